@@ -1,0 +1,41 @@
+"""Exact similarity search: a scan's answers at an index's speed."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from index_store.errors import DamagedStoreError, LockedStoreError, NewerFormatError, StoreError
+
+if TYPE_CHECKING:
+    from gemini.index import Index
+    from gemini.search.results import Explanation, Neighbors
+
+__all__ = [
+    "DamagedStoreError",
+    "Explanation",
+    "Index",
+    "LockedStoreError",
+    "Neighbors",
+    "NewerFormatError",
+    "StoreError",
+]
+
+# Imported on first use, so that the command line answers `--help` without loading Numba.
+_HOMES = {
+    "Explanation": "gemini.search.results",
+    "Index": "gemini.index",
+    "Neighbors": "gemini.search.results",
+}
+_SUBMODULES = ("embeddings", "metrics")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"gemini.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gemini' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(_HOMES[name]), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES]

@@ -1,0 +1,1 @@
+"""Where things are kept: points, boxes and rows. Internal; programs use `gemini`."""

@@ -1,0 +1,1 @@
+"""The plumbing under every compiled kernel: caching, vector instructions and threads."""

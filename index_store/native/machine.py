@@ -1,0 +1,114 @@
+"""Scalar primitives that Numba lacks: bit counts, prefetching, atomics and calls by address."""
+
+import ctypes
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from index_store.native.jit import instruction
+from index_store.native.simd import address_of, call_llvm
+
+CACHE_LINE = 64
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+@instruction
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The index of the lowest set bit; 64 if there is none."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.false_bit)
+
+    return types.int64(types.int64), emit
+
+
+@instruction
+def count_bits(_: Any, bits: Any) -> Any:
+    """How many of 64 bits are set."""
+    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
+
+
+@instruction
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start fetching the cache line of `array[index]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = address_of(context, builder, signature.args, values)
+        line = builder.bitcast(pointer, cgutils.voidptr_t)
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(3), _I32(1))
+
+    return types.void(array, index), emit
+
+
+def _atomic(operation: str) -> Callable[..., Any]:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = address_of(context, builder, signature.args, values)
+        return builder.atomic_rmw(operation, pointer, values[2], "seq_cst")
+
+    def definition(_: Any, array: Any, index: Any, operand: Any) -> Any:
+        return types.int64(array, index, types.int64), emit
+
+    return instruction(definition)
+
+
+# Each changes an item of an int64 array and returns what it was.
+atomic_add, atomic_swap = _atomic("add"), _atomic("xchg")
+
+
+@instruction
+def atomic_read(_: Any, array: Any, index: Any) -> Any:
+    """Read an item that another thread may be writing."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = address_of(context, builder, signature.args, values)
+        return builder.load_atomic(pointer, "acquire", 8, typ=context.get_value_type(array.dtype))
+
+    return array.dtype(array, index), emit
+
+
+def caller(prototype: Any) -> Callable[..., Any]:
+    """The primitive `call(address, arguments)` for a `Routine` of the given signature."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = zip(cgutils.unpack_tuple(builder, values[1]), signature.args[1], strict=True)
+        arguments = [
+            context.cast(builder, value, kind, wanted)
+            for (value, kind), wanted in zip(given, prototype.args, strict=True)
+        ]
+        result = context.get_value_type(prototype.return_type)
+        function = ir.FunctionType(result, [argument.type for argument in arguments])
+        return builder.call(builder.inttoptr(values[0], function.as_pointer()), arguments)
+
+    def call(_: Any, address: Any, arguments: Any) -> Any:
+        return prototype.return_type(types.int64, arguments), emit
+
+    return instruction(call)
+
+
+def clock_address() -> int:
+    """The address that `nanoseconds` needs, or 0 on a system with no `clock_gettime`."""
+    if os.name != "posix":
+        return 0
+    return ctypes.cast(ctypes.CDLL(None).clock_gettime, ctypes.c_void_p).value or 0
+
+
+@instruction
+def nanoseconds(_: Any, clock: Any) -> Any:
+    """The monotonic time by the clock at `clock_address()`; 0 if `clock` is 0."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        moment = cgutils.alloca_once(builder, ir.ArrayType(_I64, 2), zfill=True)
+        with builder.if_then(cgutils.is_not_null(builder, values[0]), likely=False):
+            function = ir.FunctionType(_I32, [_I32, moment.type]).as_pointer()
+            which = _I32(getattr(time, "CLOCK_MONOTONIC", 0))
+            builder.call(builder.inttoptr(values[0], function), [which, moment])
+        seconds, rest = cgutils.unpack_tuple(builder, builder.load(moment), 2)
+        return builder.add(builder.mul(seconds, _I64(10**9)), rest)
+
+    return types.int64(types.int64), emit

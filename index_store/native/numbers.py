@@ -1,0 +1,85 @@
+"""Rows of any real dtype, read as float64 by one compiled kernel.
+
+A kernel takes a row as bytes with its `kind`, so a new dtype costs no new compilation.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import from_dtype, types
+from numpy.typing import NDArray
+
+from index_store.native import simd
+from index_store.native.jit import instruction, subroutine
+from index_store.native.simd import LANES, VectorType, address_of, emit_conversion
+
+_DTYPES = [np.dtype(code) for code in ("f4", "f8", "u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8")]
+_HALF = np.dtype("f2")
+KINDS: dict[np.dtype[Any], int] = {dtype: kind for kind, dtype in enumerate([*_DTYPES, _HALF])}
+KINDS[np.dtype(bool)] = KINDS[np.dtype("u1")]
+
+# The Numba types of a routine's array arguments.
+BYTES = types.Array(types.uint8, 1, "C", readonly=True)
+FLOATS = types.Array(types.float64, 1, "C", readonly=True)
+OUTPUT = types.Array(types.float64, 1, "C")
+
+
+def _widen_half(builder: Any, bits: Any, shaped: Callable[[Any], Any]) -> Any:
+    """float16 bits, moved to their places in a float64, are that number times 2**-1008."""
+    integers, floats = shaped(ir.IntType(64)), shaped(ir.DoubleType())
+    wide = builder.zext(bits, integers)
+    sign = builder.shl(builder.and_(wide, integers(0x8000)), integers(48))
+    magnitude = builder.shl(builder.and_(wide, integers(0x7FFF)), integers(42))
+    return builder.fmul(builder.bitcast(builder.or_(sign, magnitude), floats), floats(2.0**1008))
+
+
+def _reader(count: int) -> Callable[..., Any]:
+    def shaped(lane: Any) -> Any:
+        return lane if count == 1 else ir.VectorType(lane, count)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        row, kind, column = values
+        done = builder.append_basic_block()
+        cases = [builder.append_basic_block() for _ in range(len(_DTYPES) + 1)]
+        switch = builder.switch(kind, cases[0])
+        with builder.goto_block(done):
+            result = builder.phi(shaped(ir.DoubleType()))
+        for code, (dtype, case) in enumerate(zip([*_DTYPES, _HALF], cases, strict=True)):
+            switch.add_case(kind.type(code), case)
+            builder.position_at_end(case)
+            source = types.uint16 if dtype == _HALF else from_dtype(dtype)
+            stored = shaped(context.get_value_type(source))
+            start = builder.mul(column, column.type(dtype.itemsize))
+            kinds = signature.args[0], types.int64
+            pointer = address_of(context, builder, kinds, (row, start), count * dtype.itemsize)
+            value = builder.load(builder.bitcast(pointer, stored.as_pointer()), align=1, typ=stored)
+            if dtype == _HALF:
+                value = _widen_half(builder, value, shaped)
+            else:
+                value = emit_conversion(builder, value, source, types.float64, result.type)
+            result.add_incoming(value, builder.block)
+            builder.branch(done)
+        builder.position_at_end(done)
+        return result
+
+    def definition(_: Any, row: Any, kind: Any, column: Any) -> Any:
+        result = types.float64 if count == 1 else VectorType(types.float64)
+        return result(row, types.int64, types.int64), emit
+
+    return instruction(definition)
+
+
+# `read_one(row, kind, column)` is one number; `read_lanes` is the 16 that start there.
+read_one, read_lanes = _reader(1), _reader(LANES)
+
+
+@subroutine
+def read_row(row: NDArray[np.uint8], kind: int, width: int, out: NDArray[np.float64]) -> None:
+    """Copy a row's `width` numbers to `out`."""
+    whole = width - width % LANES
+    for column in range(0, whole, LANES):
+        simd.store(out, column, read_lanes(row, kind, column))
+    for column in range(whole, width):
+        out[column] = read_one(row, kind, column)

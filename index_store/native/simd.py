@@ -1,0 +1,267 @@
+"""Vectors of 16 lanes for kernels, as generic LLVM IR that each processor lowers to its own.
+
+Vectors take `+`, `-`, `*` and, if integer, `&`, `|` and `<<`; a scalar on the right fills every
+lane. Nothing is reordered or fused unless asked for, so rounding can be derived from the source.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from index_store.native.jit import instruction
+
+LANES = 16
+Vector = Any  # What kernels annotate a vector with.
+
+_I16, _I32 = ir.IntType(16), ir.IntType(32)
+
+
+class VectorType(types.Type):  # type: ignore[misc]
+    """The Numba type of 16 numbers held in registers."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Vector({dtype})")
+
+
+def _model(manager: Any, vector: VectorType) -> Any:
+    lane = manager.lookup(vector.dtype).get_value_type()
+    return models.PrimitiveModel(manager, vector, ir.VectorType(lane, LANES))
+
+
+register_model(VectorType)(_model)
+
+
+def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
+    picks = list(lanes)
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, len(picks))(picks))
+
+
+def _repeat(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    first = builder.insert_element(ir.VectorType(scalar.type, count)(None), scalar, _I32(0))
+    return _shuffle(builder, first, [0] * count)
+
+
+def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The arguments as vectors of the first one's type."""
+    lane = signature.args[0].dtype
+    return [
+        value
+        if isinstance(kind, VectorType)
+        else _repeat(builder, context.cast(builder, value, kind, lane))
+        for kind, value in zip(signature.args, values, strict=True)
+    ]
+
+
+def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    """Emit a call of an LLVM intrinsic."""
+    prototype = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
+
+
+def _lanewise(builder: Any, name: str, *values: Any) -> Any:
+    vector = values[0].type
+    return call_llvm(builder, f"llvm.{name}.v16{vector.element.intrinsic_name}", vector, *values)
+
+
+def address_of(context: Any, builder: Any, kinds: Any, values: Any, span: Any = 1) -> Any:
+    """Emit a pointer to `array[index]`. With bounds checks on, `span` items there must exist."""
+    array = context.make_array(kinds[0])(context, builder, values[0])
+    if isinstance(kinds[1], types.BaseTuple):
+        parts = zip(cgutils.unpack_tuple(builder, values[1]), kinds[1], strict=True)
+    else:
+        parts = zip([values[1]], [kinds[1]], strict=True)
+    index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
+    if context.enable_boundscheck:
+        last = builder.add(index[-1], index[-1].type(span - 1))
+        length = cgutils.unpack_tuple(builder, array.shape)[-1]
+        cgutils.do_boundscheck(context, builder, last, length)
+    return cgutils.get_item_pointer(
+        context, builder, kinds[0], array, index, boundscheck=context.enable_boundscheck
+    )
+
+
+@instruction
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The 16 items of a contiguous array that start at `index`, an integer or a tuple."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        pointer = address_of(context, builder, signature.args, values, LANES)
+        return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=1, typ=vector)
+
+    return VectorType(array.dtype)(array, index), emit
+
+
+@instruction
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write a vector where `load` would read it."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = address_of(context, builder, signature.args, values, LANES)
+        builder.store(values[2], builder.bitcast(pointer, values[2].type.as_pointer()), align=1)
+
+    return types.void(array, index, VectorType(array.dtype)), emit
+
+
+@instruction
+def splat(_: Any, scalar: Any) -> Any:
+    """A vector with `scalar` in every lane."""
+    return VectorType(scalar)(scalar), lambda _, builder, __, values: _repeat(builder, values[0])
+
+
+def emit_conversion(builder: Any, value: Any, source: Any, target: Any, result: Any) -> Any:
+    """Emit the conversion of a scalar or vector between two Numba number types."""
+    wider = target.bitwidth > source.bitwidth
+    if isinstance(source, types.Float):
+        name = ("fpext" if wider else "fptrunc") if isinstance(target, types.Float) else "fptosi"
+    elif isinstance(target, types.Float):
+        name = "sitofp" if source.signed else "uitofp"
+    else:
+        name = ("sext" if source.signed else "zext") if wider else "trunc"
+    return getattr(builder, name)(value, result)
+
+
+@instruction
+def convert(_: Any, vector: Any, dtype: Any) -> Any:
+    """Each lane as another type of number, such as `np.float32`."""
+    target = dtype.instance_type
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = context.get_value_type(signature.return_type)
+        return emit_conversion(builder, values[0], vector.dtype, target, result)
+
+    return VectorType(target)(vector, dtype), emit
+
+
+@instruction
+def reinterpret(_: Any, value: Any, dtype: Any) -> Any:
+    """The bits of a scalar, or of each lane, read as another type of the same size."""
+    target = dtype.instance_type
+    result = VectorType(target) if isinstance(value, VectorType) else target
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(result))
+
+    return result(value, dtype), emit
+
+
+def _define_operator(symbol: Callable[..., Any], on_integers: str, on_floats: str = "") -> None:
+    def result_type(left: Any, right: Any) -> Any:
+        fits = isinstance(left, VectorType) and (right == left or isinstance(right, types.Number))
+        return left if fits else None
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        name = on_floats if isinstance(signature.args[0].dtype, types.Float) else on_integers
+        return getattr(builder, name)(*_operands(context, builder, signature, values))
+
+    type_callable(symbol)(lambda _: result_type)
+    for right in (VectorType, types.Number):
+        lower_builtin(symbol, VectorType, right)(emit)
+
+
+for _symbol in (operator.add, operator.iadd):
+    _define_operator(_symbol, "add", "fadd")
+_define_operator(operator.sub, "sub", "fsub")
+_define_operator(operator.mul, "mul", "fmul")
+_define_operator(operator.and_, "and_")
+_define_operator(operator.or_, "or_")
+_define_operator(operator.lshift, "shl")
+
+
+@instruction
+def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
+    """`left * right + addend`, rounded once or twice as the processor prefers."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _lanewise(builder, "fmuladd", *_operands(context, builder, signature, values))
+
+    return left(left, right, addend), emit
+
+
+def _unary(name: str) -> Callable[..., Any]:
+    def definition(_: Any, vector: Any) -> Any:
+        return vector(vector), lambda _, builder, __, values: _lanewise(builder, name, *values)
+
+    return instruction(definition)
+
+
+def _keeping(comparison: str) -> Callable[..., Any]:
+    return lambda builder, left, right: builder.select(
+        builder.fcmp_ordered(comparison, left, right), left, right
+    )
+
+
+def _binary(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return combine(builder, *_operands(context, builder, signature, values))
+
+    def definition(_: Any, left: Any, right: Any) -> Any:
+        return left(left, right), emit
+
+    return instruction(definition)
+
+
+def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        rest = values[0]
+        for half in (8, 4, 2, 1):
+            low, high = range(half), range(half, 2 * half)
+            rest = combine(builder, _shuffle(builder, rest, low), _shuffle(builder, rest, high))
+        return builder.extract_element(rest, _I32(0))
+
+    def definition(_: Any, vector: Any) -> Any:
+        return vector.dtype(vector), emit
+
+    return instruction(definition)
+
+
+# For vectors of floats. A reduction pairs the lanes off in four steps.
+absolute, rint, sqrt = _unary("fabs"), _unary("rint"), _unary("sqrt")
+maximum, minimum = _binary(_keeping(">")), _binary(_keeping("<"))
+largest, smallest = _reduction(_keeping(">")), _reduction(_keeping("<"))
+total = _reduction(lambda builder, left, right: builder.fadd(left, right))
+
+
+@instruction
+def at_most(_: Any, left: Any, right: Any) -> Any:
+    """An integer whose bit i says whether `left <= right` in lane i, for floats."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        holds = builder.fcmp_ordered("<=", *_operands(context, builder, signature, values))
+        return builder.zext(builder.bitcast(holds, _I16), ir.IntType(64))
+
+    return types.int64(left, right), emit
+
+
+@instruction
+def pair_products(_: Any, codes: Any, index: Any, weights: Any) -> Any:
+    """16 dot products of two bytes each, as int16.
+
+    The uint32 array `codes` holds, from `index` on, 16 pairs of unsigned
+    bytes. The uint32 `weights` is one pair of signed bytes, twice over. Their magnitudes must sum
+    to at most 128: a product then fits int16, and the saturating x86 instruction is exact.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words, octets = ir.VectorType(_I16, LANES), ir.VectorType(ir.IntType(8), 2 * LANES)
+        pointer = address_of(context, builder, signature.args, values, LANES // 2)
+        pairs = builder.load(builder.bitcast(pointer, words.as_pointer()), align=1, typ=words)
+        factors = builder.bitcast(_repeat(builder, values[2], LANES // 2), words)
+        if "+avx2" in context.codegen().magic_tuple()[2].split(","):
+            operands = builder.bitcast(pairs, octets), builder.bitcast(factors, octets)
+            return call_llvm(builder, "llvm.x86.avx2.pmadd.ub.sw", words, *operands)
+        eight = words([8] * LANES)
+        low = builder.mul(
+            builder.and_(pairs, words([255] * LANES)),
+            builder.ashr(builder.shl(factors, eight), eight),
+        )
+        high = builder.mul(builder.lshr(pairs, eight), builder.ashr(factors, eight))
+        return builder.add(low, high)
+
+    return VectorType(types.int16)(codes, index, types.uint32), emit

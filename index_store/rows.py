@@ -1,0 +1,236 @@
+"""Immutable columns of objects: rows of one width, or of any length."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from index_store.errors import DamagedStoreError
+from index_store.native.jit import frozen
+from index_store.native.numbers import KINDS
+from index_store.native.threads import parallel_map, spans
+
+Array = NDArray[Any]
+Arrays = Mapping[str, Array]
+# Like `np.empty`. While a stored segment is built, large arrays are backed by a file.
+Allocate = Callable[[tuple[int, ...], DTypeLike], Array]
+
+CHUNK_BYTES = 1 << 22
+
+
+def expect(arrays: Arrays, name: str, dtype: DTypeLike | None, *shape: int | None) -> Array:
+    """A stored array, checked before any kernel sees it. `None` accepts any dtype or length."""
+    if name not in arrays:
+        raise ValueError(f"the array {name!r} is missing")
+    array = arrays[name]
+    fits = array.ndim == len(shape) and all(
+        wanted in (None, length) for wanted, length in zip(shape, array.shape, strict=True)
+    )
+    if not fits or (dtype is not None and array.dtype != dtype):
+        raise ValueError(f"the array {name!r} has the wrong form: {array.dtype} {array.shape}")
+    return array
+
+
+def nested(prefix: str, arrays: Arrays) -> dict[str, Array]:
+    """The arrays with `prefix.` before their names."""
+    return {f"{prefix}.{name}": array for name, array in arrays.items()}
+
+
+def under(prefix: str, arrays: Arrays) -> dict[str, Array]:
+    """The inverse of `nested`, leaving out arrays with another prefix."""
+    start = f"{prefix}."
+    return {name[len(start) :]: array for name, array in arrays.items() if name.startswith(start)}
+
+
+def common_dtype(parts: Sequence[Array]) -> np.dtype[Any]:
+    """A dtype that holds every value of every part."""
+    dtype = np.result_type(*{part.dtype for part in parts})
+    if dtype == np.float64:
+        integers = (part for part in parts if part.dtype.kind in "iu" and part.size)
+        if any(max(int(part.max()), -int(part.min())) > 2**53 for part in integers):
+            return np.dtype(np.longdouble)
+    return dtype
+
+
+def _joined(parts: Sequence[Array], allocate: Allocate) -> Array:
+    shape = (sum(map(len, parts)), *parts[0].shape[1:])
+    return np.concatenate(parts, out=allocate(shape, common_dtype(parts)))
+
+
+class Rows(ABC):
+    """A sequence of objects in the form that their metric computes on."""
+
+    origin = "an array in memory"  # The file they are mapped from, for messages about damage.
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """About how much memory the rows take."""
+
+    @abstractmethod
+    def take(self, rows: Array, allocate: Allocate = np.empty) -> Self:
+        """A copy of the given rows, in that order."""
+
+    @abstractmethod
+    def followed_by(self, others: Sequence[Self], allocate: Allocate = np.empty) -> Self:
+        """A copy of these rows and then the others'."""
+
+    @abstractmethod
+    def to_arrays(self) -> dict[str, Array]:
+        """The rows as plain numeric arrays, for storing."""
+
+    def part(self, span: slice) -> Self:
+        """Consecutive rows, perhaps sharing memory with these."""
+        return self.take(np.arange(*span.indices(len(self))))
+
+    def sample(self, count: int, seed: int = 0) -> Self:
+        """At most `count` rows drawn without replacement, in their order."""
+        if count >= len(self):
+            return self
+        return self.take(np.sort(np.random.default_rng(seed).choice(len(self), count, False)))
+
+
+class Dense(Rows):
+    """The rows of a 2-D array of real numbers, of any strides and byte order."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, width: int | None) -> Self:
+        """The inverse of `to_arrays`."""
+        return cls(expect(arrays, "values", None, None, width))
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {"values": self.values}
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.values,)
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
+
+    @property
+    def width(self) -> int:
+        """How many numbers a row has."""
+        return int(self.values.shape[1])
+
+    @cached_property
+    def raw(self) -> tuple[NDArray[np.uint8], int]:
+        """The rows' bytes and their kind, as `index_store.native.numbers` reads them."""
+        dtype = self.values.dtype if self.values.dtype in KINDS else np.dtype(np.float64)
+        return frozen(np.ascontiguousarray(self.values, dtype).view(np.uint8)), KINDS[dtype]
+
+    def as_float64(self) -> NDArray[np.float64]:
+        """The rows as a contiguous, read-only float64 array."""
+        return frozen(np.ascontiguousarray(self.values, np.float64))
+
+    def part(self, span: slice) -> Self:
+        return type(self)(self.values[span])
+
+    def take(self, rows: Array, allocate: Allocate = np.empty) -> Self:
+        taken = allocate((len(rows), self.width), self.values.dtype.newbyteorder("="))
+
+        def copy(span: slice) -> None:
+            taken[span] = self.values[rows[span]]
+
+        parallel_map(copy, spans(len(rows), CHUNK_BYTES // (self.width * taken.itemsize) + 1))
+        return type(self)(taken)
+
+    def followed_by(self, others: Sequence[Self], allocate: Allocate = np.empty) -> Self:
+        return type(self)(_joined([rows.values for rows in (self, *others)], allocate))
+
+
+class Ragged(Rows):
+    """Rows of any length: row i is `field[offsets[i]:offsets[i + 1]]` of each 1-D field."""
+
+    def __init__(self, offsets: Array, *fields: Array) -> None:
+        self._offsets = frozen(offsets)
+        self.fields = tuple(frozen(field) for field in fields)
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, *dtypes: DTypeLike | None) -> Self:
+        """The inverse of `to_arrays`, given the fields' dtypes."""
+        offsets = expect(arrays, "offsets", np.int64, None)
+        if not len(offsets):
+            raise ValueError("the array 'offsets' is empty")
+        size = int(offsets[-1])
+        fields = (expect(arrays, f"field{at}", dtype, size) for at, dtype in enumerate(dtypes))
+        return cls(offsets, *fields)
+
+    def to_arrays(self) -> dict[str, Array]:
+        fields = {f"field{at}": field for at, field in enumerate(self.fields)}
+        return {"offsets": self._offsets, **fields}
+
+    @classmethod
+    def from_bytes(cls, items: Iterable[bytes]) -> Self:
+        """One row of uint8 for each item."""
+        listed = list(items)
+        lengths = np.fromiter(map(len, listed), np.int64, len(listed))
+        return cls(offsets_of(lengths), np.frombuffer(b"".join(listed), np.uint8))
+
+    def to_bytes(self, rows: Array) -> list[bytes]:
+        """The given rows of the first field."""
+        content = self.fields[0].data
+        starts, stops = self._offsets[rows].tolist(), self._offsets[1:][rows].tolist()
+        return [content[start:stop].tobytes() for start, stop in zip(starts, stops, strict=True)]
+
+    @cached_property
+    def offsets(self) -> NDArray[np.int64]:
+        """Where each row starts, checked on first use so that no kernel reads out of bounds."""
+        if self._offsets[0] != 0 or (self._offsets[1:] < self._offsets[:-1]).any():
+            raise DamagedStoreError(f"{self.origin} is damaged: its row offsets are out of order")
+        return self._offsets
+
+    def __len__(self) -> int:
+        return len(self._offsets) - 1
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._offsets, *self.fields)
+
+    @property
+    def nbytes(self) -> int:
+        return self._offsets.nbytes + sum(field.nbytes for field in self.fields)
+
+    def part(self, span: slice) -> Self:
+        start, stop, _ = span.indices(len(self))
+        offsets = self.offsets[start : stop + 1]
+        fields = (field[offsets[0] : offsets[-1]] for field in self.fields)
+        return type(self)(offsets - offsets[0], *fields)
+
+    def take(self, rows: Array, allocate: Allocate = np.empty) -> Self:
+        starts = self.offsets[rows]
+        lengths = self.offsets[1:][rows] - starts
+        offsets = offsets_of(lengths)
+        fields = [allocate((int(offsets[-1]),), field.dtype) for field in self.fields]
+        cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], CHUNK_BYTES // 8))
+        for first, last in pairwise([*cuts.tolist(), len(rows)]):
+            shifts = np.repeat(starts[first:last] - offsets[first:last], lengths[first:last])
+            sources = shifts + np.arange(offsets[first], offsets[last])
+            for taken, field in zip(fields, self.fields, strict=True):
+                taken[offsets[first] : offsets[last]] = field[sources]
+        return type(self)(offsets, *fields)
+
+    def followed_by(self, others: Sequence[Self], allocate: Allocate = np.empty) -> Self:
+        parts = (self, *others)
+        offsets = offsets_of(np.concatenate([np.diff(part.offsets) for part in parts]))
+        columns = zip(*(part.fields for part in parts), strict=True)
+        return type(self)(offsets, *(_joined(column, allocate) for column in columns))
+
+
+def offsets_of(lengths: Array) -> NDArray[np.int64]:
+    """Where rows of the given lengths start, and where the last ends."""
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets

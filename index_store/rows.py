@@ -46,19 +46,29 @@ def under(prefix: str, arrays: Arrays) -> dict[str, Array]:
     return {name[len(start) :]: array for name, array in arrays.items() if name.startswith(start)}
 
 
+def _fits(values: Array, dtype: np.dtype[Any]) -> bool:
+    """Whether casting to `dtype` changes no value."""
+    if values.dtype == dtype:
+        return True
+    with np.errstate(all="ignore"):
+        for span in spans(len(values), CHUNK_BYTES // max(values[:1].nbytes, 1) + 1):
+            cast = values[span].astype(dtype)
+            if (cast != values[span]).any() or (cast.astype(values.dtype) != values[span]).any():
+                return False
+    return True
+
+
 def common_dtype(parts: Sequence[Array]) -> np.dtype[Any]:
-    """A dtype that holds every value of every part."""
-    dtype = np.result_type(*{part.dtype for part in parts})
-    if dtype == np.float64:
-        integers = (part for part in parts if part.dtype.kind in "iu" and part.size)
-        if any(max(int(part.max()), -int(part.min())) > 2**53 for part in integers):
-            return np.dtype(np.longdouble)
-    return dtype
+    """The first part's dtype if it holds every value, else one that does."""
+    for dtype in parts[0].dtype.newbyteorder("="), np.result_type(*{part.dtype for part in parts}):
+        if all(_fits(part, dtype) for part in parts):
+            return dtype
+    return np.dtype(np.longdouble)  # Integers beyond 2**53 beside fractions.
 
 
 def _joined(parts: Sequence[Array], allocate: Allocate) -> Array:
     shape = (sum(map(len, parts)), *parts[0].shape[1:])
-    return np.concatenate(parts, out=allocate(shape, common_dtype(parts)))
+    return np.concatenate(parts, out=allocate(shape, common_dtype(parts)), casting="unsafe")
 
 
 class Rows(ABC):

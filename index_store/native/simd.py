@@ -240,19 +240,18 @@ def at_most(_: Any, left: Any, right: Any) -> Any:
 
 
 @instruction
-def pair_products(_: Any, codes: Any, index: Any, weights: Any) -> Any:
+def pair_products(_: Any, codes: Any, weights: Any) -> Any:
     """16 dot products of two bytes each, as int16.
 
-    The uint32 array `codes` holds, from `index` on, 16 pairs of unsigned
-    bytes. The uint32 `weights` is one pair of signed bytes, twice over. Their magnitudes must sum
-    to at most 128: a product then fits int16, and the saturating x86 instruction is exact.
+    Each uint16 lane of `codes` is a pair of unsigned bytes. The uint32 `weights` is one pair of
+    signed bytes, twice over. Their magnitudes must sum to at most 128: a product then fits int16,
+    and the saturating x86 instruction is exact.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         words, octets = ir.VectorType(_I16, LANES), ir.VectorType(ir.IntType(8), 2 * LANES)
-        pointer = address_of(context, builder, signature.args, values, LANES // 2)
-        pairs = builder.load(builder.bitcast(pointer, words.as_pointer()), align=1, typ=words)
-        factors = builder.bitcast(_repeat(builder, values[2], LANES // 2), words)
+        pairs = values[0]
+        factors = builder.bitcast(_repeat(builder, values[1], LANES // 2), words)
         if "+avx2" in context.codegen().magic_tuple()[2].split(","):
             operands = builder.bitcast(pairs, octets), builder.bitcast(factors, octets)
             return call_llvm(builder, "llvm.x86.avx2.pmadd.ub.sw", words, *operands)
@@ -264,4 +263,4 @@ def pair_products(_: Any, codes: Any, index: Any, weights: Any) -> Any:
         high = builder.mul(builder.lshr(pairs, eight), builder.ashr(factors, eight))
         return builder.add(low, high)
 
-    return VectorType(types.int16)(codes, index, types.uint32), emit
+    return VectorType(types.int16)(VectorType(types.uint16), types.uint32), emit

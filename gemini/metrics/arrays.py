@@ -1,0 +1,91 @@
+"""Users' arrays, checked once on their way in."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from index_store.native.threads import spans
+from index_store.rows import CHUNK_BYTES, Array
+
+# Differences and norms of numbers up to this size are finite at any width.
+LARGEST_VALUE = 1e300
+
+
+def as_real_array(objects: Any, first_row: int = 0) -> Array:
+    """`objects` as an array of a real dtype, not copied if it already is one."""
+    if isinstance(objects, np.ma.MaskedArray) and np.ma.is_masked(objects):
+        row = np.argwhere(np.atleast_2d(objects.mask))[0, 0]
+        raise ValueError(f"row {first_row + row} has masked values; fill them first")
+    try:
+        values = np.asarray(objects)
+    except ValueError as error:
+        raise ValueError(_uneven_rows(objects, first_row) or str(error)) from None
+    if values.dtype.kind in "biuf":
+        return values
+    if values.ndim == 0:
+        raise TypeError(f"expected an array of real numbers, not {type(objects).__name__}")
+    if values.dtype.kind not in "OUS":
+        raise TypeError(f"expected real numbers, not values of dtype {values.dtype}")
+    if values.dtype == object and values.ndim == 1 and len(values) and np.ndim(values[0]):
+        return as_real_array(values.tolist(), first_row)  # A column that holds vectors.
+    for place, value in np.ndenumerate(np.atleast_2d(np.asarray(objects, object))):
+        if not isinstance(value, Real | np.bool_):
+            raise TypeError(f"row {first_row + place[0]} holds {value!r}, not a real number")
+        if abs(value) > LARGEST_VALUE:  # type: ignore[operator]
+            raise _out_of_range(first_row + place[0], place[-1], value)
+    return values.astype(np.float64)
+
+
+def _uneven_rows(rows: Any, first_row: int) -> str | None:
+    lengths = [len(row) if hasattr(row, "__len__") else 1 for row in rows]
+    for row, length in enumerate(lengths):
+        if length != lengths[0]:
+            return (
+                f"row {first_row + row} has {length} values, but row {first_row} has {lengths[0]}"
+            )
+    return None
+
+
+def _out_of_range(row: int, column: int, value: Any) -> ValueError:
+    shown = str(value).replace("nan", "NaN")
+    return ValueError(
+        f"row {row} holds {shown} in column {column}; "
+        f"values must be finite and at most {LARGEST_VALUE:g} in magnitude"
+    )
+
+
+def _in_range(values: Array) -> Array:
+    if values.itemsize <= 4:
+        return np.isfinite(values)  # type: ignore[no-any-return]
+    return np.abs(values) <= LARGEST_VALUE  # type: ignore[no-any-return]
+
+
+def check_finite(values: Array, first_row: int = 0) -> None:
+    """Refuse a 2-D array that holds NaN, infinity or a value too large to compute with."""
+    if values.dtype.kind != "f":
+        return
+    if values.nbytes > CHUNK_BYTES and len(values) > 1:
+        for span in spans(len(values), max(CHUNK_BYTES // values[0].nbytes, 1)):
+            check_finite(values[span], first_row + span.start)
+    elif np.count_nonzero(_in_range(values)) < values.size:
+        row, column = np.argwhere(~_in_range(values))[0]
+        raise _out_of_range(first_row + row, column, values[row, column])
+
+
+def as_matrix(objects: Any, width: int | None = None, first_row: int = 0) -> tuple[Array, bool]:
+    """Checked vectors as a 2-D array, and whether they came as one 1-D vector."""
+    values = as_real_array(objects, first_row)
+    if values.shape == (0,):
+        return values.reshape(0, width or 1), False
+    single = values.ndim == 1
+    if single:
+        values = values[None]
+    if values.ndim != 2 or not values.shape[1]:
+        raise ValueError(
+            f"expected a vector or a 2-D array with one vector a row, not shape {values.shape}"
+        )
+    if width is not None and values.shape[1] != width:
+        raise ValueError(f"row {first_row} has {values.shape[1]} values, but {width} are expected")
+    check_finite(values, first_row)
+    return values, single

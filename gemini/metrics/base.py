@@ -1,0 +1,78 @@
+"""What the engine needs to know about a metric."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from index_store.rows import Array, Arrays, Rows
+
+
+class Batch(NamedTuple):
+    """Checked input. `single` says that it was one object, not a batch of them."""
+
+    rows: Rows
+    single: bool
+
+
+class Distance(ABC):
+    """A true distance, and the form of the objects that it compares."""
+
+    name: ClassVar[str]
+    aliases: ClassVar[tuple[str, ...]] = ()
+    least: ClassVar[float] = 0.0  # No distance, and so no radius, is smaller.
+    compiled: ClassVar[bool] = True  # False if it runs Python code, which gets one thread.
+    is_euclidean: bool = False  # Its distances are those of points in some Euclidean space.
+
+    @property
+    def relative_error(self) -> float:
+        """By what share a computed distance may differ from the exact one."""
+        return 0.0
+
+    def adapted_to(self, objects: Any) -> "Distance":
+        """This metric for objects of the form of `objects`, the first that an index receives.
+
+        A metric that has been adapted returns itself.
+        """
+        return self
+
+    @abstractmethod
+    def read(self, objects: Any, first_row: int = 0) -> Batch:
+        """Check one object or a batch. The result may share the caller's memory.
+
+        Messages count rows from `first_row`.
+        """
+
+    def read_queries(self, queries: Any) -> Batch:
+        """Check one query or a batch."""
+        return self.read(queries)
+
+    @abstractmethod
+    def load(self, arrays: Arrays) -> Rows:
+        """The objects that `Rows.to_arrays` stored. Raises `ValueError` if they are malformed."""
+
+    @abstractmethod
+    def export(self, objects: Rows) -> Any:
+        """The objects as a batch in the form that users pass; item i is object i."""
+
+    @abstractmethod
+    def distances(
+        self, queries: Rows, query: int, objects: Rows, rows: Array, cutoff: float = np.inf
+    ) -> NDArray[np.float64]:
+        """The distances from `queries[query]` to `objects[rows]`, where `rows` is int64.
+
+        One that exceeds `cutoff` may be given as any number that does.
+        """
+
+    def settings(self) -> dict[str, Any]:
+        """What `from_settings` needs, as JSON."""
+        return {}
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> Self:
+        """The metric that a stored collection describes."""
+        return cls(**settings)
+
+    def __repr__(self) -> str:
+        return self.name

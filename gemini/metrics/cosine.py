@@ -1,0 +1,83 @@
+"""Cosine distance."""
+
+import math
+
+from gemini.metrics.euclidean import rescue_factor
+from gemini.metrics.flat import FLATTEN, REACH, FlatMetric
+from gemini.metrics.vector import DISTANCE
+from index_store.native import simd
+from index_store.native.jit import routine, subroutine
+from index_store.native.numbers import read_lanes, read_one, read_row
+from index_store.native.rounding import ROUNDOFF_64
+from index_store.native.simd import LANES
+from index_store.rows import Array
+
+
+@routine(DISTANCE)
+def _distance(row: Array, kind: int, query: Array, _: Array, __: float) -> float:
+    """1 - x.q / sqrt(x.x * q.q), or 1 if either is zero. A vector is at exactly 0 from itself."""
+    whole = len(query) - len(query) % LANES
+    row_scale = query_scale = 1.0
+    for _attempt in range(4):
+        products = row_squares = query_squares = simd.splat(0.0)
+        for column in range(0, whole, LANES):
+            xs = read_lanes(row, kind, column) * row_scale
+            qs = simd.load(query, column) * query_scale
+            products += xs * qs
+            row_squares += xs * xs
+            query_squares += qs * qs
+        product: float = simd.total(products)
+        row_sq, query_sq = simd.total(row_squares), simd.total(query_squares)
+        for column in range(whole, len(query)):
+            x, q = read_one(row, kind, column) * row_scale, query[column] * query_scale
+            product += x * q
+            row_sq += x * x
+            query_sq += q * q
+        if rescue_factor(row_sq) == 1.0 and rescue_factor(query_sq) == 1.0:
+            return min(max(1.0 - product / math.sqrt(row_sq * query_sq), 0.0), 2.0)
+        row_scale *= rescue_factor(row_sq)
+        query_scale *= rescue_factor(query_sq)
+    return 1.0
+
+
+@subroutine
+def normalise(vector: Array) -> float:
+    """Scale a vector to length 1, unless it is zero, and return the length it had.
+
+    The sum of squares is rounded at most width + 1 times, the root halves that, and each
+    coordinate is rounded twice more: the result is within (width + 4) u of the exact one.
+    """
+    scale = 1.0
+    for _ in range(4):
+        sum_sq = 0.0
+        for value in vector:
+            sum_sq += (value * scale) * (value * scale)
+        if rescue_factor(sum_sq) == 1.0:
+            inverse = 1.0 / math.sqrt(sum_sq)
+            for column in range(len(vector)):
+                vector[column] = vector[column] * scale * inverse
+            return math.sqrt(sum_sq) / scale
+        scale *= rescue_factor(sum_sq)
+    return 0.0
+
+
+@routine(FLATTEN)
+def _flatten(row: Array, kind: int, _: int, __: Array, point: Array) -> float:
+    read_row(row, kind, len(point), point)
+    normalise(point)
+    return (len(point) + 4) * ROUNDOFF_64
+
+
+@routine(REACH)
+def _reach(cutoff: float, query: Array, _: Array) -> float:
+    # Unit vectors are sqrt(2 * distance) apart; zero, at the origin, is nearer than its distance
+    # of 1 implies. The product and the norms are each off by at most (width + 5) u of the norms.
+    return math.sqrt(2 * (cutoff + 4 * (len(query) + 8) * ROUNDOFF_64))
+
+
+class Cosine(FlatMetric):
+    """One minus the cosine of the angle. A zero vector is at distance 1 from everything."""
+
+    name = "cosine"
+    aliases = ("cos",)
+    distance_routine, flatten_routine, reach_routine = _distance, _flatten, _reach

@@ -1,0 +1,1 @@
+"""The filter-and-refine loops and their kernels. Internal; programs use `gemini.Index`."""

@@ -1,0 +1,53 @@
+"""Memory and progress reporting for the time that a segment is being built."""
+
+import math
+import mmap
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from index_store.rows import Array
+
+# Called with the stage's name, how many rows are done, and of how many if that is known.
+Progress = Callable[[str, int, int | None], None]
+
+ALIGNMENT = 64
+SPILL_BYTES = 1 << 27
+
+
+class Workspace:
+    """Hands out arrays. Given a folder, it backs the large ones by nameless files there."""
+
+    def __init__(self, folder: Path | None = None, progress: Progress | None = None) -> None:
+        self._folder = folder
+        self._progress = progress
+
+    def allocate(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """Like `np.empty`, and aligned to a cache line."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if self._folder is not None and size > SPILL_BYTES:
+            return np.frombuffer(_map_nameless_file(self._folder, size), dtype).reshape(shape)
+        padded = np.empty(size + ALIGNMENT, np.uint8)
+        start = -padded.ctypes.data % ALIGNMENT
+        return padded[start : start + size].view(dtype).reshape(shape)
+
+    def advance(self, stage: str, done: int, total: int | None) -> None:
+        """Report that `done` rows of `total` have passed the stage."""
+        if self._progress is not None:
+            self._progress(stage, done, total)
+
+
+def _map_nameless_file(folder: Path, size: int) -> mmap.mmap:
+    with tempfile.TemporaryFile(dir=folder) as file:
+        # Taking the blocks now makes a full disk an OSError here, not a SIGBUS on first touch.
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+        else:
+            for start in range(0, size, 1 << 20):
+                file.write(bytes(min(1 << 20, size - start)))
+            file.flush()
+        return mmap.mmap(file.fileno(), size)

@@ -1,0 +1,94 @@
+"""The findings of one tile of queries as they gather across segments."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.search.collector import (
+    COUNTS,
+    FILLED,
+    Collector,
+    Members,
+    offer_rows,
+    sort_appended,
+    sort_best,
+)
+from gemini.search.results import Stage
+from index_store.errors import DamagedStoreError
+from index_store.native.jit import frozen
+from index_store.rows import Array
+
+REFINING = "true distance"  # The name of every searcher's last stage.
+_ROOM_PER_QUERY = 1 << 14  # Pages that are never written cost nothing.
+
+
+class Harvest:
+    """The k nearest of each of `count` queries or, with k = 0, all within `radius`.
+
+    If `explaining`, searchers `record` what each of their stages did.
+    """
+
+    __slots__ = ("collector", "explaining", "stages")
+
+    def __init__(
+        self, count: int, k: int, radius: float = np.inf, explaining: bool = False
+    ) -> None:
+        room = count * (k or _ROOM_PER_QUERY)
+        cutoffs, state = np.empty(count), np.zeros(COUNTS + count, np.int64)
+        cutoffs.fill(radius)
+        self.collector = Collector(k, cutoffs, np.empty(room), np.empty(room, np.int64), state)
+        self.explaining = explaining
+        self.stages: dict[str, Stage] = {}
+
+    @property
+    def k(self) -> int:
+        """How many neighbours each query wants; 0 in a range search."""
+        return self.collector.k
+
+    def cutoff(self, query: int) -> float:
+        """The radius, or the k-th distance so far: infinite until k have been offered."""
+        return float(self.collector.cutoffs[query])
+
+    def gather(self, search: Callable[[Collector], object]) -> None:
+        """Call `search`, which offers to the collector; again, with more room, if that ran out."""
+        k, cutoffs, distances, positions, state = self.collector
+        if k:
+            search(self.collector)
+            return
+        before = int(state[FILLED])
+        search(self.collector)
+        if state[FILLED] > len(distances):
+            room = 2 * int(state[FILLED])
+            self.collector = Collector(k, cutoffs, np.empty(room), np.empty(room, np.int64), state)
+            self.collector.distances[:before] = distances[:before]
+            self.collector.positions[:before] = positions[:before]
+            state[FILLED] = before
+            search(self.collector)
+
+    def offer(self, members: Members, query: int, rows: Array, distances: Array) -> None:
+        """Report the true distances from a query to rows that it has not been offered before."""
+        rows = frozen(np.ascontiguousarray(rows, np.int64))
+        distances = frozen(np.ascontiguousarray(distances, np.float64))
+        self.gather(lambda collector: offer_rows(collector, members, query, rows, distances))
+
+    def record(self, name: str, examined: int, left: int, seconds: float) -> None:
+        """Add to a stage's totals. Stages are shown in the order of their first records."""
+        known = self.stages.get(name, Stage(name, 0, 0, 0.0))
+        totals = known.examined + int(examined), known.left + int(left), known.seconds + seconds
+        self.stages[name] = Stage(name, *totals)
+
+    def best(self) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+        """The distances and positions of a kNN search: k for each query in turn, sorted."""
+        k, _, distances, positions, state = self.collector
+        if not sort_best(k, distances, positions, state):
+            raise DamagedStoreError("the index is damaged: run verify() to find the file")
+        return distances, positions
+
+    def within(self) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:
+        """The distances and positions of a range search, sorted, and where each query's end."""
+        found = int(self.collector.state[FILLED])
+        distances, positions = np.empty(found), np.empty(found, np.int64)
+        ends = np.zeros(len(self.collector.cutoffs), np.int64)
+        sort_appended(self.collector, ends, distances, positions)
+        return distances, positions, ends

@@ -1,0 +1,81 @@
+"""The true distance to every member: for fresh writes, narrow filters and unbounded metrics."""
+
+from time import perf_counter
+from typing import Self, cast
+
+import numpy as np
+
+from gemini.embeddings.base import Bound
+from gemini.metrics.base import Distance
+from gemini.metrics.vector import Ruler, VectorMetric, measure
+from gemini.search.collector import Collector, Members, offer
+from gemini.search.harvest import REFINING, Harvest
+from gemini.search.searcher import Built, Plan, Searcher, member_rows
+from index_store.native.jit import kernel
+from index_store.native.machine import lowest_bit
+from index_store.native.numbers import read_row
+from index_store.native.simd import LANES
+from index_store.native.threads import spans
+from index_store.rows import Array, Arrays, Dense, Rows
+from index_store.workspace import Workspace
+
+_ROWS_AT_ONCE = 4096
+
+
+@kernel
+def _scan_vectors(
+    ruler: Ruler, members: Members, raw: Array, kind: int, queries: Array, collector: Collector
+) -> None:
+    for query in range(len(queries)):
+        read_row(raw[query], kind, queries.shape[1], queries[query])
+    for word in range(len(members.mask)):
+        for query in range(len(queries) if members.mask[word] else 0):
+            waiting = np.int64(members.mask[word])
+            while waiting:
+                row = word * LANES + lowest_bit(waiting)
+                waiting &= waiting - 1
+                distance = measure(ruler, queries[query], row, collector.cutoffs[query])
+                offer(collector, members, query, row, distance)
+
+
+class Scan(Searcher):
+    """No filter at all."""
+
+    name = "scan"
+
+    def __init__(self, metric: Distance, objects: Rows) -> None:
+        self._metric, self._objects = metric, objects
+        is_compiled = isinstance(metric, VectorMetric) and isinstance(objects, Dense)
+        self._ruler = cast(VectorMetric, metric).ruler(objects) if is_compiled else None
+
+    @classmethod
+    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
+        return True
+
+    @classmethod
+    def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
+        order = np.arange(len(objects), dtype=np.int32)
+        return Built(order, objects.take(order, workspace.allocate), {})
+
+    @classmethod
+    def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
+        return cls(plan.metric, objects)
+
+    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+        began = perf_counter()
+        if (ruler := self._ruler) is not None:
+            dense = cast(Dense, queries)
+            wide = np.empty(dense.values.shape)
+            harvest.gather(lambda found: _scan_vectors(ruler, members, *dense.raw, wide, found))
+        else:
+            self._scan_objects(queries, members, harvest)
+        if harvest.explaining:
+            harvest.record(REFINING, len(member_rows(members)), 0, perf_counter() - began)
+
+    def _scan_objects(self, queries: Rows, members: Members, harvest: Harvest) -> None:
+        rows = member_rows(members)
+        for span in spans(len(rows), _ROWS_AT_ONCE):
+            for query in range(len(queries)):
+                cutoff = harvest.cutoff(query)
+                found = self._metric.distances(queries, query, self._objects, rows[span], cutoff)
+                harvest.offer(members, query, rows[span], found)

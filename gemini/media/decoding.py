@@ -1,0 +1,125 @@
+"""Text files, however they were saved. This is the one place where bytes become text."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+
+from gemini.extras import require
+from gemini.media.errors import warn
+
+MAX_LINE_LENGTH = 16_000_000
+
+_SAMPLE_BYTES = 1 << 16
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_BINARY = re.compile("[\x00-\x06\x0e-\x19]")
+# What other code pages look like when read as Windows-1252: runs of accented letters, a symbol
+# within a word, or a capital after a small letter.
+_NOT_WESTERN = re.compile(
+    "[\ufffd\u0192\u02c6\u02dc\xa4\xa6\xa8\xac\xaf\xb8]|[\xc0-\xff]{4}"
+    "|[A-Za-z][\xa1-\xa3\xa5\xa7\xa9\xb1-\xb3\xb6\xb9\xbc-\xbf\u201a\u201e\u2020\u2021\u2030][a-z\xdf-\xff]"
+    "|[a-z][\xc0-\xd6\xd8-\xde\u0152\u0160\u0178\u017d\u201a\u201e\u2021]"
+)
+_LEAST_COHERENCE = 0.2
+
+
+def check_encoding(encoding: str | None) -> None:
+    """Refuse the name of an encoding that Python does not have."""
+    try:
+        "a".encode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}; try one such as cp1252") from None
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """A file's text, composed (NFC), with every line ending in a newline alone.
+
+    A byte-order mark overrides `encoding`, and so does valid UTF-8 beyond ASCII, so that one
+    folder may hold both Unicode and a code page.
+    """
+    raw = path.read_bytes()
+    chosen = _unicode_encoding(raw) or encoding or _guess_code_page(path, raw)
+    try:
+        text = raw.decode(chosen)
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{_place(raw, error)} is not valid {chosen}") from None
+    if _BINARY.search(text.rstrip("\x00")[:_SAMPLE_BYTES]):
+        raise ValueError("holds binary data, not text")
+    # Marks also turn up inside files that were joined; DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x00\x1a")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", text)
+
+
+def lines(text: str) -> Iterator[str]:
+    """The lines of `read_text`'s result, each with its newline."""
+    start = number = 0
+    while start < len(text):
+        end = text.find("\n", start) + 1 or len(text)
+        number += 1
+        if end - start > MAX_LINE_LENGTH:
+            raise ValueError(f"row {number} is over the limit of {MAX_LINE_LENGTH:,} characters")
+        yield text[start:end]
+        start = end
+
+
+def _place(raw: bytes, error: UnicodeDecodeError) -> str:
+    before = raw[: error.start]
+    row = max(before.count(b"\n"), before.count(b"\r")) + 1
+    return f"row {row}: byte 0x{raw[error.start]:02x}"
+
+
+def _unicode_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, wide encodings show in the zero bytes of spaces, digits and line ends.
+    sample = raw[:_SAMPLE_BYTES].rstrip(b"\0")
+    zeros = [sample[offset::4].count(0) for offset in range(4)]
+    if sum(zeros) * 50 > len(sample):
+        if min(zeros[1:3]) * 8 > len(sample):
+            return "utf-32-le" if zeros[3] > zeros[0] else "utf-32-be"
+        even, odd = zeros[0] + zeros[2], zeros[1] + zeros[3]
+        if max(even, odd) > 4 * min(even, odd):
+            return "utf-16-le" if odd > even else "utf-16-be"
+    if raw.isascii():
+        return None
+    try:
+        raw.decode()
+    except UnicodeDecodeError:
+        return None
+    return "utf-8"
+
+
+def _guess_code_page(path: Path, raw: bytes) -> str:
+    try:
+        raw.decode()
+    except UnicodeDecodeError as error:
+        place, start = _place(raw, error), error.start
+    else:
+        return "utf-8"
+    sample = raw[max(start - _SAMPLE_BYTES, 0) : start + _SAMPLE_BYTES]
+    if _BINARY.search(sample.decode("latin-1")):
+        raise ValueError("holds binary data, not text")
+    as_unicode = sample.decode(errors="replace")
+    if len(re.findall("[^\0-\x7f\ufffd]", as_unicode)) >= as_unicode.count("\ufffd"):
+        raise ValueError(f"{place} is not UTF-8, though other text is; the file mixes encodings")
+    guess = "cp1252"
+    if _NOT_WESTERN.search(sample.decode(guess, "replace")):
+        best = require("charset_normalizer", "text").from_bytes(raw).best()
+        if best is None or best.coherence < _LEAST_COHERENCE:
+            raise ValueError(
+                f"{place} is not UTF-8, and the code page is unclear; name it with --encoding"
+            )
+        guess = best.encoding
+    warn(path, f"not Unicode, so read as {guess}; --encoding names another code page")
+    return guess

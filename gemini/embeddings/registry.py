@@ -32,7 +32,7 @@ def describe_embedding(value: Any) -> Any:
     raise TypeError(f"the embedding's argument {value!r} cannot be stored")
 
 
-def revive_embedding(description: Any) -> Any:
+def revive_embedding(description: Any, given: Any = None) -> Any:
     """The inverse of `describe_embedding`."""
     if isinstance(description, dict):
         params = {key: revive_embedding(item) for key, item in description["params"].items()}

@@ -23,6 +23,7 @@ class Distance(ABC):
     aliases: ClassVar[tuple[str, ...]] = ()
     least: ClassVar[float] = 0.0  # No distance, and so no radius, is smaller.
     compiled: ClassVar[bool] = True  # False if it runs Python code, which gets one thread.
+    is_metric: bool = False  # It is symmetric and obeys the triangle inequality.
     is_euclidean: bool = False  # Its distances are those of points in some Euclidean space.
 
     @property

@@ -65,7 +65,7 @@ class Euclidean(FlatMetric):
     name = "euclidean"
     aliases = ("l2", "euclid", "eu", "e")
     distance_routine, flatten_routine, reach_routine = _distance, _flatten, _reach
-    is_euclidean = True
+    is_metric = is_euclidean = True
 
     @property
     def relative_error(self) -> float:

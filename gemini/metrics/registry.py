@@ -5,10 +5,12 @@ from typing import Any
 from gemini.metrics.base import Distance
 from gemini.metrics.cosine import Cosine
 from gemini.metrics.euclidean import Euclidean
+from gemini.metrics.levenshtein import Levenshtein
 
 METRICS: tuple[type[Distance], ...] = (
     Cosine,
     Euclidean,
+    Levenshtein,
 )
 
 
@@ -30,7 +32,15 @@ def describe_metric(metric: Distance) -> dict[str, Any]:
     return {"name": metric.name, **metric.settings()}
 
 
-def revive_metric(description: dict[str, Any]) -> Distance:
-    """The inverse of `describe_metric`."""
+def revive_metric(description: dict[str, Any], given: Any = None) -> Distance:
+    """The inverse of `describe_metric`. `given` is what the user passed to `Index.open`."""
     settings = dict(description)
-    return {known.name: known for known in METRICS}[settings.pop("name")].from_settings(settings)
+    stored = {known.name: known for known in METRICS}[settings.pop("name")].from_settings(settings)
+    if given is not None and not _agrees(describe_metric(resolve_metric(given)), description):
+        raise ValueError(f"this index was built with the metric {stored!r}, not {given!r}")
+    return stored
+
+
+def _agrees(given: dict[str, Any], stored: dict[str, Any]) -> bool:
+    """Settings that a metric learns from its first objects are None until then."""
+    return all(value is None or value == stored.get(key) for key, value in given.items())

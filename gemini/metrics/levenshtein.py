@@ -1,0 +1,106 @@
+"""Levenshtein distance on Unicode strings."""
+
+import unicodedata
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.metrics.base import Batch, Distance
+from gemini.metrics.edit_distance import (
+    ORIGINAL_MARK,
+    Pattern,
+    Strings,
+    edit_distance,
+    learn,
+    new_pattern,
+    span_of,
+)
+from index_store.errors import DamagedStoreError
+from index_store.native.jit import frozen, kernel
+from index_store.rows import Array, Arrays, Ragged, Rows, offsets_of
+
+_CODEC = ("utf-32-le", "surrogatepass")  # File names can hold lone surrogates.
+
+
+def as_strings(rows: Rows) -> Strings:
+    """The rows that `Levenshtein` reads or loads, for a kernel."""
+    ragged = cast(Ragged, rows)
+    return Strings(ragged.offsets, ragged.fields[0])
+
+
+def _checked(objects: Any, first_row: int) -> list[str]:
+    if getattr(objects, "ndim", 1) != 1:
+        raise ValueError(f"expected one column of strings, not shape {objects.shape}")
+    if isinstance(objects, bytes | bytearray | Mapping) or not isinstance(objects, Iterable):
+        raise TypeError(f"expected a string or a list of strings, not {type(objects).__name__}")
+    texts = objects.tolist() if isinstance(objects, np.ndarray) else list(objects)
+    for row, text in enumerate(texts, first_row):
+        if not isinstance(text, str):
+            raise TypeError(f"row {row} holds {text!r:.80}, not a string")
+    return texts
+
+
+def _as_rows(texts: list[str]) -> Ragged:
+    stored, marks = texts, {}
+    if not all(map(str.isascii, texts)):
+        stored = [unicodedata.normalize("NFC", text) for text in texts]
+        for row, (normal, text) in enumerate(zip(stored, texts, strict=True)):
+            if normal != text:
+                stored[row], marks[row] = f"{normal}{text}\0", ORIGINAL_MARK + len(normal)
+    offsets = offsets_of(np.fromiter(map(len, stored), np.int64, len(stored)))
+    codes = np.frombuffer("".join(stored).encode(*_CODEC), "<u4").astype(np.uint32)
+    for row, mark in marks.items():
+        codes[offsets[row + 1] - 1] = mark
+    return Ragged(offsets, codes)
+
+
+def _original(stored: Array) -> str:
+    if len(stored) and stored[-1] >= ORIGINAL_MARK:
+        stored = stored[int(stored[-1]) - ORIGINAL_MARK : -1]
+    return stored.astype("<u4").tobytes().decode(*_CODEC)
+
+
+@kernel
+def _measure_rows(
+    pattern: Pattern, asked: Any, objects: Strings, rows: Array, cutoff: float, out: Array
+) -> None:
+    queries, query = asked
+    letters = queries.codes[span_of(queries, query)]
+    learn(pattern, letters)
+    for at in range(len(rows)):
+        out[at] = edit_distance(pattern, letters, objects.codes[span_of(objects, rows[at])], cutoff)
+
+
+class Levenshtein(Distance):
+    """The fewest insertions, deletions and substitutions of code points, both strings in NFC."""
+
+    name = "levenshtein"
+    aliases = ("edit",)
+    is_metric = True
+
+    def read(self, objects: Any, first_row: int = 0) -> Batch:
+        if isinstance(objects, np.ndarray) and objects.ndim == 0:
+            objects = objects.item()
+        single = isinstance(objects, str)
+        return Batch(_as_rows([objects] if single else _checked(objects, first_row)), single)
+
+    def load(self, arrays: Arrays) -> Rows:
+        return Ragged.from_arrays(arrays, np.uint32)
+
+    def export(self, objects: Rows) -> list[str]:
+        offsets, codes = as_strings(objects)
+        try:
+            return [_original(codes[start:stop]) for start, stop in pairwise(offsets.tolist())]
+        except UnicodeDecodeError:
+            raise DamagedStoreError(f"{objects.origin} is damaged: it holds no text") from None
+
+    def distances(
+        self, queries: Rows, query: int, objects: Rows, rows: Array, cutoff: float = np.inf
+    ) -> NDArray[np.float64]:
+        asked, distances = (as_strings(queries), int(query)), np.empty(len(rows))
+        rows, stored = frozen(np.ascontiguousarray(rows, np.int64)), as_strings(objects)
+        _measure_rows(new_pattern(*asked), asked, stored, rows, float(cutoff), distances)
+        return distances

@@ -88,11 +88,13 @@ def length_sq(coordinates: Array) -> float:
 
 
 @kernel
-def _project(
-    projector: Projector, rows: Array, kind: int, is_query: bool, out: Projected, scratch: Any
+def project_rows(
+    projector: Projector, rows: Array, kind: int, is_query: bool, out: Projected
 ) -> None:
-    point, narrow, lengths = scratch
+    """`project` for kernels."""
     width, axes = len(projector.frame.centre), out.coordinates.shape[1]
+    point, lengths = np.empty(width), np.empty(_ROWS_AT_ONCE)
+    narrow = np.empty((min(len(rows) + 1, _ROWS_AT_ONCE), width), np.float32)
     # A product passes through at most `steps` roundings, counting the point's own to float32 and,
     # as one more, all of those in float64. So a coordinate is off by at most steps * u * |x| times
     # its axis's length, which is at most 1; 1.01 covers the terms of second order.
@@ -122,11 +124,9 @@ def _project(
 def project(projector: Projector, objects: Rows, is_query: bool) -> Projected:
     """The coordinates, tails and errors of objects or queries."""
     raw, kind = cast(Dense, objects).raw
-    panels, width = len(projector.panels), len(projector.frame.centre)
-    count, at_once = len(raw), min(len(raw), _ROWS_AT_ONCE) or 1
+    count, panels = len(raw), len(projector.panels)
     out = Projected(np.empty((count, panels * LANES), np.float32), np.empty((count, 3), np.float32))
-    scratch = np.empty(width), np.empty((at_once, width), np.float32), np.empty(at_once)
-    _project(projector, raw, kind, is_query, out, scratch)
+    project_rows(projector, raw, kind, is_query, out)
     return out
 
 

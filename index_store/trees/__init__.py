@@ -6,4 +6,4 @@ from index_store.trees.rstar import RStarTree
 
 TREES: dict[str, type[Tree]] = {"packed": PackedTree, "rstar": RStarTree}
 
-__all__ = ["TREES", "Tree"]
+__all__ = ["TREES", "PackedTree", "Tree"]

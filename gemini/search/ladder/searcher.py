@@ -1,0 +1,87 @@
+"""The ladder as a `Searcher`."""
+
+from functools import cached_property, partial
+from typing import Self, cast
+
+import numpy as np
+
+from gemini.embeddings.base import Bound
+from gemini.embeddings.projection import Projection
+from gemini.search.collector import Collector, Members
+from gemini.search.harvest import REFINING, Harvest
+from gemini.search.ladder.build import build_ladder, code_shapes, tree_axes
+from gemini.search.ladder.climb import LEAVES, LEFT, NANOSECONDS
+from gemini.search.ladder.codes import RUNG, Codes
+from gemini.search.ladder.walk import SWEPT_FROM, Ladder, search_ladder
+from gemini.search.searcher import Built, Plan, Searcher, member_rows
+from index_store.native.jit import frozen
+from index_store.native.machine import clock_address
+from index_store.native.simd import LANES
+from index_store.native.threads import start
+from index_store.rows import Array, Arrays, Dense, Rows, expect, under
+from index_store.trees import PackedTree
+from index_store.workspace import Workspace
+
+_NO_TALLY = np.zeros((0, 3), np.int64)
+_CODE_BYTES_PER_THREAD = 1 << 23  # Waking a thread for less than this costs more than it saves.
+
+
+class LadderSearcher(Searcher):
+    """The default for projections on the packed tree."""
+
+    name = "ladder"
+
+    def __init__(self, bound: Projection, objects: Dense, tree: PackedTree, codes: Codes) -> None:
+        self._bound, self._objects, self._tree, self._codes = bound, objects, tree, codes
+        self._most_threads = codes.pairs.nbytes // _CODE_BYTES_PER_THREAD + 1
+        self.scan_below = 32 + bound.n_axes // 2  # Projecting a query costs about as much.
+
+    @classmethod
+    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
+        return plan.tree == "packed" and isinstance(bound, Projection)
+
+    @classmethod
+    def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
+        return build_ladder(cast(Projection, bound), objects, workspace)
+
+    @classmethod
+    def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
+        if not isinstance(bound, Projection):
+            raise ValueError("the embedding is not a projection")
+        forms = zip(Codes._fields, code_shapes(bound, len(objects)), strict=True)
+        codes = (frozen(expect(arrays, name, dtype, *shape)) for name, (shape, dtype) in forms)
+        tree = PackedTree.from_arrays(under("tree", arrays), len(objects), tree_axes(bound)[1])
+        return cls(bound, cast(Dense, objects), tree, Codes(*codes))
+
+    @cached_property
+    def _ladder(self) -> Ladder:
+        bound, objects = self._bound, self._objects
+        head, ruler = tree_axes(bound)[0], bound.frame.metric.ruler(objects)
+        return Ladder(objects.width, bound.projector, head, self._tree.nodes, self._codes, ruler)
+
+    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+        raw, kind = cast(Dense, queries).raw
+        tally, clock = _NO_TALLY, 0
+        if harvest.explaining:
+            tally, clock = np.zeros((len(self._codes.pairs) + 3, 3), np.int64), clock_address()
+
+        def run(collector: Collector) -> None:
+            shared = np.zeros(SWEPT_FROM + len(raw), np.int64)
+            arguments = self._ladder, members, raw, kind, collector, shared
+            for _ in range(min(threads, self._most_threads) - 1):
+                start(partial(search_ladder, *arguments, True, tally, clock))
+            search_ladder(*arguments, False, tally, clock)
+
+        harvest.gather(run)
+        if harvest.explaining:
+            self._report(tally, len(member_rows(members)), harvest)
+
+    def _report(self, tally: Array, total: int, harvest: Harvest) -> None:
+        *rungs, refining, start, whole = tally.tolist()
+        walking = whole[NANOSECONDS] - int(tally[:-1, NANOSECONDS].sum())
+        harvest.record("embedding", 0, total, start[NANOSECONDS] / 1e9)
+        harvest.record("tree", total, start[LEFT], walking / 1e9)
+        for rung, row in enumerate(rungs):
+            name = f"axes {rung * RUNG + 1}-{(rung + 1) * RUNG}"
+            harvest.record(name, row[LEAVES] * LANES, row[LEFT], row[NANOSECONDS] / 1e9)
+        harvest.record(REFINING, refining[LEFT], 0, refining[NANOSECONDS] / 1e9)

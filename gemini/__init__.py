@@ -7,7 +7,7 @@ from index_store.errors import DamagedStoreError, LockedStoreError, NewerFormatE
 
 if TYPE_CHECKING:
     from gemini.index import Index
-    from gemini.search.results import Explanation, Neighbors
+    from gemini.search.results import Explanation, Neighbors, Pairs
 
 __all__ = [
     "DamagedStoreError",
@@ -16,6 +16,7 @@ __all__ = [
     "LockedStoreError",
     "Neighbors",
     "NewerFormatError",
+    "Pairs",
     "StoreError",
 ]
 
@@ -24,6 +25,7 @@ _HOMES = {
     "Explanation": "gemini.search.results",
     "Index": "gemini.index",
     "Neighbors": "gemini.search.results",
+    "Pairs": "gemini.search.results",
 }
 _SUBMODULES = ("embeddings", "metrics")
 

@@ -75,5 +75,10 @@ class Distance(ABC):
         """The metric that a stored collection describes."""
         return cls(**settings)
 
+    def agrees_with(self, other: "Distance") -> bool:
+        """Whether both give the same distances, whatever objects they have been adapted to."""
+        mine, theirs = (metric.settings() | {"width": None} for metric in (self, other))
+        return repr(self) == repr(other) and mine == theirs
+
     def __repr__(self) -> str:
         return self.name

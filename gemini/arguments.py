@@ -1,0 +1,94 @@
+"""Checks on the arguments of queries and writes."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+from numbers import Integral, Real
+from threading import Lock
+from typing import Any
+
+import numpy as np
+
+from gemini.extras import require
+from gemini.metrics.base import Batch, Distance
+from index_store.rows import Rows
+from index_store.workspace import Progress
+
+
+def check_count(name: str, value: Any) -> int:
+    """A whole number from 1 up."""
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, Integral)):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if int(value) < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}")
+    return int(value)
+
+
+def check_threads(threads: Any) -> int | None:
+    """A limit on threads, or `None` for one a core."""
+    return None if threads is None else check_count("threads", threads)
+
+
+def check_radius(radius: Any, metric: Distance) -> float:
+    """A distance that the metric can give."""
+    if isinstance(radius, np.ndarray) and radius.ndim == 0:
+        radius = radius[()]
+    if isinstance(radius, bool) or not isinstance(radius, Real):
+        raise TypeError(f"radius must be a number, not {radius!r}")
+    if math.isnan(radius):
+        raise ValueError("radius must be a number, not NaN")
+    if float(radius) < metric.least:
+        raise ValueError(f"radius must be at least {metric.least:g}, not {radius}")
+    return float(radius)
+
+
+def one_query(batch: Batch, method: str) -> Rows:
+    """The rows of a query that may not be a batch of several."""
+    if len(batch.rows) != 1:
+        raise ValueError(f"{method} takes one query, not a batch of {len(batch.rows)}")
+    return batch.rows
+
+
+def is_lone_id(ids: Any) -> bool:
+    """Whether `ids` is one id and not a sequence of them."""
+    return isinstance(ids, str | Integral) or getattr(ids, "ndim", None) == 0
+
+
+def adapted_chunks(metric: Distance, objects: Any) -> tuple[Distance, Iterator[Rows]]:
+    """The metric adapted to the objects, which may be an iterator of chunks, and those checked."""
+    chunks = objects if isinstance(objects, Iterator) else iter([objects])
+    first = []
+    for chunk in chunks:
+        if not (isinstance(chunk, list | tuple) and not chunk):
+            metric, first = metric.adapted_to(chunk), [chunk]
+            break
+    return metric, _read_chunks(metric, chain(first, chunks))
+
+
+def _read_chunks(metric: Distance, chunks: Iterator[Any]) -> Iterator[Rows]:
+    done = 0
+    for chunk in chunks:
+        rows = metric.read(chunk, done).rows
+        done += len(rows)
+        if len(rows):
+            yield rows
+
+
+@contextmanager
+def progress_bar(is_wanted: bool) -> Iterator[Progress | None]:
+    """One bar on standard error that shows each stage of a write in turn."""
+    if not is_wanted:
+        yield None
+        return
+    lock = Lock()
+    with require("tqdm.auto", "progress").tqdm(unit=" objects", unit_scale=True) as bar:
+
+        def advance(stage: str, done: int, total: int | None) -> None:
+            with lock:
+                if stage != bar.desc or total != bar.total:
+                    bar.desc, bar.total = stage, total
+                    bar.reset()
+                bar.update(max(done - bar.n, 0))
+
+        yield advance

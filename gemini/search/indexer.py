@@ -1,0 +1,84 @@
+"""From a collection's settings to its segments' search structures."""
+
+from typing import Any
+
+from gemini.embeddings.base import Embedding
+from gemini.embeddings.defaults import default_embedding
+from gemini.embeddings.registry import describe_embedding, revive_embedding
+from gemini.metrics.base import Distance
+from gemini.metrics.registry import describe_metric, revive_metric
+from gemini.search.ladder import LadderSearcher
+from gemini.search.multistep import MultiStep
+from gemini.search.scan import Scan
+from gemini.search.searcher import Plan, Searcher
+from index_store.rows import Arrays, Rows, nested, under
+from index_store.segment import Indexed
+from index_store.trees import TREES
+from index_store.workspace import Workspace
+
+# A segment gets the first that suits it.
+SEARCHERS: tuple[type[Searcher], ...] = (
+    LadderSearcher,
+    MultiStep,
+    Scan,
+)
+
+
+def settings_for(metric: Distance, embedding: Any, tree: Any, exact: bool) -> dict[str, Any]:
+    """A user's options, checked, as the JSON that a collection keeps. `None` means the default."""
+    if embedding is not None:
+        if not isinstance(embedding, Embedding):
+            raise TypeError(f"embedding must be an object such as PCA(16), not {embedding!r}")
+        embedding._check()
+    if tree not in (None, *TREES):
+        raise ValueError(f"unknown tree {tree!r}; choose from {', '.join(TREES)}")
+    described = describe_metric(metric), describe_embedding(embedding)
+    return {"metric": described[0], "embedding": described[1], "tree": tree, "exact": bool(exact)}
+
+
+def _refusal(embedding: Embedding, metric: Distance) -> ValueError:
+    sound = default_embedding(metric)
+    advice = "embedding=None" if sound is None else f"{type(sound).__name__} (embedding=None)"
+    return ValueError(
+        f"{embedding!r} is not contractive for the metric {metric!r}, so a search could miss "
+        f"neighbours; use {advice}, or pass exact=False to accept that"
+    )
+
+
+class SegmentIndexer:
+    """Builds and loads segments. `metric` and `embedding` are the user's own code, if any."""
+
+    def __init__(self, settings: dict[str, Any], metric: Any = None, embedding: Any = None) -> None:
+        self.metric: Distance = revive_metric(settings["metric"], metric)
+        self._own_embedding = embedding
+        chosen = revive_embedding(settings["embedding"], embedding)
+        self.exact = chosen is None or chosen._lower_bounds(self.metric)
+        if settings["exact"] and not self.exact:
+            raise _refusal(chosen, self.metric)
+        if chosen is None:
+            chosen = default_embedding(self.metric)
+        self.compiled = self.metric.compiled and getattr(chosen, "_compiled", True)
+        tree = settings["tree"] or ("packed" if self.compiled else "rstar")
+        self.plan = Plan(self.metric, chosen, tree)
+
+    def load_objects(self, arrays: Arrays) -> Rows:
+        """Stored objects in the metric's form."""
+        return self.metric.load(arrays)
+
+    def index(self, objects: Rows, workspace: Workspace) -> Indexed:
+        """Fit the embedding to the objects and lay them out."""
+        metric, embedding, tree = self.plan
+        bound = None if embedding is None else embedding._bind(metric, objects)
+        searcher = next(each for each in SEARCHERS if each.suits(self.plan, bound))
+        order, arranged, arrays = searcher.build(self.plan, bound, objects, workspace)
+        # Defaults may change between releases, so a segment says what it was built with.
+        recipe = {"searcher": searcher.name, "embedding": describe_embedding(embedding), "tree": tree}
+        fitted = {} if bound is None else nested("bound", bound.to_arrays())
+        return Indexed(order, arranged, recipe, dict(arrays) | fitted)
+
+    def load_searcher(self, recipe: dict[str, Any], objects: Rows, arrays: Arrays) -> Searcher:
+        """The searcher for what `index` gave."""
+        embedding = revive_embedding(recipe["embedding"], self._own_embedding)
+        bound = None if embedding is None else embedding._restore(self.metric, under("bound", arrays))
+        searcher = {each.name: each for each in SEARCHERS}[recipe["searcher"]]
+        return searcher.load(Plan(self.metric, embedding, recipe["tree"]), bound, objects, arrays)

@@ -195,7 +195,10 @@ def search_ladder(
     elif not _await_seeds(shared):
         return
     wanted = np.empty(count, np.int64)
-    while (block := atomic_add(shared, NEXT_BLOCK, 1)) < blocks:
+    while True:
+        block = atomic_add(shared, NEXT_BLOCK, 1)
+        if block >= blocks:
+            break
         _sweep_block(search, block, swept_from, wanted, gaps)
         atomic_add(shared, BLOCKS_DONE, 1)
     while not is_helper and atomic_read(shared, BLOCKS_DONE) < blocks:

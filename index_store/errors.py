@@ -1,5 +1,8 @@
 """What can go wrong with a stored collection."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class StoreError(Exception):
     """A stored collection could not be read or written."""
@@ -15,3 +18,45 @@ class LockedStoreError(StoreError):
 
 class NewerFormatError(StoreError):
     """The collection was written by a later release, in a format this one does not know."""
+
+
+class StoreExistsError(StoreError, FileExistsError):
+    """Something is already where a new collection was to be made."""
+
+
+class StoreNotFoundError(StoreError, FileNotFoundError):
+    """There is no collection at the path."""
+
+
+class StoreAccessError(StoreError, OSError):
+    """The system refused to read or write: the disk is full, say, or permission is lacking."""
+
+
+class ReadOnlyStoreError(StoreError, ValueError):
+    """A write was asked of a collection that was opened read-only."""
+
+
+def damaged(origin: object, fault: object) -> DamagedStoreError:
+    """The error for a file and what is wrong with it."""
+    return DamagedStoreError(f"{origin} is damaged: {fault}")
+
+
+@contextmanager
+def parsing(origin: object) -> Iterator[None]:
+    """Blame the file for whatever goes wrong while its content is interpreted."""
+    try:
+        yield
+    except (ValueError, LookupError, TypeError, OverflowError, RecursionError) as error:
+        raise damaged(origin, error) from error
+
+
+@contextmanager
+def accessing(path: object) -> Iterator[None]:
+    """Turn the system's refusals into a `StoreError` that keeps their `errno`."""
+    try:
+        yield
+    except StoreError:
+        raise
+    except OSError as error:
+        reason = error.strerror or str(error)
+        raise StoreAccessError(error.errno, reason, str(error.filename or path)) from error

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
+from index_store.errors import accessing
 from index_store.rows import Array
 
 # Called with the stage's name, how many rows are done, and of how many if that is known.
@@ -17,6 +18,7 @@ Progress = Callable[[str, int, int | None], None]
 
 ALIGNMENT = 64
 SPILL_BYTES = 1 << 27
+SCRATCH_SUFFIX = ".scratch"  # Some systems give a nameless file a name for an instant.
 
 
 class Workspace:
@@ -29,11 +31,21 @@ class Workspace:
     def allocate(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Like `np.empty`, and aligned to a cache line."""
         size = math.prod(shape) * np.dtype(dtype).itemsize
-        if self._folder is not None and size > SPILL_BYTES:
+        return self.spill(shape, dtype) if size > SPILL_BYTES else _aligned(shape, dtype)
+
+    def spill(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """Like `allocate`, but backed by a file whatever its size, if there is a folder."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if self._folder is None or not size:
+            return _aligned(shape, dtype)
+        with accessing(self._folder):
             return np.frombuffer(_map_nameless_file(self._folder, size), dtype).reshape(shape)
-        padded = np.empty(size + ALIGNMENT, np.uint8)
-        start = -padded.ctypes.data % ALIGNMENT
-        return padded[start : start + size].view(dtype).reshape(shape)
+
+    def copy(self, array: Array) -> Array:
+        """An aligned, contiguous copy."""
+        copied = self.allocate(array.shape, array.dtype)
+        copied[...] = array
+        return copied
 
     def advance(self, stage: str, done: int, total: int | None) -> None:
         """Report that `done` rows of `total` have passed the stage."""
@@ -41,8 +53,15 @@ class Workspace:
             self._progress(stage, done, total)
 
 
+def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    padded = np.empty(size + ALIGNMENT, np.uint8)
+    start = -padded.ctypes.data % ALIGNMENT
+    return padded[start : start + size].view(dtype).reshape(shape)
+
+
 def _map_nameless_file(folder: Path, size: int) -> mmap.mmap:
-    with tempfile.TemporaryFile(dir=folder) as file:
+    with tempfile.TemporaryFile(suffix=SCRATCH_SUFFIX, dir=folder) as file:
         # Taking the blocks now makes a full disk an OSError here, not a SIGBUS on first touch.
         if hasattr(os, "posix_fallocate"):
             os.posix_fallocate(file.fileno(), 0, size)

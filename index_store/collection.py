@@ -1,0 +1,340 @@
+"""A changing collection of objects, in memory or in a folder.
+
+A transaction works on a draft, which is a snapshot like any other. Committing hands the draft to
+the backing, and rolling back forgets it.
+"""
+
+import math
+import os
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace as changed
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from index_store import intake, merging
+from index_store.backing import Backing, IndexerFor, Indexers
+from index_store.errors import LockedStoreError, ReadOnlyStoreError, StoreError
+from index_store.folder import Folder, PathLike
+from index_store.ids import read_ids
+from index_store.metadata import read_metadata
+from index_store.native.jit import frozen
+from index_store.notes import Notes, encode_note
+from index_store.rows import Array, Rows
+from index_store.segment import Segment
+from index_store.snapshot import Found, Part, Snapshot
+from index_store.stored import Stored
+from index_store.workspace import Progress, Workspace
+
+
+class _Transaction:
+    """One thread's uncommitted work. `drafts` has the last commit, then one for each nesting."""
+
+    def __init__(self, committed: Snapshot) -> None:
+        self.thread = threading.get_ident()
+        self.drafts = [committed]
+        self.changed_notes: set[str] = set()
+        self.has_compacted = False
+        self.idle_since = time.monotonic()
+
+    @property
+    def draft(self) -> Snapshot:
+        return self.drafts[-1]
+
+    @draft.setter
+    def draft(self, snapshot: Snapshot) -> None:
+        self.drafts[-1] = snapshot
+
+
+class Collection:
+    """Objects with ids and metadata. Any number of threads read while one writes."""
+
+    def __init__(self, backing: Backing, indexers: Indexers, read_only: bool = False) -> None:
+        self.path: Path | None = backing.path
+        self.read_only = read_only
+        self._open_backing: Backing | None = backing
+        self._indexers = indexers
+        self._reset_writer()
+        _collections.add(self)
+
+    def _reset_writer(self) -> None:
+        self._writer_lock = threading.Lock()
+        self._transaction: _Transaction | None = None
+
+    @classmethod
+    def create(
+        cls,
+        path: PathLike | None,
+        settings: dict[str, Any],
+        indexer_for: IndexerFor,
+        fill: Callable[["Collection"], object] | None = None,
+    ) -> "Collection":
+        """A new collection. If `fill`, its first transaction, fails, nothing is left behind."""
+        indexers = Indexers(indexer_for)
+        empty = Snapshot(*indexers.resolve(settings))
+
+        def filled(backing: Backing) -> "Collection":
+            collection = cls(backing, indexers)
+            if fill is not None:
+                with collection._writing() as transaction:
+                    fill(collection)
+                    collection._settle(transaction, transaction.draft.parts, seal=True)
+            return collection
+
+        if path is None:
+            return filled(Backing(empty))
+        with Stored.creating(Folder(path), empty, indexers) as backing:
+            return filled(backing)
+
+    @classmethod
+    def open(cls, path: PathLike, indexer_for: IndexerFor, read_only: bool = False) -> "Collection":
+        """The collection in a folder."""
+        indexers = Indexers(indexer_for)
+        return cls(Stored.opened(Folder(path), indexers, read_only), indexers, read_only)
+
+    @property
+    def _backing(self) -> Backing:
+        backing = self._open_backing
+        if backing is None:
+            raise ValueError("the index is closed")
+        return backing
+
+    def snapshot(self) -> Snapshot:
+        """The last commit of any process, or this thread's draft if it is in a transaction."""
+        backing, transaction = self._backing, self._transaction
+        if transaction is not None and transaction.thread == threading.get_ident():
+            return transaction.draft
+        return backing.latest()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All of the block's writes take effect, or none if it raises. Blocks may nest."""
+        with self._writing(is_busy=False):
+            yield
+
+    @contextmanager
+    def _writing(self, is_busy: bool = True) -> Iterator[_Transaction]:
+        backing, transaction = self._backing, self._transaction
+        if transaction is None or transaction.thread != threading.get_ident():
+            with self._outermost(backing) as transaction, self._writing(is_busy):
+                yield transaction
+            return
+        was_busy = transaction.idle_since == math.inf
+        depth = len(transaction.drafts)
+        try:
+            if is_busy:
+                transaction.idle_since = math.inf
+            transaction.drafts.append(transaction.draft)
+            yield transaction
+            transaction.drafts[depth - 1] = transaction.draft
+        finally:
+            del transaction.drafts[depth:]
+            transaction.idle_since = math.inf if was_busy else time.monotonic()
+            if self._transaction is transaction:
+                backing.release(transaction.drafts)
+
+    @contextmanager
+    def _outermost(self, backing: Backing) -> Iterator[_Transaction]:
+        if self.read_only:
+            raise ReadOnlyStoreError(f"{self.path} was opened read-only")
+        lock = self._wait_for_other_threads()
+        try:
+            with backing.writing():
+                before = backing.latest()
+                self._transaction = transaction = _Transaction(before)
+                yield transaction
+                if self._transaction is not transaction:
+                    raise StoreError("a transaction cannot be committed by a forked process")
+                transaction.idle_since = math.inf
+                if transaction.draft is not before:
+                    after = changed(transaction.draft, generation=before.generation + 1)
+                    self._backing.commit(before, after, transaction.changed_notes)
+                if transaction.has_compacted:
+                    backing.shrink()
+        finally:
+            self._transaction = None
+            lock.release()
+
+    def _wait_for_other_threads(self) -> threading.Lock:
+        """Wait out another thread's writes, however long, but not its idle transaction."""
+        lock, start = self._writer_lock, time.monotonic()
+        while not lock.acquire(timeout=Folder.patience / 10):
+            other = self._transaction
+            if other and time.monotonic() - max(start, other.idle_since) > Folder.patience:
+                raise LockedStoreError(
+                    f"{self.path or 'the index'} is locked: another thread has left a "
+                    f"transaction open for {Folder.patience:g} seconds"
+                )
+        return lock
+
+    def set_settings(self, settings: dict[str, Any]) -> None:
+        """Replace the settings, in a way that does not concern the objects already there."""
+        with self._writing() as transaction:
+            settings, indexer = self._indexers.resolve(settings)
+            if indexer is not transaction.draft.indexer:
+                transaction.draft = changed(transaction.draft, settings=settings, indexer=indexer)
+
+    def set_note(self, name: str, note: Mapping[str, Any] | None) -> None:
+        """Keep a dict of JSON values and arrays under a name, or with `None` delete it."""
+        blob = None if note is None else encode_note(note)
+        with self._writing() as transaction:
+            notes = transaction.draft.notes
+            if blob != notes.get(name):
+                transaction.changed_notes.add(name)
+                transaction.draft = changed(transaction.draft, notes=notes.updated({name: blob}))
+
+    def add(
+        self,
+        chunks: Iterable[Rows],
+        ids: Any = None,
+        metadata: Any = None,
+        replace: bool = False,
+        progress: Progress | None = None,
+    ) -> Array:
+        """Add objects and return their ids. With `replace`, they displace those ids' objects."""
+        with self._writing() as transaction:
+            start = transaction.draft
+            if replace and ids is None:
+                raise ValueError("replacing objects needs their `ids`")
+            given = None if ids is None else intake.read_new_ids(ids, start)
+            labels = intake.Labels(given, None if metadata is None else read_metadata(metadata))
+            if isinstance(chunks, Sequence):
+                labels.total = sum(map(len, chunks))
+                labels.expect(labels.total)
+            if given is not None and (taken := list(start.find(given))):
+                if not replace:
+                    rows = np.sort(np.hstack([hits.wanted for hits in taken]))
+                    raise ValueError(
+                        f"row {rows[0]} has an id that is already in the index: "
+                        f"{given.describe(rows)}; use `upsert` to replace objects"
+                    )
+                transaction.draft = start.with_parts(_without(start.parts, taken))
+            workspace = Workspace(self.path, progress)
+            for objects in intake.batches(chunks, workspace, labels.total):
+                self._append(transaction, objects, labels, workspace)
+                del objects  # A batch is large, and the next is about to be gathered.
+            labels.expect(labels.dealt)
+            if not labels.dealt:
+                return start.ids_at(np.empty(0, np.int64))
+            return (intake.counted_ids(start, labels.dealt) if given is None else given).to_array()
+
+    def _append(
+        self, transaction: _Transaction, objects: Rows, labels: intake.Labels, workspace: Workspace
+    ) -> None:
+        draft = transaction.draft
+        entries = labels.attach(objects, draft)
+        greatest = int(entries.ids.keys.max()) if entries.ids.kind == "integer" else -1
+        transaction.draft = changed(
+            draft, id_kind=entries.ids.kind, next_id=max(draft.next_id, greatest + 1)
+        )
+        self._settle(transaction, merging.appended(draft.parts, entries), workspace, lent=objects)
+
+    def remove(self, ids: Any) -> None:
+        """Remove the objects with these ids, or none of them if one is unknown."""
+        with self._writing() as transaction:
+            if found := transaction.draft.find_all(read_ids(ids)):
+                self._settle(transaction, _without(transaction.draft.parts, found))
+
+    def compact(self, progress: Progress | None = None) -> None:
+        """Merge everything into as few segments as possible, dropping the removed rows."""
+        with self._writing() as transaction:
+            workspace = Workspace(self.path, progress)
+            self._settle(transaction, transaction.draft.parts, workspace, seal=True, compact=True)
+            transaction.has_compacted = True
+
+    def _settle(
+        self,
+        transaction: _Transaction,
+        parts: Sequence[Part],
+        workspace: Workspace | None = None,
+        lent: Rows | None = None,
+        seal: bool = False,
+        compact: bool = False,
+    ) -> None:
+        """Make the parts the draft's, after the merges that are due. `lent` is not ours to keep."""
+        draft, workspace = transaction.draft, workspace or Workspace(self.path)
+        settled = []
+        for step in merging.plan([part for part in parts if part.count], seal, compact):
+            if isinstance(step, list):
+                recipe, arrays = merging.merged(step, draft.indexer, workspace)
+                if self.path is None and lent is not None:
+                    arrays = _detached(arrays, lent, workspace)
+                step = Part.whole(self._backing.keep(recipe, arrays, draft.indexer, workspace))
+            settled.append(step)
+        if [id(part) for part in settled] != [id(part) for part in draft.parts]:
+            transaction.draft = draft.with_parts(settled)
+            self._backing.release(transaction.drafts)
+
+    def save(self, path: PathLike) -> None:
+        """Write a copy to a new folder. This collection stays where it is."""
+        with Stored.creating(Folder(path), self.snapshot(), self._indexers) as backing:
+            backing.close()
+
+    def verify(self) -> None:
+        """Read all that is committed, and raise `DamagedStoreError` if any of it has changed."""
+        self._backing.verify()
+
+    def close(self) -> None:
+        """Let go of the files. Closing twice is harmless."""
+        backing, self._open_backing = self._open_backing, None
+        if backing is not None:
+            backing.close()
+
+    def export_state(self) -> dict[str, Any]:
+        """The whole collection as plain values and arrays."""
+        snapshot = self.snapshot()
+        return {
+            "settings": snapshot.settings,
+            "id_kind": snapshot.id_kind,
+            "next_id": snapshot.next_id,
+            "notes": snapshot.notes.to_dict(),
+            "parts": [
+                (segment.name, segment.recipe, segment.to_arrays(), mask)
+                for segment, _, mask, _ in snapshot.parts
+            ],
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], indexer_for: IndexerFor) -> "Collection":
+        """A collection in memory, from what `export_state` gave."""
+        indexers, copy = Indexers(indexer_for), Workspace().copy
+        settings, indexer = indexers.resolve(state["settings"])
+        parts = []
+        for name, recipe, arrays, mask in state["parts"]:
+            aligned = {key: copy(array) for key, array in arrays.items()}
+            segment = Segment.from_arrays(name, recipe, aligned, indexer)
+            parts.append(Part.whole(segment).narrowed(frozen(copy(mask))))
+        notes = Notes.of(dict(state["notes"]))
+        empty = Snapshot(settings, indexer, (), state["id_kind"], state["next_id"], notes)
+        return cls(Backing(empty.with_parts(parts)), indexers)
+
+
+def _without(parts: Sequence[Part], found: Iterable[Found]) -> list[Part]:
+    removed = {hits.part.base: hits.rows for hits in found}
+    return [part.without(removed[part.base]) if part.base in removed else part for part in parts]
+
+
+def _detached(arrays: Mapping[str, Array], lent: Rows, workspace: Workspace) -> dict[str, Array]:
+    """The arrays, with copies of those that an indexer passed through from the caller's memory."""
+    theirs = lent.to_arrays().values()
+    return {
+        name: workspace.copy(array) if any(np.may_share_memory(array, x) for x in theirs) else array
+        for name, array in arrays.items()
+    }
+
+
+_collections: weakref.WeakSet[Collection] = weakref.WeakSet()
+
+
+def _forget_transactions() -> None:
+    for collection in _collections:
+        collection._reset_writer()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_transactions)

@@ -1,0 +1,186 @@
+"""One connection to a catalog: made when needed, shared by threads, and closed before a fork."""
+
+import errno
+import os
+import sqlite3
+import threading
+import weakref
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import sqlalchemy
+from sqlalchemy.exc import DBAPIError
+
+from index_store.errors import LockedStoreError, StoreAccessError, StoreError, damaged
+from index_store.folder import Folder
+
+_ERRNOS = {
+    sqlite3.SQLITE_FULL: errno.ENOSPC,
+    sqlite3.SQLITE_IOERR: errno.EIO,
+    sqlite3.SQLITE_CANTOPEN: errno.EACCES,
+    sqlite3.SQLITE_READONLY: errno.EACCES,
+    sqlite3.SQLITE_PERM: errno.EACCES,
+}
+_BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
+_FAILURES = (sqlite3.Error, DBAPIError, UnicodeDecodeError)
+
+
+def _code(error: object) -> int:
+    return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
+
+
+def _explained(path: Path, error: BaseException) -> StoreError:
+    cause = error.orig if isinstance(error, DBAPIError) else error
+    if _code(cause) in _BUSY:
+        return LockedStoreError(f"{path} is locked by another program")
+    if _code(cause) in _ERRNOS:
+        return StoreAccessError(_ERRNOS[_code(cause)], str(cause), str(path))
+    return damaged(path, cause)
+
+
+def _stamp(path: Path) -> tuple[int, int, int]:
+    """A file's inode, size and time of change, or zeros."""
+    try:
+        status = path.stat()
+    except OSError:
+        return 0, 0, 0
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+class Link:
+    """A reading link never writes. Hold `lock` to keep other threads off it between calls."""
+
+    def __init__(self, path: Path, writes: bool) -> None:
+        self.lock = threading.RLock()
+        self._path, self._log, self._writes = path, Path(f"{path}-wal"), writes
+        self._connection: sqlalchemy.Connection | None = None
+        self._is_retired = False
+        self._epoch = self._inode = 0
+        # Set while the catalog is read without SQLite's locks: the state of its files then.
+        self._stamps: Hashable = None
+        with _registry_lock:
+            _links.add(self)
+
+    def _open(self, options: str, *pragmas: str) -> sqlite3.Connection:
+        raw = sqlite3.connect(
+            f"{self._path.as_uri()}?{options}",
+            timeout=Folder.patience,
+            isolation_level=None,
+            check_same_thread=False,
+            uri=True,
+        )
+        try:
+            for pragma in *pragmas, "trusted_schema=OFF", "cell_size_check=ON", "synchronous=FULL":
+                raw.execute(f"PRAGMA {pragma}").fetchall()
+        except BaseException:
+            raw.close()
+            raise
+        return raw
+
+    def _open_for_reading(self) -> sqlite3.Connection:
+        try:
+            # Not mode=ro, which leaves SQLite's side files behind when it closes.
+            return self._open("mode=rw", "query_only=ON")
+        except sqlite3.OperationalError as error:
+            if _code(error) not in _ERRNOS:
+                raise
+            # The side files cannot be made: the folder is read-only, or the disk is full.
+            self._stamps = _stamp(self._path), _stamp(self._log)
+            if not _stamp(self._log)[1]:
+                return self._open("immutable=1")
+            if os.access(self._path.parent, os.W_OK):
+                raise
+            return self._open("mode=ro&vfs=unix-none", "locking_mode=EXCLUSIVE")
+
+    def _connected(self) -> sqlalchemy.Connection:
+        if self._connection is None:
+            if self._is_retired:
+                raise ValueError("the index is closed")
+            self._stamps = None
+            raw = self._open("mode=rw") if self._writes else self._open_for_reading()
+            engine = sqlalchemy.create_engine(
+                "sqlite://",
+                creator=lambda: raw,
+                poolclass=sqlalchemy.NullPool,
+                isolation_level="AUTOCOMMIT",  # The catalog sends BEGIN and COMMIT itself.
+            )
+            self._cursor, self._inode = raw.cursor(), _stamp(self._path)[0]
+            self._epoch += 1
+            self._connection = engine.connect()
+        return self._connection
+
+    @contextmanager
+    def using(self) -> Iterator[sqlalchemy.Connection]:
+        """The connection. Any failure closes it, which rolls back whatever it had begun."""
+        with self.lock:
+            try:
+                yield self._connected()
+            except _FAILURES as error:
+                self.disconnect()
+                raise _explained(self._path, error) from error
+            except BaseException:
+                self.disconnect()
+                raise
+
+    def version(self) -> Hashable:
+        """Something that changes with every commit. The caller holds `lock`.
+
+        Every query asks, so this goes straight to the driver.
+        """
+        if self._stamps is not None and self._stamps != (_stamp(self._path), _stamp(self._log)):
+            self.disconnect()
+        try:
+            self._connected()
+            return self._epoch, self._cursor.execute("PRAGMA data_version").fetchall()[0]
+        except _FAILURES as error:
+            self.disconnect()
+            raise _explained(self._path, error) from error
+
+    def follow_path(self) -> None:
+        """Disconnect if the path no longer leads to the file that was opened."""
+        with self.lock:
+            if self._inode != _stamp(self._path)[0]:
+                self.disconnect()
+
+    def disconnect(self) -> None:
+        """Close the connection until it is next needed."""
+        with self.lock:
+            connection, self._connection = self._connection, None
+            if connection is not None:
+                with suppress(*_FAILURES):
+                    self._cursor.close()
+                with suppress(*_FAILURES):
+                    connection.close()
+
+    def retire(self) -> None:
+        """Close the connection for good."""
+        self._is_retired = True
+        self.disconnect()
+
+
+# SQLite remembers which file locks its process holds. A child inherits that memory but not the
+# locks, so even a new connection there is unsafe unless the parent had none open at the fork.
+_links: weakref.WeakSet[Link] = weakref.WeakSet()
+_registry_lock = threading.RLock()
+_held_for_fork: list[Link] = []
+
+
+def _before_fork() -> None:
+    _registry_lock.acquire()
+    for link in list(_links):
+        link.lock.acquire()
+        _held_for_fork.append(link)
+        link.disconnect()
+
+
+def _after_fork() -> None:
+    while _held_for_fork:
+        _held_for_fork.pop().lock.release()
+    _registry_lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork
+    )

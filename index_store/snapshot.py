@@ -1,0 +1,229 @@
+"""One consistent state of a collection. It never changes, so any thread may read it."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from index_store import filters, masks
+from index_store.cache import Cache
+from index_store.ids import Ids, read_ids
+from index_store.metadata import decode
+from index_store.native.jit import frozen
+from index_store.notes import Notes, decode_note
+from index_store.rows import Array, Rows
+from index_store.segment import CACHED_FILTERS, Indexer, Segment
+
+CACHED_ID_LISTS = 4
+
+
+class Part(NamedTuple):
+    """The `count` rows of a segment that are in `mask`. A row's position is `base` + its rank."""
+
+    segment: Segment
+    base: int
+    mask: masks.Mask
+    count: int  # type: ignore[assignment]
+
+    @classmethod
+    def whole(cls, segment: Segment) -> "Part":
+        """All of a segment's rows."""
+        return cls(segment, 0, masks.full(len(segment)), len(segment))
+
+    def narrowed(self, mask: masks.Mask) -> "Part":
+        """Only the rows that are in `mask` too."""
+        shared = frozen(self.mask & mask)
+        return Part(self.segment, self.base, shared, masks.count(shared))
+
+    def without(self, rows: Array) -> "Part":
+        """All but the given storage rows."""
+        mask = masks.without(self.mask, rows)
+        return Part(self.segment, self.base, mask, masks.count(mask))
+
+    def grown(self, segment: Segment) -> "Part":
+        """This part of a tail, and the rows that `segment` has added to it."""
+        added = masks.full(len(segment)) & ~masks.full(len(self.segment))
+        count = self.count + len(segment) - len(self.segment)
+        return Part(segment, self.base, frozen(self.mask | added), count)
+
+
+class Found(NamedTuple):
+    """Where some of the ids asked for are: `wanted[i]` has `ranks[i]` and `rows[i]` in `part`."""
+
+    part: Part
+    wanted: Array
+    ranks: Array
+    rows: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The live rows, oldest part first. `generation` counts the commits that led here."""
+
+    settings: dict[str, Any]
+    indexer: Indexer
+    parts: tuple[Part, ...] = ()
+    id_kind: str | None = None
+    next_id: int = 0
+    notes: Notes = field(default_factory=lambda: Notes.of({}))
+    generation: int = 0
+    scratch: dict[Any, Any] = field(default_factory=dict, init=False)  # For the engine's caches.
+
+    def with_parts(self, parts: Iterable[Part], **changes: Any) -> "Snapshot":
+        """A snapshot of other parts, with the empty ones dropped and the positions renumbered."""
+        placed, base = [], 0
+        for segment, _, mask, count in parts:
+            if count:
+                placed.append(Part(segment, base, mask, count))
+                base += len(segment)
+        return replace(self, parts=tuple(placed), **changes)
+
+    def __len__(self) -> int:
+        return self._size
+
+    @cached_property
+    def _size(self) -> int:
+        return sum(part.count for part in self.parts)
+
+    @cached_property
+    def _bases(self) -> list[int]:
+        return [part.base for part in self.parts]
+
+    @cached_property
+    def _selections(self) -> Cache[tuple[Part, ...]]:
+        return Cache(CACHED_FILTERS)
+
+    @cached_property
+    def _id_lists(self) -> list[tuple[Any, Any, tuple[Part, ...]]]:
+        return []
+
+    def select(self, where: Any = None, among: Any = None) -> tuple[Part, ...]:
+        """The parts, narrowed to the rows that pass `where` and whose ids are in `among`."""
+        filter_ = None if where is None else filters.parse(where)
+        if among is not None:
+            return self._among(among, filter_)
+        if filter_ is None:
+            return self.parts
+        return self._selections.get(filter_, lambda: _filtered(self.parts, filter_))
+
+    def _among(self, among: Any, filter_: filters.Filter | None) -> tuple[Part, ...]:
+        # Comparing with the last few lists is far cheaper than hashing a long one.
+        for known, known_filter, selected in self._id_lists:
+            if known_filter == filter_ and _same_ids(known, among):
+                return selected
+        selected = tuple(
+            Part(part.segment, part.base, mask, masks.count(mask))
+            for part, _, _, rows in self.find(read_ids(among))
+            for mask in [masks.from_rows(rows, len(part.segment))]
+        )
+        if filter_ is not None:
+            selected = _filtered(selected, filter_)
+        if type(among) in (list, np.ndarray):
+            self._id_lists.insert(0, (among.copy(), filter_, selected))
+            del self._id_lists[CACHED_ID_LISTS:]
+        return selected
+
+    def find(self, ids: Ids) -> Iterator[Found]:
+        """The live rows of those ids that have one, part by part."""
+        missing = len(ids) if ids.kind == self.id_kind else 0
+        for part in self.parts:
+            if not missing:
+                return
+            wanted, ranks = part.segment.ids.find(ids)
+            if len(wanted):
+                rows = part.segment.rows[ranks]
+                if part.count < len(part.segment):
+                    live = masks.holds(part.mask, rows)
+                    wanted, ranks, rows = wanted[live], ranks[live], rows[live]
+                if len(wanted):
+                    missing -= len(wanted)
+                    yield Found(part, wanted, ranks, rows)
+
+    def find_all(self, ids: Ids) -> list[Found]:
+        """Like `find`, but an unknown id is a `KeyError`."""
+        found = list(self.find(ids))
+        if sum(len(hits.wanted) for hits in found) < len(ids):
+            unknown = np.ones(len(ids), np.bool_)
+            for hits in found:
+                unknown[hits.wanted] = False
+            raise KeyError(f"no object has the id {ids.describe(np.flatnonzero(unknown))}")
+        return found
+
+    def ids_at(self, positions: Array) -> Array:
+        """The ids at an array of positions, in its shape: int64, or `str` objects."""
+        parts = self.parts
+        if len(parts) == 1:
+            return parts[0].segment.ids.at(positions)
+        if self.id_kind == "integer" and positions.size <= 16 * len(parts):
+            bases, keys = self._bases, []
+            for position in positions.ravel().tolist():
+                part = parts[bisect_right(bases, position) - 1]
+                keys.append(part.segment.ids.keys.item(position - part.base))
+            return np.array(keys, np.int64).reshape(positions.shape)
+        ids = np.empty(positions.shape, object if self.id_kind == "string" else np.int64)
+        owners = np.searchsorted(self._bases, positions, "right") - 1
+        for owner in np.flatnonzero(np.bincount(owners.ravel())).tolist():
+            owned = owners == owner
+            ids[owned] = parts[owner].segment.ids.at(positions[owned] - parts[owner].base)
+        return ids
+
+    def ids(self, where: Any = None) -> Array:
+        """The ids of the objects that pass `where`, in order of insertion."""
+        pieces = [
+            segment.ids.at(segment.ranks_in(mask)) for segment, _, mask, _ in self.select(where)
+        ]
+        return np.concatenate(pieces) if pieces else self.ids_at(np.empty(0, np.int64))
+
+    def contains(self, id_: Any) -> bool:
+        """Whether an object has this id. What cannot be an id is simply not there."""
+        try:
+            ids = read_ids([id_])
+        except (TypeError, ValueError):
+            return False
+        return any(self.find(ids))
+
+    def objects(self, ids: Any) -> Rows:
+        """Copies of the objects with these ids, of which there must be at least one."""
+        found = self.find_all(read_ids(ids))
+        if not found:
+            raise ValueError("at least one id is needed")
+        first, *others = (hits.part.segment.objects.take(hits.rows) for hits in found)
+        if not others:
+            return first
+        return first.followed_by(others).take(np.argsort(np.hstack([f.wanted for f in found])))
+
+    def metadata(self, ids: Any) -> list[dict[str, Any]]:
+        """Copies of the metadata of the objects with these ids."""
+        records: dict[int, dict[str, Any]] = {}
+        for part, wanted, ranks, _ in self.find_all(read_ids(ids)):
+            records.update(zip(wanted.tolist(), decode(part.segment.metadata, ranks), strict=True))
+        return [records[place] for place in range(len(records))]
+
+    def note(self, name: str) -> dict[str, Any] | None:
+        """A copy of a note, if there is one of that name. Its arrays are read-only."""
+        blob = self.notes.get(name)
+        return None if blob is None else decode_note(blob)
+
+    def note_names(self, prefix: str = "") -> list[str]:
+        """The names of the notes that start with `prefix`, sorted."""
+        return sorted(name for name in self.notes.to_dict() if name.startswith(prefix))
+
+
+def _filtered(parts: Iterable[Part], filter_: filters.Filter) -> tuple[Part, ...]:
+    narrowed = (part.narrowed(part.segment.matching(filter_)) for part in parts)
+    return tuple(part for part in narrowed if part.count)
+
+
+def _same_ids(known: Any, given: Any) -> bool:
+    """Whether `given` equals a list or array that was accepted before."""
+    if type(known) is not type(given):
+        return False
+    try:
+        if isinstance(known, list):  # True equals 1, but a list of flags is no list of ids.
+            return bool(known == given) and list(map(type, known[:1])) == list(map(type, given[:1]))
+        return known.dtype == given.dtype and np.array_equal(known, given)
+    except (TypeError, ValueError):
+        return False

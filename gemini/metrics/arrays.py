@@ -33,7 +33,7 @@ def as_real_array(objects: Any, first_row: int = 0) -> Array:
         if not isinstance(value, Real | np.bool_):
             raise TypeError(f"row {first_row + place[0]} holds {value!r}, not a real number")
         if abs(value) > LARGEST_VALUE:  # type: ignore[operator]
-            raise _out_of_range(first_row + place[0], place[-1], value)
+            raise out_of_range(first_row + place[0], place[-1], value)
     return values.astype(np.float64)
 
 
@@ -47,7 +47,8 @@ def _uneven_rows(rows: Any, first_row: int) -> str | None:
     return None
 
 
-def _out_of_range(row: int, column: int, value: Any) -> ValueError:
+def out_of_range(row: int, column: int, value: Any) -> ValueError:
+    """The error for a value that `in_range` refuses."""
     shown = str(value).replace("nan", "NaN")
     return ValueError(
         f"row {row} holds {shown} in column {column}; "
@@ -55,10 +56,11 @@ def _out_of_range(row: int, column: int, value: Any) -> ValueError:
     )
 
 
-def _in_range(values: Array) -> Array:
+def in_range(values: Array) -> Array:
+    """Whether each float is finite and small enough to compute with."""
     if values.itemsize <= 4:
-        return np.isfinite(values)  # type: ignore[no-any-return]
-    return np.abs(values) <= LARGEST_VALUE  # type: ignore[no-any-return]
+        return np.isfinite(values)
+    return np.abs(values) <= LARGEST_VALUE
 
 
 def check_finite(values: Array, first_row: int = 0) -> None:
@@ -68,9 +70,15 @@ def check_finite(values: Array, first_row: int = 0) -> None:
     if values.nbytes > CHUNK_BYTES and len(values) > 1:
         for span in spans(len(values), max(CHUNK_BYTES // values[0].nbytes, 1)):
             check_finite(values[span], first_row + span.start)
-    elif np.count_nonzero(_in_range(values)) < values.size:
-        row, column = np.argwhere(~_in_range(values))[0]
-        raise _out_of_range(first_row + row, column, values[row, column])
+    elif np.count_nonzero(in_range(values)) < values.size:
+        row, column = np.argwhere(~in_range(values))[0]
+        raise out_of_range(first_row + row, column, values[row, column])
+
+
+def check_width(given: int, width: int | None, first_row: int = 0) -> None:
+    """Refuse rows of `given` values if another width is expected."""
+    if width is not None and given != width:
+        raise ValueError(f"row {first_row} has {given} values, but {width} are expected")
 
 
 def as_matrix(objects: Any, width: int | None = None, first_row: int = 0) -> tuple[Array, bool]:
@@ -85,7 +93,6 @@ def as_matrix(objects: Any, width: int | None = None, first_row: int = 0) -> tup
         raise ValueError(
             f"expected a vector or a 2-D array with one vector a row, not shape {values.shape}"
         )
-    if width is not None and values.shape[1] != width:
-        raise ValueError(f"row {first_row} has {values.shape[1]} values, but {width} are expected")
+    check_width(values.shape[1], width, first_row)
     check_finite(values, first_row)
     return values, single

@@ -1,7 +1,7 @@
 """What the engine needs to know about a metric."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,13 +71,14 @@ class Distance(ABC):
         return {}
 
     @classmethod
-    def from_settings(cls, settings: dict[str, Any]) -> Self:
+    def from_settings(cls, settings: dict[str, Any]) -> "Distance":
         """The metric that a stored collection describes."""
         return cls(**settings)
 
     def agrees_with(self, other: "Distance") -> bool:
         """Whether both give the same distances, whatever objects they have been adapted to."""
-        mine, theirs = (metric.settings() | {"width": None} for metric in (self, other))
+        learned = dict.fromkeys(("width", "sparse", "form"))
+        mine, theirs = (metric.settings() | learned for metric in (self, other))
         return repr(self) == repr(other) and mine == theirs
 
     def __repr__(self) -> str:

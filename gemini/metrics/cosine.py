@@ -4,13 +4,20 @@ import math
 
 from gemini.metrics.euclidean import rescue_factor
 from gemini.metrics.flat import FLATTEN, REACH, FlatMetric
+from gemini.metrics.sparse import SparseMetric, next_pair, read_entries
+from gemini.metrics.terms import INTERCEPT, LEAST_SCORE, PAIR_DISTANCE, SLOPE, WEIGH, Entries
 from gemini.metrics.vector import DISTANCE
 from index_store.native import simd
-from index_store.native.jit import routine, subroutine
+from index_store.native.jit import inlined, routine, subroutine
 from index_store.native.numbers import read_lanes, read_one, read_row
 from index_store.native.rounding import ROUNDOFF_64
 from index_store.native.simd import LANES
 from index_store.rows import Array
+
+
+@inlined
+def _one_minus_cosine(product: float, row_sq: float, query_sq: float) -> float:
+    return min(max(1.0 - product / math.sqrt(row_sq * query_sq), 0.0), 2.0)
 
 
 @routine(DISTANCE)
@@ -34,7 +41,7 @@ def _distance(row: Array, kind: int, query: Array, _: Array, __: float) -> float
             row_sq += x * x
             query_sq += q * q
         if rescue_factor(row_sq) == 1.0 and rescue_factor(query_sq) == 1.0:
-            return min(max(1.0 - product / math.sqrt(row_sq * query_sq), 0.0), 2.0)
+            return _one_minus_cosine(product, row_sq, query_sq)
         row_scale *= rescue_factor(row_sq)
         query_scale *= rescue_factor(query_sq)
     return 1.0
@@ -75,9 +82,50 @@ def _reach(cutoff: float, query: Array, _: Array) -> float:
     return math.sqrt(2 * (cutoff + 4 * (len(query) + 8) * ROUNDOFF_64))
 
 
+@routine(PAIR_DISTANCE)
+def _sparse_distance(row: Entries, query: Entries) -> float:
+    """As `_distance`, over the columns that either holds, in their order."""
+    row_scale = query_scale = 1.0
+    for _ in range(4):
+        product = row_sq = query_sq = 0.0
+        in_row = in_query = 0
+        while in_row < len(row[0]) or in_query < len(query[0]):
+            x, q, in_row, in_query = next_pair(row, query, in_row, in_query)
+            x, q = x * row_scale, q * query_scale
+            product, row_sq, query_sq = product + x * q, row_sq + x * x, query_sq + q * q
+        row_rescue, query_rescue = rescue_factor(row_sq), rescue_factor(query_sq)
+        if row_rescue == 1.0 and query_rescue == 1.0:
+            return _one_minus_cosine(product, row_sq, query_sq)
+        row_scale, query_scale = row_scale * row_rescue, query_scale * query_rescue
+    return 1.0
+
+
+@routine(WEIGH)
+def _weigh(row: Entries, terms: Array, weights: Array) -> int:
+    count = read_entries(row, terms, weights)
+    normalise(weights[:count])
+    return count
+
+
+@routine(LEAST_SCORE)
+def _least_score(cutoff: float, _: float, key_count: int, line: Array) -> None:
+    # The score is the cosine. It is off by at most (3 key_count + 8) u, from the two unit vectors
+    # and their sum, and the distance by 4 (key_count + 8) u, as in `_reach`.
+    line[SLOPE], line[INTERCEPT] = 0.0, 1 - cutoff - 8 * (key_count + 8) * ROUNDOFF_64
+
+
+class SparseCosine(SparseMetric):
+    """Cosine distance between sparse vectors."""
+
+    name = "cosine"
+    distance_routine, weigh_routine, least_score_routine = _sparse_distance, _weigh, _least_score
+    disjoint_is_one = True
+
+
 class Cosine(FlatMetric):
     """One minus the cosine of the angle. A zero vector is at distance 1 from everything."""
 
     name = "cosine"
     aliases = ("cos",)
     distance_routine, flatten_routine, reach_routine = _distance, _flatten, _reach
+    sparse_form = SparseCosine

@@ -3,9 +3,11 @@
 import math
 
 from gemini.metrics.flat import FLATTEN, REACH, FlatMetric
+from gemini.metrics.sparse import SparseMetric, next_pair, read_entries
+from gemini.metrics.terms import INTERCEPT, LEAST_SCORE, PAIR_DISTANCE, SLOPE, WEIGH, Entries
 from gemini.metrics.vector import DISTANCE
 from index_store.native import simd
-from index_store.native.jit import inlined, routine
+from index_store.native.jit import inlined, routine, subroutine
 from index_store.native.numbers import read_lanes, read_one, read_row
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.native.simd import LANES
@@ -24,6 +26,25 @@ def rescue_factor(sum_sq: float) -> float:
     if sum_sq > SAFE_SUM_HIGH:
         return 2.0**-333
     return 2.0**333 if sum_sq < SAFE_SUM_LOW else 1.0
+
+
+@subroutine
+def length_of(vector: Array) -> float:
+    """The length of a float64 vector of any scale, to within (width + 8) u / 2 unless subnormal."""
+    whole = len(vector) - len(vector) % LANES
+    scale = 1.0
+    for attempt in range(4):
+        sums = simd.splat(0.0)
+        for column in range(0, whole, LANES):
+            values = simd.load(vector, column) * scale
+            sums += values * values
+        sum_sq: float = simd.total(sums)
+        for value in vector[whole:]:
+            sum_sq += (value * scale) * (value * scale)
+        if attempt == 3 or rescue_factor(sum_sq) == 1.0:
+            break
+        scale *= rescue_factor(sum_sq)
+    return math.sqrt(sum_sq) / scale
 
 
 @routine(DISTANCE)
@@ -59,12 +80,52 @@ def _reach(cutoff: float, query: Array, _: Array) -> float:
     return cutoff * (1 + 2 * (len(query) + 8) * ROUNDOFF_64) + SMALLEST_64
 
 
+@routine(PAIR_DISTANCE)
+def _sparse_distance(row: Entries, query: Entries) -> float:
+    """sqrt(sum((x - q)**2)) over the columns that either holds, in their order."""
+    scale = 1.0
+    for attempt in range(4):
+        sum_sq, in_row, in_query = 0.0, 0, 0
+        while in_row < len(row[0]) or in_query < len(query[0]):
+            x, q, in_row, in_query = next_pair(row, query, in_row, in_query)
+            gap = (x - q) * scale
+            sum_sq += gap * gap
+        if attempt == 3 or rescue_factor(sum_sq) == 1.0:
+            break
+        scale *= rescue_factor(sum_sq)
+    return math.sqrt(sum_sq) / scale
+
+
+@routine(WEIGH)
+def _weigh(row: Entries, terms: Array, weights: Array) -> int:
+    return read_entries(row, terms, weights)
+
+
+@routine(LEAST_SCORE)
+def _least_score(cutoff: float, query_size: float, key_count: int, line: Array) -> None:
+    # The squared distance is size + query_size - 2 score. Each size is off by at most `doubt` of
+    # itself, twice the score by `doubt` of their sum, and the squared distance by `doubt` of
+    # itself. A term that underflows costs each of them the smallest number instead.
+    doubt = 4 * (key_count + 8) * ROUNDOFF_64
+    line[SLOPE] = (1 - 3 * doubt) / 2
+    reach_sq = cutoff * cutoff * (1 + 2 * doubt) + 4 * (key_count + 2) * SMALLEST_64
+    line[INTERCEPT] = line[SLOPE] * query_size - reach_sq / 2
+
+
+class SparseEuclidean(SparseMetric):
+    """Euclidean distance between sparse vectors."""
+
+    name = "euclidean"
+    distance_routine, weigh_routine, least_score_routine = _sparse_distance, _weigh, _least_score
+
+
 class Euclidean(FlatMetric):
     """The root of the summed squared differences."""
 
     name = "euclidean"
     aliases = ("l2", "euclid", "eu", "e")
     distance_routine, flatten_routine, reach_routine = _distance, _flatten, _reach
+    sparse_form = SparseEuclidean
     is_metric = is_euclidean = True
 
     @property

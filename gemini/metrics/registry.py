@@ -5,11 +5,13 @@ from typing import Any
 from gemini.metrics.base import Distance
 from gemini.metrics.cosine import Cosine
 from gemini.metrics.euclidean import Euclidean
+from gemini.metrics.inner_product import InnerProduct
 from gemini.metrics.levenshtein import Levenshtein
 
 METRICS: tuple[type[Distance], ...] = (
     Cosine,
     Euclidean,
+    InnerProduct,
     Levenshtein,
 )
 

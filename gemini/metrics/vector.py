@@ -7,8 +7,9 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from gemini.metrics.arrays import as_matrix, as_real_array
+from gemini.metrics.arrays import as_matrix, as_real_array, check_width
 from gemini.metrics.base import Batch, Distance
+from gemini.metrics.sparse import SparseMetric, as_sparse
 from index_store.native.jit import Routine, frozen, inlined, kernel
 from index_store.native.machine import caller
 from index_store.native.numbers import BYTES, FLOATS
@@ -47,13 +48,25 @@ class VectorMetric(Distance):
 
     distance_routine: ClassVar[Routine]  # Of the signature `DISTANCE`.
     parameters: NDArray[np.float64] = frozen(np.empty(0))  # Passed to the routine.
+    sparse_form: ClassVar[type[SparseMetric] | None] = None  # What sparse objects turn it into.
     width: int | None = None
 
     def adapted_to(self, objects: Any) -> Distance:
         if self.width is not None:
             return self
+        if (matrix := as_sparse(objects)) is not None:
+            return self._sparse(matrix.shape[-1])
         shape = as_real_array(objects).shape
         return self._of_width(shape[-1]) if shape and shape[-1] else self
+
+    @classmethod
+    def _sparse(cls, width: int) -> SparseMetric:
+        if cls.sparse_form is None:
+            raise TypeError(
+                f"{cls.name} takes dense vectors: call toarray(), or use euclidean, cosine or "
+                "jaccard, which take sparse ones"
+            )
+        return cls.sparse_form(width)
 
     def _of_width(self, width: int | None) -> Self:
         adapted = copy.copy(self)
@@ -61,6 +74,9 @@ class VectorMetric(Distance):
         return adapted
 
     def read(self, objects: Any, first_row: int = 0) -> Batch:
+        if not isinstance(objects, np.ndarray) and (matrix := as_sparse(objects)) is not None:
+            check_width(matrix.shape[-1], self.width, first_row)
+            objects = matrix.toarray()
         values, single = as_matrix(objects, self.width, first_row)
         return Batch(Dense(values), single)
 
@@ -88,7 +104,9 @@ class VectorMetric(Distance):
         return {"width": self.width}
 
     @classmethod
-    def from_settings(cls, settings: dict[str, Any]) -> Self:
+    def from_settings(cls, settings: dict[str, Any]) -> Distance:
         arguments = dict(settings)
         width = arguments.pop("width")
+        if arguments.pop("sparse", False):
+            return cls._sparse(width)
         return cls(**arguments)._of_width(width)

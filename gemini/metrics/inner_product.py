@@ -1,0 +1,95 @@
+"""Minus the inner product, made Euclidean by one more coordinate.
+
+With M at least the length of every object, x becomes the unit vector (x/M, sqrt(1 - |x/M|^2)) and
+a query q becomes (q/|q|, 0). Their squared distance is 2 - 2 x.q / (M |q|).
+"""
+
+import math
+import sys
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.metrics.cosine import normalise
+from gemini.metrics.euclidean import length_of
+from gemini.metrics.flat import FLATTEN, REACH, FlatMetric
+from gemini.metrics.vector import DISTANCE
+from index_store.native import simd
+from index_store.native.jit import kernel, routine
+from index_store.native.numbers import read_lanes, read_one, read_row
+from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
+from index_store.native.simd import LANES
+from index_store.rows import Array, Dense
+
+_NO_OVERFLOW = 2.0**-520  # Products of two values scaled by this have a finite sum.
+_LOWEST = -sys.float_info.max
+
+
+@routine(DISTANCE)
+def _distance(row: Array, kind: int, query: Array, _: Array, __: float) -> float:
+    """-sum(x * q); infinite if float64 cannot hold it, but never NaN."""
+    whole = len(query) - len(query) % LANES
+    for scale in (1.0, _NO_OVERFLOW):
+        products = simd.splat(0.0)
+        for column in range(0, whole, LANES):
+            products += (read_lanes(row, kind, column) * scale) * (simd.load(query, column) * scale)
+        product: float = simd.total(products)
+        for column in range(whole, len(query)):
+            product += (read_one(row, kind, column) * scale) * (query[column] * scale)
+        if math.isfinite(product):
+            break
+    return 0.0 - product / scale / scale
+
+
+@routine(FLATTEN)
+def _flatten(row: Array, kind: int, is_query: int, parameters: Array, point: Array) -> float:
+    width = len(point) - 1
+    vector = point[:width]
+    read_row(row, kind, width, vector)
+    if is_query:
+        normalise(vector)
+        point[width] = 0.0
+        return (width + 4) * ROUNDOFF_64
+    for column in range(width):
+        vector[column] /= parameters[0]
+    rest = point[width] = math.sqrt(max(1.0 - length_of(vector) ** 2, 0.0))
+    # The squared rest is off by at most `doubt`, and |a - b| = |a^2 - b^2| / (a + b).
+    doubt = 2 * (width + 12) * ROUNDOFF_64
+    return 4 * ROUNDOFF_64 + (doubt / rest if rest * rest > doubt else math.sqrt(doubt))
+
+
+@routine(REACH)
+def _reach(cutoff: float, query: Array, parameters: Array) -> float:
+    length = length_of(query)
+    if length == 0:
+        return math.inf
+    # The product is off by 2 width u of M |q|, and by the smallest number for each term that
+    # underflowed. |q| and the quotients add (width + 12) u, and may underflow too.
+    lifted = max(cutoff, _LOWEST) + len(query) * SMALLEST_64
+    doubt = 4 * (len(query) + 8) * ROUNDOFF_64 + 4 * SMALLEST_64 / length
+    return math.sqrt(2 * max(1 + max(lifted / parameters[0] / length, -1.0) + doubt, 0.0))
+
+
+@kernel
+def _greatest_length(rows: Array, kind: int, vector: Array) -> float:
+    greatest = 0.0
+    for row in rows:
+        read_row(row, kind, len(vector), vector)
+        greatest = max(greatest, length_of(vector))
+    return greatest
+
+
+class InnerProduct(FlatMetric):
+    """Minus the inner product, so that the largest product comes first."""
+
+    name = "inner_product"
+    aliases = ("ip", "dot")
+    least = -math.inf
+    distance_routine, flatten_routine, reach_routine = _distance, _flatten, _reach
+
+    def flat_width(self, width: int) -> int:
+        return width + 1
+
+    def flat_parameters(self, objects: Dense) -> NDArray[np.float64]:
+        greatest = _greatest_length(*objects.raw, np.empty(objects.width))
+        return np.array([greatest * (1 + 2 * (objects.width + 8) * ROUNDOFF_64) + SMALLEST_64])

@@ -268,7 +268,7 @@ class Index:
             "tree": tree,
             "exact": indexer.exact,
             "segments": len(segments),
-            "bytes": sum(segment.nbytes for segment in segments),
+            "bytes": sum(a.nbytes for segment in segments for a in segment.to_arrays().values()),
             "object_bytes": sum(segment.objects.nbytes for segment in segments),
         }
 
@@ -276,9 +276,10 @@ class Index:
         """Write a copy to a new folder. Later writes to this index do not reach the copy."""
         self._collection.save(path)
 
-    def compact(self) -> None:
+    def compact(self, *, progress: bool = False) -> None:
         """Merge the segments, drop removed objects and refit the embedding."""
-        self._collection.compact()
+        with progress_bar(progress) as advance:
+            self._collection.compact(advance)
 
     def verify(self) -> None:
         """Check every stored byte against its checksum. Raises a `StoreError` that names a file."""

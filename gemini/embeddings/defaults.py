@@ -10,4 +10,6 @@ DEFAULTS: tuple[type[Embedding], ...] = (PCA,)
 
 def default_embedding(metric: Distance) -> Embedding | None:
     """A contractive embedding for `metric`, if there is one."""
-    return next((made for made in (each() for each in DEFAULTS) if made._lower_bounds(metric)), None)
+    return next(
+        (made for made in (each() for each in DEFAULTS) if made._lower_bounds(metric)), None
+    )

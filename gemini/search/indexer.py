@@ -72,13 +72,19 @@ class SegmentIndexer:
         searcher = next(each for each in SEARCHERS if each.suits(self.plan, bound))
         order, arranged, arrays = searcher.build(self.plan, bound, objects, workspace)
         # Defaults may change between releases, so a segment says what it was built with.
-        recipe = {"searcher": searcher.name, "embedding": describe_embedding(embedding), "tree": tree}
+        recipe = {
+            "searcher": searcher.name,
+            "embedding": describe_embedding(embedding),
+            "tree": tree,
+        }
         fitted = {} if bound is None else nested("bound", bound.to_arrays())
         return Indexed(order, arranged, recipe, dict(arrays) | fitted)
 
     def load_searcher(self, recipe: dict[str, Any], objects: Rows, arrays: Arrays) -> Searcher:
         """The searcher for what `index` gave."""
         embedding = revive_embedding(recipe["embedding"], self._own_embedding)
-        bound = None if embedding is None else embedding._restore(self.metric, under("bound", arrays))
+        bound = (
+            None if embedding is None else embedding._restore(self.metric, under("bound", arrays))
+        )
         searcher = {each.name: each for each in SEARCHERS}[recipe["searcher"]]
         return searcher.load(Plan(self.metric, embedding, recipe["tree"]), bound, objects, arrays)

@@ -51,7 +51,9 @@ class Join:
         return self._with_ids(Pairs(left[order], right[order], distances[order]))
 
     def _with_ids(self, found: Pairs) -> Pairs:
-        return Pairs(self._left.ids_at(found.left), self._right.ids_at(found.right), found.distances)
+        return Pairs(
+            self._left.ids_at(found.left), self._right.ids_at(found.right), found.distances
+        )
 
     def _positions(self) -> Iterator[Pairs]:
         for at, route in enumerate(self._left.routes):

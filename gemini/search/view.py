@@ -1,6 +1,7 @@
 """Queries on one snapshot under one filter, across its segments and the machine's cores."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from time import perf_counter
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -39,7 +40,8 @@ class View:
         self.metric, self._exact, self._compiled = indexer.metric, indexer.exact, indexer.compiled
         self.parts, self.total = parts, sum(part.count for part in parts)
         self.routes = [self._route(part) for part in sorted(parts, key=lambda part: -part.count)]
-        self.ids_at = snapshot.ids_at
+        # Of a copy: the snapshot caches this view, and a cycle would keep its files mapped.
+        self.ids_at = replace(snapshot).ids_at
         self._cores = available_cores()
 
     @classmethod

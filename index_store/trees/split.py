@@ -100,7 +100,9 @@ def split_order(points: NDArray[np.float32]) -> NDArray[np.int32]:
 
     def split(piece: Array) -> list[Array]:
         large = len(piece) > _PARALLEL_SIZE
-        left = _split(points, piece, np.empty(len(piece), np.float32), np.empty(64, np.int64), large)
+        left = _split(
+            points, piece, np.empty(len(piece), np.float32), np.empty(64, np.int64), large
+        )
         return [piece[:left], piece[left:]] if large else []
 
     pieces: list[Array] = [order]

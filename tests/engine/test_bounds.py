@@ -41,7 +41,8 @@ def test_no_rung_drops_an_object_that_lies_exactly_on_the_radius(data, metric):
 
 @pytest.mark.parametrize("tree", ["packed", "rstar"])
 @pytest.mark.parametrize(
-    ("embedding", "most"), [(None, 100), (PCA(8), 800), (FastMap(16), 800), (RandomProjection(48), 800)]
+    ("embedding", "most"),
+    [(None, 100), (PCA(8), 800), (FastMap(16), 800), (RandomProjection(48), 800)],
 )
 def test_few_true_distances_are_computed(embedding, most, tree):
     rows = decaying(8010, 64)

@@ -128,7 +128,9 @@ def _list_candidates(search: Search, query: int, count: int) -> int:
     for slot in range(count):
         leaf, mask = work.leaves[slot], work.masks[slot]
         sides, terms = simd.load(codes.sides, (last, leaf, 0)), search.probes.terms[query, last]
-        bounds = simd.sqrt(simd.maximum(_bound_sq(simd.load(work.sums, (slot, 0)), sides, terms), 0))
+        bounds = simd.sqrt(
+            simd.maximum(_bound_sq(simd.load(work.sums, (slot, 0)), sides, terms), 0)
+        )
         bounds = simd.maximum(bounds - simd.load(codes.norms, (leaf, stored.SLACK, 0)), 0)
         simd.store(work.sums, (slot, 0), bounds)
         while mask:

@@ -142,7 +142,9 @@ def _encode_point(coordinates: Array, extras: Array, row: int, codes: Codes, pai
 
 
 @kernel
-def encode(points: Projected, first: int, head: int, codes: Codes, corners: Any, spare: Any) -> None:
+def encode(
+    points: Projected, first: int, head: int, codes: Codes, corners: Any, spare: Any
+) -> None:
     """Code the points that start at row `first`, and write their leaves' boxes.
 
     Their block's centre is set already. `spare` is 16 int32 and twice 16 float32.

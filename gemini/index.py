@@ -128,7 +128,7 @@ class Index:
         among: Any = None,
         threads: int | None = None,
     ) -> Any:
-        """`Neighbors` within the radius, inclusive. A batch gives a list with one for each query."""
+        """`Neighbors` within the radius, inclusive. A batch gives a list of them."""
         threads, view = check_threads(threads), self._view(where, among)
         radius = check_radius(radius, view.metric)
         rows, single = view.metric.read_queries(query)

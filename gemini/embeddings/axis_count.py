@@ -38,7 +38,7 @@ def cheapest_prefix(sample: Array, axes: Array) -> int:
     without_product = lengths_sq[queries, None] + lengths_sq
     without_product[np.arange(len(queries)), queries] = np.inf
     cutoffs_sq = (without_product - 2 * points[queries] @ points.T).min(axis=1, keepdims=True)
-    costs = {}
+    costs: dict[int, float] = {}
     for start in range(0, len(axes), AXIS_GROUP):
         group = coordinates[:, start : start + AXIS_GROUP]
         without_product -= 2 * group[queries] @ group.T

@@ -174,7 +174,7 @@ class Projection(Bound):
 
     def to_arrays(self) -> dict[str, Array]:
         form = np.array([self.n_axes, self.projector.keeps_tail], np.int64)
-        own = {"panels": self.projector.panels, "form": form}
+        own: dict[str, Array] = {"panels": self.projector.panels, "form": form}
         return own | nested("frame", self.frame.to_arrays())
 
     @property

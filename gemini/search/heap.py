@@ -12,8 +12,7 @@ LAST_KEY = np.iinfo(np.int64).max
 @inlined
 def make_key(priority: float, item: int) -> int:
     """The bits of a float32 that is not negative sort as it does."""
-    key: int = np.int64(simd.reinterpret(np.float32(priority), np.int32)) << 32 | item
-    return key
+    return int(np.int64(simd.reinterpret(np.float32(priority), np.int32))) << 32 | item
 
 
 @inlined

@@ -97,7 +97,7 @@ class View:
 
         def search(tile: slice, threads: int) -> None:
             harvest = self._fill(Harvest(tile.stop - tile.start, k), queries.part(tile), threads)
-            distances[tile].flat, positions[tile].flat = harvest.best()
+            distances[tile], positions[tile] = (found.reshape(-1, k) for found in harvest.best())
 
         self._by_tile(queries, threads, search)
         return Neighbors(distances, self.ids_at(positions))

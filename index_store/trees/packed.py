@@ -157,7 +157,7 @@ class PackedTree(Tree):
             exists = children < count
             kept = children[exists][choose(gaps[exists])]
         rows: Array = (kept[:, None] * FANOUT + lanes).ravel()
-        return rows[rows < self.count]  # type: ignore[no-any-return]
+        return rows[rows < self.count]
 
     def within(self, low: Array, high: Array, radius: float, norm: float) -> NDArray[np.int64]:
         limit = radius * (1 + 2 * (LANES + 6) * ROUNDOFF_64)  # A rounding an axis, and six more.

@@ -122,7 +122,7 @@ def _rung(search: Search, query: int, rung: int, limit: float, count: int, is_co
 
 @inlined
 def _list_candidates(search: Search, query: int, count: int) -> int:
-    """Key each point that is left by the least distance of its exact point from the query's codes."""
+    """Key each point that is left by its least distance from the query's codes."""
     codes, work, last = search.codes, search.work, len(search.codes.pairs) - 1
     listed = 0
     for slot in range(count):

@@ -1,0 +1,99 @@
+"""How far a query is from an approximate index, and from what the machine can do."""
+
+from functools import partial
+
+import numpy as np
+
+from benchmarks import datasets
+from benchmarks.engine import SETS
+from benchmarks.harness import best_time, duration, options, table, time_each, warn_if_busy
+from benchmarks.peers import Faiss, let_threads_rest
+from gemini import Index
+from index_store.native import simd
+from index_store.native.jit import kernel
+from index_store.native.threads import available_cores, parallel_map
+
+RECALLS = (0.99, 0.999)
+EFFORTS = (10, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 2048, 4096)
+# What a search reads for each object that a stage examines.
+BOX_BYTES, NORM_BYTES, RUNG_BYTES = 8, 8, 36
+
+
+@kernel
+def _multiply(codes: np.ndarray, repeats: int, out: np.ndarray) -> None:
+    """The ladder's instruction, 32 multiply-adds for 32 bytes, and nothing else."""
+    a = b = c = d = simd.splat(np.int16(0))
+    for repeat in range(repeats):
+        weights = np.uint32(repeat)
+        for at in range(0, len(codes), 64):
+            a += simd.pair_products(simd.load(codes, at), weights)
+            b += simd.pair_products(simd.load(codes, at + 16), weights)
+            c += simd.pair_products(simd.load(codes, at + 32), weights)
+            d += simd.pair_products(simd.load(codes, at + 48), weights)
+    simd.store(out, 0, a + b + c + d)
+
+
+def machine_rate(total_bytes: int) -> float:
+    """Bytes a second, and so multiply-adds, of all cores on data of this size."""
+    parts = np.ones((available_cores(), total_bytes // available_cores() // 128 * 64), np.uint16)
+    repeats = max((1 << 31) // parts.nbytes, 1)
+    run = partial(_multiply, repeats=repeats, out=np.empty(16, np.int16))
+    return parts.nbytes * repeats / best_time(lambda: parallel_map(run, list(parts)), 5, 30)
+
+
+def work_of(index: Index, queries: np.ndarray) -> tuple[float, float]:
+    """The mean bytes read and multiply-adds of a query, from its stages."""
+    explained = [index.explain(query).stages for query in queries[:200]]
+    _, boxes, *rungs, refined = np.mean([[s.examined for s in stages] for stages in explained], 0)
+    wide = queries.shape[1] * (32 * len(rungs) + refined)  # Projecting and refining, in floats.
+    read = BOX_BYTES * boxes + NORM_BYTES * rungs[0] + RUNG_BYTES * sum(rungs) + 4 * wide
+    return read, boxes + 32 * sum(rungs) + wide
+
+
+def hnsw_row(objects: np.ndarray, queries: np.ndarray, kth: np.ndarray) -> list[str]:
+    """A neighbour counts as found if it is no farther than the true tenth."""
+    peer, times = Faiss("HNSW32", objects), {}
+    for effort in EFFORTS:
+        peer.index.hnsw.efSearch = effort
+        gaps = objects[peer.search(queries, 10)].astype(float) - queries[:, None]
+        recall = np.mean(np.linalg.norm(gaps, axis=2) <= kth[:, None] * (1 + 1e-9))
+        for target in RECALLS:
+            if recall >= target and target not in times:
+                run = partial(peer.search, k=10)
+                times[target] = duration(min(time_each(run, queries) for _ in range(2)))
+        if len(times) == len(RECALLS):
+            break
+    missed = f"reaches {recall:.1%}"
+    return [*(times.get(target, missed) for target in RECALLS), duration(peer.build_seconds)]
+
+
+def main() -> None:
+    parser = options(__doc__)
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
+    arguments = parser.parse_args()
+    warn_if_busy()
+    peak, cache, memory = (machine_rate(size) for size in (1 << 15, 1 << 24, 1 << 30))
+    print(
+        f"All cores: {peak / 1e9:.0f} G int8 multiply-adds a second; {cache / 1e9:.0f} GB/s "
+        f"from 16 MB of data and {memory / 1e9:.0f} GB/s from 1 GB.\n"
+    )
+    beside_hnsw, beside_machine = [], []
+    for name in arguments.sets:
+        objects, queries = datasets.load(name)
+        objects = objects[:5000] if arguments.quick else objects
+        let_threads_rest()
+        index, build = Index.build(objects), best_time(partial(Index.build, objects), 1)
+        one = min(time_each(index.search, queries) for _ in range(3))
+        batch = best_time(partial(index.search, queries)) / len(queries)
+        read, products = work_of(index, queries)
+        rates = f"{read / one / 1e9:.0f} GB/s", f"{products / batch / peak:.0%}"
+        beside_machine.append([name, f"{read / 1e6:.1f} MB", f"{products / 1e6:.1f} M", *rates])
+        hnsw = hnsw_row(objects, queries, index.search(queries).distances[:, -1])
+        beside_hnsw.append([name, duration(one), duration(build), *hnsw])
+    print(table(["Set", "Ours", "Our build", "HNSW, 99%", "HNSW, 99.9%", "Its build"], beside_hnsw))
+    header = ["Set", "Read", "Multiply-adds", "One query reads at", "A batch's share of the peak"]
+    print(table(header, beside_machine))
+
+
+if __name__ == "__main__":
+    main()

@@ -7,6 +7,7 @@ from index_store.errors import DamagedStoreError, LockedStoreError, NewerFormatE
 
 if TYPE_CHECKING:
     from gemini.index import Index
+    from gemini.metrics.python import Metric
     from gemini.search.results import Explanation, Neighbors, Pairs
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Explanation",
     "Index",
     "LockedStoreError",
+    "Metric",
     "Neighbors",
     "NewerFormatError",
     "Pairs",
@@ -24,6 +26,7 @@ __all__ = [
 _HOMES = {
     "Explanation": "gemini.search.results",
     "Index": "gemini.index",
+    "Metric": "gemini.metrics.python",
     "Neighbors": "gemini.search.results",
     "Pairs": "gemini.search.results",
 }

@@ -18,6 +18,11 @@ _PLAIN_DTYPE = re.compile(r"[<|][biufcSU][1-9][0-9]*")
 
 
 def _stored_dtype(array: Array) -> str:
+    if array.dtype == object and array.size:
+        raise TypeError(
+            f"{array.flat[0]!r:.80} cannot be stored: only arrays, strings, bytes and JSON can, "
+            "or what a metric's encode and decode turn into those"
+        )
     code = array.dtype.newbyteorder("<").str
     if not _PLAIN_DTYPE.fullmatch(code):
         raise TypeError(f"an array of dtype {array.dtype} cannot be stored")

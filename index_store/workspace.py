@@ -43,6 +43,8 @@ class Workspace:
 
     def copy(self, array: Array) -> Array:
         """An aligned, contiguous copy."""
+        if array.dtype == object:  # References cannot be laid over raw bytes.
+            return array.copy()
         copied = self.allocate(array.shape, array.dtype)
         copied[...] = array
         return copied

@@ -1,11 +1,17 @@
 """Maps from objects to a few coordinates, in scikit-learn's manner."""
 
 from gemini.embeddings.fastmap import FastMap
+from gemini.embeddings.letter_counts import LetterCounts
+from gemini.embeddings.lower_bound import LowerBound
 from gemini.embeddings.pca import PCA
+from gemini.embeddings.pivots import Pivots
 from gemini.embeddings.random_projection import RandomProjection
 
 __all__ = [
     "PCA",
     "FastMap",
+    "LetterCounts",
+    "LowerBound",
+    "Pivots",
     "RandomProjection",
 ]

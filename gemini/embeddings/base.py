@@ -41,6 +41,9 @@ class Bound(ABC):
     def reach(self, cutoff: float, queries: Rows, query: int) -> float:
         """How far from `queries[query]` a point can be whose object is within `cutoff` of it."""
 
+    def spot_check(self, objects: Rows) -> None:  # noqa: B027
+        """Raise `ValueError` if some of the objects refute a bound that a user has written."""
+
     @abstractmethod
     def to_arrays(self) -> dict[str, Array]:
         """What `Embedding._restore` needs."""

@@ -7,6 +7,7 @@ import numpy as np
 import gemini.embeddings
 from gemini.embeddings.base import Embedding
 from gemini.embeddings.defaults import DEFAULTS
+from gemini.embeddings.lower_bound import LowerBound
 
 
 def _known() -> dict[str, type[Embedding]]:
@@ -17,10 +18,12 @@ def _known() -> dict[str, type[Embedding]]:
 
 def describe_embedding(value: Any) -> Any:
     """An embedding, or one of its arguments, as JSON."""
+    if isinstance(value, LowerBound):
+        return {"own": type(value).__name__, "norm": str(float(value.norm))}
     if isinstance(value, Embedding):
         name = type(value).__name__
         if _known().get(name) is not type(value):
-            raise TypeError(f"{name} is not one of gemini.embeddings, so it cannot be stored")
+            raise TypeError(f"{name} is neither one of gemini.embeddings nor a LowerBound")
         params = value.get_params(deep=False).items()
         return {"name": name, "params": {key: describe_embedding(item) for key, item in params}}
     if isinstance(value, np.generic):
@@ -33,10 +36,26 @@ def describe_embedding(value: Any) -> Any:
 
 
 def revive_embedding(description: Any, given: Any = None) -> Any:
-    """The inverse of `describe_embedding`."""
+    """The inverse of `describe_embedding`. `given` is what the user passed to `Index.open`."""
+    is_own = isinstance(description, dict) and "own" in description
+    if is_own and given is None:
+        raise ValueError(
+            f"this index was built with the embedding {description['own']}, and code is never "
+            "stored; pass it again, as in Index.open(path, embedding=...)"
+        )
+    if given is not None and describe_embedding(given) != description:
+        if is_own:
+            stored = f"{description['own']} of norm {description['norm']}"
+        else:
+            stored = repr(_revived(description))
+        raise ValueError(f"this index was built with the embedding {stored}, not {given!r}")
+    return given if is_own else _revived(description)
+
+
+def _revived(description: Any) -> Any:
     if isinstance(description, dict):
-        params = {key: revive_embedding(item) for key, item in description["params"].items()}
+        params = {key: _revived(item) for key, item in description["params"].items()}
         return _known()[description["name"]](**params)
     if isinstance(description, list):
-        return [revive_embedding(item) for item in description]
+        return [_revived(item) for item in description]
     return description

@@ -21,7 +21,7 @@ class Distance(ABC):
 
     name: ClassVar[str]
     aliases: ClassVar[tuple[str, ...]] = ()
-    least: ClassVar[float] = 0.0  # No distance, and so no radius, is smaller.
+    least: float = 0.0  # No distance, and so no radius, is smaller.
     compiled: ClassVar[bool] = True  # False if it runs Python code, which gets one thread.
     is_metric: bool = False  # It is symmetric and obeys the triangle inequality.
     is_euclidean: bool = False  # Its distances are those of points in some Euclidean space.
@@ -65,6 +65,9 @@ class Distance(ABC):
 
         One that exceeds `cutoff` may be given as any number that does.
         """
+
+    def spot_check(self, objects: Rows) -> None:  # noqa: B027
+        """Raise `ValueError` if some of the objects refute what a user has declared."""
 
     def settings(self) -> dict[str, Any]:
         """What `from_settings` needs, as JSON."""

@@ -7,6 +7,7 @@ from gemini.metrics.cosine import Cosine
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.inner_product import InnerProduct
 from gemini.metrics.levenshtein import Levenshtein
+from gemini.metrics.python import Metric
 
 METRICS: tuple[type[Distance], ...] = (
     Cosine,
@@ -20,8 +21,10 @@ def resolve_metric(metric: Any) -> Distance:
     """The metric that a user's `metric=` argument means."""
     if isinstance(metric, Distance):
         return metric
+    if callable(metric) and not isinstance(metric, type):
+        return Metric(metric)
     if not isinstance(metric, str):
-        raise TypeError(f"metric must be a name or a metric object, not {metric!r}")
+        raise TypeError(f"metric must be a name, a metric object or a function, not {metric!r}")
     for known in METRICS:
         if metric.lower() in (known.name, *known.aliases):
             return known()
@@ -36,6 +39,8 @@ def describe_metric(metric: Distance) -> dict[str, Any]:
 
 def revive_metric(description: dict[str, Any], given: Any = None) -> Distance:
     """The inverse of `describe_metric`. `given` is what the user passed to `Index.open`."""
+    if description["name"] == Metric.name:
+        return Metric.reopened(description, None if given is None else resolve_metric(given))
     settings = dict(description)
     stored = {known.name: known for known in METRICS}[settings.pop("name")].from_settings(settings)
     if given is not None and not _agrees(describe_metric(resolve_metric(given)), description):

@@ -4,6 +4,7 @@ from typing import Any
 
 from gemini.embeddings.base import Embedding
 from gemini.embeddings.defaults import default_embedding
+from gemini.embeddings.lower_bound import LowerBound
 from gemini.embeddings.registry import describe_embedding, revive_embedding
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import describe_metric, revive_metric
@@ -11,6 +12,7 @@ from gemini.search.ladder import LadderSearcher
 from gemini.search.multistep import MultiStep
 from gemini.search.scan import Scan
 from gemini.search.searcher import Plan, Searcher
+from gemini.search.strings import StringSearcher
 from index_store.rows import Arrays, Rows, nested, under
 from index_store.segment import Indexed
 from index_store.trees import TREES
@@ -19,6 +21,7 @@ from index_store.workspace import Workspace
 # A segment gets the first that suits it.
 SEARCHERS: tuple[type[Searcher], ...] = (
     LadderSearcher,
+    StringSearcher,
     MultiStep,
     Scan,
 )
@@ -55,6 +58,8 @@ class SegmentIndexer:
         self.exact = chosen is None or chosen._lower_bounds(self.metric)
         if settings["exact"] and not self.exact:
             raise _refusal(chosen, self.metric)
+        if isinstance(chosen, LowerBound):  # Nothing but the user's word makes it contractive.
+            self.exact = settings["exact"]
         if chosen is None:
             chosen = default_embedding(self.metric)
         self.compiled = self.metric.compiled and getattr(chosen, "_compiled", True)
@@ -68,7 +73,10 @@ class SegmentIndexer:
     def index(self, objects: Rows, workspace: Workspace) -> Indexed:
         """Fit the embedding to the objects and lay them out."""
         metric, embedding, tree = self.plan
+        metric.spot_check(objects)
         bound = None if embedding is None else embedding._bind(metric, objects)
+        if bound is not None and self.exact:
+            bound.spot_check(objects)
         searcher = next(each for each in SEARCHERS if each.suits(self.plan, bound))
         order, arranged, arrays = searcher.build(self.plan, bound, objects, workspace)
         # Defaults may change between releases, so a segment says what it was built with.

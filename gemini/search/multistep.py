@@ -21,6 +21,7 @@ from index_store.trees import TREES, Tree
 from index_store.workspace import Workspace
 
 _EMBEDDED_AT_ONCE = 4096
+_REEMBEDDED = 3
 _SEED_SURPLUS = 4  # The tree ranks by a few coordinates only, so it is asked for more than k.
 
 
@@ -83,6 +84,8 @@ class MultiStep(Searcher):
         self._metric, self._bound, self._objects = plan.metric, bound, objects
         self._features, self._tree = features, tree
         self.scan_below = bound.n_coordinates  # Embedding a query costs about as much.
+        is_own_code = not (plan.metric.compiled and getattr(plan.embedding, "_compiled", True))
+        self._may_have_changed = is_own_code and objects.origin != Rows.origin
 
     @classmethod
     def suits(cls, plan: Plan, bound: Bound | None) -> bool:
@@ -110,7 +113,24 @@ class MultiStep(Searcher):
         tree = kind.from_arrays(under("tree", arrays), count, min(width, kind.max_axes))
         return cls(plan, bound, objects, features, tree)
 
+    def _check_unchanged(self) -> None:
+        """Refuse code, given on opening, that does not reproduce the stored points."""
+        rows = np.linspace(0, len(self._objects) - 1, _REEMBEDDED, dtype=np.int64)
+        points, errors = self._bound.embed(self._objects.take(rows), False)
+        gap, norm = np.empty(1), float(self._bound.norm)
+        for at in range(len(rows)):
+            point = np.array(points[at], np.float64)
+            _lower_bounds(self._features, rows[at : at + 1], point, norm, gap)
+            if gap[0] > errors[at]:
+                raise ValueError(
+                    f"the metric or embedding given does not reproduce the points in "
+                    f"{self._objects.origin}; open the index with the code that built it"
+                )
+        self._may_have_changed = False
+
     def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+        if self._may_have_changed:
+            self._check_unchanged()
         began = perf_counter()
         points, errors = self._bound.embed(queries, True)
         if harvest.explaining:

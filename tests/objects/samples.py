@@ -5,6 +5,8 @@ import unicodedata
 import numpy as np
 from rapidfuzz.distance import Levenshtein
 
+from gemini import Index
+
 # The last letters all fall on one slot of a table of 256.
 ALPHABETS = ["ab", "acgt", "etaoinshrdlu", "aeé\u0301\0😀中\ud800", "a\u0161\u0261\u0461\u4e61"]
 
@@ -38,3 +40,50 @@ def ranking(query, objects, distance=reference):
     """(distance, id) for a dict of objects by id: nearest first, then in order of insertion."""
     found = [(float(distance(query, item)), key) for key, item in objects.items()]
     return sorted(found, key=lambda pair: pair[0])
+
+
+def listed(neighbors):
+    return list(zip(neighbors.distances.tolist(), neighbors.ids.tolist(), strict=True))
+
+
+def check_answers(index, objects, queries, distance=reference, **filters):
+    """kNN and range queries, singly and as a batch, against a scan of `objects`."""
+    batch = index.search(queries, 7, **filters)
+    for at, query in enumerate(queries):
+        expected = ranking(query, objects, distance)
+        assert listed(type(batch)(batch.distances[at], batch.ids[at])) == expected[:7]
+        for k in (1, 40):
+            assert listed(index.search(query, k, **filters)) == expected[:k]
+        for radius in (0, *(found for found, _ in expected[2:30:20])):
+            within = [pair for pair in expected if pair[0] <= radius]
+            assert listed(index.range_search(query, radius, **filters)) == within
+
+
+def check_life_cycle(path, items, distance, options, code):
+    """Ids, filters, writes and reopening. `code` is what opening needs."""
+    queries, items = items[::97], items[1:]
+    objects = {f"id{at}": item for at, item in enumerate(items[:-340])}
+    tags = [{"group": at % 5} for at in range(len(objects))]
+    with Index.build(
+        list(objects.values()), ids=list(objects), metadata=tags, path=path, **options
+    ) as index:
+        check_answers(index, objects, queries, distance)
+        group = dict(list(objects.items())[3::5])
+        check_answers(index, group, queries, distance, where={"group": 3})
+        few = dict(list(objects.items())[10:14])
+        check_answers(index, few, queries, distance, among=list(few))
+        for prefix, more in ("many", items[-340:-40]), ("few", items[-40:]):
+            added = {f"{prefix}{at}": item for at, item in enumerate(more)}
+            index.add(more, ids=list(added))
+            objects |= added
+        gone = list(objects)[::3]
+        index.remove(gone)
+        index.upsert([queries[1]], ["id1"])
+        objects = {key: objects[key] for key in objects if key not in {*gone, "id1"}}
+        objects["id1"] = queries[1]
+        check_answers(index, objects, queries, distance)
+    with Index.open(path, **code) as index:
+        check_answers(index, objects, queries, distance)
+        index.compact()
+        index.verify()
+        assert list(index.nearest(queries[2])) == ranking(queries[2], objects, distance)

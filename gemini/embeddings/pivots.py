@@ -1,0 +1,129 @@
+"""Distances to a few chosen objects, the pivots.
+
+By the triangle inequality |d(q, p) - d(x, p)| <= d(q, x) for every pivot p, so under the maximum
+norm the map is a contraction for any true metric.
+"""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from gemini.embeddings.base import Bound, Embedding, Features
+from gemini.metrics.axioms import all_distances
+from gemini.metrics.base import Distance
+from gemini.metrics.registry import resolve_metric
+from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
+from index_store.rows import Array, Arrays, Rows
+
+DEFAULT_PIVOTS = 32
+_CANDIDATES_PER_PIVOT, _WITNESSES, _PAIRS = 16, 512, 8192
+
+
+def _choose(metric: Distance, objects: Rows, count: int, seed: int | None) -> Array:
+    """The rows of `count` pivots, each the best at parting the pairs that are still close.
+
+    Choosing costs at most half as many distances as embedding the objects then does.
+    """
+    rng, size = np.random.default_rng(seed), len(objects)
+    side = math.isqrt(size * count // 2)
+    candidates = rng.choice(
+        size, min(size, max(min(_CANDIDATES_PER_PIVOT * count, side), count)), False
+    )
+    if len(candidates) <= count:
+        return candidates
+    witnesses = objects.take(rng.choice(size, min(_WITNESSES, side), replace=False))
+    distances = all_distances(metric, objects.take(candidates), witnesses)
+    is_finite = np.isfinite(distances)
+    largest = distances.max(where=is_finite, initial=0) or 1
+    distances = (np.where(is_finite, distances, largest) / largest).astype(np.float32)
+    left, right = rng.integers(len(witnesses), size=(2, min(_PAIRS, len(witnesses) ** 2)))
+    gaps = np.abs(distances[:, left] - distances[:, right])
+    # A smooth stand-in for "this pivot would not rule the pair out", whatever the radius.
+    closeness = np.exp(-np.minimum(gaps / (gaps.mean() or 1), 60))
+    left_close, chosen = np.ones(len(left), np.float32), list[int]()
+    for _ in range(count):
+        scores = np.minimum(closeness, left_close).sum(axis=1)
+        scores[chosen] = np.inf
+        chosen.append(int(scores.argmin()))
+        left_close = np.minimum(left_close, closeness[chosen[-1]])
+    return candidates[chosen]
+
+
+class PivotDistances(Bound):
+    """The distances to the pivots of one segment."""
+
+    norm = np.inf
+
+    def __init__(self, metric: Distance, pivots: Rows) -> None:
+        self.metric, self.pivots = metric, pivots
+
+    @property
+    def n_coordinates(self) -> int:
+        return len(self.pivots)
+
+    def embed(self, objects: Rows, is_query: bool) -> Features:
+        if is_query:
+            points = all_distances(self.metric, objects, self.pivots)
+        else:
+            points = all_distances(self.metric, self.pivots, objects).T
+        errors = self._allowance(points.max(axis=1))
+        is_finite = np.isfinite(points)
+        errors[~is_finite.all(axis=1)] = np.inf
+        return Features(np.where(is_finite, points, 0), errors)
+
+    def _allowance(self, distance: Any) -> Any:
+        """How far from a computed distance the exact one may be."""
+        # For a relative error e of at most 1/2, that is e / (1 - e) <= 2 e of the computed one.
+        return distance * (2 * self.metric.relative_error + 2 * ROUNDOFF_64) + 2 * SMALLEST_64
+
+    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
+        return float(cutoff + self._allowance(cutoff))
+
+    def to_arrays(self) -> dict[str, Array]:
+        return self.pivots.to_arrays()
+
+
+class Pivots(Embedding):
+    """An object's distances to `n_components` well-chosen others. Contractive for any true metric.
+
+    >>> Pivots(2).fit(["cat", "cart"], metric="levenshtein").transform("art").sum().item()
+    3.0
+    """
+
+    def __init__(self, n_components: int | None = None, seed: int | None = 0) -> None:
+        self.n_components = n_components
+        self.seed = seed
+
+    def fit(self, objects: Any, y: Any = None, *, metric: Any = "euclidean") -> Self:
+        """Choose pivots among `objects`. An index passes its own metric."""
+        self._check()
+        adapted = resolve_metric(metric).adapted_to(objects)
+        rows = adapted.read(objects).rows
+        if not len(rows):
+            raise ValueError("Pivots needs at least one object to fit")
+        self.pivots_ = self._bind(adapted, rows)
+        return self
+
+    def transform(self, objects: Any) -> Array:
+        self._require_fitted("pivots_")
+        rows, single = self.pivots_.metric.read_queries(objects)
+        points = all_distances(self.pivots_.metric, rows, self.pivots_.pivots)
+        return points[0] if single else points
+
+    def fit_transform(self, objects: Any, y: Any = None, *, metric: Any = "euclidean") -> Array:
+        return self.fit(objects, metric=metric).transform(objects)
+
+    def _lower_bounds(self, metric: Distance) -> bool:
+        return metric.is_metric
+
+    def _bind(self, metric: Distance, objects: Rows) -> PivotDistances:
+        # Every query pays for every pivot, so a small segment gets fewer.
+        count = self.n_components or min(DEFAULT_PIVOTS, math.isqrt(len(objects)))
+        return PivotDistances(metric, objects.take(_choose(metric, objects, count, self.seed)))
+
+    def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
+        pivots = metric.load(arrays)
+        if not len(pivots):
+            raise ValueError("the pivots are missing")
+        return PivotDistances(metric, pivots)

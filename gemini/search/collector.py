@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gemini.search.ordering import BUCKETS_PER_FINDING, after, sink, sort_findings, sort_heap
 from index_store.native.jit import inlined, kernel, subroutine
-from index_store.native.machine import atomic_swap
+from index_store.native.machine import atomic_add, atomic_swap
 from index_store.rows import Array
 
 LOCK, FILLED, COUNTS = 0, 1, 2  # In `Collector.state`; query q's count is at COUNTS + q.
@@ -36,53 +37,46 @@ class Members(NamedTuple):
     base: int
 
 
-@inlined
-def _after(distance: float, position: int, other_distance: float, other_position: int) -> bool:
-    tied = (distance == other_distance) & (position > other_position)
-    return (distance > other_distance) | tied
-
-
-@inlined
-def _sink(distances: Array, positions: Array, slot: int, distance: float, position: int) -> None:
-    """Put a finding at `slot` of a max-heap, or as far below it as it belongs."""
-    last = len(distances) - 1
-    while 2 * slot < last:
-        left, right = 2 * slot + 1, min(2 * slot + 2, last)
-        child = left + _after(distances[right], positions[right], distances[left], positions[left])
-        if not _after(distances[child], positions[child], distance, position):
-            break
-        distances[slot], positions[slot] = distances[child], positions[child]
-        slot = child
-    distances[slot], positions[slot] = distance, position
-
-
 @subroutine
-def _keep(collector: Collector, query: int, distance: float, position: int) -> None:
+def _keep_if_best(collector: Collector, query: int, distance: float, position: int) -> None:
     k, state = collector.k, collector.state
+    distances = collector.distances[query * k : query * k + k]
+    positions = collector.positions[query * k : query * k + k]
     while atomic_swap(state, LOCK, 1):
         pass
-    if k == 0:
-        if state[FILLED] < len(collector.distances):
-            collector.distances[state[FILLED]] = distance
-            collector.positions[state[FILLED]] = position | query << _QUERY_SHIFT
-        state[FILLED] += 1
-    else:
-        distances = collector.distances[query * k : query * k + k]
-        positions = collector.positions[query * k : query * k + k]
-        free = k - state[COUNTS + query]
-        if free or _after(distances[0], positions[0], distance, position):
-            _sink(distances, positions, max(free - 1, 0), distance, position)
-            state[COUNTS + query] += free > 0
-            if free <= 1:
-                collector.cutoffs[query] = distances[0]
+    free = k - state[COUNTS + query]
+    if free or after(distances[0], positions[0], distance, position):
+        sink(distances, positions, max(free - 1, 0), distance, position)
+        state[COUNTS + query] += free > 0
+        if free <= 1:
+            collector.cutoffs[query] = distances[0]
     atomic_swap(state, LOCK, 0)
+
+
+@inlined
+def reserve(collector: Collector, count: int) -> int:
+    """The first of `count` slots of a range search, which the caller must `append` to."""
+    first: int = atomic_add(collector.state, FILLED, count)
+    return first
+
+
+@inlined
+def append(collector: Collector, slot: int, query: int, distance: float, position: int) -> None:
+    """Fill a reserved slot."""
+    if slot < len(collector.distances):
+        collector.distances[slot] = distance
+        collector.positions[slot] = position | query << _QUERY_SHIFT
 
 
 @inlined
 def offer(collector: Collector, members: Members, query: int, row: int, distance: float) -> None:
     """Report the true distance from a query to a row. Each pair may be offered once."""
     if distance <= collector.cutoffs[query]:
-        _keep(collector, query, distance, members.base + members.ranks[row])
+        position = members.base + members.ranks[row]
+        if collector.k:
+            _keep_if_best(collector, query, distance, position)
+        else:
+            append(collector, reserve(collector, 1), query, distance, position)
 
 
 @kernel
@@ -94,27 +88,18 @@ def offer_rows(
         offer(collector, members, query, rows[at], distances[at])
 
 
-@subroutine
-def _sort_heap(distances: Array, positions: Array) -> None:
-    for last in range(len(distances) - 1, 0, -1):
-        distance, position = distances[last], positions[last]
-        distances[last], positions[last] = distances[0], positions[0]
-        _sink(distances[:last], positions[:last], 0, distance, position)
-
-
 @kernel
 def sort_best(k: int, distances: Array, positions: Array, state: Array) -> bool:
     """Sort each query's heap in place. False if one is not full."""
     for query in range(len(state) - COUNTS):
         if state[COUNTS + query] < k:
             return False
-        _sort_heap(distances[query * k : query * k + k], positions[query * k : query * k + k])
+        sort_heap(distances[query * k : query * k + k], positions[query * k : query * k + k])
     return True
 
 
-@kernel
-def sort_appended(collector: Collector, ends: Array, distances: Array, positions: Array) -> None:
-    """Copy out appended findings, by query and then in order. `ends` starts as zeros."""
+@inlined
+def _group_by_query(collector: Collector, ends: Array, distances: Array, positions: Array) -> None:
     for at in range(len(distances)):
         ends[collector.positions[at] >> _QUERY_SHIFT] += 1
     start = 0
@@ -125,10 +110,20 @@ def sort_appended(collector: Collector, ends: Array, distances: Array, positions
         distances[ends[query]] = collector.distances[at]
         positions[ends[query]] = collector.positions[at] - (query << _QUERY_SHIFT)
         ends[query] += 1
-    start = 0
+
+
+@kernel
+def sort_appended(collector: Collector, ends: Array, distances: Array, positions: Array) -> None:
+    """Copy out appended findings, by query and then in order. `ends` starts as zeros."""
+    grouped, grouped_positions = collector.distances, collector.positions
+    if len(ends) == 1:
+        ends[0] = len(distances)
+    else:
+        grouped, grouped_positions = np.empty(len(distances)), np.empty(len(distances), np.int64)
+        _group_by_query(collector, ends, grouped, grouped_positions)
+    buckets, start = np.empty(BUCKETS_PER_FINDING * len(distances), np.int64), 0
     for end in ends:
-        own_distances, own_positions = distances[start:end], positions[start:end]
-        for slot in range((end - start) // 2 - 1, -1, -1):
-            _sink(own_distances, own_positions, slot, own_distances[slot], own_positions[slot])
-        _sort_heap(own_distances, own_positions)
+        found = grouped[start:end], grouped_positions[start:end]
+        out = distances[start:end], positions[start:end]
+        sort_findings(found, out, buckets[: BUCKETS_PER_FINDING * (end - start)])
         start = end

@@ -47,6 +47,22 @@ def kernel(function: Function) -> Function:
     return cast(Function, _cached(numba.njit, function, **options))
 
 
+class FixedTypes:
+    """A kernel that is always called with arguments of the same types.
+
+    Numba works out the types on every call, which for nested tuples takes longer than a small
+    search. After the first, `call` goes straight to the machine code and checks nothing.
+    """
+
+    def __init__(self, compiled: Any) -> None:
+        self._compiled = compiled
+        self.call: Callable[..., Any] = self._first_call
+
+    def _first_call(self, *arguments: Any) -> Any:
+        self.call = self._compiled.compile(tuple(map(numba.typeof, arguments)))
+        return self.call(*arguments)
+
+
 def _for_kernels(function: Function, **options: Any) -> Function:
     _digest(function.__module__)
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from gemini.embeddings.frame import Placement
 from gemini.metrics.vector import Ruler, measure
 from gemini.search import heap
-from gemini.search.collector import Collector, Members, offer
+from gemini.search.collector import Collector, Members, append, offer, reserve
 from gemini.search.ladder import codes as stored
 from gemini.search.ladder.codes import Codes
 from gemini.search.ladder.probes import FACTOR, NORM_SQ, OFFSET, UNREAD, Probes, aim, code_limit
@@ -19,9 +19,10 @@ from index_store.native.simd import LANES, Vector
 from index_store.rows import Array
 from index_store.trees.packed import Nodes
 
-# `Search.tally` has these columns and a row for each rung, then one for refining.
+# `Search.tally` has these columns and a row for each rung, then these rows.
 LEAVES, LEFT, NANOSECONDS = 0, 1, 2
-_LEAVES_AHEAD, _ROW_BYTES_AHEAD = 4, 1024
+REFINE, EMBED, TREE = -3, -2, -1  # The tree's time is that of the whole search.
+_LEAVES_AHEAD, _ROWS_AHEAD, _ROW_BYTES_AHEAD = 4, 3, 1024
 
 
 class Worklist(NamedTuple):
@@ -31,6 +32,7 @@ class Worklist(NamedTuple):
     masks: NDArray[np.int64]  # The points of each that are still in.
     sums: NDArray[np.float32]  # [slot, point]: both squared lengths, less twice the products so far
     candidates: NDArray[np.int64]  # Keys of `heap`.
+    distances: NDArray[np.float64]  # Theirs, in a range search.
 
 
 class Search(NamedTuple):
@@ -51,6 +53,8 @@ class Search(NamedTuple):
 @inlined
 def enlist(search: Search, run: int, leaves: int, count: int) -> int:
     """Add a run's leaves, one for each set bit, to a worklist of `count`. Returns the new count."""
+    if len(search.tally):
+        search.tally[TREE, LEAVES] += LANES
     while leaves:
         leaf = np.uint64(run * LANES + lowest_bit(leaves))
         leaves &= leaves - 1
@@ -150,22 +154,37 @@ def _fetch_row(search: Search, row: int) -> None:
 
 
 @inlined
-def _refine(search: Search, query: int, count: int) -> int:
-    """Measure the candidates, for kNN in order of their bounds. Returns how many it measured."""
+def _refine_best(search: Search, query: int, count: int) -> int:
+    """Measure candidates in order of their bounds, while those are within the cutoff."""
     keys, collector, probes = search.work.candidates, search.collector, search.probes
-    if collector.k:
-        heap.heapify(keys, count)
+    heap.heapify(keys, count)
     for left in range(count - 1, -1, -1):
         key, cutoff = keys[0], collector.cutoffs[query]
-        if not collector.k:
-            keys[0] = keys[left]
-        elif heap.priority_of(key) <= code_limit(probes, query, search.frame, cutoff):
-            heap.sink(keys, left, 0, keys[left])
-        else:
+        if heap.priority_of(key) > code_limit(probes, query, search.frame, cutoff):
             return count - 1 - left
+        heap.sink(keys, left, 0, keys[left])
         _fetch_row(search, heap.item_of(keys[0]))
         distance = measure(search.ruler, probes.vectors[query], heap.item_of(key), cutoff)
         offer(collector, search.members, query, heap.item_of(key), distance)
+    return count
+
+
+@inlined
+def _refine_all(search: Search, query: int, count: int) -> int:
+    """Measure every candidate. Those within the radius go to the collector in one piece."""
+    keys, distances, members = search.work.candidates, search.work.distances, search.members
+    radius, found = search.collector.cutoffs[query], 0
+    for at in range(-_ROWS_AHEAD, count):
+        if at + _ROWS_AHEAD < count:
+            _fetch_row(search, heap.item_of(keys[at + _ROWS_AHEAD]))
+        if at >= 0:
+            row = keys[found] = heap.item_of(keys[at])
+            distances[found] = measure(search.ruler, search.probes.vectors[query], row, radius)
+            found += distances[found] <= radius
+    first = reserve(search.collector, found)
+    for at in range(found):
+        position = members.base + members.ranks[keys[at]]
+        append(search.collector, first + at, query, distances[at], position)
     return count
 
 
@@ -196,7 +215,7 @@ def climb(search: Search, query: int, count: int, is_cold: bool) -> None:
     limit = code_limit(search.probes, query, search.frame, search.collector.cutoffs[query])
     rungs, is_explained, began = len(search.codes.pairs), len(search.tally) > 0, 0
     if is_explained:
-        search.tally[rungs + 1, LEFT] += _points_in(search.work, count)
+        search.tally[TREE, LEFT] += _points_in(search.work, count)
         began = nanoseconds(search.clock)
     for rung in range(rungs):
         before, count = count, _rung(search, query, rung, limit, count, is_cold)
@@ -204,6 +223,10 @@ def climb(search: Search, query: int, count: int, is_cold: bool) -> None:
             began = _note(search, rung, before, _points_in(search.work, count), began)
         if not count:
             return
-    measured = _refine(search, query, _list_candidates(search, query, count))
+    listed = _list_candidates(search, query, count)
+    if search.collector.k:
+        measured = _refine_best(search, query, listed)
+    else:
+        measured = _refine_all(search, query, listed)
     if is_explained:
-        _note(search, rungs, count, measured, began)
+        _note(search, REFINE, count, measured, began)

@@ -10,11 +10,11 @@ from gemini.embeddings.projection import Projection
 from gemini.search.collector import Collector, Members
 from gemini.search.harvest import REFINING, Harvest
 from gemini.search.ladder.build import build_ladder, code_shapes, tree_axes
-from gemini.search.ladder.climb import LEAVES, LEFT, NANOSECONDS
+from gemini.search.ladder.climb import LEAVES, LEFT, NANOSECONDS, TREE
 from gemini.search.ladder.codes import RUNG, Codes
 from gemini.search.ladder.walk import SWEPT_FROM, Ladder, search_ladder
 from gemini.search.searcher import Built, Plan, Searcher, member_rows
-from index_store.native.jit import frozen
+from index_store.native.jit import FixedTypes, frozen
 from index_store.native.machine import clock_address
 from index_store.native.simd import LANES
 from index_store.native.threads import start
@@ -22,6 +22,7 @@ from index_store.rows import Array, Arrays, Dense, Rows, expect, under
 from index_store.trees import PackedTree
 from index_store.workspace import Workspace
 
+_search = FixedTypes(search_ladder)
 _NO_TALLY = np.zeros((0, 3), np.int64)
 _CODE_BYTES_PER_THREAD = 1 << 23  # Waking a thread for less than this costs more than it saves.
 
@@ -69,18 +70,18 @@ class LadderSearcher(Searcher):
             shared = np.zeros(SWEPT_FROM + len(raw), np.int64)
             arguments = self._ladder, members, raw, kind, collector, shared
             for _ in range(min(threads, self._most_threads) - 1):
-                start(partial(search_ladder, *arguments, True, tally, clock))
-            search_ladder(*arguments, False, tally, clock)
+                start(partial(_search.call, *arguments, True, tally, clock))
+            _search.call(*arguments, False, tally, clock)
 
         harvest.gather(run)
         if harvest.explaining:
             self._report(tally, len(member_rows(members)), harvest)
 
     def _report(self, tally: Array, total: int, harvest: Harvest) -> None:
-        *rungs, refining, start, whole = tally.tolist()
-        walking = whole[NANOSECONDS] - int(tally[:-1, NANOSECONDS].sum())
-        harvest.record("embedding", 0, total, start[NANOSECONDS] / 1e9)
-        harvest.record("tree", total, start[LEFT], walking / 1e9)
+        *rungs, refining, embedding, tree = tally.tolist()
+        walking = tree[NANOSECONDS] - int(tally[:TREE, NANOSECONDS].sum())
+        harvest.record("embedding", 0, total, embedding[NANOSECONDS] / 1e9)
+        harvest.record("tree", min(tree[LEAVES] * LANES, total), tree[LEFT], walking / 1e9)
         for rung, row in enumerate(rungs):
             name = f"axes {rung * RUNG + 1}-{(rung + 1) * RUNG}"
             harvest.record(name, row[LEAVES] * LANES, row[LEFT], row[NANOSECONDS] / 1e9)

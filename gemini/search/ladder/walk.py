@@ -8,7 +8,7 @@ from gemini.embeddings.projection import Projected, Projector, project_rows
 from gemini.metrics.vector import Ruler
 from gemini.search import heap
 from gemini.search.collector import Collector, Members
-from gemini.search.ladder.climb import NANOSECONDS, Search, Worklist, climb, enlist
+from gemini.search.ladder.climb import EMBED, NANOSECONDS, TREE, Search, Worklist, climb, enlist
 from gemini.search.ladder.codes import BLOCK, RUN, RUNG, Codes
 from gemini.search.ladder.probes import FACTS, Probes, box_limit, prepare
 from index_store.native import simd
@@ -171,13 +171,14 @@ def search_ladder(
         read_row(raw[query], kind, ladder.width, probes.vectors[query])
         prepare(probes, query, ladder.head)
     if len(tally):
-        tally[rungs + 1, NANOSECONDS] = nanoseconds(clock) - began
+        tally[EMBED, NANOSECONDS] = nanoseconds(clock) - began
     slots, gaps = RUN + 1, np.empty((1, LANES), np.float32)[0]
     work = Worklist(
         np.empty(slots, np.int64),
         np.empty(slots, np.int64),
         np.empty((slots, LANES), np.float32),
         np.empty(BLOCK, np.int64),
+        np.empty(BLOCK),
     )
     nodes, frame = ladder.nodes, ladder.projector.frame
     search = Search(
@@ -204,4 +205,4 @@ def search_ladder(
     while not is_helper and atomic_read(shared, BLOCKS_DONE) < blocks:
         pass
     if len(tally):
-        tally[rungs + 2, NANOSECONDS] = nanoseconds(clock) - began
+        tally[TREE, NANOSECONDS] = nanoseconds(clock) - began

@@ -1,6 +1,7 @@
 """Maps from objects to a few coordinates, in scikit-learn's manner."""
 
 from gemini.embeddings.fastmap import FastMap
+from gemini.embeddings.group_sums import GroupSums
 from gemini.embeddings.letter_counts import LetterCounts
 from gemini.embeddings.lower_bound import LowerBound
 from gemini.embeddings.pca import PCA
@@ -10,6 +11,7 @@ from gemini.embeddings.random_projection import RandomProjection
 __all__ = [
     "PCA",
     "FastMap",
+    "GroupSums",
     "LetterCounts",
     "LowerBound",
     "Pivots",

@@ -2,6 +2,7 @@
 
 from gemini.embeddings.base import Embedding
 from gemini.embeddings.fastmap import FastMap
+from gemini.embeddings.group_sums import GroupSums
 from gemini.embeddings.letter_counts import LetterCounts
 from gemini.embeddings.pca import PCA
 from gemini.embeddings.pivots import Pivots
@@ -10,6 +11,7 @@ from gemini.metrics.base import Distance
 # The first that is contractive for a metric is its default.
 DEFAULTS: tuple[type[Embedding], ...] = (
     PCA,
+    GroupSums,
     LetterCounts,
 )
 # These save distances, which is worth more than anything where a distance is a Python call.

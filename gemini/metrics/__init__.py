@@ -1,3 +1,9 @@
 """The true distances. Those without parameters are chosen by name, as in `metric="cosine"`."""
 
-__all__: list[str] = []
+from gemini.metrics.mahalanobis import Mahalanobis
+from gemini.metrics.minkowski import Minkowski
+
+__all__ = [
+    "Mahalanobis",
+    "Minkowski",
+]

@@ -31,6 +31,10 @@ class Distance(ABC):
         """By what share a computed distance may differ from the exact one."""
         return 0.0
 
+    def canonical(self) -> "Distance":
+        """The metric itself, or the named one that its parameters amount to."""
+        return self
+
     def adapted_to(self, objects: Any) -> "Distance":
         """This metric for objects of the form of `objects`, the first that an index receives.
 

@@ -117,6 +117,11 @@ class SparseEuclidean(SparseMetric):
 
     name = "euclidean"
     distance_routine, weigh_routine, least_score_routine = _sparse_distance, _weigh, _least_score
+    is_metric = is_euclidean = True
+
+    @property
+    def relative_error(self) -> float:
+        return (min(self.width, 1 << 32) + 8) * ROUNDOFF_64  # No pair has more entries.
 
 
 class Euclidean(FlatMetric):

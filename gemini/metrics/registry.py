@@ -5,29 +5,39 @@ from typing import Any
 from gemini.metrics.base import Distance
 from gemini.metrics.cosine import Cosine
 from gemini.metrics.euclidean import Euclidean
+from gemini.metrics.hamming import Hamming
 from gemini.metrics.inner_product import InnerProduct
+from gemini.metrics.jaccard import Jaccard
 from gemini.metrics.levenshtein import Levenshtein
+from gemini.metrics.mahalanobis import Mahalanobis
+from gemini.metrics.minkowski import Chebyshev, Manhattan, Minkowski
 from gemini.metrics.python import Metric
 
 METRICS: tuple[type[Distance], ...] = (
+    Chebyshev,
     Cosine,
     Euclidean,
+    Hamming,
     InnerProduct,
+    Jaccard,
     Levenshtein,
+    Mahalanobis,
+    Manhattan,
+    Minkowski,
 )
 
 
 def resolve_metric(metric: Any) -> Distance:
     """The metric that a user's `metric=` argument means."""
     if isinstance(metric, Distance):
-        return metric
+        return metric.canonical()
     if callable(metric) and not isinstance(metric, type):
         return Metric(metric)
     if not isinstance(metric, str):
         raise TypeError(f"metric must be a name, a metric object or a function, not {metric!r}")
     for known in METRICS:
         if metric.lower() in (known.name, *known.aliases):
-            return known()
+            return known().canonical()
     names = ", ".join(known.name for known in METRICS)
     raise ValueError(f"unknown metric {metric!r}; choose from {names}")
 

@@ -85,7 +85,7 @@ class TermMetric(Distance):
     distance_routine: ClassVar[Routine]  # Of the signature `PAIR_DISTANCE`.
     weigh_routine: ClassVar[Routine]  # `WEIGH`
     least_score_routine: ClassVar[Routine]  # `LEAST_SCORE`
-    disjoint_is_one: ClassVar[bool] = False  # Objects with no common term are exactly 1 apart.
+    disjoint_is_one: ClassVar[bool] = False  # No common term means 1 apart, unless both are empty.
 
     def distances(
         self, queries: Rows, query: int, objects: Rows, rows: Array, cutoff: float = np.inf

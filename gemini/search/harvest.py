@@ -1,6 +1,7 @@
 """The findings of one tile of queries as they gather across segments."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,8 @@ from gemini.search.results import Stage
 from index_store.errors import DamagedStoreError
 from index_store.native.jit import frozen
 from index_store.rows import Array
+
+Result = TypeVar("Result")
 
 REFINING = "true distance"  # The name of every searcher's last stage.
 _ROOM_PER_QUERY = 1 << 14  # Pages that are never written cost nothing.
@@ -50,21 +53,21 @@ class Harvest:
         """The radius, or the k-th distance so far: infinite until k have been offered."""
         return float(self.collector.cutoffs[query])
 
-    def gather(self, search: Callable[[Collector], object]) -> None:
+    def gather(self, search: Callable[[Collector], Result]) -> Result:
         """Call `search`, which offers to the collector; again, with more room, if that ran out."""
         k, cutoffs, distances, positions, state = self.collector
         if k:
-            search(self.collector)
-            return
+            return search(self.collector)
         before = int(state[FILLED])
-        search(self.collector)
+        result = search(self.collector)
         if state[FILLED] > len(distances):
             room = 2 * int(state[FILLED])
             self.collector = Collector(k, cutoffs, np.empty(room), np.empty(room, np.int64), state)
             self.collector.distances[:before] = distances[:before]
             self.collector.positions[:before] = positions[:before]
             state[FILLED] = before
-            search(self.collector)
+            result = search(self.collector)
+        return result
 
     def offer(self, members: Members, query: int, rows: Array, distances: Array) -> None:
         """Report the true distances from a query to rows that it has not been offered before."""

@@ -8,11 +8,14 @@ from gemini.embeddings.lower_bound import LowerBound
 from gemini.embeddings.registry import describe_embedding, revive_embedding
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import describe_metric, revive_metric
+from gemini.search.bit_sweep import BitSweep
 from gemini.search.ladder import LadderSearcher
 from gemini.search.multistep import MultiStep
+from gemini.search.postings import Postings
 from gemini.search.scan import Scan
 from gemini.search.searcher import Plan, Searcher
 from gemini.search.strings import StringSearcher
+from gemini.search.sum_walk import SumWalk
 from index_store.rows import Arrays, Rows, nested, under
 from index_store.segment import Indexed
 from index_store.trees import TREES
@@ -22,6 +25,9 @@ from index_store.workspace import Workspace
 SEARCHERS: tuple[type[Searcher], ...] = (
     LadderSearcher,
     StringSearcher,
+    SumWalk,
+    BitSweep,
+    Postings,
     MultiStep,
     Scan,
 )

@@ -49,7 +49,7 @@ def _lower_bounds(stored: Features, rows: Array, point: Array, norm: float, out:
         out[at] = bound if 0 < bound < np.inf else 0.0
 
 
-def _box(points: Array, errors: Array) -> tuple[Array, Array]:
+def enclosing_box(points: Array, errors: Array) -> tuple[Array, Array]:
     """Corners that surely enclose the exact points; infinite where nothing is known."""
     with np.errstate(all="ignore"):
         points = np.asarray(points, np.float64)
@@ -98,7 +98,7 @@ class MultiStep(Searcher):
         order = kind.arrange(np.nan_to_num(points[:, : kind.max_axes], posinf=0, neginf=0))
         points = np.take(points, order, 0, workspace.allocate(points.shape, points.dtype), "clip")
         errors = errors[order]
-        tree = kind.build(*_box(points[:, : kind.max_axes], errors))
+        tree = kind.build(*enclosing_box(points[:, : kind.max_axes], errors))
         arrays = {"points": points, "errors": errors} | nested("tree", tree.to_arrays())
         return Built(order, objects.take(order, workspace.allocate), arrays)
 
@@ -156,7 +156,7 @@ class _Query:
     ) -> None:
         self.searcher, self.queries, self.query = searcher, queries, query
         self.probe, self.members, self.harvest = probe, members, harvest
-        self.box = _box(probe.points[: searcher._tree.max_axes], probe.errors)
+        self.box = enclosing_box(probe.points[: searcher._tree.max_axes], probe.errors)
 
     def run(self) -> None:
         searcher, began = self.searcher, perf_counter()

@@ -1,0 +1,180 @@
+"""The quadratic-form distance, which is Euclidean distance after a factor of its matrix.
+
+Distances come from the matrix A itself, so they do not depend on how it was factored. Columns are
+first scaled by powers of two, which changes no significant bit, to bring the diagonal near 1.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.metrics.arrays import LARGEST_VALUE, as_real_array, check_finite
+from gemini.metrics.euclidean import rescue_factor
+from gemini.metrics.flat import FLATTEN, REACH, FlatMetric
+from gemini.metrics.vector import DISTANCE
+from index_store.native import simd
+from index_store.native.jit import frozen, inlined, routine
+from index_store.native.numbers import read_lanes, read_one
+from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
+from index_store.native.simd import LANES
+from index_store.rows import Array, Dense
+
+# Asymmetry and negative eigenvalues below this share of the largest are taken for rounding.
+_TOLERANCE = 1e-6
+_CENTRE_SAMPLE = 255
+
+
+@inlined
+def _gap(row: Array, kind: int, other: Array, units: Array, column: int) -> float:
+    gap: float = (read_one(row, kind, column) - other[column]) * units[column]
+    return gap
+
+
+@routine(DISTANCE)
+def _distance(row: Array, kind: int, query: Array, parameters: Array, _: float) -> float:
+    """sqrt((x - q) A (x - q)). The parameters are the units, then A folded into a triangle."""
+    width = len(query)
+    units, whole, largest = parameters[:width], width - width % LANES, 0.0
+    for column in range(width):
+        largest = max(largest, abs(_gap(row, kind, query, units, column)))
+    if largest == 0 or largest == math.inf:
+        return largest
+    scale = 1.0
+    for _attempt in range(3):
+        scale *= rescue_factor((largest * scale) * (largest * scale))
+    form = 0.0
+    for first in range(width):
+        gap = _gap(row, kind, query, units, first) * scale
+        if gap == 0:
+            continue
+        weights, sums = parameters[(first + 1) * width : (first + 2) * width], simd.splat(0.0)
+        for column in range(first - first % LANES, whole, LANES):
+            gaps = read_lanes(row, kind, column) - simd.load(query, column)
+            sums += gaps * simd.load(units, column) * scale * simd.load(weights, column)
+        mixed: float = simd.total(sums)
+        for column in range(max(whole, first), width):
+            mixed += _gap(row, kind, query, units, column) * scale * weights[column]
+        form += gap * mixed
+    return math.sqrt(max(form, 0.0)) / scale
+
+
+@routine(FLATTEN)
+def _flatten(row: Array, kind: int, _: int, parameters: Array, point: Array) -> float:
+    """The parameters are the doubt, the units, a centre, and the factor's row for each column."""
+    width = len(point)
+    doubt, units, centre = parameters[0], parameters[1:], parameters[1 + width :]
+    for axis in range(width):
+        point[axis] = 0.0
+    largest = 0.0
+    for column in range(width):
+        largest = max(largest, abs(_gap(row, kind, centre, units, column)))
+    if largest * width > LARGEST_VALUE:
+        return math.inf
+    shares_sq = 0.0
+    for column in range(width):
+        gap = _gap(row, kind, centre, units, column)
+        if gap != 0:
+            shares_sq += (gap / largest) ** 2
+            factor = parameters[1 + (column + 2) * width :]
+            for axis in range(width):
+                point[axis] += gap * factor[axis]
+    # Each gap and product that underflowed is off by the smallest number, here or in a distance.
+    return float(doubt * math.sqrt(shares_sq) * largest + 8 * width * width * SMALLEST_64)
+
+
+@routine(REACH)
+def _reach(cutoff: float, _: Array, __: Array) -> float:
+    return cutoff * (1 + 4 * ROUNDOFF_64) + SMALLEST_64  # The root; the points' errors do the rest.
+
+
+def _checked(matrix: Any) -> NDArray[np.float64]:
+    """A symmetric, positive semi-definite matrix."""
+    values = as_real_array(matrix)
+    if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
+        raise ValueError(f"the matrix must be square, not of shape {values.shape}")
+    check_finite(values)
+    values = values.astype(np.float64)
+    largest, skew = np.abs(values).max() or 1.0, np.abs(values - values.T)
+    if skew.max() > _TOLERANCE * largest:
+        row, column = np.unravel_index(skew.argmax(), skew.shape)
+        raise ValueError(
+            f"the matrix must be symmetric, but holds {values[row, column]} at ({row}, {column}) "
+            f"and {values[column, row]} at ({column}, {row})"
+        )
+    values = (values + values.T) / 2
+    eigenvalues = np.linalg.eigvalsh(values / largest)
+    if eigenvalues[0] < -_TOLERANCE * eigenvalues[-1]:
+        raise ValueError(
+            "the matrix must be positive semi-definite, "
+            f"but has the eigenvalue {eigenvalues[0] * largest:.6g}"
+        )
+    return frozen(values)
+
+
+def _balanced(matrix: Array) -> tuple[Array, Array]:
+    """Powers of two, one a column, and the matrix divided by them on both sides."""
+    largest = np.abs(matrix).max() or 1.0
+    # A pseudo-inverse has noise where it should have zeros, which its own diagonal would magnify.
+    for sizes in np.abs(matrix.diagonal()), np.full(len(matrix), largest):
+        units = np.ldexp(1.0, np.frexp(np.where(sizes > 0, sizes, largest))[1] // 2)
+        with np.errstate(over="ignore"):
+            scaled = matrix / units / units[:, None]
+        if np.abs(scaled).max() <= 4 and np.linalg.eigvalsh(scaled)[0] >= -_TOLERANCE:
+            break
+    return units * matrix.any(axis=0), scaled
+
+
+class Mahalanobis(FlatMetric):
+    """sqrt((x - y) @ matrix @ (x - y)), for a symmetric, positive semi-definite matrix.
+
+    The matrix is an inverse covariance (SciPy's `VI`), or the similarities of a histogram's bins.
+
+    >>> import gemini
+    >>> index = gemini.Index.build([[1, 0], [0, 1]], Mahalanobis([[4, 0], [0, 1]]))
+    >>> index.search([0, 0], k=2).distances.tolist()
+    [1.0, 2.0]
+    """
+
+    name = "mahalanobis"
+    aliases = ("mahal", "mah")
+    distance_routine, flatten_routine, reach_routine = _distance, _flatten, _reach
+
+    def __init__(self, matrix: Any = None) -> None:
+        if matrix is None:
+            raise ValueError("mahalanobis needs a matrix: pass gemini.metrics.Mahalanobis(matrix)")
+        self.matrix = _checked(matrix)
+        self.width = len(self.matrix)
+        self._units, self._scaled = _balanced(self.matrix)
+        folded = np.triu(self._scaled) + np.triu(self._scaled, 1)
+        self.parameters = frozen(np.concatenate([self._units, folded.ravel()]))
+
+    @cached_property
+    def _factor(self) -> tuple[Array, float]:
+        """F, with F F' near the scaled matrix B, and the error of a point per unit of length.
+
+        For a scaled gap z, the computed form is off z B z by at most (2 width + 8) u |z| |B| |z|,
+        and B is off F F' by the computed residual and its own rounding. If all three are at most
+        e |z|^2, then |z F| exceeds the distance by at most sqrt(e) |z|, and |z| is at most the sum
+        of the two vectors' lengths from the centre. A row sum bounds a symmetric matrix's norm.
+        The rounding of a point, about e |z|, is far less, so a hundredth more covers it.
+        """
+        eigenvalues, axes = np.linalg.eigh(self._scaled)
+        factor = axes[:, ::-1] * np.sqrt(eigenvalues[::-1].clip(0))
+        magnitudes = np.abs(self._scaled) + np.abs(factor) @ np.abs(factor).T
+        residual = np.abs(self._scaled - factor @ factor.T)
+        excess = residual + 4 * (len(factor) + 4) * ROUNDOFF_64 * magnitudes
+        return factor, 1.01 * math.sqrt(excess.sum(axis=1).max())
+
+    def flat_parameters(self, objects: Dense) -> NDArray[np.float64]:
+        factor, doubt = self._factor
+        centre = np.median(objects.sample(_CENTRE_SAMPLE).as_float64(), axis=0)
+        return np.concatenate([[doubt], self._units, centre, factor.ravel()])
+
+    def settings(self) -> dict[str, Any]:
+        return {"width": self.width, "matrix": self.matrix.tolist()}
+
+    def __repr__(self) -> str:
+        return f"Mahalanobis({self.width} x {self.width} matrix)"

@@ -1,0 +1,145 @@
+"""The Minkowski distances other than the Euclidean: Manhattan, Chebyshev and any power between."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from gemini.metrics.base import Distance
+from gemini.metrics.euclidean import SAFE_SUM_HIGH, SAFE_SUM_LOW, Euclidean
+from gemini.metrics.vector import DISTANCE, VectorMetric
+from index_store.native import simd
+from index_store.native.jit import frozen, inlined, routine
+from index_store.native.numbers import read_lanes, read_one
+from index_store.native.rounding import ROUNDOFF_64
+from index_store.native.simd import LANES, Vector
+from index_store.rows import Array
+
+_CHECK_EVERY = 8 * LANES  # Columns between looks at the cutoff.
+_MULTIPLIED_UP_TO = 32  # Whole powers up to this are quicker as products.
+
+
+@inlined
+def _gaps(row: Array, kind: int, query: Array, column: int) -> Vector:
+    return simd.absolute(read_lanes(row, kind, column) - simd.load(query, column))
+
+
+@inlined
+def _gap(row: Array, kind: int, query: Array, column: int) -> float:
+    gap: float = abs(read_one(row, kind, column) - query[column])
+    return gap
+
+
+@routine(DISTANCE)
+def _manhattan(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> float:
+    """sum(|x - q|). Rounding keeps order, so a partial sum never exceeds the whole."""
+    whole, sums = len(query) - len(query) % LANES, simd.splat(0.0)
+    for column in range(0, whole, LANES):
+        sums += _gaps(row, kind, query, column)
+        if (column + LANES) % _CHECK_EVERY == 0 and simd.total(sums) > cutoff:
+            break
+    total: float = simd.total(sums)
+    for column in range(whole, len(query)):
+        total += _gap(row, kind, query, column)
+    return total
+
+
+@inlined
+def _largest_gap(row: Array, kind: int, query: Array, cutoff: float) -> float:
+    whole, gaps = len(query) - len(query) % LANES, simd.splat(0.0)
+    for column in range(0, whole, LANES):
+        gaps = simd.maximum(gaps, _gaps(row, kind, query, column))
+        if (column + LANES) % _CHECK_EVERY == 0 and simd.largest(gaps) > cutoff:
+            break
+    largest: float = simd.largest(gaps)
+    for column in range(whole, len(query)):
+        largest = max(largest, _gap(row, kind, query, column))
+    return largest
+
+
+@routine(DISTANCE)
+def _chebyshev(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> float:
+    """max(|x - q|)."""
+    return _largest_gap(row, kind, query, cutoff)
+
+
+@routine(DISTANCE)
+def _minkowski(row: Array, kind: int, query: Array, parameters: Array, _: float) -> float:
+    """sum(|x - q|**p)**(1/p); in units of the largest gap if the plain sum is out of range."""
+    p: float = parameters[0]
+    whole = len(query) - len(query) % LANES if p <= _MULTIPLIED_UP_TO and p == int(p) else 0
+    sums = simd.splat(0.0)
+    for column in range(0, whole, LANES):
+        powers = gaps = _gaps(row, kind, query, column)
+        for _power in range(int(p) - 1):
+            powers = powers * gaps
+        sums += powers
+    unit, total = 1.0, simd.total(sums)
+    for column in range(whole, len(query)):
+        total += _gap(row, kind, query, column) ** p
+    if not SAFE_SUM_LOW <= total <= SAFE_SUM_HIGH:
+        unit, total = _largest_gap(row, kind, query, math.inf), 0.0
+        for column in range(len(query) if unit else 0):
+            total += (_gap(row, kind, query, column) / unit) ** p
+    return float(unit * total ** (1 / p))
+
+
+class PowerMetric(VectorMetric):
+    """The p-norm of the difference."""
+
+    p: float
+    is_metric = True
+
+    @property
+    def relative_error(self) -> float:
+        # The root undoes the power's growth of a gap's error, which leaves a rounding a term and
+        # a few more. The rounding of 1/p costs u ln(sum), and a safe sum's logarithm is below 347.
+        return 2 * ((self.width or 0) + 360) * ROUNDOFF_64
+
+
+class Manhattan(PowerMetric):
+    """The sum of the absolute differences."""
+
+    name = "manhattan"
+    aliases = ("cityblock", "l1", "cblock", "cb", "c")
+    distance_routine, p = _manhattan, 1.0
+
+
+class Chebyshev(PowerMetric):
+    """The largest absolute difference."""
+
+    name = "chebyshev"
+    aliases = ("chebychev", "linf", "infinity", "cheby", "cheb", "ch")
+    distance_routine, p = _chebyshev, math.inf
+
+
+class Minkowski(PowerMetric):
+    """sum(|x - y|**p)**(1/p), for p from 1 (Manhattan) to infinity (Chebyshev).
+
+    >>> import gemini
+    >>> gemini.Index.build([[3, 4, 5]], Minkowski(3)).search([0, 0, 0]).distances.round(9).tolist()
+    [6.0]
+    """
+
+    name = "minkowski"
+    aliases = ("pnorm", "mi", "m")
+    distance_routine = _minkowski
+
+    def __init__(self, p: float = 2) -> None:
+        if isinstance(p, bool) or not isinstance(p, Real):
+            raise TypeError(f"p must be a number, not {p!r}")
+        if not float(p) >= 1:
+            raise ValueError(f"p must be at least 1, not {p}")
+        self.p = float(p)
+        self.parameters = frozen(np.array([self.p]))
+
+    def canonical(self) -> Distance:
+        special = {1: Manhattan, 2: Euclidean, math.inf: Chebyshev}.get(self.p)
+        return self if special is None else special()
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"p": self.p}
+
+    def __repr__(self) -> str:
+        return f"Minkowski({self.p:g})"

@@ -23,6 +23,7 @@ from index_store.rows import Array
 Result = TypeVar("Result")
 
 REFINING = "true distance"  # The name of every searcher's last stage.
+RIVAL = np.iinfo(np.int64).max  # The position of a finding from another index: it loses ties.
 _ROOM_PER_QUERY = 1 << 14  # Pages that are never written cost nothing.
 
 
@@ -52,6 +53,12 @@ class Harvest:
     def cutoff(self, query: int) -> float:
         """The radius, or the k-th distance so far: infinite until k have been offered."""
         return float(self.collector.cutoffs[query])
+
+    def start_from(self, rivals: Array) -> None:
+        """Begin a kNN search from k ascending distances a query that were found elsewhere."""
+        _, cutoffs, distances, positions, state = self.collector
+        distances[:], positions[:] = rivals[:, ::-1].ravel(), RIVAL  # Descending is a max-heap.
+        cutoffs[:], state[COUNTS:] = rivals[:, -1], self.k
 
     def gather(self, search: Callable[[Collector], Result]) -> Result:
         """Call `search`, which offers to the collector; again, with more room, if that ran out."""

@@ -1,6 +1,7 @@
 """Queries on one snapshot under one filter, across its segments and the machine's cores."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
 from time import perf_counter
 from typing import Any, NamedTuple, TypeVar, cast
@@ -14,7 +15,7 @@ from gemini.search.results import Explanation, Neighbors
 from gemini.search.scan import Scan
 from gemini.search.searcher import Searcher
 from index_store.native.threads import available_cores, parallel_map, spans
-from index_store.rows import Rows
+from index_store.rows import Array, Rows
 from index_store.snapshot import Part, Snapshot
 
 Result = TypeVar("Result")
@@ -54,6 +55,12 @@ class View:
             view = snapshot.scratch[is_whole] = cls(snapshot, parts)
         return view
 
+    def by_position(self) -> "View":
+        """This view, answering with positions in place of ids."""
+        view = copy(self)
+        view.ids_at = lambda positions: positions
+        return view
+
     def _route(self, part: Part) -> Route:
         segment, searcher = part.segment, part.segment.searcher
         is_narrowed = part.count < len(segment)
@@ -88,15 +95,23 @@ class View:
         distances, positions = harvest.best()
         return Neighbors(distances, self.ids_at(positions))
 
-    def search(self, queries: Rows, k: int, threads: int | None) -> Neighbors:
-        """The k nearest of each query, one row each."""
-        k = min(k, self.total)
+    def search(
+        self, queries: Rows, k: int, threads: int | None, rivals: Array | None = None
+    ) -> Neighbors:
+        """The k nearest of each query, one row each.
+
+        `rivals`, for a view `by_position`, are the (queries, k) distances found in other indexes.
+        """
+        k = min(k, self.total) if rivals is None else k
         if not k or not len(queries):
             return self._nothing(len(queries), k)
         distances, positions = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
 
         def search(tile: slice, threads: int) -> None:
-            harvest = self._fill(Harvest(tile.stop - tile.start, k), queries.part(tile), threads)
+            harvest = Harvest(tile.stop - tile.start, k)
+            if rivals is not None:
+                harvest.start_from(rivals[tile])
+            self._fill(harvest, queries.part(tile), threads)
             distances[tile], positions[tile] = (found.reshape(-1, k) for found in harvest.best())
 
         self._by_tile(queries, threads, search)

@@ -1,0 +1,96 @@
+"""What a write does to one shard. Each is one transaction, which a second try does not repeat."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+from gemini.cluster.ledger import Ledger
+from gemini.cluster.manifest import ADD, REMOVE, UNDO
+from gemini.cluster.shard import Shard
+from gemini.cluster.staging import Block, Staged, staged_metadata
+from gemini.search.indexer import SegmentIndexer
+from index_store.collection import Collection
+from index_store.ids import Ids
+from index_store.rows import Array
+from index_store.workspace import Workspace
+
+
+class Labels(NamedTuple):
+    """The ids and metadata of all the objects of a write. Automatic ids are a range."""
+
+    size: int
+    ids: Staged | range
+    metadata: Staged | None
+
+    def given_ids(self) -> Ids:
+        """The ids, which must not be automatic."""
+        staged = cast(Staged, self.ids)
+        return Ids.from_arrays(staged.read(), self.size, str(staged.path))
+
+
+class Run(NamedTuple):
+    """The objects that a write gives to one shard: `span` of them all, from parts of blocks."""
+
+    stamp: int
+    span: slice
+    blocks: list[tuple[Block, slice]]
+    labels: Labels
+
+    def ids(self) -> Array | range:
+        """The objects' ids."""
+        if isinstance(self.labels.ids, range):
+            return self.labels.ids[self.span]
+        return self.labels.given_ids().part(self.span).to_array()
+
+    def metadata(self) -> Iterator[dict[str, Any] | None] | None:
+        """The objects' dicts: those given, or else those from their files."""
+        if self.labels.metadata is not None:
+            return staged_metadata(self.labels.metadata, self.span)
+        if all(block.metadata is None for block, _ in self.blocks):
+            return None
+        return (row for block, own in self.blocks for row in staged_metadata(block.metadata, own))
+
+
+def add(run: Run, settings: dict[str, Any], shard: Shard) -> int:
+    """Add a run. Queries do not see it until the manifest commits the write."""
+
+    def change(collection: Collection, ledger: Ledger) -> Ledger:
+        if ledger.last_write > shard.writes:
+            return ledger
+        if not len(collection.snapshot()):
+            # An undone write may have left it with another width, or another kind of id.
+            collection.set_settings(settings)
+            with collection._writing() as transaction:
+                transaction.draft = replace(transaction.draft, id_kind=None)
+        metric = cast(SegmentIndexer, collection.snapshot().indexer).metric
+        first, *others = (block.rows(metric, own) for block, own in run.blocks)
+        rows = first.followed_by(others, Workspace(shard.path).allocate) if others else first
+        collection.add([rows], run.ids(), run.metadata())
+        return ledger.with_run(run.stamp, len(rows))
+
+    return shard.apply(ADD, change)
+
+
+def undo(shard: Shard) -> int:
+    """Take back the run of an addition that was never committed, if the shard has it."""
+
+    def change(collection: Collection, ledger: Ledger) -> Ledger:
+        kept = ledger.runs_up_to(shard.writes)
+        if kept < len(ledger.stamps):
+            collection.remove(collection.snapshot().ids()[shard.count :])
+        return replace(ledger, stamps=ledger.stamps[:kept], lengths=ledger.lengths[:kept])
+
+    return shard.apply(UNDO, change)
+
+
+def remove(ids: list[Any], shard: Shard) -> int:
+    """Remove objects that the shard is known to hold."""
+
+    def change(collection: Collection, ledger: Ledger) -> Ledger:
+        if ledger.last_write > shard.writes:
+            return ledger
+        ledger = ledger.without(collection.snapshot(), ids)
+        collection.remove(ids)
+        return replace(ledger, last_removal=shard.writes + 1)
+
+    return shard.apply(REMOVE, change)

@@ -1,0 +1,185 @@
+"""The folder of a sharded index, and the manifest whose replacement commits a write."""
+
+import json
+import os
+import shutil
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from index_store.errors import (
+    LockedStoreError,
+    NewerFormatError,
+    StoreError,
+    StoreExistsError,
+    StoreNotFoundError,
+    accessing,
+    damaged,
+    parsing,
+)
+from index_store.folder import Folder, PathLike
+from index_store.packing import to_json
+
+FORMAT = 1
+ADD, UNDO, REMOVE = "add", "undo", "remove"
+
+_MANIFEST, _DRAFT, _LOCKS, _STAGING = "manifest.json", "manifest.draft", "locks", "staging"
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """The last commit, and the write that is under way, whose number is `writes + 1`."""
+
+    identity: str
+    settings: dict[str, Any]
+    counts: list[int]  # How many objects each shard holds.
+    versions: list[int]  # The last committed write that changed each shard.
+    writes: int = 0  # The build is write 1.
+    id_kind: str | None = None
+    next_id: int = 0
+    pending: str | None = None
+    # For each shard that the pending write concerns: its number, and the ids that it is to remove.
+    targets: list[tuple[int, list[Any]]] | None = None
+
+    def settled(self, counts: dict[int, int], **changes: Any) -> "Manifest":
+        """The manifest once the pending write is over and has left shards with these counts."""
+        number = self.writes + 1
+        return replace(
+            self,
+            counts=[counts.get(shard, count) for shard, count in enumerate(self.counts)],
+            versions=[
+                number if shard in counts else old for shard, old in enumerate(self.versions)
+            ],
+            writes=number,
+            pending=None,
+            targets=None,
+            **changes,
+        )
+
+
+class Home:
+    """The names inside the folder. The client and every worker see it at the same path."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Folder(path).path
+
+    @property
+    def staging(self) -> Path:
+        """Where the objects of a write wait for their shards."""
+        return self.path / _STAGING
+
+    def shard(self, number: int) -> Path:
+        """The folder of a shard."""
+        return self.path / f"shard-{number:04}"
+
+    def read(self) -> Manifest:
+        """The manifest as it is now."""
+        file = self.path / _MANIFEST
+        with accessing(file):
+            try:
+                content = file.read_bytes()
+            except (FileNotFoundError, NotADirectoryError):
+                if self.shard(0).exists():
+                    raise damaged(file, "it is missing") from None
+                raise StoreNotFoundError(f"there is no sharded index at {self.path}") from None
+        with parsing(file):
+            envelope = json.loads(content)
+            if envelope["format"] > FORMAT:
+                raise NewerFormatError(
+                    f"{file} has format version {envelope['format']}, newer than {FORMAT}, the "
+                    "latest that this release reads; upgrade gemini-search"
+                )
+            if zlib.crc32(to_json(envelope["manifest"])) != envelope["checksum"]:
+                raise ValueError("it fails its checksum")
+            return Manifest(**envelope["manifest"])
+
+    def write(self, manifest: Manifest) -> Manifest:
+        """Replace the manifest, atomically and durably. The caller holds the writer's lock."""
+        fields = json.loads(to_json(vars(manifest)))
+        envelope = {"format": FORMAT, "checksum": zlib.crc32(to_json(fields)), "manifest": fields}
+        draft = self.path / _DRAFT
+        with accessing(draft):
+            with draft.open("wb") as file:
+                file.write(to_json(envelope))
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self.path / _MANIFEST)
+        Folder(self.path).sync()
+        return Manifest(**fields)
+
+    @contextmanager
+    def locked(self, shard: int | None = None, wait: bool = True) -> Iterator[None]:
+        """Hold the writer's lock or a shard's. The system releases it if the process dies.
+
+        These are regular files, as network file systems may not share a lock on a folder.
+        """
+        import fcntl
+
+        path = self.path / _LOCKS / ("writer" if shard is None else self.shard(shard).name)
+        with ExitStack() as stack:
+            with accessing(path):
+                path.parent.mkdir(exist_ok=True)
+                file = stack.enter_context(path.open("ab"))
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+                except BlockingIOError:
+                    raise LockedStoreError(f"{self.path} is locked by another writer") from None
+                stack.callback(fcntl.flock, file, fcntl.LOCK_UN)  # Or a fork would keep it.
+                if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                    raise StoreError(f"{self.path} was replaced while it was open; open it again")
+            yield
+
+    def clear_staging(self) -> None:
+        """Delete what writes have staged. The caller holds the writer's lock."""
+        shutil.rmtree(self.staging, ignore_errors=True)
+
+    @contextmanager
+    def creating(self) -> Iterator[None]:
+        """Claim the path for a build. If that fails, nothing is left."""
+        taken = StoreExistsError(f"{self.path} already exists; an index is never written over")
+        made = [folder for folder in (self.path, *self.path.parents) if not os.path.lexists(folder)]
+        if not made and not self._is_free():
+            raise taken
+        with accessing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(self.locked(wait=False))
+            except LockedStoreError:
+                raise taken from None
+            if not self._is_free():
+                raise taken
+            self._discard_build()
+            try:
+                yield
+            except Exception:  # Not on Ctrl-C, as this waits for the workers.
+                with suppress(OSError, StoreError):
+                    self._discard_build()
+                    shutil.rmtree(self.path / _LOCKS)
+                    for folder in made:
+                        folder.rmdir()
+                raise
+        for folder in made:
+            Folder(folder.parent).sync()
+
+    def _is_free(self) -> bool:
+        """Whether it is empty, or holds what an unfinished build left."""
+        try:
+            names = {entry.name for entry in self.path.iterdir()}
+            return names <= {_LOCKS, _DRAFT} or not self.read().writes
+        except (OSError, StoreError):
+            return False
+
+    def _discard_build(self) -> None:
+        if not (self.path / _MANIFEST).exists():
+            return
+        manifest = self.write(replace(self.read(), pending=None))  # Late tasks now do nothing.
+        with accessing(self.path):
+            for number in range(len(manifest.counts)):
+                with self.locked(number), suppress(FileNotFoundError):
+                    shutil.rmtree(self.shard(number))
+            self.clear_staging()
+            (self.path / _MANIFEST).unlink()

@@ -1,0 +1,275 @@
+"""`ShardedIndex`, the client's side of an index whose shards Dask's workers search."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Self, TypeVar
+from uuid import uuid4
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.arguments import check_count, check_radius, is_lone_id
+from gemini.cluster import queries
+from gemini.cluster.ledger import MOST_SHARDS
+from gemini.cluster.manifest import Home, Manifest
+from gemini.cluster.queries import Question
+from gemini.cluster.shard import OvertakenError, Shard, forget
+from gemini.cluster.workers import Tasks, check_client
+from gemini.cluster.writer import Writer
+from gemini.embeddings.base import Embedding
+from gemini.metrics.base import Distance
+from gemini.metrics.registry import resolve_metric
+from gemini.search.indexer import SegmentIndexer, settings_for
+from gemini.search.results import Neighbors
+from index_store import filters
+from index_store.errors import LockedStoreError, StoreError
+from index_store.folder import PathLike
+from index_store.ids import Ids, read_ids
+from index_store.rows import Array, Rows
+
+Result = TypeVar("Result")
+Where = dict[str, Any] | None
+
+
+class ShardedIndex:
+    """A collection spread over shards in a shared folder. It answers as one `Index` would.
+
+    Make one with `build` or `open`. Any number of threads and clients may use it at once.
+    """
+
+    _home: Home
+    _client: Any
+    _own_code: dict[str, Any]  # The user's metric and embedding, which cannot be stored.
+    _identity: str
+    _indexer: tuple[dict[str, Any], SegmentIndexer]  # With the settings that it was made from.
+    _is_closed = False
+
+    def __init__(self, *_: object, **__: object) -> None:
+        raise TypeError("use ShardedIndex.build or ShardedIndex.open")
+
+    @classmethod
+    def _attached(cls, home: Home, manifest: Manifest, client: Any, **own_code: Any) -> Self:
+        index = cls.__new__(cls)
+        index._home, index._identity, index._own_code = home, manifest.identity, own_code
+        index._indexer = manifest.settings, SegmentIndexer(manifest.settings, **own_code)
+        index._client = check_client(client)
+        return index
+
+    @classmethod
+    def build(
+        cls,
+        objects: Any,
+        path: PathLike,
+        shards: int | None = None,
+        client: Any = None,
+        metric: Any = "euclidean",
+        ids: Any = None,
+        metadata: Any = None,
+        embedding: Embedding | None = None,
+        tree: str | None = None,
+    ) -> Self:
+        """Index what `Index.build` takes, a Dask array, or files of vectors, on the workers.
+
+        By default there is one shard a worker, on Dask's default client. Nothing at `path` is
+        overwritten.
+        """
+        client = check_client(client)
+        count = max(len(client.nthreads()), 1) if shards is None else check_count("shards", shards)
+        if count > MOST_SHARDS:
+            raise ValueError(f"shards must be at most {MOST_SHARDS:,}, not {count:,}")
+        settings = settings_for(resolve_metric(metric), embedding, tree, exact=True)
+        home, manifest = Home(path), Manifest(uuid4().hex, settings, [0] * count, [0] * count)
+        index = cls._attached(home, manifest, client, metric=metric, embedding=embedding)
+        with home.creating():
+            Writer(home, home.write(manifest), client, index._own_code).add(objects, ids, metadata)
+        return index
+
+    @classmethod
+    def open(
+        cls,
+        path: PathLike,
+        client: Any = None,
+        metric: Any = None,
+        embedding: Embedding | None = None,
+    ) -> Self:
+        """Open a sharded index, finish or undo an interrupted write, and check for every shard.
+
+        A metric or embedding written in Python must be given again.
+        """
+        home = Home(path)
+        manifest = home.read()
+        if not manifest.writes:
+            raise StoreError(
+                f"{home.path} is unfinished: it is still being built, or its builder was stopped "
+                "and it must be built again"
+            )
+        index = cls._attached(home, manifest, client, metric=metric, embedding=embedding)
+        if manifest.pending is not None or home.staging.exists():
+            with suppress(LockedStoreError), index._writer(wait=False):  # Or its writer is alive.
+                pass
+        index._held(read_ids([]))
+        return index
+
+    def _manifest(self) -> Manifest:
+        if self._is_closed:
+            raise ValueError("the index is closed")
+        manifest = self._home.read()
+        if manifest.identity != self._identity:
+            raise StoreError(f"{self.path} was replaced while it was open; open it again")
+        return manifest
+
+    def _metric(self, manifest: Manifest) -> Distance:
+        settings, indexer = self._indexer
+        if settings != manifest.settings:
+            indexer = SegmentIndexer(manifest.settings, **self._own_code)
+            self._indexer = manifest.settings, indexer
+        return indexer.metric
+
+    @contextmanager
+    def _writer(self, wait: bool = True) -> Iterator[Writer]:
+        self._manifest()  # No lock is made in a folder that is no longer this index.
+        with self._home.locked(wait=wait):
+            writer = Writer(self._home, self._manifest(), self._client, self._own_code)
+            writer.recover()
+            yield writer
+
+    def _read(self, action: Callable[[Manifest, Tasks], Result]) -> Result:
+        """The action's result on one commit. It holds writers off only if a removal overtook it."""
+
+        def attempt(manifest: Manifest) -> Result:
+            shards = Shard.all_of(self._home, manifest, self._own_code)
+            with Tasks.on(self._client, shards) as tasks:
+                return action(manifest, tasks)
+
+        with suppress(OvertakenError):
+            return attempt(self._manifest())
+        with self._writer() as writer:
+            return attempt(writer.manifest)
+
+    def _ask(
+        self, rows: Rows, question: Question, among: Any
+    ) -> tuple[Array, NDArray[np.float64], Array]:
+        """For each neighbour in order: its query, its distance and its id."""
+        if question.where is not None:
+            filters.parse(question.where)
+        allowed = None if among is None else read_ids(among).to_array()
+
+        def action(manifest: Manifest, tasks: Tasks) -> tuple[Array, Array, Array]:
+            columns = [(np.empty(0, np.int64), np.empty(0), _no_ids(manifest))]
+            for span, found in queries.ask(tasks, question, rows, allowed):
+                if found is not None:
+                    columns.append((found.queries + span.start, found.distances, found.ids))
+            owners, distances, ids = map(np.concatenate, zip(*columns, strict=True))
+            return owners, distances, ids
+
+        return self._read(action)
+
+    def search(self, query: Any, k: int = 10, where: Where = None, among: Any = None) -> Neighbors:
+        """The k nearest objects that match the filters. A batch gives one row for each query."""
+        k = check_count("k", k)
+        rows, single = self._metric(self._manifest()).read_queries(query)
+        _, distances, ids = self._ask(rows, Question(k, np.inf, where), among)
+        width = len(ids) // len(rows) if len(rows) else min(k, len(self))
+        shape = (width,) if single else (len(rows), width)
+        return Neighbors(distances.reshape(shape), ids.reshape(shape))
+
+    def range_search(
+        self, query: Any, radius: float, where: Where = None, among: Any = None
+    ) -> Any:
+        """`Neighbors` within the radius, inclusive. A batch gives a list of them."""
+        metric = self._metric(self._manifest())
+        question = Question(0, check_radius(radius, metric), where)
+        rows, single = metric.read_queries(query)
+        owners, distances, ids = self._ask(rows, question, among)
+        cuts = pairwise(owners.searchsorted(np.arange(len(rows) + 1)).tolist())
+        found = [Neighbors(distances[start:stop], ids[start:stop]) for start, stop in cuts]
+        return found[0] if single else found
+
+    def add(self, objects: Any, ids: Any = None, metadata: Any = None) -> NDArray[Any]:
+        """Insert what `build` takes and return the ids. An id that is already there is an error."""
+        with self._writer() as writer:
+            added = writer.add(objects, ids, metadata)
+        if not len(added):
+            return _no_ids(writer.manifest)
+        return (read_ids(added) if isinstance(added, range) else added).to_array()
+
+    def remove(self, ids: Any) -> None:
+        """Delete objects. If an id is unknown, raises `KeyError` and deletes none."""
+        with self._writer() as writer:
+            writer.remove(ids)
+
+    def _ask_all(self, name: str, question: Callable[[Shard], Result]) -> list[Result]:
+        return self._read(lambda _, tasks: tasks.ask_all(name, question))
+
+    def _held(self, ids: Ids) -> list[Array]:
+        return self._ask_all("find", partial(queries.places_held, ids))
+
+    def _fetch(self, column: str, given: Any) -> tuple[list[Any], Array]:
+        """The shards' parts of a column, and the order that their rows were asked for in."""
+        ids = read_ids(given)
+        answers = self._ask_all("fetch", partial(queries.fetch, column, ids))
+        held = [places for places, _ in answers]
+        queries.expect_all(ids, held)
+        return [part for _, part in answers if part is not None], np.argsort(np.concatenate(held))
+
+    def get(self, ids: Any) -> Any:
+        """The objects with these ids as a batch; for a lone id, that object."""
+        parts, order = self._fetch("objects", ids)
+        metric = self._metric(self._manifest())
+        rows = parts[0].followed_by(parts[1:]).take(order) if parts else metric.read([]).rows
+        return metric.export(rows)[0] if is_lone_id(ids) else metric.export(rows)
+
+    def metadata(self, ids: Any) -> Any:
+        """A list with the dict of each of these ids; for a lone id, that dict."""
+        parts, order = self._fetch("metadata", ids)
+        records = [record for part in parts for record in part]
+        return records[0] if is_lone_id(ids) else [records[place] for place in order]
+
+    def __len__(self) -> int:
+        return sum(self._manifest().counts)
+
+    def __contains__(self, id: object) -> bool:
+        try:
+            ids = read_ids([id])
+        except (TypeError, ValueError):
+            return False
+        return any(map(len, self._held(ids)))
+
+    @property
+    def path(self) -> Path:
+        """The folder."""
+        return self._home.path
+
+    def verify(self) -> None:
+        """Check every stored byte against its checksum. A `StoreError` names the shard."""
+
+        def action(manifest: Manifest, tasks: Tasks) -> None:
+            tasks.run("verify", dict.fromkeys(range(len(manifest.counts)), Shard.verify))
+
+        self._read(action)
+
+    def close(self) -> None:
+        """Have the workers release the files. The Dask client stays open."""
+        was_closed, self._is_closed = self._is_closed, True
+        if not was_closed and self._client.status == "running":
+            with suppress(OSError):  # A worker that cannot be reached has nothing open for long.
+                self._client.run(forget, self._home, on_error="ignore")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<gemini.cluster.ShardedIndex at {self.path}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self).open, **self._own_code), (self.path,)
+
+
+def _no_ids(manifest: Manifest) -> Array:
+    return np.empty(0, object if manifest.id_kind == "string" else np.int64)

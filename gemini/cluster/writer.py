@@ -1,0 +1,180 @@
+"""Writes across shards: check, note the intent in the manifest, change the shards, commit.
+
+An addition can be taken back exactly, and is hidden until its commit, so an interrupted one is
+undone. A removal cannot, but its intent lists its ids, so an interrupted one is finished.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate, pairwise
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from gemini.cluster import changes
+from gemini.cluster.changes import Labels, Run
+from gemini.cluster.ledger import stamp_of
+from gemini.cluster.manifest import ADD, REMOVE, UNDO, Home, Manifest
+from gemini.cluster.queries import expect_all, places_held
+from gemini.cluster.shard import Shard
+from gemini.cluster.staging import Block, Staged, stage
+from gemini.cluster.workers import Tasks
+from gemini.metrics.registry import describe_metric
+from gemini.search.indexer import SegmentIndexer
+from index_store import intake
+from index_store.errors import accessing
+from index_store.ids import Ids, read_ids
+from index_store.metadata import read_metadata
+from index_store.rows import Array
+from index_store.snapshot import Snapshot
+
+LEAST_RUN = 4096  # An addition is not split into runs shorter than this.
+
+
+def _places_taken(labels: Labels, shard: Shard) -> Array:
+    return places_held(labels.given_ids(), shard)
+
+
+def _create(settings: dict[str, Any], shard: Shard) -> None:
+    shard.create(ADD, settings)
+
+
+def _overlaps(blocks: list[Block], span: slice) -> Iterator[tuple[Block, slice]]:
+    """The blocks that hold a span of all their objects, each with its own part of that."""
+    starts = accumulate((block.size for block in blocks), initial=0)
+    for block, start in zip(blocks, starts, strict=False):
+        own = slice(max(span.start - start, 0), min(span.stop - start, block.size))
+        if own.start < own.stop:
+            yield block, own
+
+
+class Writer:
+    """Writes on behalf of the holder of the writer's lock. `manifest` is the one on disk."""
+
+    def __init__(
+        self, home: Home, manifest: Manifest, client: Any, own_code: dict[str, Any]
+    ) -> None:
+        self.manifest = manifest
+        self._home, self._client, self._own_code = home, client, own_code
+
+    def _tasks(self) -> AbstractContextManager[Tasks]:
+        return Tasks.on(self._client, Shard.all_of(self._home, self.manifest, self._own_code))
+
+    def _record(self, manifest: Manifest) -> None:
+        self.manifest = self._home.write(manifest)
+
+    def recover(self) -> None:
+        """Finish or undo the pending write, if there is one."""
+        if self.manifest.pending == ADD:
+            self._record(replace(self.manifest, pending=UNDO))  # Its late tasks now do nothing.
+        if self.manifest.pending is not None:
+            is_undoing = self.manifest.pending == UNDO
+            jobs: dict[int, Any] = {
+                number: changes.undo if is_undoing else partial(changes.remove, ids)
+                for number, ids in self.manifest.targets or ()
+            }
+            with self._tasks() as tasks:
+                counts = tasks.run(self.manifest.pending, jobs)
+            self._record(self.manifest.settled(counts))
+        self._home.clear_staging()
+
+    def remove(self, given: Any) -> None:
+        """Remove objects, or none of them if an id is unknown."""
+        ids = read_ids(given)
+        with self._tasks() as tasks:
+            held = tasks.ask_all("find", partial(places_held, ids))
+        expect_all(ids, held)
+        targets = [(number, ids.at(own).tolist()) for number, own in enumerate(held) if len(own)]
+        if not targets:
+            return
+        self._record(replace(self.manifest, pending=REMOVE, targets=targets))
+        try:
+            self.recover()
+        except Exception as error:
+            error.add_note("The removal is recorded: the next open or write will finish it.")
+            raise
+
+    def add(self, objects: Any, ids: Any, metadata: Any) -> Ids | range:
+        """Add objects and return their ids. The first write is the build, and makes the shards."""
+        folder = self._home.staging / uuid4().hex
+        with accessing(folder):
+            folder.mkdir(parents=True)
+        try:
+            with self._tasks() as tasks:
+                return self._add(tasks, folder, objects, ids, metadata)
+        except Exception:
+            if self.manifest.writes:
+                with suppress(Exception):  # What it left is hidden, and the next write tries again.
+                    self.manifest = self._home.read()
+                    self.recover()
+            raise
+        finally:
+            self._home.clear_staging()
+
+    def _add(
+        self, tasks: Tasks, folder: Path, objects: Any, ids: Any, metadata: Any
+    ) -> Ids | range:
+        start = self.manifest
+        indexer = SegmentIndexer(start.settings, **self._own_code)
+        state = Snapshot(start.settings, indexer, id_kind=start.id_kind, next_id=start.next_id)
+        given = None if ids is None else intake.read_new_ids(ids, state)
+        dicts = None if metadata is None else read_metadata(metadata)
+        metric, blocks = stage(tasks, folder, indexer.metric, objects)
+        size = sum(block.size for block in blocks)
+        intake.Labels(given, dicts).expect(size)
+        automatic = _automatic_ids(state, size if given is None else 0)
+        labels = Labels(
+            size,
+            automatic if given is None else Staged.write(folder, given.to_arrays()),
+            None if dicts is None else Staged.write(folder, dicts.to_arrays()),
+        )
+        if given is not None and any(start.counts):
+            _refuse_taken(given, tasks.ask_all("find", partial(_places_taken, labels)))
+        settings = start.settings | {"metric": describe_metric(metric)}
+        counts = self._spread(tasks, self._deal(blocks, labels), settings)
+        numbering = _numbering(start, given, automatic) if size else {}
+        self._record(self.manifest.settled(counts, settings=settings, **numbering))
+        return automatic if given is None else given
+
+    def _deal(self, blocks: list[Block], labels: Labels) -> dict[int, Run]:
+        """Equal runs for the emptiest shards; in the build, for all."""
+        counts, write, size = self.manifest.counts, self.manifest.writes + 1, labels.size
+        takers = min(len(counts), size if write == 1 else -(-size // LEAST_RUN))
+        emptiest = sorted(range(len(counts)), key=counts.__getitem__)
+        cuts = pairwise(size * place // max(takers, 1) for place in range(takers + 1))
+        return {
+            emptiest[place]: Run(stamp_of(write, place), span, [*_overlaps(blocks, span)], labels)
+            for place, span in enumerate(slice(*cut) for cut in cuts)
+        }
+
+    def _spread(self, tasks: Tasks, runs: dict[int, Run], settings: Any) -> dict[int, int]:
+        self._record(replace(self.manifest, pending=ADD, targets=[(each, []) for each in runs]))
+        if not self.manifest.writes:
+            tasks.ask_all("create", partial(_create, settings))
+        jobs: dict[int, Any] = {at: partial(changes.add, run, settings) for at, run in runs.items()}
+        return tasks.run(ADD, jobs)
+
+
+def _automatic_ids(state: Snapshot, size: int) -> range:
+    if size:  # Raises if the last of them cannot be given.
+        intake.counted_ids(replace(state, next_id=state.next_id + size - 1), 1)
+    return range(state.next_id, state.next_id + size)
+
+
+def _numbering(start: Manifest, given: Ids | None, automatic: range) -> dict[str, Any]:
+    """The kind of the ids and the next automatic one, once some objects have been added."""
+    if given is None:
+        return {"id_kind": "integer", "next_id": automatic.stop}
+    greatest = int(given.keys.max()) if given.kind == "integer" else -1
+    return {"id_kind": given.kind, "next_id": max(start.next_id, greatest + 1)}
+
+
+def _refuse_taken(ids: Ids, held: list[Array]) -> None:
+    if len(rows := np.sort(np.concatenate(held))):
+        raise ValueError(
+            f"row {rows[0]} has an id that is already in the index: {ids.describe(rows)}"
+        )

@@ -80,11 +80,13 @@ class ShardedIndex:
         count = max(len(client.nthreads()), 1) if shards is None else check_count("shards", shards)
         if count > MOST_SHARDS:
             raise ValueError(f"shards must be at most {MOST_SHARDS:,}, not {count:,}")
-        settings = settings_for(resolve_metric(metric), embedding, tree, exact=True)
+        resolved = resolve_metric(metric)
+        settings = settings_for(resolved, embedding, tree, exact=True)
         home, manifest = Home(path), Manifest(uuid4().hex, settings, [0] * count, [0] * count)
         index = cls._attached(home, manifest, client, metric=metric, embedding=embedding)
         with home.creating():
-            Writer(home, home.write(manifest), client, index._own_code).add(objects, ids, metadata)
+            writer = Writer(home, home.write(manifest), client, index._own_code)
+            writer.add(resolved, objects, ids, metadata)
         return index
 
     @classmethod
@@ -191,7 +193,7 @@ class ShardedIndex:
     def add(self, objects: Any, ids: Any = None, metadata: Any = None) -> NDArray[Any]:
         """Insert what `build` takes and return the ids. An id that is already there is an error."""
         with self._writer() as writer:
-            added = writer.add(objects, ids, metadata)
+            added = writer.add(self._metric(writer.manifest), objects, ids, metadata)
         if not len(added):
             return _no_ids(writer.manifest)
         return (read_ids(added) if isinstance(added, range) else added).to_array()

@@ -23,6 +23,7 @@ from gemini.cluster.queries import expect_all, places_held
 from gemini.cluster.shard import Shard
 from gemini.cluster.staging import Block, Staged, stage
 from gemini.cluster.workers import Tasks
+from gemini.metrics.base import Distance
 from gemini.metrics.registry import describe_metric
 from gemini.search.indexer import SegmentIndexer
 from index_store import intake
@@ -98,14 +99,14 @@ class Writer:
             error.add_note("The removal is recorded: the next open or write will finish it.")
             raise
 
-    def add(self, objects: Any, ids: Any, metadata: Any) -> Ids | range:
+    def add(self, metric: Distance, objects: Any, ids: Any, metadata: Any) -> Ids | range:
         """Add objects and return their ids. The first write is the build, and makes the shards."""
         folder = self._home.staging / uuid4().hex
         with accessing(folder):
             folder.mkdir(parents=True)
         try:
             with self._tasks() as tasks:
-                return self._add(tasks, folder, objects, ids, metadata)
+                return self._add(tasks, folder, metric, objects, ids, metadata)
         except Exception:
             if self.manifest.writes:
                 with suppress(Exception):  # What it left is hidden, and the next write tries again.
@@ -116,14 +117,14 @@ class Writer:
             self._home.clear_staging()
 
     def _add(
-        self, tasks: Tasks, folder: Path, objects: Any, ids: Any, metadata: Any
+        self, tasks: Tasks, folder: Path, metric: Distance, objects: Any, ids: Any, metadata: Any
     ) -> Ids | range:
         start = self.manifest
         indexer = SegmentIndexer(start.settings, **self._own_code)
         state = Snapshot(start.settings, indexer, id_kind=start.id_kind, next_id=start.next_id)
         given = None if ids is None else intake.read_new_ids(ids, state)
         dicts = None if metadata is None else read_metadata(metadata)
-        metric, blocks = stage(tasks, folder, indexer.metric, objects)
+        metric, blocks = stage(tasks, folder, metric, objects)
         size = sum(block.size for block in blocks)
         intake.Labels(given, dicts).expect(size)
         automatic = _automatic_ids(state, size if given is None else 0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gemini.metrics.foreign import unwrapped
 from index_store.native.threads import spans
 from index_store.rows import CHUNK_BYTES, Array
 
@@ -14,6 +15,7 @@ LARGEST_VALUE = 1e300
 
 def as_real_array(objects: Any, first_row: int = 0) -> Array:
     """`objects` as an array of a real dtype, not copied if it already is one."""
+    objects = unwrapped(objects)
     if isinstance(objects, np.ma.MaskedArray) and np.ma.is_masked(objects):
         row = np.argwhere(np.atleast_2d(objects.mask))[0, 0]
         raise ValueError(f"row {first_row + row} has masked values; fill them first")
@@ -30,7 +32,7 @@ def as_real_array(objects: Any, first_row: int = 0) -> Array:
     if values.dtype == object and values.ndim == 1 and len(values) and np.ndim(values[0]):
         return as_real_array(values.tolist(), first_row)  # A column that holds vectors.
     for place, value in np.ndenumerate(np.atleast_2d(np.asarray(objects, object))):
-        if not isinstance(value, Real | np.bool_):
+        if not isinstance(value, Real | np.bool_) or isinstance(value, np.timedelta64):
             raise TypeError(f"row {first_row + place[0]} holds {value!r}, not a real number")
         if abs(value) > LARGEST_VALUE:  # type: ignore[operator]
             raise out_of_range(first_row + place[0], place[-1], value)

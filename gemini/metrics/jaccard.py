@@ -141,7 +141,7 @@ class Jaccard(TermMetric):
         if self.width is None:
             return decode_sets(rows)
         columns = rows.fields[0] >> 1
-        matrix = to_csr(rows.offsets, columns, np.ones(len(columns), bool), self.width)
+        matrix = to_csr(Ragged(rows.offsets, columns, np.ones(len(columns), bool)), self.width)
         return matrix if self.form == SPARSE else matrix.toarray()
 
     def settings(self) -> dict[str, Any]:

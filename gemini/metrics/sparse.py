@@ -8,6 +8,7 @@ import numpy as np
 from gemini.metrics.arrays import as_matrix, check_width, in_range, out_of_range
 from gemini.metrics.base import Batch
 from gemini.metrics.terms import Entries, TermMetric
+from index_store.errors import DamagedStoreError
 from index_store.native.jit import inlined
 from index_store.native.numbers import read_one
 from index_store.rows import Array, Arrays, Ragged, Rows, offsets_of
@@ -34,9 +35,9 @@ def read_sparse(objects: Any, width: int | None, first_row: int = 0) -> tuple[Ra
     matrix = as_sparse(objects)
     if matrix is None:
         dense, single = as_matrix(objects, width, first_row)
-        rows, columns = np.nonzero(dense)
-        offsets = offsets_of(np.bincount(rows, minlength=len(dense)))
-        return _ragged(offsets, columns, dense[rows, columns]), single
+        holders, columns = np.nonzero(dense)
+        offsets = offsets_of(np.bincount(holders, minlength=len(dense)))
+        return _ragged(offsets, columns, dense[holders, columns]), single
     if matrix.ndim > 2 or not matrix.shape[-1]:
         raise ValueError(f"expected one sparse vector a row, not shape {matrix.shape}")
     if matrix.dtype.kind not in "biuf":
@@ -45,11 +46,28 @@ def read_sparse(objects: Any, width: int | None, first_row: int = 0) -> tuple[Ra
     single = matrix.ndim == 1
     matrix = _canonical((matrix.reshape(1, -1) if single else matrix).tocsr())
     columns, values = matrix.indices[: matrix.nnz], matrix.data[: matrix.nnz]
+    rows = _ragged(matrix.indptr, columns, values)
+    if stray := _stray_entry(rows, matrix.shape[1]):
+        raise ValueError(
+            f"row {first_row + stray[0]} has column {stray[1]}, but the width is {matrix.shape[1]}"
+        )
     if values.dtype.kind == "f" and not in_range(values).all():
-        at = in_range(values).argmin()
-        row = int(np.searchsorted(matrix.indptr, at, "right")) - 1
-        raise out_of_range(first_row + row, columns[at], values[at])
-    return _ragged(matrix.indptr, columns, values), single
+        at = int(in_range(values).argmin())
+        raise out_of_range(first_row + _row_of(rows, at), columns[at], values[at])
+    return rows, single
+
+
+def _row_of(rows: Ragged, entry: int) -> int:
+    return int(np.searchsorted(rows.offsets, entry, "right")) - 1
+
+
+def _stray_entry(rows: Ragged, width: int) -> tuple[int, int] | None:
+    """The row and column of an entry outside the matrix. SciPy would crash on it."""
+    columns = rows.fields[0].view(np.uint64)
+    if not len(columns) or columns.max() < width:
+        return None
+    at = int(columns.argmax())
+    return _row_of(rows, at), int(rows.fields[0][at])
 
 
 def _canonical(matrix: Any) -> Any:
@@ -71,12 +89,24 @@ def _ragged(offsets: Array, columns: Array, values: Array) -> Ragged:
     return Ragged(offsets.astype(np.int64), columns.astype(np.int64), native)
 
 
-def to_csr(offsets: Array, columns: Array, values: Array, width: int) -> Any:
-    """Rows as a new SciPy CSR array."""
+def to_csr(rows: Ragged, width: int) -> Any:
+    """Rows of columns and values as a new SciPy CSR array."""
     from scipy.sparse import csr_array
 
+    if stray := _stray_entry(rows, width):
+        raise DamagedStoreError(
+            f"a stored row has column {stray[1]}: run verify() to find the file"
+        )
+    columns, values = rows.fields
     dtype = np.float32 if values.dtype == np.float16 else values.dtype  # SciPy has no float16.
-    return csr_array((values, columns, offsets), (len(offsets) - 1, width), dtype, copy=True)
+    return csr_array((values, columns, rows.offsets), (len(rows), width), dtype, copy=True)
+
+
+def densified(matrix: Any, width: int | None, first_row: int) -> Array:
+    """A sparse array, checked, as a dense one of the same shape."""
+    rows, single = read_sparse(matrix, width, first_row)
+    dense: Array = to_csr(rows, matrix.shape[-1]).toarray()
+    return dense[0] if single else dense
 
 
 @inlined
@@ -114,8 +144,7 @@ class SparseMetric(TermMetric):
         return Ragged.from_arrays(arrays, np.int64, None)
 
     def export(self, objects: Rows) -> Any:
-        columns, values = cast(Ragged, objects).fields
-        return to_csr(cast(Ragged, objects).offsets, columns, values, self.width)
+        return to_csr(cast(Ragged, objects), self.width)
 
     def settings(self) -> dict[str, Any]:
         return {"width": self.width, "sparse": True}

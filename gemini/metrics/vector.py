@@ -7,9 +7,9 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from gemini.metrics.arrays import as_matrix, as_real_array, check_width
+from gemini.metrics.arrays import as_matrix, as_real_array
 from gemini.metrics.base import Batch, Distance
-from gemini.metrics.sparse import SparseMetric, as_sparse
+from gemini.metrics.sparse import SparseMetric, as_sparse, densified
 from index_store.native.jit import Routine, frozen, inlined, kernel
 from index_store.native.machine import caller
 from index_store.native.numbers import BYTES, FLOATS
@@ -75,8 +75,7 @@ class VectorMetric(Distance):
 
     def read(self, objects: Any, first_row: int = 0) -> Batch:
         if not isinstance(objects, np.ndarray) and (matrix := as_sparse(objects)) is not None:
-            check_width(matrix.shape[-1], self.width, first_row)
-            objects = matrix.toarray()
+            objects = densified(matrix, self.width, first_row)
         values, single = as_matrix(objects, self.width, first_row)
         return Batch(Dense(values), single)
 

@@ -14,7 +14,6 @@ from gemini.metrics import Mahalanobis, Minkowski
 from tests import oracle
 from tests.vectors.cases import clustered_bits, scipy_hamming, smooth, term_counts
 
-
 SCIPY_NAMES = """cityblock cblock cb c chebychev chebyshev cheby cheb ch minkowski mi m pnorm
 jaccard jacc ja j hamming hamm ha h matching"""
 
@@ -223,4 +222,6 @@ def test_a_bad_sparse_row_is_named_and_nothing_is_added():
         index.add(scipy.sparse.csr_array([[1, 0, 0], [0, 0, 0], [0, np.nan, 0]]))
     with pytest.raises(ValueError, match="4 values, but 3"):
         index.add(scipy.sparse.eye_array(4))
+    with pytest.raises(ValueError, match="row 1 has column 10, but the width is 3"):
+        index.add(scipy.sparse.csr_array(([1], [10], [0, 0, 1]), (2, 3)))
     assert len(index) == 3

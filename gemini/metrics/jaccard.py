@@ -8,6 +8,7 @@ import numpy as np
 
 from gemini.metrics.arrays import as_real_array
 from gemini.metrics.base import Batch, Distance
+from gemini.metrics.foreign import unwrapped
 from gemini.metrics.sparse import as_sparse, read_sparse, to_csr
 from gemini.metrics.terms import (
     INTERCEPT,
@@ -71,9 +72,9 @@ def _is_batch(objects: Any) -> bool:
 
 def _plain(objects: Any) -> Any:
     """Anything like an array as one if it holds numbers, and otherwise as lists."""
-    if not hasattr(objects, "__array__") or not getattr(objects, "shape", None):
-        return objects
-    values = objects if isinstance(objects, np.ndarray) else np.asarray(objects)
+    values = unwrapped(objects)
+    if not isinstance(values, np.ndarray) or not values.shape:
+        return values
     return values if values.dtype.kind in "biuf" else values.tolist()
 
 

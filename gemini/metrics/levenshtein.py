@@ -18,6 +18,7 @@ from gemini.metrics.edit_distance import (
     new_pattern,
     span_of,
 )
+from gemini.metrics.foreign import unwrapped
 from index_store.errors import DamagedStoreError
 from index_store.native.jit import frozen, kernel
 from index_store.rows import Array, Arrays, Ragged, Rows, offsets_of
@@ -82,6 +83,7 @@ class Levenshtein(Distance):
     is_metric = True
 
     def read(self, objects: Any, first_row: int = 0) -> Batch:
+        objects = unwrapped(objects)
         if isinstance(objects, np.ndarray) and objects.ndim == 0:
             objects = objects.item()
         single = isinstance(objects, str)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from gemini.metrics.codec import UnstorableError, from_bytes, to_bytes
+from gemini.metrics.foreign import unwrapped
 from index_store.errors import DamagedStoreError
 from index_store.rows import Allocate, Array, Arrays, Ragged, Rows
 
@@ -17,13 +18,14 @@ class Several(list[Any]):
 
 
 def _is_array(value: Any) -> bool:
-    return hasattr(value, "__array__") and getattr(value, "ndim", 0) > 0
+    is_columnar = hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__")
+    return hasattr(value, "__array__") and getattr(value, "ndim", is_columnar) > 0
 
 
 def items_of(objects: Any) -> list[Any] | None:
     """The objects of what could be a batch, else None."""
     if _is_array(objects):
-        array = np.asanyarray(objects)
+        array = unwrapped(objects)
         return array.tolist() if array.ndim == 1 else list(array)
     is_collection = isinstance(objects, list | tuple | range | KeysView | ValuesView)
     return list(objects) if is_collection else None
@@ -32,7 +34,7 @@ def items_of(objects: Any) -> list[Any] | None:
 def depth_of(value: Any) -> int | None:
     """How many levels of lists, tuples or array axes there are; None if that is uneven."""
     if _is_array(value):
-        array = np.asarray(value)
+        array = unwrapped(value)
         return depth_of(array.tolist()) if array.dtype == object else array.ndim
     if not isinstance(value, list | tuple):
         return 0

@@ -17,6 +17,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from gemini.index import Index
+from gemini.metrics.arrays import as_real_array
 from gemini.metrics.base import Distance
 from gemini.metrics.foreign import unwrapped
 from gemini.neighbors.translation import Translation, translator
@@ -25,7 +26,11 @@ from index_store.rows import Array
 
 def _plain(samples: Any) -> Any:
     """Frames are left to scikit-learn, which keeps the names of their columns."""
-    return samples if hasattr(samples, "columns") else unwrapped(samples)
+    if hasattr(samples, "columns"):
+        return samples
+    plain = unwrapped(samples)
+    holds_vectors = plain is not samples and np.ndim(plain) == 1 and any(map(np.ndim, plain[:1]))
+    return as_real_array(plain) if holds_vectors else plain
 
 
 def _object_array(items: Sequence[Array]) -> Array:

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from gemini import Index
+from gemini import Index, Metric
 from gemini.cluster import ShardedIndex, queries
 from gemini.search.view import View
 from index_store.rows import Dense
@@ -197,3 +197,19 @@ def test_queries_see_whole_writes_from_other_clients(client, tmp_path):
             each.result()
     assert seen <= {3, 3 + size, 3 + 2 * size}
     assert reader.add([1, 1]).tolist() == [3 + 4 * size]
+
+
+def test_a_python_metric_travels_to_the_workers(client, tmp_path):
+    metric, numbers = Metric(lambda a, b: abs(a - b), "metric"), np.arange(900) % 50
+    ShardedIndex.build(numbers, tmp_path / "index", 2, client, metric).close()
+    with pytest.raises(ValueError, match="pass it again"):
+        ShardedIndex.open(tmp_path / "index", client)
+    sharded = ShardedIndex.open(tmp_path / "index", client, metric)
+    assert_twins(sharded, Index.build(numbers, metric), [7.5, 60])
+
+
+@pytest.mark.parametrize("metric", ["hamming", "jaccard", "manhattan", "inner_product"])
+def test_other_searchers_respect_the_cutoffs_of_other_shards(client, tmp_path, metric):
+    objects = grid(1200, width=12) > 1
+    sharded = ShardedIndex.build(objects, tmp_path / "index", 4, client, metric)
+    assert_twins(sharded, Index.build(objects, metric), objects[:9], radius=0.5)

@@ -40,6 +40,19 @@ def _faiss(index: Any, objects: np.ndarray) -> Search:
     return lambda queries: index.search(queries, K)[1]
 
 
+def _on_one_thread(search: Search) -> Search:
+    """For one query, FAISS's threads can cost more than they save."""
+
+    def alone(queries: np.ndarray) -> np.ndarray:
+        threads = faiss.omp_get_max_threads()
+        faiss.omp_set_num_threads(1)
+        ids = search(queries)
+        faiss.omp_set_num_threads(threads)
+        return ids
+
+    return alone
+
+
 def _largest(scores: np.ndarray) -> np.ndarray:
     best = np.argpartition(scores, -K)[:, -K:]
     return np.take_along_axis(best, np.argsort(-np.take_along_axis(scores, best, 1)), 1)
@@ -98,7 +111,9 @@ def hamming(quick: bool) -> Iterator[Case]:
     }
     for name, codes in sets.items():
         objects, queries = np.split(codes, [count // 10_000 * 10_000])
-        peers = iter([("FAISS BinaryFlat", _faiss(faiss.IndexBinaryFlat(256), objects))])
+        flat = _faiss(faiss.IndexBinaryFlat(256), objects)
+        named = {"FAISS BinaryFlat": flat, "FAISS BinaryFlat, one thread": _on_one_thread(flat)}
+        peers = iter(named.items())
 
         def scan(query: np.ndarray, objects: np.ndarray = objects) -> np.ndarray:
             return np.bitwise_count(objects.view(np.uint64) ^ query.view(np.uint64)).sum(axis=1)

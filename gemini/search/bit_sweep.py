@@ -19,7 +19,7 @@ from gemini.search.searcher import Built, Plan, Searcher, member_rows
 from index_store.native import simd
 from index_store.native.gaps import counts_at_most, differing_bits
 from index_store.native.jit import frozen, inlined, kernel, subroutine
-from index_store.native.machine import count_bits, lowest_bit
+from index_store.native.machine import count_bits, lowest_bit, prefetch
 from index_store.native.simd import LANES
 from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array, Arrays, Rows, expect
@@ -27,6 +27,7 @@ from index_store.workspace import Workspace
 
 _RUN_BLOCKS = 4
 _RUN = _RUN_BLOCKS * LANES
+_BLOCKS_AHEAD = 8  # Of the one being counted, for prefetching.
 _SHARED, _VALUE = 0, 1
 _CACHED_BYTES = 1 << 15  # Every query of a tile visits this much before the sweep moves on.
 _BYTES_PER_THREAD = 1 << 22  # Waking a thread for less than this costs more than it saves.
@@ -75,9 +76,12 @@ def _visit(sweep: _Sweep, query: int, first_run: int, stop_run: int) -> None:
         limits, unchecked = simd.splat(limit), min(limit // _TELLING_BITS, last)
         for block in range(run * _RUN_BLOCKS, min((run + 1) * _RUN_BLOCKS, len(mask))):
             near, counts = np.int64(mask[np.uint64(block)]), simd.splat(np.int64(0))
+            ahead = min(block + _BLOCKS_AHEAD, len(blocks) - 1)
             if explaining:
                 sweep.tally[_IN_RUNS] += count_bits(near)
             for word in range(len(code) if near else 0):
+                prefetch(blocks, (ahead, word * LANES))
+                prefetch(blocks, (ahead, word * LANES + LANES // 2))
                 words = simd.load(blocks, (block, word * LANES))
                 counts += differing_bits(words, simd.splat(code[word]))
                 if word >= unchecked:

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 from gemini import Index
+from gemini.embeddings import Pivots
 from tests import oracle
 from tests.vectors.cases import CASES, check_against_own_scan
 
@@ -26,9 +27,8 @@ def check_answers(index, case, rows, queries, is_wanted=True, **filters):
         oracle.check_nearest(found, truth, 12, case.floor)
         assert np.array_equal(found, (batch.distances[at], batch.ids[at]))
         within = index.range_search(query, found.distances[-1], **filters)
-        oracle.check_ranking(within, truth, case.floor)
+        oracle.check_within(within, truth, found.distances[-1], case.floor)
         assert np.array_equal(within.ids[:12], found.ids)
-        assert len(within.ids) >= (truth <= truth[found.ids].max()).sum() or case.floor
 
 
 @pytest.mark.parametrize("tree", ["packed", "rstar"])
@@ -37,6 +37,16 @@ def test_answers_equal_scipys(case, tree):
     index = Index.build(case.given(rows[:1500]), case.metric, tree=tree)
     check_answers(index, case, rows[:1500], rows[1498:])
     check_against_own_scan(index, case.given(rows[1498:]), 5)
+
+
+@pytest.mark.parametrize(
+    "name", ["minkowski 3", "hamming bits", "jaccard sets", "sparse euclidean"]
+)
+def test_pivots_serve_the_true_metrics(name):
+    case = CASES[name]
+    rows = case.rows(404)
+    index = Index.build(case.given(rows[:400]), case.metric, Pivots(8))
+    check_answers(index, case, rows[:400], rows[398:])
 
 
 def test_filters_writes_and_reopening(case, tmp_path):

@@ -72,6 +72,10 @@ class Embedding(ABC):
     def _lower_bounds(self, metric: Distance) -> bool:
         """Whether this embedding is contractive for `metric`."""
 
+    def _applies_to(self, metric: Distance) -> bool:
+        """Whether it can be bound to `metric` at all, contractive or not."""
+        return True
+
     @abstractmethod
     def _bind(self, metric: Distance, objects: Rows) -> Bound:
         """Fit a bound to one or more objects, leaving this embedding as it is."""

@@ -200,6 +200,9 @@ class GroupSums(Embedding):
     def _lower_bounds(self, metric: Distance) -> bool:
         return isinstance(metric, PowerMetric)
 
+    def _applies_to(self, metric: Distance) -> bool:
+        return self._lower_bounds(metric)
+
     def _bind(self, metric: Distance, objects: Rows) -> Bound:
         metric, columns = cast(PowerMetric, metric), _Columns(cast(Dense, objects), self.seed)
         # Higher powers weigh the few largest gaps, which a sum averages away.

@@ -107,6 +107,9 @@ class LetterCounts(Embedding):
     def _lower_bounds(self, metric: Distance) -> bool:
         return isinstance(metric, Levenshtein)
 
+    def _applies_to(self, metric: Distance) -> bool:
+        return self._lower_bounds(metric)
+
     def _bind(self, metric: Distance, objects: Rows) -> Buckets:
         if not self._lower_bounds(metric):
             raise ValueError(f"LetterCounts needs the metric levenshtein, not {metric!r}")

@@ -1,17 +1,19 @@
 """Embeddings that project on orthonormal axes."""
 
 from abc import abstractmethod
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
 from gemini.embeddings.axis_count import affordable_axes, cheapest_prefix
 from gemini.embeddings.base import Bound, Embedding
+from gemini.embeddings.borrowed import Borrowed, euclidean_like
 from gemini.embeddings.frame import Frame
 from gemini.embeddings.projection import Projection
 from gemini.metrics.arrays import as_matrix
 from gemini.metrics.base import Distance
 from gemini.metrics.flat import FlatMetric
+from gemini.metrics.vector import VectorMetric
 from index_store.rows import Array, Arrays, Rows
 
 
@@ -45,8 +47,13 @@ class LinearEmbedding(Embedding):
     def _lower_bounds(self, metric: Distance) -> bool:
         return isinstance(metric, FlatMetric)
 
+    def _applies_to(self, metric: Distance) -> bool:
+        return isinstance(metric, VectorMetric)
+
     def _bind(self, metric: Distance, objects: Rows) -> Bound:
-        frame, sample = Frame.fit(cast(FlatMetric, metric), objects)
+        if not isinstance(metric, FlatMetric):
+            return Borrowed(self._bind(euclidean_like(metric), objects))
+        frame, sample = Frame.fit(metric, objects)
         if self.n_components is not None:
             axes = self._axes(sample, min(self.n_components, frame.width))
         else:
@@ -55,4 +62,6 @@ class LinearEmbedding(Embedding):
         return Projection.onto(frame, axes, sample)
 
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
-        return Projection.from_arrays(cast(FlatMetric, metric), arrays)
+        if not isinstance(metric, FlatMetric):
+            return Borrowed(self._restore(euclidean_like(metric), arrays))
+        return Projection.from_arrays(metric, arrays)

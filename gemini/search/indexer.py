@@ -48,6 +48,12 @@ def settings_for(metric: Distance, embedding: Any, tree: Any, exact: bool) -> di
 def _refusal(embedding: Embedding, metric: Distance) -> ValueError:
     sound = default_embedding(metric)
     advice = "embedding=None" if sound is None else f"{type(sound).__name__} (embedding=None)"
+    if not embedding._applies_to(metric):
+        form = " on sparse vectors" if metric.settings().get("sparse") else ""
+        return ValueError(
+            f"{embedding!r} is not contractive for the metric {metric!r}{form}, and cannot serve "
+            f"it even with exact=False; use {advice}"
+        )
     return ValueError(
         f"{embedding!r} is not contractive for the metric {metric!r}, so a search could miss "
         f"neighbours; use {advice}, or pass exact=False to accept that"
@@ -62,7 +68,7 @@ class SegmentIndexer:
         self._own_embedding = embedding
         chosen = revive_embedding(settings["embedding"], embedding)
         self.exact = chosen is None or chosen._lower_bounds(self.metric)
-        if settings["exact"] and not self.exact:
+        if not self.exact and (settings["exact"] or not chosen._applies_to(self.metric)):
             raise _refusal(chosen, self.metric)
         if isinstance(chosen, LowerBound):  # Nothing but the user's word makes it contractive.
             self.exact = settings["exact"]

@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.spatial.distance import cdist
 
 from gemini import Index
-from gemini.embeddings import PCA, GroupSums
+from gemini.embeddings import PCA, GroupSums, LetterCounts
 from gemini.metrics import Mahalanobis, Minkowski
 from tests import oracle
 from tests.vectors.cases import clustered_bits, scipy_hamming, smooth, term_counts
@@ -68,6 +68,28 @@ def test_minkowski_at_a_named_power_is_that_metric(p, name, tmp_path):
 def test_mistakes_are_named(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("objects", "metric", "embedding"),
+    [
+        (scipy.sparse.eye_array(3), "cosine", PCA(2)),
+        (np.eye(3), "hamming", PCA(2)),
+        (np.eye(3), "cosine", GroupSums(2)),
+        (np.eye(3), "manhattan", LetterCounts()),
+    ],
+)
+def test_an_embedding_that_cannot_serve_a_metric_is_refused_outright(objects, metric, embedding):
+    with pytest.raises(ValueError, match="even with exact=False; use"):
+        Index.build(objects, metric, embedding, exact=False)
+
+
+def test_a_projection_serves_manhattan_distance_if_the_user_insists(tmp_path):
+    rows = smooth(501)
+    Index.build(rows[:500], "manhattan", PCA(8), path=tmp_path / "index", exact=False).close()
+    with Index.open(tmp_path / "index") as index:
+        truth = cdist(rows[500:], rows[:500], "cityblock")[0]
+        oracle.check_nearest(index.search(rows[500]), truth, 10)
 
 
 def test_reopening_with_another_matrix_is_refused(tmp_path):

@@ -129,7 +129,7 @@ def main() -> None:
     if is_quick:
         words, queries = words[::30], queries[:40]
     print(speed(words, queries, 0.1 if is_quick else 3.0))
-    print(calls(words, queries[:200]))
+    print(calls(words, queries[:100]))
 
 
 if __name__ == "__main__":

@@ -5,18 +5,21 @@ norm the map is a contraction for any true metric.
 """
 
 import math
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from gemini.embeddings.base import Bound, Embedding, Features
+from gemini.embeddings.frame import Frame, Framed
 from gemini.metrics.axioms import all_distances
 from gemini.metrics.base import Distance
+from gemini.metrics.euclidean import Euclidean
+from gemini.metrics.flat import FlatMetric
 from gemini.metrics.registry import resolve_metric
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
-from index_store.rows import Array, Arrays, Rows
+from index_store.rows import Array, Arrays, Dense, Rows, under
 
-DEFAULT_PIVOTS = 32
+DEFAULT_PIVOTS = 40
 _CANDIDATES_PER_PIVOT, _WITNESSES, _PAIRS = 16, 512, 8192
 
 
@@ -27,9 +30,8 @@ def _choose(metric: Distance, objects: Rows, count: int, seed: int | None) -> Ar
     """
     rng, size = np.random.default_rng(seed), len(objects)
     side = math.isqrt(size * count // 2)
-    candidates = rng.choice(
-        size, min(size, max(min(_CANDIDATES_PER_PIVOT * count, side), count)), False
-    )
+    wanted = max(min(_CANDIDATES_PER_PIVOT * count, side), count)
+    candidates = rng.choice(size, min(size, wanted), replace=False)
     if len(candidates) <= count:
         return candidates
     witnesses = objects.take(rng.choice(size, min(_WITNESSES, side), replace=False))
@@ -84,6 +86,11 @@ class PivotDistances(Bound):
         return self.pivots.to_arrays()
 
 
+def _needs_frame(metric: Distance) -> bool:
+    """Whether rounding is not a share of the distance, so that only the frame can bound it."""
+    return isinstance(metric, FlatMetric) and not isinstance(metric, Euclidean)
+
+
 class Pivots(Embedding):
     """An object's distances to `n_components` well-chosen others. Contractive for any true metric.
 
@@ -102,7 +109,7 @@ class Pivots(Embedding):
         rows = adapted.read(objects).rows
         if not len(rows):
             raise ValueError("Pivots needs at least one object to fit")
-        self.pivots_ = self._bind(adapted, rows)
+        self.pivots_ = self._among(adapted, rows)
         return self
 
     def transform(self, objects: Any) -> Array:
@@ -117,12 +124,22 @@ class Pivots(Embedding):
     def _lower_bounds(self, metric: Distance) -> bool:
         return metric.is_metric
 
-    def _bind(self, metric: Distance, objects: Rows) -> PivotDistances:
+    def _among(self, metric: Distance, objects: Rows) -> PivotDistances:
         # Every query pays for every pivot, so a small segment gets fewer.
         count = self.n_components or min(DEFAULT_PIVOTS, math.isqrt(len(objects)))
         return PivotDistances(metric, objects.take(_choose(metric, objects, count, self.seed)))
 
+    def _bind(self, metric: Distance, objects: Rows) -> Bound:
+        if not _needs_frame(metric):
+            return self._among(metric, objects)
+        frame, sample = Frame.fit(cast(FlatMetric, metric), objects)
+        return Framed(frame, self._among(Euclidean().adapted_to(sample), Dense(sample)))
+
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
+        if _needs_frame(metric):
+            frame = Frame.from_arrays(cast(FlatMetric, metric), under("frame", arrays))
+            in_frame = Euclidean.from_settings({"width": frame.width})
+            return Framed(frame, self._restore(in_frame, under("inner", arrays)))
         pivots = metric.load(arrays)
         if not len(pivots):
             raise ValueError("the pivots are missing")

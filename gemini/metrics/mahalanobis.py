@@ -140,6 +140,7 @@ class Mahalanobis(FlatMetric):
 
     name = "mahalanobis"
     aliases = ("mahal", "mah")
+    is_metric = True
     distance_routine, flatten_routine, reach_routine = _distance, _flatten, _reach
 
     def __init__(self, matrix: Any = None) -> None:

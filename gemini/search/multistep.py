@@ -166,12 +166,13 @@ class _Query:
         rows = rows[are_members(self.members, rows)]
         rows = rows[~np.isin(rows, seeds)]
         bounding = perf_counter()
+        admitted = len(rows) + len(seeds)
         rows, bounds = self._ranked(rows)
         refining = perf_counter()
         refined = len(seeds) + self._refine(rows, bounds)
         if self.harvest.explaining:
             total = int(np.unpackbits(self.members.mask.view(np.uint8)).sum())
-            admitted, record = len(rows) + len(seeds), self.harvest.record
+            record = self.harvest.record
             record("tree", total, admitted, bounding - searching)
             record("bound", admitted, refined, refining - bounding)
             record(REFINING, refined, 0, perf_counter() - refining + searching - began)
@@ -185,12 +186,17 @@ class _Query:
             return cutoff
         return self.searcher._bound.reach(cutoff, self.queries, self.query)
 
+    def _limit(self) -> float:
+        """No row with a larger bound is within the cutoff."""
+        return (self._reach() + float(self.probe.errors)) * (1 + 8 * ROUNDOFF_64)
+
     def _ranked(self, rows: Array) -> tuple[Array, Array]:
-        """The rows in order of their bounds, and those bounds."""
+        """The rows within the limit in order of their bounds, and those bounds."""
         rows, bounds = np.array(rows, np.int64), np.empty(len(rows))
         norm = float(self.searcher._bound.norm)
         _lower_bounds(self.searcher._features, rows, self.probe.points, norm, bounds)
-        order = np.argsort(bounds)
+        kept = np.flatnonzero(~(bounds > self._limit()))
+        order = kept[np.argsort(bounds[kept])]
         return rows[order], bounds[order]
 
     def _seed(self) -> Array:
@@ -215,8 +221,7 @@ class _Query:
         """Measure rows, in growing steps, until their bounds pass the cutoff. Returns how many."""
         done, least = 0, 32 if self.searcher._metric.compiled else 1
         while True:
-            limit = (self._reach() + float(self.probe.errors)) * (1 + 8 * ROUNDOFF_64)
-            end = int(np.searchsorted(bounds, limit, "right"))
+            end = int(np.searchsorted(bounds, self._limit(), "right"))
             if self.harvest.k:
                 end = min(end, done + least + done // 4)
             if end <= done:

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from scipy.spatial.distance import cdist
 
 from gemini import Index, Metric
 from gemini.embeddings import PCA, LowerBound, Pivots
+from gemini.metrics import Mahalanobis, Minkowski
 from tests import oracle
 from tests.engine.samples import awkward
 from tests.objects.samples import check_life_cycle, families, reference
@@ -121,6 +123,36 @@ def test_pivots_are_exact_at_any_scale(data):
         found = index.search(query, 5)
         oracle.check_nearest(found, oracle.euclidean(objects, query), 5)
         assert found.ids[-1] in index.range_search(query, found.distances[-1]).ids
+
+
+FORM = np.exp(-np.abs(np.arange(6) - np.arange(6)[:, None]))
+
+
+@pytest.mark.parametrize(
+    ("metric", "name", "arguments"),
+    [
+        ("manhattan", "cityblock", {}),
+        ("chebyshev", "chebyshev", {}),
+        (Minkowski(3), "minkowski", {"p": 3}),
+        (Mahalanobis(FORM), "mahalanobis", {"VI": FORM}),
+    ],
+)
+def test_pivots_serve_the_vector_metrics(tmp_path, metric, name, arguments):
+    Index.build(GRID, metric, Pivots(), path=tmp_path / "index").close()
+    queries = GRID[:5] + 0.3
+    with Index.open(tmp_path / "index") as index:
+        for query, truth in zip(queries, cdist(queries, GRID, name, **arguments), strict=True):
+            oracle.check_nearest(index.search(query), truth, 10)
+            assert index.explain(query).refined < 200
+
+
+@pytest.mark.parametrize("name", ["hamming", "jaccard"])
+def test_pivots_serve_bits_and_sets(name):
+    bits = np.random.default_rng(0).random((300, 16)) < 0.5
+    objects = bits if name == "hamming" else [set(np.flatnonzero(row).tolist()) for row in bits]
+    index = Index.build(objects, name, Pivots())
+    for at, truth in enumerate(cdist(bits[:5], bits, name) * (16 if name == "hamming" else 1)):
+        oracle.check_nearest(index.search(objects[at]), truth, 10)
 
 
 @pytest.mark.parametrize("metric", ["cosine", "inner_product"])

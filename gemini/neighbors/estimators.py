@@ -20,6 +20,7 @@ from gemini.index import Index
 from gemini.metrics.arrays import as_real_array
 from gemini.metrics.base import Distance
 from gemini.metrics.foreign import unwrapped
+from gemini.neighbors.locality import grouped
 from gemini.neighbors.translation import Translation, translator
 from index_store.rows import Array
 
@@ -33,7 +34,7 @@ def _plain(samples: Any) -> Any:
     return as_real_array(plain) if holds_vectors else plain
 
 
-def _object_array(items: Sequence[Array]) -> Array:
+def _object_array(items: Sequence[Any]) -> Array:
     return np.fromiter(items, object, len(items))
 
 
@@ -103,7 +104,9 @@ class _Indexed(BaseEstimator):  # type: ignore[misc]
             or (queries := self._queries(index, X)) is None
         ):
             return super().kneighbors(X, n_neighbors, return_distance)
-        distances, indices = index.search(queries, int(k) + (X is None), threads=self._threads())
+        queries, back = grouped(queries)
+        nearest = index.search(queries, int(k) + (X is None), threads=self._threads())
+        distances, indices = nearest.distances[back], nearest.ids[back]
         if X is None:
             is_other = indices != np.arange(len(index))[:, None]
             is_other[is_other.all(axis=1), -1] = False  # Its duplicates have crowded it out.
@@ -158,7 +161,9 @@ class NearestNeighbors(_Indexed, neighbors.NearestNeighbors):  # type: ignore[mi
     def _within(self, index: Index, queries: Any, radii: Array) -> Any:
         reach = self._translation.reach
         if (radii == radii[0]).all():
-            return index.range_search(queries, reach(radii[0]), threads=self._threads())
+            queries, back = grouped(queries)
+            found = index.range_search(queries, reach(radii[0]), threads=self._threads())
+            return _object_array(found)[back]
         return (
             index.range_search(queries[row : row + 1], reach(radius))[0]
             for row, radius in enumerate(radii)

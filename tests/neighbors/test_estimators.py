@@ -281,3 +281,14 @@ def test_a_classifier_over_our_graph(weights):
         for model in (chained, theirs.KNeighborsClassifier(7, weights=weights))
     )
     np.testing.assert_allclose(found, expected)
+
+
+@pytest.mark.parametrize("width", [1, 20])
+@pytest.mark.parametrize("scale", [1, 1e-200, 1e200, 0])
+def test_a_large_batch_is_answered_in_its_own_order(width, scale):
+    samples = np.random.default_rng(1).normal(size=(1100, width)) * scale
+    model, index = ours.NearestNeighbors().fit(samples[:50]), gemini.Index.build(samples[:50])
+    np.testing.assert_array_equal(model.kneighbors(samples), index.search(samples, 5))
+    radius = width**0.5 * scale
+    within = model.radius_neighbors(samples, radius, return_distance=False)
+    assert list(map(list, within)) == [list(ids) for _, ids in index.range_search(samples, radius)]

@@ -1,0 +1,25 @@
+"""An order for a large batch in which like queries come together, and so share cached objects."""
+
+from typing import Any
+
+import numpy as np
+
+from gemini.embeddings import PCA
+from gemini.search.view import TILE
+from index_store.native.threads import spans
+from index_store.rows import Array
+from index_store.trees import PackedTree
+
+_AXES, _SAMPLE = 8, 64
+
+
+def grouped(queries: Any) -> tuple[Any, Array | slice]:
+    """The queries rearranged, and the index that puts their answers back in the given order."""
+    if not isinstance(queries, np.ndarray) or queries.dtype == bool or len(queries) <= 4 * TILE:
+        return queries, slice(None)
+    points = queries
+    if queries.shape[1] > _AXES:
+        axes = PCA(_AXES).fit(queries[:: len(queries) // _SAMPLE])
+        points = np.vstack([axes.transform(queries[span]) for span in spans(len(queries), TILE)])
+    order = PackedTree.arrange(points)
+    return queries[order], np.argsort(order)

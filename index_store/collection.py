@@ -21,7 +21,6 @@ from index_store import intake, merging
 from index_store.backing import Backing, IndexerFor, Indexers
 from index_store.errors import LockedStoreError, ReadOnlyStoreError, StoreError
 from index_store.folder import Folder, PathLike
-from index_store.ids import read_ids
 from index_store.metadata import read_metadata
 from index_store.native.jit import frozen
 from index_store.notes import Notes, encode_note
@@ -237,7 +236,7 @@ class Collection:
     def remove(self, ids: Any) -> None:
         """Remove the objects with these ids, or none of them if one is unknown."""
         with self._writing() as transaction:
-            if found := transaction.draft.find_all(read_ids(ids)):
+            if found := transaction.draft.find_all(ids):
                 self._settle(transaction, _without(transaction.draft.parts, found))
 
     def compact(self, progress: Progress | None = None) -> None:

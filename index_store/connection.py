@@ -25,6 +25,15 @@ _ERRNOS = {
 _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 _FAILURES = (sqlite3.Error, DBAPIError, UnicodeDecodeError)
 
+# One engine serves all catalogs, so each statement is compiled once. It is handed its connections.
+_handover = threading.local()
+_engine = sqlalchemy.create_engine(
+    "sqlite://",
+    creator=lambda: vars(_handover).pop("raw"),
+    poolclass=sqlalchemy.NullPool,
+    isolation_level="AUTOCOMMIT",  # The catalog sends BEGIN and COMMIT itself.
+)
+
 
 def _code(error: object) -> int:
     return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
@@ -99,15 +108,10 @@ class Link:
                 raise ValueError("the index is closed")
             self._stamps = None
             raw = self._open("mode=rw") if self._writes else self._open_for_reading()
-            engine = sqlalchemy.create_engine(
-                "sqlite://",
-                creator=lambda: raw,
-                poolclass=sqlalchemy.NullPool,
-                isolation_level="AUTOCOMMIT",  # The catalog sends BEGIN and COMMIT itself.
-            )
             self._cursor, self._inode = raw.cursor(), _stamp(self._path)[0]
             self._epoch += 1
-            self._connection = engine.connect()
+            _handover.raw = raw
+            self._connection = _engine.connect()
         return self._connection
 
     @contextmanager

@@ -14,6 +14,10 @@ from index_store.rows import Allocate, Array, Arrays, Ragged, expect
 LEAST_ID, GREATEST_ID = -(2**63), 2**63 - 1
 
 
+class HugeIdError(ValueError):
+    """An integer that no object can have as its id."""
+
+
 def _keys_of(texts: Iterable[bytes]) -> NDArray[np.int64]:
     digests = b"".join([blake2b(text, digest_size=8).digest() for text in texts])
     return np.frombuffer(digests, "<i8")
@@ -131,26 +135,37 @@ class Ids:
                 )
 
 
-def read_ids(given: Any) -> Ids:
+def read_ids(given: Any, skip_huge: bool = False) -> Ids:
     """Check a user's ids: one, or any sequence or column of them. May share the user's memory."""
+    items = _items_of(given)
+    if isinstance(items, np.ndarray):
+        return Ids(items.astype(np.int64, copy=False))
+    try:
+        return _from_list(items)
+    except HugeIdError:
+        if not skip_huge:
+            raise
+        return _from_list([id_ for id_ in items if LEAST_ID <= id_ <= GREATEST_ID])
+
+
+def _items_of(given: Any) -> Array | list[Any]:
+    """An array of integers that are sure to fit, or a list that is yet to be checked."""
     if isinstance(given, str | int | np.integer):
-        return _from_list([given])
+        return [given]
     if hasattr(given, "to_pylist"):  # Arrow, whose nulls NumPy would turn into NaN.
-        return _from_list(given.to_pylist())
+        return list(given.to_pylist())
     if isinstance(given, range) and max(abs(given.start), abs(given.stop)) < 2**52:
-        return Ids(np.arange(given.start, given.stop, given.step, dtype=np.int64))
-    if np.ma.isMaskedArray(given) and given.ndim == 1:
-        return _from_list(given.tolist())
+        return np.arange(given.start, given.stop, given.step)
     if hasattr(given, "__array__"):
-        array = np.atleast_1d(np.asarray(given))
+        array = np.atleast_1d(np.asanyarray(given))
         if array.ndim > 1:
             raise ValueError(f"ids must be one-dimensional, not of shape {array.shape}")
         if array.dtype.kind in "iu" and np.can_cast(array.dtype, np.int64):
-            return Ids(array.astype(np.int64, copy=False))
-        return _from_list(array.tolist() if array.dtype.kind in "uUTO" else list(array))
+            return array.tolist() if np.ma.is_masked(array) else np.asarray(array)
+        return array.tolist() if array.dtype.kind in "uUTO" else list(array)
     if not isinstance(given, Iterable) or isinstance(given, bytes | bytearray | Mapping):
         raise TypeError(f"ids must be integers or strings, not {type(given).__name__}: {given!r}")
-    return _from_list(list(given))
+    return list(given)
 
 
 def _kind_of(type_: type) -> str | None:
@@ -169,7 +184,7 @@ def _from_list(items: list[Any]) -> Ids:
             return Ids(np.fromiter(items if types == {int} else map(int, items), np.int64))
         except OverflowError:
             row = next(at for at, id_ in enumerate(items) if not LEAST_ID <= id_ <= GREATEST_ID)
-            raise ValueError(f"the id {items[row]} in row {row} does not fit in int64") from None
+            raise HugeIdError(f"the id {items[row]} in row {row} does not fit in int64") from None
     first = _kind_of(type(items[0]))
     row = next(at for at, id_ in enumerate(items) if not first or _kind_of(type(id_)) != first)
     raise TypeError(

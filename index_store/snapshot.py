@@ -10,7 +10,7 @@ import numpy as np
 
 from index_store import filters, masks
 from index_store.cache import Cache
-from index_store.ids import Ids, read_ids
+from index_store.ids import HugeIdError, Ids, read_ids
 from index_store.metadata import decode
 from index_store.native.jit import frozen
 from index_store.notes import Notes, decode_note
@@ -116,7 +116,7 @@ class Snapshot:
                 return selected
         selected = tuple(
             Part(part.segment, part.base, mask, masks.count(mask))
-            for part, _, _, rows in self.find(read_ids(among))
+            for part, _, _, rows in self.find(read_ids(among, skip_huge=True))
             for mask in [masks.from_rows(rows, len(part.segment))]
         )
         if filter_ is not None:
@@ -142,8 +142,12 @@ class Snapshot:
                     missing -= len(wanted)
                     yield Found(part, wanted, ranks, rows)
 
-    def find_all(self, ids: Ids) -> list[Found]:
-        """Like `find`, but an unknown id is a `KeyError`."""
+    def find_all(self, given: Any) -> list[Found]:
+        """Like `find`, but for a user's ids, of which an unknown one is a `KeyError`."""
+        try:
+            ids = read_ids(given)
+        except HugeIdError as error:
+            raise KeyError(str(error)) from None
         found = list(self.find(ids))
         if sum(len(hits.wanted) for hits in found) < len(ids):
             unknown = np.ones(len(ids), np.bool_)
@@ -187,7 +191,7 @@ class Snapshot:
 
     def objects(self, ids: Any) -> Rows:
         """Copies of the objects with these ids, of which there must be at least one."""
-        found = self.find_all(read_ids(ids))
+        found = self.find_all(ids)
         if not found:
             raise ValueError("at least one id is needed")
         first, *others = (hits.part.segment.objects.take(hits.rows) for hits in found)
@@ -198,7 +202,7 @@ class Snapshot:
     def metadata(self, ids: Any) -> list[dict[str, Any]]:
         """Copies of the metadata of the objects with these ids."""
         records: dict[int, dict[str, Any]] = {}
-        for part, wanted, ranks, _ in self.find_all(read_ids(ids)):
+        for part, wanted, ranks, _ in self.find_all(ids):
             records.update(zip(wanted.tolist(), decode(part.segment.metadata, ranks), strict=True))
         return [records[place] for place in range(len(records))]
 

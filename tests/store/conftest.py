@@ -1,0 +1,19 @@
+import pytest
+
+from gemini import Index
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "test.gemini"
+
+
+@pytest.fixture(params=["in memory", "stored"])
+def place(request, path):
+    return path if request.param == "stored" else None
+
+
+@pytest.fixture
+def index(place):
+    with Index(path=place) as index:
+        yield index

@@ -129,7 +129,9 @@ def bulk_writes(objects: np.ndarray) -> Iterator[list[str]]:
     """Rows a second into a folder, indexed and durable."""
     labels = {
         "ids": [f"object-{row}" for row in range(len(objects))],
-        "metadata": [{"year": 1990 + row % 35, "tag": "abc"[row % 3]} for row in range(len(objects))],
+        "metadata": [
+            {"year": 1990 + row % 35, "tag": "abc"[row % 3]} for row in range(len(objects))
+        ],
     }
     batches = np.array_split(objects, max(len(objects) // 10_000, 2))
     ways: dict[str, Callable[[Index], object]] = {
@@ -163,7 +165,9 @@ def sqlite_vec_search(path: Path, objects: np.ndarray, buckets: np.ndarray) -> C
     return lambda limit, query: [row for (row,) in database.execute(ask, (bytes(query), limit))]
 
 
-def filtered_queries(objects: np.ndarray, queries: np.ndarray, budget: float) -> Iterator[list[str]]:
+def filtered_queries(
+    objects: np.ndarray, queries: np.ndarray, budget: float
+) -> Iterator[list[str]]:
     """Repeated filters on one thread, beside FAISS's exact index and sqlite-vec."""
     import faiss
 
@@ -179,22 +183,30 @@ def filtered_queries(objects: np.ndarray, queries: np.ndarray, budget: float) ->
             rows = np.flatnonzero(buckets < limit)
             bitmap = np.packbits(buckets < limit, bitorder="little")
             selectors = faiss.IDSelectorBitmap(bitmap), faiss.IDSelectorArray(rows)
-            theirs = [partial(flat.search, k=K, params=faiss.SearchParameters(sel=x)) for x in selectors]
+            theirs = [
+                partial(flat.search, k=K, params=faiss.SearchParameters(sel=x)) for x in selectors
+            ]
             by_where = partial(index.search, k=K, where={"bucket": {"$lt": limit}}, threads=1)
             by_among = partial(index.search, k=K, among=rows, threads=1)
             expected = rows[scan(objects[rows], queries[0])]
             for search in by_where, by_among:
                 expect_same(search(queries[0]).ids, expected, "a filter")
-            for found in *(search(queries[:1])[1][0] for search in theirs), search_vec(limit, queries[0]):
+            for found in (
+                *(search(queries[:1])[1][0] for search in theirs),
+                search_vec(limit, queries[0]),
+            ):
                 expect_same(np.sort(found), np.sort(expected), "a peer")
             where, among, vec = (
                 time_each(search, queries, budget)
                 for search in (by_where, by_among, partial(search_vec, limit))
             )
             best, fastest = min(
-                (time_each(search, queries[:, None], budget), at) for at, search in enumerate(theirs)
+                (time_each(search, queries[:, None], budget), at)
+                for at, search in enumerate(theirs)
             )
-            batches = [best_time(partial(x, queries), 3, budget) for x in (by_where, theirs[fastest])]
+            batches = [
+                best_time(partial(x, queries), 3, budget) for x in (by_where, theirs[fastest])
+            ]
             yield [
                 f"{share:.1%}",
                 duration(where),
@@ -218,7 +230,14 @@ def main() -> None:
 
     print(f"## Opening, and one query at a time on one thread (k = {K})\n")
     print("The last ratio is to a fresh index in memory of the objects that the writes left.\n")
-    header = ["set", "open, and mapped", "in memory", "stored", f"after {writes:,} writes", "segments"]
+    header = [
+        "set",
+        "open, and mapped",
+        "in memory",
+        "stored",
+        f"after {writes:,} writes",
+        "segments",
+    ]
     print(table(header, [stored_queries(name, *data, writes) for name, data in sets.items()]))
     name, (objects, queries) = sets.popitem()
     sets.clear()

@@ -7,14 +7,14 @@ import traceback
 HANG_SECONDS = 120
 
 
-def start(action):
+def start(action, *arguments):
     child = os.fork()
     if child:
         return child
     try:
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
         signal.alarm(HANG_SECONDS)
-        action()
+        action(*arguments)
     except BaseException:
         os.write(2, traceback.format_exc().encode())
         os._exit(1)
@@ -26,8 +26,8 @@ def finish(child):
     return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 
 
-def run(action):
-    return finish(start(action))
+def run(action, *arguments):
+    return finish(start(action, *arguments))
 
 
 def die():

@@ -128,7 +128,7 @@ def test_writers_take_turns(path, monkeypatch):
         for turn in range(10):
             index.add(points(1), metadata=[{"writer": writer, "turn": turn}])
 
-    children = [processes.start(lambda name=name: write(name)) for name in "ab"]
+    children = [processes.start(write, name) for name in "ab"]
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(write, "cde"))
     assert [processes.finish(child) for child in children] == [0, 0]
@@ -148,7 +148,7 @@ def test_a_second_writer_waits_and_then_gets_a_clear_error(path, impatient):
         index.add(points(1))
         refused(Index.open(path))
         pool.submit(refused, index).result()
-        assert processes.run(lambda: refused(index)) == 0
+        assert processes.run(refused, index) == 0
     assert Index.open(path).add(points(1)).tolist() == [1]
 
 

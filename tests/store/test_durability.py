@@ -12,7 +12,7 @@ import shutil
 import signal
 import sqlite3
 import sys
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext
 from itertools import count
 
 import pytest
@@ -68,7 +68,7 @@ def press_control_c(_):
 
 
 def several_writes(target):
-    with target.transaction() if isinstance(target, Index) else suppress():
+    with target.transaction() if isinstance(target, Index) else nullcontext():
         target.remove([0, 300])
         put(2, 5, target)
 
@@ -120,15 +120,15 @@ def scene(request, tmp_path, monkeypatch):
 
 
 def test_a_killed_writer_leaves_the_last_commit(scene):
-    def writer():
+    def writer(step):
         index = Index.open(scene.path)
         with at_step(step, lambda _: processes.die()):
             scene.write(index)
         os._exit(0)  # With the index still open.
 
     outcomes = []
-    for step in scene.steps():  # noqa: B007
-        status = processes.run(writer)
+    for step in scene.steps():
+        status = processes.run(writer, step)
         with Index.open(scene.path) as index:
             assert len(processes.segment_files(scene.path)) == 1
             outcomes.append(scene.outcome(index))
@@ -164,7 +164,7 @@ def test_a_write_that_fails_changes_nothing(scene, fault):
 def test_a_real_limit_on_file_size_loses_nothing(scene):
     """Here the failure comes from the system, and passes through SQLite's own code."""
 
-    def writer():
+    def writer(step):
         index = Index.open(scene.path)
         resource.setrlimit(resource.RLIMIT_FSIZE, (step * 6000, resource.RLIM_INFINITY))
         try:
@@ -174,7 +174,7 @@ def test_a_real_limit_on_file_size_loses_nothing(scene):
             processes.die()
 
     for step in scene.steps():
-        status = processes.run(writer)
+        status = processes.run(writer, step)
         with Index.open(scene.path) as index:
             outcome = scene.outcome(index)
         if status != -signal.SIGKILL:
@@ -199,12 +199,12 @@ def test_a_killed_build_is_whole_or_can_be_run_again(path):
     model.add(points(20), range(20))
     model.check(Index.build(points(20)))
 
-    def builder():
+    def builder(step):
         with at_step(step, lambda _: processes.die()):
             Index.build(points(20), path=path)
 
     for step in count():
-        status = processes.run(builder)
+        status = processes.run(builder, step)
         try:
             index = Index.open(path)
         except StoreError as error:

@@ -101,12 +101,15 @@ class Catalog:
         with accessing(self.path):
             self.path.touch(exist_ok=False)
         with self._writer.using() as connection:
-            for pragma in "auto_vacuum=INCREMENTAL", "journal_mode=WAL":
+            # The folder is marked unfinished meanwhile, so this needs no journal.
+            for pragma in "journal_mode=MEMORY", "auto_vacuum=INCREMENTAL":
                 connection.exec_driver_sql(f"PRAGMA {pragma}").close()
             with self.writing():
                 connection.exec_driver_sql(f"PRAGMA application_id={APPLICATION_ID}")
                 connection.exec_driver_sql(f"PRAGMA user_version={FORMAT}")
                 _schema.create_all(connection, checkfirst=False)
+            connection.exec_driver_sql("PRAGMA journal_mode=WAL").close()
+        self._writer.disconnect()  # The next connection finds a log, and watches it.
 
     def check_format(self) -> None:
         """Refuse a file that is not a catalog of this format, or that has SQL of its own."""

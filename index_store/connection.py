@@ -6,7 +6,7 @@ import sqlite3
 import threading
 import weakref
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import sqlalchemy
@@ -14,6 +14,7 @@ from sqlalchemy.exc import DBAPIError
 
 from index_store.errors import LockedStoreError, StoreAccessError, StoreError, damaged
 from index_store.folder import Folder
+from index_store.watch import Watch
 
 _ERRNOS = {
     sqlite3.SQLITE_FULL: errno.ENOSPC,
@@ -24,6 +25,10 @@ _ERRNOS = {
 }
 _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 _FAILURES = (sqlite3.Error, DBAPIError, UnicodeDecodeError)
+_WAL = [("wal",)]
+
+_watches: dict[tuple[int, ...], Watch] = {}
+_watches_lock = threading.RLock()
 
 # One engine serves all catalogs, so each statement is compiled once. It is handed its connections.
 _handover = threading.local()
@@ -48,13 +53,13 @@ def _explained(path: Path, error: BaseException) -> StoreError:
     return damaged(path, cause)
 
 
-def _stamp(path: Path) -> tuple[int, int, int]:
-    """A file's inode, size and time of change, or zeros."""
+def _stamp(path: Path) -> tuple[int, ...]:
+    """A file's device, inode, size and time of change, or zeros."""
     try:
         status = path.stat()
     except OSError:
-        return 0, 0, 0
-    return status.st_ino, status.st_size, status.st_mtime_ns
+        return 0, 0, 0, 0
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
 
 
 class Link:
@@ -65,7 +70,9 @@ class Link:
         self._path, self._log, self._writes = path, Path(f"{path}-wal"), writes
         self._connection: sqlalchemy.Connection | None = None
         self._is_retired = False
-        self._epoch = self._inode = 0
+        self._epoch = 0
+        self._file: tuple[int, ...] = ()  # The device and inode that are connected.
+        self._watch: Watch | None = None
         # Set while the catalog is read without SQLite's locks: the state of its files then.
         self._stamps: Hashable = None
         with _registry_lock:
@@ -96,7 +103,7 @@ class Link:
                 raise
             # The side files cannot be made: the folder is read-only, or the disk is full.
             self._stamps = _stamp(self._path), _stamp(self._log)
-            if not _stamp(self._log)[1]:
+            if not _stamp(self._log)[2]:
                 return self._open("immutable=1")
             if os.access(self._path.parent, os.W_OK):
                 raise
@@ -106,12 +113,17 @@ class Link:
         if self._connection is None:
             if self._is_retired:
                 raise ValueError("the index is closed")
-            self._stamps = None
-            raw = self._open("mode=rw") if self._writes else self._open_for_reading()
-            self._cursor, self._inode = raw.cursor(), _stamp(self._path)[0]
-            self._epoch += 1
-            _handover.raw = raw
-            self._connection = _engine.connect()
+            with _watches_lock:
+                self._stamps = None
+                raw = self._open("mode=rw") if self._writes else self._open_for_reading()
+                self._cursor, self._file = raw.cursor(), _stamp(self._path)[:2]
+                self._epoch += 1
+                _handover.raw = raw
+                self._connection = _engine.connect()
+                if self._stamps is None and raw.execute("PRAGMA journal_mode").fetchall() == _WAL:
+                    watch = _watches.get(self._file) or Watch(self._path)
+                    self._watch = _watches[self._file] = watch
+                    watch.connections += 1
         return self._connection
 
     @contextmanager
@@ -128,34 +140,43 @@ class Link:
                 raise
 
     def version(self) -> Hashable:
-        """Something that changes with every commit. The caller holds `lock`.
-
-        Every query asks, so this goes straight to the driver.
-        """
+        """Something that changes with every commit. Every query asks."""
+        watch = self._watch
+        if watch is not None and watch.header is not None:
+            try:
+                return watch, watch.header[:]
+            except ValueError:  # Another thread has just disconnected.
+                pass
         if self._stamps is not None and self._stamps != (_stamp(self._path), _stamp(self._log)):
             self.disconnect()
-        try:
-            self._connected()
+        with self.using():
             return self._epoch, self._cursor.execute("PRAGMA data_version").fetchall()[0]
-        except _FAILURES as error:
-            self.disconnect()
-            raise _explained(self._path, error) from error
 
     def follow_path(self) -> None:
         """Disconnect if the path no longer leads to the file that was opened."""
         with self.lock:
-            if self._inode != _stamp(self._path)[0]:
+            if self._file != _stamp(self._path)[:2]:
                 self.disconnect()
 
     def disconnect(self) -> None:
         """Close the connection until it is next needed."""
         with self.lock:
             connection, self._connection = self._connection, None
-            if connection is not None:
+            if connection is None:
+                return
+            with _watches_lock, self._leaving_watch():
                 with suppress(*_FAILURES):
                     self._cursor.close()
                 with suppress(*_FAILURES):
                     connection.close()
+
+    def _leaving_watch(self) -> AbstractContextManager[None]:
+        watch, self._watch = self._watch, None
+        if watch is not None:
+            watch.connections -= 1
+            if not watch.connections:
+                return _watches.pop(self._file).closing()
+        return nullcontext()
 
     def retire(self) -> None:
         """Close the connection for good."""
@@ -176,9 +197,11 @@ def _before_fork() -> None:
         link.lock.acquire()
         _held_for_fork.append(link)
         link.disconnect()
+    _watches_lock.acquire()
 
 
 def _after_fork() -> None:
+    _watches_lock.release()
     while _held_for_fork:
         _held_for_fork.pop().lock.release()
     _registry_lock.release()

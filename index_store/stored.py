@@ -43,6 +43,8 @@ class Stored(Backing):
 
     def latest(self) -> Snapshot:
         reader = self._catalog.reader
+        if reader.version() == self._version:  # `_latest` is always set before `_version`.
+            return self._latest
         with reader.lock:
             version = reader.version()
             if version != self._version:
@@ -163,9 +165,6 @@ class Stored(Backing):
 
     def close(self) -> None:
         self._catalog.close()
-        with self._catalog.reader.lock:
-            if hasattr(self, "_latest"):  # Its files are unmapped when the last query ends.
-                self._latest = self._latest.with_parts(())
 
     @classmethod
     def opened(cls, folder: Folder, indexers: Indexers, read_only: bool) -> "Stored":

@@ -2,6 +2,7 @@
 
 import mmap
 import os
+import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -186,3 +187,22 @@ def test_a_child_keeps_neither_its_parents_lock_nor_its_connection(path, impatie
     os.write(release, b".")
     processes.finish(pid)
     assert len(Index.open(path)) == 6
+
+
+def test_copying_an_open_index_loses_no_later_commit(path, tmp_path):
+    """Closing any descriptor of a file makes POSIX drop the locks that SQLite holds on it."""
+    (wait, release), model = os.pipe(), Model()
+
+    def visit():
+        os.read(wait, 1)
+        Index.open(path).close()
+
+    visitor = processes.start(visit)
+    with Index(path=path) as index:
+        put(2, 0, index, model)
+        shutil.copytree(path, tmp_path / "backup")
+        os.write(release, b".")
+        assert processes.finish(visitor) == 0
+        put(2, 2, index, model)
+        shutil.copytree(path, tmp_path / "after a crash")
+    model.check(Index.open(tmp_path / "after a crash"))

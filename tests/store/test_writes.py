@@ -161,15 +161,16 @@ def test_metadata_may_be_a_table():
 
 
 @pytest.mark.parametrize("count", [2, 300])
-@pytest.mark.parametrize("metric", ["euclidean", lambda a, b: float(np.linalg.norm(a - b))])
+@pytest.mark.parametrize("metric", ["euclidean", math.dist])
 def test_the_index_shares_no_memory_with_its_caller(place, count, metric, monkeypatch):
     monkeypatch.setattr(intake, "BUFFER_BYTES", 16)  # As if the batch were huge.
     objects, ids, metadata = points(count), np.arange(count), [{"a": [1]} for _ in range(count)]
     index, model = Index(metric, path=place), Model()
     model.add(objects, ids.tolist(), [{"a": [1]}] * count)
     returned = index.add(objects, ids, metadata)
-    for array in objects, ids, returned, index.get([0, 1]), index.ids():
-        array[:] = 99
+    for array in objects, ids, returned, index.get([0, 1])[0], index.ids():
+        if array.flags.writeable:
+            array[:] = 99
     metadata[0]["a"].append(2)
     index.metadata(1)["a"].append(2)
     model.check(index)

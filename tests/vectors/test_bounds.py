@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from gemini import Index
-from gemini.embeddings import PCA, GroupSums
+from gemini.embeddings import GroupSums
+from gemini.embeddings.frame import Frame
 from gemini.metrics import Mahalanobis, Minkowski
 from gemini.metrics.registry import resolve_metric
 from tests import oracle
@@ -37,30 +38,47 @@ def quadratic_form(width, kind):
 MATRICES = st.sampled_from(["full", "low rank", "unequal", "zero"])
 
 
-def check_bound(embedding, metric, objects, queries):
+def check_reach(metric, objects, queries, fit):
+    """`fit(metric, rows)` gives the map to points, its reach and its norm."""
     metric = resolve_metric(metric).adapted_to(objects)
     rows, query_rows = metric.read(objects).rows, metric.read(queries).rows
-    bound = embedding._bind(metric, rows)
-    stored, probes = bound.embed(rows, False), bound.embed(query_rows, True)
-    for at in range(len(queries)):
+    embed, reach, norm = fit(metric, rows)
+    stored, probes = embed(rows, False), embed(query_rows, True)
+    for at, point in enumerate(probes.points):
         distances = metric.distances(query_rows, at, rows, np.arange(len(rows)))
-        reaches = np.array([bound.reach(distance, query_rows, at) for distance in distances])
-        gaps = norms(stored.points.astype(float) - probes.points[at], bound.norm)
-        assert (gaps <= (reaches + stored.errors + probes.errors[at]) * (1 + 1e-15)).all()
+        allowed = stored.errors + [reach(distance, query_rows, at) for distance in distances]
+        gaps = norms(stored.points - point, norm)
+        assert (gaps <= (allowed + probes.errors[at]) * (1 + 1e-15)).all()
 
 
 @settings(max_examples=100)
 @given(awkward((1, 2, 17, 100)), POWERS, st.sampled_from([None, 1, 5]))
 def test_group_sums_are_contractive(data, p, count):
-    check_bound(GroupSums(count), Minkowski(p), *data)
+    def fit(metric, rows):
+        bound = GroupSums(count)._bind(metric, rows)
+        return bound.embed, bound.reach, bound.norm
+
+    check_reach(Minkowski(p), *data, fit)
 
 
-@settings(max_examples=60)
+@settings(max_examples=80)
 @given(awkward((1, 2, 17, 100)), MATRICES)
 def test_inner_product_and_quadratic_forms_are_flat(data, kind):
-    objects, queries = data
-    for metric in "inner_product", Mahalanobis(quadratic_form(objects.shape[1], kind)):
-        check_bound(PCA(200), metric, objects, queries)
+    def fit(metric, rows):  # With no projection, whose float32 allowance would hide a fault.
+        frame = Frame.fit(metric, rows)[0]
+        return frame.place, frame.reach, 2
+
+    for metric in "inner_product", Mahalanobis(quadratic_form(data[0].shape[1], kind)):
+        check_reach(metric, *data, fit)
+
+
+def test_vectors_that_a_singular_matrix_cannot_tell_apart_are_all_found():
+    rng = np.random.default_rng(0)
+    seen = np.array([3, 5, 7, 11, 13, 1])
+    rows = rng.integers(-1000, 1000, (600, 6))
+    rows[:, -1] = -rows[:, :-1] @ seen[:-1]
+    index = Index.build(rows, Mahalanobis(np.outer(seen, seen)))
+    assert index.range_search(rows[0], 0).ids.tolist() == list(range(600))
 
 
 @settings(max_examples=120)

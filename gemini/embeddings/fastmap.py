@@ -45,6 +45,8 @@ class PivotAxes(Bound):
         chosen: list[int] = []
         pivot_rows_sq: list[Array] = []
         lengths: list[float] = []
+        # `_contracting` allows about 12 errors / share^2 for an axis: this keeps that below 1%.
+        shortest = max(_SHORTEST_AXIS, 50 * math.sqrt(metric.relative_error))
         for axis in range(count):
             hops, hop_rows_sq, residuals_sq = [int(rng.integers(len(objects)))], [], []
             for _ in range(3):  # From anywhere to the farthest, a, and on to its farthest, b.
@@ -55,7 +57,7 @@ class PivotAxes(Bound):
                 residuals_sq.append(hop_rows_sq[-1] - np.einsum("ij,ij->i", explained, explained))
                 hops.append(int(residuals_sq[-1].argmax()))
             length_sq = float(residuals_sq[1][hops[2]])
-            if length_sq <= (_SHORTEST_AXIS * lengths[0] if lengths else 0.0) ** 2:
+            if length_sq <= (shortest * lengths[0] if lengths else 0.0) ** 2:
                 break
             lengths.append(math.sqrt(length_sq))
             coordinates[:, axis] = (residuals_sq[1] + length_sq - residuals_sq[2]) / lengths[-1] / 2

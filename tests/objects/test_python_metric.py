@@ -92,6 +92,11 @@ def test_copies_of_one_object(kind, count):
     assert listed(index.search((4, 5), 2)) == [(5, 0), (5, 1)][:count]
 
 
+def test_short_axes_do_not_cost_fastmap_its_pruning():
+    rows = (points(1001, 30) * 0.7 ** np.arange(30)).tolist()
+    assert Index.build(rows[1:], Metric(math.dist, "euclidean")).explain(rows[0]).refined <= 30
+
+
 def test_a_function_in_float32_is_within_the_tolerance():
     rows = points(400, 100).astype(np.float32) * np.float32(0.8) ** np.arange(100, dtype="f4")
 

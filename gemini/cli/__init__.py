@@ -7,14 +7,26 @@ library only inside `run`, so that `--help` answers at once.
 
 import argparse
 import os
+import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from gemini.cli.notices import explain_error, notices, tell
 
-COMMANDS: tuple[str, ...] = ()
+COMMANDS = (
+    "build",
+    "add",
+    "remove",
+    "search",
+    "duplicates",
+    "info",
+    "verify",
+    "compact",
+    "warmup",
+    "demo",
+)
 
 EXAMPLES = """\
 examples:
@@ -27,6 +39,11 @@ examples:
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # By default -3 is a value, but -3,4 is an unknown option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         tell(f"error: {message} (see {self.prog} --help)")
         raise SystemExit(2)

@@ -2,6 +2,9 @@
 
 import argparse
 import json
+import sys
+from collections.abc import Sequence
+from importlib.util import find_spec
 from typing import Any
 
 from gemini.cli.output import FORMATS
@@ -50,6 +53,23 @@ def add_format(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=FORMATS, default="table", help="default: table")
 
 
+def add_inputs(parser: argparse.ArgumentParser) -> None:
+    """The files to read, and how to read them."""
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files and folders")
+    add_progress(parser)
+    add_table_options(parser)
+
+
+def add_progress(parser: argparse.ArgumentParser) -> None:
+    """`--progress`, which is on by default at a terminal if the extra is installed."""
+    parser.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        default=sys.stderr.isatty() and find_spec("tqdm") is not None,
+        help="show progress bars on standard error",
+    )
+
+
 def add_html(parser: argparse.ArgumentParser) -> None:
     """`--html`."""
     parser.add_argument("--html", metavar="FILE", help="also write a page that shows the results")
@@ -70,5 +90,9 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
 
 def table_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The table options that were given, as keyword arguments."""
-    given = {name: getattr(arguments, name) for name in _TABLE_OPTIONS}
-    return {name: value for name, value in given.items() if value is not None}
+    return given(arguments, _TABLE_OPTIONS)
+
+
+def given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    """Those of these options that were given, as keyword arguments."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}

@@ -7,7 +7,7 @@ import re
 import sys
 import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 FORMATS = ("table", "csv", "jsonl")
 
@@ -20,6 +20,13 @@ _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
 def printable(text: str) -> str:
     """`text` on one line, with whatever would steer a terminal spelt out."""
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def print_line(text: str, stream: TextIO | None = None) -> None:
+    """Print text that holds users' names, whatever the terminal's encoding."""
+    stream = stream or sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
 
 
 def print_records(records: Sequence[Record], columns: Sequence[str], style: str) -> None:

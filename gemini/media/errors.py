@@ -1,5 +1,6 @@
 """What can go wrong with a user's file."""
 
+import stat
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,9 +24,10 @@ def warn(path: Path, assumption: str) -> None:
 def reading(path: Path) -> Iterator[None]:
     """Blame `path` for what is raised inside: decoders meet damage with all kinds of exception."""
     try:
-        if path.is_dir():
-            raise ValueError("is a folder, not a file")
-        if not path.stat().st_size:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise ValueError("is a folder, a pipe or a device, not a file")
+        if not status.st_size:
             raise ValueError("the file is empty")
         yield
     except (UnreadableFileError, ImportError, Warning):

@@ -175,6 +175,13 @@ def test_metadata_is_typed_by_column(read):
     )
 
 
+def test_a_row_of_totals_is_left_out_with_a_warning(read):
+    with pytest.warns(ReadingWarning, match="row 4 is the total"):
+        assert read("k,x\na,1\nb,2\nTotal,3\n", id_column="k").ids == ["a", "b"]
+    with pytest.warns(ReadingWarning, match="row 4 may be a summary"):
+        assert read("k,x\na,1\nb,2\nTotal,7\n", id_column="k").ids == ["a", "b", "Total"]
+
+
 def test_a_text_column_with_some_numbers_is_not_dropped_silently(read):
     with pytest.warns(ReadingWarning, match="'title' is text.*row 3"):
         assert read("title,x\nEmma,1\n1984,2\nUlysses,3\n").columns == ["x"]

@@ -84,13 +84,18 @@ def read_grid(
         for place, column in kept.items():
             column += (row.cells[place] for row in chunk)
 
+    vectors = np.concatenate(parts)
+    if any(_TOTAL.fullmatch(folded(column[-1])) for column in kept.values()):
+        if np.allclose(vectors[:-1].sum(axis=0), vectors[-1], rtol=1e-3, atol=0):
+            warn(path, f"row {row_numbers.pop()} is the total of the others, so is left out")
+            vectors, kept = vectors[:-1], {place: column[:-1] for place, column in kept.items()}
+        else:
+            warn(path, f"row {row_numbers[-1]} may be a summary, but is read like any other row")
     for place in roles.unclaimed:
         _check_not_numeric(path, names[place], kept[place], row_numbers, typed)
-    if any(_TOTAL.fullmatch(folded(column[-1])) for column in kept.values()):
-        warn(path, f"row {row_numbers[-1]} looks like a total, but is read like any other row")
     metadata = {names[place]: _as_values(kept[place], notation, typed) for place in roles.metadata}
     return Table(
-        np.concatenate(parts),
+        vectors,
         None if roles.id is None else as_ids(kept[roles.id], row_numbers),
         as_metadata(metadata),
         [names[place] for place in roles.vector] if has_header else None,

@@ -87,7 +87,7 @@ def assign_roles(
             if folded(names[place]) == "id":
                 warn(path, f"column {names[place]!r} is part of the vector; see --id-column")
     if not vector:
-        raise ValueError(f"has no numeric column among {listed(names)}")
+        raise ValueError(f"has no numeric column among {listed(names)}; --columns names some")
     used = {*vector, id_place}
     metadata = [place for place in range(len(names)) if place not in used]
     for place in (*vector, *metadata):

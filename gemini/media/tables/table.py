@@ -16,6 +16,10 @@ from index_store.rows import Array
 
 MAX_WIDTH = 100_000
 
+SPELLING_OPTIONS = ("header_row", "delimiter", "decimal", "sheet")
+"""These say how particular files were saved, so a collection does not remember them."""
+OPTION_NAMES = ("id_column", "columns", "metadata_columns", "encoding", *SPELLING_OPTIONS)
+
 
 class Table(NamedTuple):
     """The rows of a file."""

@@ -1,0 +1,23 @@
+"""Add new and changed files to a collection, or resume an interrupted build.
+
+examples:
+  gemini-search add photos.gemini ~/Pictures
+  gemini-search add wines.gemini more-wines.csv
+"""
+
+import argparse
+
+from gemini.cli import options
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_index(parser)
+    options.add_inputs(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from gemini.media.opening import open_files
+
+    with open_files(arguments.index) as files:
+        reading = options.table_options(arguments)
+        print(f"{files.add(*arguments.inputs, progress=arguments.progress, **reading)}.")

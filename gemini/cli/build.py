@@ -1,0 +1,40 @@
+"""Make a collection of pictures, sound, documents, words, vectors or series.
+
+examples:
+  gemini-search build photos.gemini ~/Pictures
+  gemini-search build notes.gemini notes/ --lsi 100
+  gemini-search build spelling.gemini words.txt --kind words
+  gemini-search build wines.gemini wines.xlsx --id-column name --metadata-columns year
+  gemini-search build heart.gemini ecg.csv --window 256
+"""
+
+import argparse
+
+from gemini.cli import options
+from gemini.cli.output import print_line
+
+KINDS = ("pictures", "sound", "documents", "words", "vectors", "series")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_index(parser)
+    options.add_inputs(parser)
+    add, count = parser.add_argument, options.positive_integer
+    add("--kind", choices=KINDS, help="default: what most of the files are")
+    add("--metric", metavar="NAME", help="such as cosine; the default suits the kind")
+    add("--lsi", type=count, metavar="N", help="reduce documents to N topics")
+    add = parser.add_argument_group("long series").add_argument
+    add("--window", type=count, metavar="N", help="the length of a query; implies --kind series")
+    add("--dtw", type=count, metavar="N", help="allow warping by up to N points")
+    add("--raw", action="store_true", default=None, help="do not z-normalise the windows")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from gemini.media.opening import build_collection
+
+    names = ("kind", "metric", "lsi", "window", "dtw", "raw", "progress")
+    given = options.given(arguments, names) | options.table_options(arguments)
+    with build_collection(arguments.index, *arguments.inputs, **given) as files:
+        info = files.info()
+        columns = f", from the columns {info['columns']}" if "columns" in info else ""
+        print_line(f"{files.summary}. {arguments.index} holds {info['kind']}{columns}.")

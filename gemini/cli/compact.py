@@ -1,0 +1,22 @@
+"""Merge a collection's segments and give back the room of what was removed.
+
+examples:
+  gemini-search compact photos.gemini
+"""
+
+import argparse
+
+from gemini.cli import options
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_index(parser)
+    options.add_progress(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from gemini.media.opening import open_files
+
+    with open_files(arguments.index) as files:
+        files.index.compact(progress=arguments.progress)
+        print(f"Compacted {len(files.index):,} objects.")

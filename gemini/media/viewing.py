@@ -1,0 +1,130 @@
+"""Pictures as a viewer shows them: upright, in sRGB, eight bits deep and over white."""
+
+import io
+import os
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gemini.extras import require
+from gemini.media.errors import reading
+
+# Pillow hands these to another program or to the system, which a folder's files must not reach.
+_OUTSIDE_DECODERS = {"EPS", "WMF"}
+_ORIENTATION_TAG, _TIFF_BITS_TAG, _TIFF_PHOTOMETRIC_TAG = 0x0112, 258, 262
+_UPRIGHT = {
+    2: "FLIP_LEFT_RIGHT",
+    3: "ROTATE_180",
+    4: "FLIP_TOP_BOTTOM",
+    5: "TRANSPOSE",
+    6: "ROTATE_270",
+    7: "TRANSVERSE",
+    8: "ROTATE_90",
+}
+
+
+def _pillow(module: str = "Image") -> Any:
+    return require(f"PIL.{module}", "pictures")
+
+
+def read_picture(path: str | os.PathLike[str], at_least: int | None = None) -> Any:
+    """A picture as a viewer shows it, as an RGB image of Pillow's.
+
+    With `at_least`, it may come back reduced, which is quicker, but to no fewer pixels a side.
+    """
+    return view(Path(path), at_least)[0]
+
+
+def view(path: Path, at_least: int | None) -> tuple[Any, tuple[int, int]]:
+    """`read_picture`'s result, and the upright size of the whole picture."""
+    pillow = _pillow()
+    pillow.init()
+    formats = [name for name in pillow.ID if name not in _OUTSIDE_DECODERS]
+    with reading(path), path.open("rb") as file:
+        try:
+            source = pillow.open(file, formats=formats)
+        except pillow.UnidentifiedImageError:
+            raise ValueError("is damaged, or not a picture in a format that Pillow reads") from None
+        except pillow.DecompressionBombError:
+            raise ValueError(
+                f"is over the limit of {2 * pillow.MAX_IMAGE_PIXELS:,} pixels"
+            ) from None
+        width, height = source.size
+        if at_least:
+            source.draft(None, (at_least, at_least))
+        source.load()  # TIFF turns itself upright here, and then drops its tag.
+        colour, alpha = _split_alpha(source)
+        factors = [max(side // at_least, 1) if at_least else 1 for side in colour.size]
+        if alpha is None:
+            picture = _to_srgb(colour.reduce(min(factors)), source.info.get("icc_profile"))
+        else:
+            picture = pillow.new("RGB", colour.size, "white")
+            picture.paste(_to_srgb(colour, source.info.get("icc_profile")), mask=alpha)
+            picture = picture.reduce(min(factors))
+        if turn := _UPRIGHT.get(_orientation(source)):
+            picture = picture.transpose(pillow.Transpose[turn])
+    if (picture.width > picture.height) != (width > height):
+        width, height = height, width
+    return picture, (width, height)
+
+
+def _orientation(source: Any) -> int:
+    try:
+        return int(source.getexif().get(_ORIENTATION_TAG, 1))
+    except Exception:  # Viewers ignore damaged tags.
+        return 1
+
+
+def _split_alpha(source: Any) -> tuple[Any, Any]:
+    """The colours in mode L, RGB, CMYK or LAB, and the opacity if there is any."""
+    if source.mode == "F" or source.mode.startswith("I"):
+        return _deep_grey(source)
+    is_grey = source.mode in ("1", "L", "LA", "La")
+    if source.has_transparency_data:
+        source = source.convert("LA" if is_grey else "RGBA")
+        return source.convert("L" if is_grey else "RGB"), source.getchannel("A")
+    if source.mode in ("L", "RGB", "CMYK", "LAB"):
+        return source, None
+    return source.convert("L" if is_grey else "RGB"), None
+
+
+def _deep_grey(source: Any) -> tuple[Any, Any]:
+    """Scale more than eight bits of grey down; Pillow's own conversion clips them to white."""
+    stored = np.asarray(source)
+    values = np.nan_to_num(stored.astype(np.float32), copy=False, posinf=0, neginf=0)
+    tags = getattr(source, "tag_v2", {})
+    black, brightest = min(float(values.min()), 0.0), float(values.max())
+    if source.mode.startswith("I;16") or (source.mode == "I" and source.format == "PPM"):
+        white = 2.0 ** tags.get(_TIFF_BITS_TAG, (16,))[0] - 1
+    else:
+        # These modes declare no range: take the smallest usual one that the values fit.
+        usual = (1, 255, 65535) if source.mode == "F" else (255, 65535)
+        white = next((top for top in usual if brightest <= top * 1.1), brightest)
+        black = black if black < -0.1 * white else 0.0
+    grey = np.clip(np.rint((values - black) * (255 / (white - black))), 0, 255).astype(np.uint8)
+    if tags.get(_TIFF_PHOTOMETRIC_TAG) == 0:  # Zero is white.
+        grey = 255 - grey
+    clear = source.info.get("transparency")
+    alpha = None if clear is None else _pillow().fromarray(stored != clear)
+    return _pillow().fromarray(grey), alpha
+
+
+def _to_srgb(picture: Any, profile: bytes | None) -> Any:
+    if picture.mode != "LAB" and profile and (transform := _transform(profile, picture.mode)):
+        return transform.apply(picture)
+    return picture.convert("RGB")
+
+
+@lru_cache(maxsize=16)
+def _transform(profile: bytes, mode: str) -> Any:
+    """From an embedded profile to sRGB, or None if it is damaged: viewers then ignore it."""
+    cms = _pillow("ImageCms")
+    with suppress(cms.PyCMSError):
+        # Without its one-pixel cache, a transform may be shared between threads.
+        return cms.buildTransform(
+            io.BytesIO(profile), cms.createProfile("sRGB"), mode, "RGB", flags=cms.Flags.NOCACHE
+        )
+    return None

@@ -1,0 +1,99 @@
+"""A clip finds its recording and its time."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+from scipy.spatial.distance import cdist
+
+from gemini.media import FileIndex, UnreadableFileError, listening
+from gemini.media.kinds.sounds import Sounds
+from tests.media.samples import tune, write_tunes
+
+
+@pytest.fixture(scope="module")
+def music(tmp_path_factory):
+    return FileIndex.build(None, write_tunes(tmp_path_factory.mktemp("music"), 6))
+
+
+def write_clip(path, seed, start, rate=16_000, gains=(1,), seconds=3):
+    soundfile.write(path, np.outer(tune(seed, rate, start, seconds), gains), rate)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("suffix", "rate", "gains", "seconds"),
+    [
+        ("wav", 8_000, (1,), 3),
+        ("flac", 11_025, (0.01,), 3),
+        ("mp3", 44_100, (1, 0.5), 3),
+        ("ogg", 22_050, (0, 1), 3),
+        ("aiff", 96_000, (1, 1, 0.2, 0.2, 0, 0), 3),
+        ("wav", 16_000, (1,), 8),
+    ],
+)
+def test_rate_channels_loudness_and_codec_do_not_matter(
+    music, tmp_path, suffix, rate, gains, seconds
+):
+    for seed, start in [(1, 0.0), (4, 3.217)]:
+        clip = write_clip(tmp_path / f"clip.{suffix}", seed, start, rate, gains, seconds)
+        best, runner_up = music.search(clip, k=2)
+        assert Path(best.id).name == f"{seed}.wav"
+        assert best.offset == pytest.approx(start, abs=0.01)
+        assert best.distance < runner_up.distance / 2
+
+
+def test_recordings_rank_as_a_scan_of_their_windows_does(music, tmp_path):
+    clip = write_clip(tmp_path / "clip.wav", 99, 1.0)
+    ids = music.index.ids()
+    paths = np.array([row["path"] for row in music.index.metadata(ids)])
+    nearest = cdist(Sounds({}).file_queries(clip)[0].objects, music.index.get(ids)).min(axis=0)
+    distances, names = zip(*sorted((nearest[paths == p].min(), p) for p in set(paths)), strict=True)
+    for k in (1, 3, 10):
+        matches = music.search(clip, k=k)
+        assert [match.id for match in matches] == list(names[:k])
+        assert [match.distance for match in matches] == pytest.approx(distances[:k], rel=1e-9)
+    assert music.search(clip, radius=matches[2].distance) == matches[:3]
+    others = {"name": {"$ne": Path(names[0]).name}}
+    assert music.search(clip, k=2, where=others) == matches[1:3]
+
+
+def test_the_spectrogram_does_not_depend_on_how_the_file_is_read(tmp_path, monkeypatch):
+    clip = write_clip(tmp_path / "clip.wav", 0, 0, 11_025)
+    whole = listening.read_spectrogram(clip, 40)
+    monkeypatch.setattr(listening, "_BLOCK_SAMPLES", 777)
+    np.testing.assert_allclose(
+        listening.read_spectrogram(clip, 40), whole, 1e-3, whole.max() * 1e-9
+    )
+    assert len(whole) == 113  # A frame every 25 ms, the last starting 0.2 s before the end.
+
+
+def test_sounds_shorter_than_a_window_and_steady_tones_find_themselves(tmp_path):
+    for hertz, seconds in [(300, 0.05), (500, 1), (900, 1), (440, 5), (660, 5)]:
+        for folder, rate in (("stored", 8_000), ("asked", 44_100)):
+            (tmp_path / folder).mkdir(exist_ok=True)
+            tone = 0.5 * np.sin(2 * np.pi * hertz * np.arange(seconds * rate) / rate)
+            soundfile.write(tmp_path / folder / f"{hertz}.wav", tone, rate)
+    matches = FileIndex.build(None, tmp_path / "stored").search(tmp_path / "asked", k=1)
+    assert [Path(m.id).name for m in matches] == [Path(m.query).name for m in matches]
+    assert len(matches) == 5
+
+
+def test_a_converted_recording_is_a_duplicate_but_an_excerpt_is_not(tmp_path):
+    write_tunes(tmp_path, 3)
+    write_clip(tmp_path / "copy.mp3", 1, 0, 22_050, (0.5, 0.5), 12)
+    write_clip(tmp_path / "intro.wav", 2, 0)
+    groups = FileIndex.build(None, tmp_path).duplicates()
+    assert [[Path(member.id).name for member in group] for group in groups] == [
+        ["1.wav", "copy.mp3"]
+    ]
+
+
+def test_bad_sound_is_refused_by_name(music, tmp_path):
+    soundfile.write(tmp_path / "silent.wav", np.zeros(9000), 8000)
+    soundfile.write(tmp_path / "nan.wav", np.full(9000, np.nan), 8000, "FLOAT")
+    (tmp_path / "junk.wav").write_text("not sound")
+    for name, cause in [("silent", "silence"), ("nan", "NaN"), ("junk", "as sound")]:
+        with pytest.raises(UnreadableFileError, match=rf"{name}\.wav: .*{cause}"):
+            music.search(tmp_path / f"{name}.wav")

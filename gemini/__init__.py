@@ -30,7 +30,7 @@ _HOMES = {
     "Neighbors": "gemini.search.results",
     "Pairs": "gemini.search.results",
 }
-_SUBMODULES = ("embeddings", "metrics")
+_SUBMODULES = ("embeddings", "media", "metrics")
 
 
 def __getattr__(name: str) -> Any:

@@ -7,6 +7,7 @@ from gemini.embeddings.letter_counts import LetterCounts
 from gemini.embeddings.pca import PCA
 from gemini.embeddings.pivots import Pivots
 from gemini.metrics.base import Distance
+from gemini.metrics.sparse import SparseMetric
 
 # The first that is contractive for a metric is its default.
 DEFAULTS: tuple[type[Embedding], ...] = (
@@ -20,5 +21,7 @@ _FOR_FUNCTIONS: tuple[type[Embedding], ...] = (FastMap, Pivots)
 
 def default_embedding(metric: Distance) -> Embedding | None:
     """A contractive embedding for `metric`, if there is one."""
+    if isinstance(metric, SparseMetric):  # Lists of who holds each column beat any projection.
+        return None
     embeddings = (each() for each in (DEFAULTS if metric.compiled else _FOR_FUNCTIONS))
     return next((embedding for embedding in embeddings if embedding._lower_bounds(metric)), None)

@@ -1,48 +1,128 @@
 """Principal component analysis."""
 
+import math
+from numbers import Integral, Real
+from typing import Any, Self
+
 import numpy as np
 
-from gemini.embeddings.frame import unit_for
 from gemini.embeddings.linear import LinearEmbedding
+from gemini.embeddings.reduction import check_choice, check_count
+from gemini.embeddings.spectrum import Spectrum, leading_spectrum
+from gemini.embeddings.tables import Centred, Table, densified, read_table, refuse_unless_finite
+from index_store.native.threads import spans
 from index_store.rows import Array
 
-# Past this many rows and columns, an exact decomposition costs more than it gains.
-_EXACT_LIMIT = 2048
-_OVERSAMPLING, _POWER_STEPS = 16, 2
+_ONLINE_AXES = 1024  # `partial_fit` tracks every axis of data up to this wide.
+_ONLINE_NUMBERS = 1 << 23
 
 
 class PCA(LinearEmbedding):
     """Project on the axes of largest variance. Contractive for Euclidean and cosine distance.
 
-    With `n_components=None` an index picks the number from the data. `seed` drives the randomised
-    method used on very wide data.
+    `n_components` is a count, or a share of the variance such as 0.85. With None, `fit` keeps every
+    axis and an index picks the number from the data. `center=False` takes the axes through the
+    origin. `seed` drives the randomised method used on large tables.
 
     >>> PCA(1).fit_transform([[0, 0], [3, 4], [6, 8]]).round(9).ravel().tolist()
     [-5.0, 0.0, 5.0]
     """
 
-    def __init__(self, n_components: int | None = None, seed: int | None = 0) -> None:
+    singular_values_: Array
+    explained_variance_: Array
+    explained_variance_ratio_: Array
+    n_samples_seen_: int
+
+    def __init__(
+        self, n_components: float | None = None, seed: int | None = 0, *, center: bool = True
+    ) -> None:
         self.n_components = n_components
         self.seed = seed
+        self.center = center
 
-    def _axes(self, centred: Array, count: int) -> Array:
-        points = centred * unit_for(max(centred.max(), -centred.min()))
-        rows, width = points.shape
-        if width <= min(rows, _EXACT_LIMIT):
-            axes = np.linalg.eigh(points.T @ points)[1][:, ::-1].T
+    @property
+    def _share(self) -> float | None:
+        wanted = self.n_components
+        is_share = isinstance(wanted, Real) and not isinstance(wanted, Integral)
+        return float(wanted) if is_share else None
+
+    def _check(self) -> None:
+        check_choice("center", self.center, (True, False))
+        if self._share is None:
+            super()._check()
+        elif not 0 < self._share < 1:
+            raise ValueError(
+                f"n_components must be a whole number or a share between 0 and 1, not {self._share}"
+            )
+        elif self.seed is not None:
+            check_count("seed", self.seed, 0)
+
+    def _axes(self, values: Table, count: int) -> Array:
+        return leading_spectrum(Centred(values, centre=False), count, self.seed).axes[:count]
+
+    def _index_axes(self, sample: Array, n_objects: int) -> Array:
+        if self._share is None:
+            return super()._index_axes(sample, n_objects)
+        return self._unfitted().fit(sample).components_
+
+    def _learn(self, values: Table) -> None:
+        table, most = Centred(values, self.center), min(values.shape)
+        if self._share is None:
+            spectrum = leading_spectrum(table, self.n_components or most, self.seed)
         else:
-            if count + _OVERSAMPLING < rows and width > _EXACT_LIMIT:
-                points = self._sketch(points, count + _OVERSAMPLING)
-            # The eigenvectors of the smaller Gram matrix mix the rows into the axes.
-            mixes = np.linalg.eigh(points @ points.T)[1][:, ::-1][:, :count]
-            axes = np.linalg.qr(points.T @ mixes)[0].T
-        axes = axes[:count]
-        signs = np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)])
-        return np.asarray(axes * signs[:, None])
+            spectrum = leading_spectrum(table, 128, self.seed)
+            wanted_sq = self._share * table.total_sq
+            while np.square(spectrum.values).sum() < wanted_sq and len(spectrum.values) < most:
+                spectrum = leading_spectrum(table, 3 * len(spectrum.values), self.seed)
+        self._is_far = table.is_far
+        self._settle(spectrum, table.unit, math.sqrt(table.total_sq), table.mean, table.shape[0])
 
-    def _sketch(self, points: Array, size: int) -> Array:
-        """`size` mixtures of the rows that keep their leading axes (a randomised range finder)."""
-        mixes = np.random.default_rng(self.seed).standard_normal((len(points), size))
-        for _ in range(_POWER_STEPS):
-            mixes = np.linalg.qr(points @ (points.T @ mixes))[0]
-        return np.asarray(mixes.T @ points)
+    def _settle(self, spectrum: Spectrum, unit: float, norm: float, mean: Array, rows: int) -> None:
+        """Take on a spectrum, given the Frobenius norm of its table in the same unit."""
+        shares = np.square(spectrum.values / (norm or 1.0))
+        count = self.n_components or len(shares)
+        if self._share is not None:
+            count = int(np.searchsorted(shares.cumsum(), self._share)) + 1 if norm else 1
+        self._adopt(spectrum.axes[:count], mean)
+        with np.errstate(over="ignore"):
+            self._tracked, self._norm = Spectrum(spectrum.values / unit, spectrum.axes), norm / unit
+            self.singular_values_ = self._tracked.values[:count]
+            self.explained_variance_ = np.square(self.singular_values_) / max(rows - 1, 1)
+        self.explained_variance_ratio_, self.n_samples_seen_ = shares[:count], rows
+
+    def partial_fit(self, objects: Any, y: Any = None) -> Self:
+        """Learn from one more batch, of any size, without keeping it.
+
+        Up to 1,024 columns the result is that of one `fit` on all the batches; on wider data, and
+        after a `fit` that found only the leading axes, the least axes are forgotten on the way.
+        """
+        self._check()
+        values = read_table(objects, len(self.mean_) if hasattr(self, "mean_") else None)[0]
+        rows, width = values.shape
+        self._refuse_empty(rows or getattr(self, "n_samples_seen_", 0))
+        refuse_unless_finite(values)
+        for span in spans(rows, max(_ONLINE_NUMBERS // width, 16)):
+            self._absorb(densified(values[span]).astype(np.float64))
+        return self
+
+    def _absorb(self, batch: Array) -> None:
+        """Decompose a few rows that have the same scatter as all those seen so far."""
+        (count, width), seen = batch.shape, getattr(self, "n_samples_seen_", 0)
+        mean = batch.mean(axis=0) if self.center else np.zeros(width)
+        batch -= mean
+        forgotten = 0.0
+        if seen:
+            values, axes = self._tracked
+            drift = (mean - self.mean_) * math.sqrt(seen * count / (seen + count))
+            batch = np.vstack([values[:, None] * axes, batch, drift])
+            mean = self.mean_ + (mean - self.mean_) * (count / (seen + count))
+            tracked_share = np.square(values / (self._norm or 1.0)).sum()
+            forgotten = self._norm * math.sqrt(max(1 - tracked_share, 0.0))
+        wanted = _ONLINE_AXES
+        if width > _ONLINE_AXES and self.n_components and self._share is None:
+            wanted = 2 * self.n_components + 16
+        table, wanted = Centred(batch, centre=False), min(wanted, seen + count)
+        values, axes = leading_spectrum(table, wanted, self.seed)
+        norm = math.hypot(math.sqrt(table.total_sq), forgotten * table.unit)
+        self._is_far = self.center
+        self._settle(Spectrum(values[:wanted], axes[:wanted]), table.unit, norm, mean, seen + count)

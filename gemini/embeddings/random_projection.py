@@ -1,24 +1,110 @@
 """Projection on random axes."""
 
+import math
+from numbers import Real
+from typing import Any
+
 import numpy as np
 
 from gemini.embeddings.linear import LinearEmbedding
+from gemini.embeddings.reduction import check_choice, check_count
+from gemini.embeddings.spectrum import orthonormal
+from gemini.embeddings.tables import Table, refuse_unless_finite
 from index_store.rows import Array
+
+# Equally likely entries, each set of mean 0 and variance 1.
+_ENTRIES = {"sign": (1.0, -1.0), "sparse": (math.sqrt(3), -math.sqrt(3), 0.0, 0.0, 0.0, 0.0)}
+
+
+def _check_eps(eps: Any) -> None:
+    if not isinstance(eps, Real):
+        raise TypeError(f"eps must be a number, not {eps!r}")
+    if not 0 < float(eps) < 1:
+        raise ValueError(f"eps must be between 0 and 1, not {eps}")
 
 
 class RandomProjection(LinearEmbedding):
-    """Project on random orthonormal axes. Contractive for Euclidean and cosine distance.
+    """Project on random axes. It learns nothing from the data, so it is the loosest bound.
 
-    It learns nothing from the data, so it is the quickest to fit and the loosest bound.
+    `matrix` is "gaussian", "sign" (+1 or -1) or "sparse" (Achlioptas's: two thirds zeros). With
+    `scaling="orthonormal"` the rows are made orthonormal, which is contractive for Euclidean and
+    cosine distance. With "jl" they are divided by sqrt(n_components), as Johnson and Lindenstrauss
+    do: that keeps distances on average, so it expands about half of them. `eps`, in place of
+    `n_components`, takes the `dimension` for the number of objects fitted.
 
     >>> RandomProjection(2).fit_transform(np.eye(5)).shape
     (5, 2)
     """
 
-    def __init__(self, n_components: int | None = None, seed: int | None = 0) -> None:
+    def __init__(
+        self,
+        n_components: int | None = None,
+        seed: int | None = 0,
+        *,
+        matrix: str = "gaussian",
+        scaling: str = "orthonormal",
+        eps: float | None = None,
+    ) -> None:
         self.n_components = n_components
         self.seed = seed
+        self.matrix = matrix
+        self.scaling = scaling
+        self.eps = eps
 
-    def _axes(self, centred: Array, count: int) -> Array:
-        directions = np.random.default_rng(self.seed).standard_normal((centred.shape[1], count))
-        return np.asarray(np.linalg.qr(directions)[0].T)
+    @staticmethod
+    def dimension(n_objects: int, eps: float) -> int:
+        """How many axes can keep all squared distances within 1 +- eps (Dasgupta and Gupta).
+
+        >>> RandomProjection.dimension(10_000, 0.5)
+        443
+        """
+        check_count("n_objects", n_objects)
+        _check_eps(eps)
+        return max(math.ceil(4 * math.log(n_objects) / (eps**2 / 2 - eps**3 / 3)), 1)
+
+    def _check(self) -> None:
+        super()._check()
+        check_choice("matrix", self.matrix, ("gaussian", *_ENTRIES))
+        check_choice("scaling", self.scaling, ("orthonormal", "jl"))
+        if self.eps is not None:
+            _check_eps(self.eps)
+            if self.n_components is not None:
+                raise ValueError("give n_components or eps, not both")
+
+    @property
+    def _is_orthonormal(self) -> bool:
+        return self.scaling == "orthonormal"
+
+    def _axes(self, values: Table, count: int) -> Array:
+        rng, shape = np.random.default_rng(self.seed), (values.shape[1], count)
+        if self.matrix == "gaussian":
+            columns = rng.standard_normal(shape, np.float32).astype(values.dtype, copy=False)
+        else:
+            entries = np.array(_ENTRIES[self.matrix], values.dtype)
+            columns = entries[rng.integers(len(entries), size=shape, dtype=np.uint8)]
+        if self._is_orthonormal:
+            return orthonormal(columns).T
+        columns /= math.sqrt(count)
+        return np.asarray(columns.T)
+
+    def _learn(self, values: Table) -> None:
+        refuse_unless_finite(values)
+        rows, width = values.shape
+        count = self.n_components or (self.dimension(rows, self.eps) if self.eps else width)
+        if count > width and self.n_components is None:
+            raise ValueError(
+                f"eps={self.eps} takes {count} dimensions for {rows} objects, but they have only "
+                f"{width}; allow a larger eps"
+            )
+        axes = self._axes(values, min(count, width) if self._is_orthonormal else count)
+        self._adopt(axes, np.zeros(width))
+
+    def _index_axes(self, sample: Array, n_objects: int) -> Array:
+        if self.eps is None:
+            return super()._index_axes(sample, n_objects)
+        return self._axes(sample, min(self._default_count(n_objects), sample.shape[1]))
+
+    def _default_count(self, n_objects: int) -> int:
+        return (
+            self.dimension(n_objects, self.eps) if self.eps else super()._default_count(n_objects)
+        )

@@ -9,6 +9,7 @@ from gemini.embeddings.registry import describe_embedding, revive_embedding
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import describe_metric, revive_metric
 from gemini.search.bit_sweep import BitSweep
+from gemini.search.by_cluster import ByCluster
 from gemini.search.ladder import LadderSearcher
 from gemini.search.multistep import MultiStep
 from gemini.search.postings import Postings
@@ -24,6 +25,7 @@ from index_store.workspace import Workspace
 # A segment gets the first that suits it.
 SEARCHERS: tuple[type[Searcher], ...] = (
     LadderSearcher,
+    ByCluster,
     StringSearcher,
     SumWalk,
     BitSweep,

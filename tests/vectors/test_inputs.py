@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.spatial.distance import cdist
 
 from gemini import Index
-from gemini.embeddings import PCA, GroupSums, LetterCounts
+from gemini.embeddings import PCA, GroupSums, LetterCounts, LocalPCA
 from gemini.metrics import Mahalanobis, Minkowski
 from tests import oracle
 from tests.vectors.cases import clustered_bits, scipy_hamming, smooth, term_counts
@@ -73,7 +73,7 @@ def test_mistakes_are_named(make, error, message):
 @pytest.mark.parametrize(
     ("objects", "metric", "embedding"),
     [
-        (scipy.sparse.eye_array(3), "cosine", PCA(2)),
+        (scipy.sparse.eye_array(3), "cosine", LocalPCA(2)),
         (np.eye(3), "hamming", PCA(2)),
         (np.eye(3), "cosine", GroupSums(2)),
         (np.eye(3), "manhattan", LetterCounts()),

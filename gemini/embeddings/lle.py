@@ -1,0 +1,46 @@
+"""Locally linear embedding (Roweis and Saul, 2000)."""
+
+import numpy as np
+
+from gemini.embeddings.landmarks import REGULARISATION, GraphEmbedding
+from gemini.embeddings.reduction import Reduction
+from gemini.embeddings.tables import densified
+from gemini.extras import require
+from gemini.metrics.base import Distance
+from index_store.rows import Array
+
+
+class LLE(GraphEmbedding):
+    """Coordinates in which each vector is the same mixture of its neighbours. Not contractive.
+
+    `n_landmarks` is as for `MDS`. The coordinates have no unit.
+
+    >>> LLE(2).fit_transform(np.random.default_rng(0).random((30, 5))).shape
+    (30, 2)
+    """
+
+    _KEEPS_SCALE = False
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        seed: int | None = 0,
+        *,
+        n_neighbors: int = 10,
+        n_landmarks: int = 2000,
+    ) -> None:
+        super().__init__(n_components, seed, n_neighbors=n_neighbors, n_landmarks=n_landmarks)
+
+    def _applies_to(self, metric: Distance) -> bool:
+        return Reduction._applies_to(self, metric)
+
+    def _arrange(self, metric: Distance, between: Array, count: int) -> Array:
+        vectors = densified(metric.export(self._landmarks)).astype(np.float64)
+        model = require("sklearn.manifold", "scikit-learn").LocallyLinearEmbedding(
+            n_neighbors=min(self.n_neighbors, len(between) - 1),
+            n_components=min(count, vectors.shape[1]),
+            reg=REGULARISATION,
+            eigen_solver="dense",
+        )
+        self._table = np.square(between)
+        return np.asarray(model.fit_transform((vectors - vectors[0]) * self._unit))

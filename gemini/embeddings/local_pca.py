@@ -1,0 +1,207 @@
+"""PCA within clusters (local dimensionality reduction; Chakrabarti and Mehrotra, 2000)."""
+
+from typing import Any, Self, cast
+
+import numpy as np
+
+from gemini.embeddings.base import Bound, Features
+from gemini.embeddings.frame import Frame
+from gemini.embeddings.pca import PCA
+from gemini.embeddings.projection import Projection
+from gemini.embeddings.reduction import Reduction, check_count, widened
+from gemini.embeddings.spectrum import orthonormal
+from gemini.embeddings.tables import Centred
+from gemini.metrics.arrays import as_matrix
+from gemini.metrics.base import Distance
+from gemini.metrics.flat import FlatMetric
+from gemini.metrics.vector import VectorMetric
+from index_store.native.threads import spans
+from index_store.rows import Array, Arrays, Dense, Rows, expect, nested, under
+
+_CLUSTERED_SAMPLE, _LLOYD_STEPS, _ASSIGNED_AT_ONCE = 20_000, 20, 4096
+
+
+def nearest_centres(points: Array, centres: Array) -> Array:
+    """For each point, the row of the nearest centre. Both must be near the origin."""
+    with np.errstate(all="ignore"):
+        return np.asarray((np.square(centres).sum(axis=1) / 2 - points @ centres.T).argmin(axis=1))
+
+
+def k_means(points: Array, count: int, seed: int | None) -> Array:
+    """Up to `count` centres, none without points, by greedy k-means++ and Lloyd's steps."""
+    rng, lengths_sq = np.random.default_rng(seed), np.square(points).sum(axis=1)
+    chosen, gaps_sq = [], np.full(len(points), np.inf)
+    candidates = rng.integers(len(points), size=1)
+    for _ in range(count):
+        to_them = lengths_sq[candidates, None] + lengths_sq - 2 * points[candidates] @ points.T
+        outcomes = np.minimum(gaps_sq, to_them.clip(0))
+        best = outcomes.sum(axis=1).argmin()
+        chosen.append(candidates[best])
+        gaps_sq = outcomes[best]
+        if not gaps_sq.any():
+            break
+        candidates = rng.choice(len(points), 4, p=gaps_sq / gaps_sq.sum())
+    centres = points[chosen]
+    labels = nearest_centres(points, centres)
+    for _ in range(_LLOYD_STEPS):
+        members = (labels == np.unique(labels)[:, None]).astype(points.dtype)
+        centres = members @ points / members.sum(axis=1, keepdims=True)
+        before, labels = labels, nearest_centres(points, centres)
+        if (labels == before).all():
+            break
+    return np.asarray(centres[np.unique(labels)])
+
+
+class Clustered(Bound):
+    """A bound for each cluster, beside an overview that tells the clusters apart.
+
+    As a bound it is the overview: the projection on the span of the centres. Each of the `parts`
+    holds for all objects, so no choice of clusters can make a search wrong.
+    """
+
+    def __init__(self, overview: Bound, centres: Array, parts: list[Bound]) -> None:
+        self.overview, self.centres, self.parts = overview, centres, parts
+
+    @property
+    def n_coordinates(self) -> int:
+        return self.overview.n_coordinates
+
+    def embed(self, objects: Rows, is_query: bool) -> Features:
+        return self.overview.embed(objects, is_query)
+
+    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
+        return self.overview.reach(cutoff, queries, query)
+
+    def clusters_of(self, points: Array) -> Array:
+        """The cluster of each of the overview's points."""
+        return nearest_centres(points[:, : self.centres.shape[1]], self.centres)
+
+    def survey(self, objects: Rows) -> tuple[Features, Array]:
+        """The overview's points of many objects, and their clusters."""
+        pieces = spans(len(objects), _ASSIGNED_AT_ONCE)
+        embedded = [self.embed(objects.part(span), False) for span in pieces]
+        labels = np.concatenate([self.clusters_of(each.points) for each in embedded])
+        return Features(*map(np.concatenate, zip(*embedded, strict=True))), labels
+
+    def to_arrays(self) -> dict[str, Array]:
+        arrays = {"centres": self.centres} | nested("overview", self.overview.to_arrays())
+        for at, part in enumerate(self.parts):
+            arrays |= nested(f"part{at}", part.to_arrays())
+        return arrays
+
+
+class LocalPCA(Reduction):
+    """Cluster by k-means, then fit a `PCA(n_components)` to each cluster.
+
+    `transform` gives an object's coordinates within the cluster that `predict` names, so only those
+    of one cluster can be compared. Contractive within each for Euclidean and cosine distance; an
+    index searches every cluster that a query can reach, so it is exact.
+
+    >>> lines = [[0, 0], [1, 0], [2, 0], [50, 50], [50, 51], [50, 52]]
+    >>> LocalPCA(1, n_clusters=2).fit_transform(lines).round(9).ravel().tolist()
+    [-1.0, 0.0, 1.0, -1.0, 0.0, 1.0]
+    """
+
+    reducers_: list[PCA]
+    cluster_centers_: Array
+
+    def __init__(
+        self, n_components: float | None = None, seed: int | None = 0, *, n_clusters: int = 8
+    ) -> None:
+        self.n_components = n_components
+        self.seed = seed
+        self.n_clusters = n_clusters
+
+    @property
+    def _reducer(self) -> PCA:
+        return PCA(self.n_components, self.seed)
+
+    @property
+    def _has_one_space(self) -> bool:
+        return False
+
+    def _check(self) -> None:
+        self._reducer._check()
+        check_count("n_clusters", self.n_clusters)
+
+    def fit(self, objects: Any, y: Any = None) -> Self:
+        self._check()
+        values = as_matrix(objects)[0]
+        self._refuse_empty(len(values))
+        sample = Centred(Dense(values).sample(_CLUSTERED_SAMPLE).as_float64())
+        self._mean, self._unit = sample.mean, sample.unit
+        self._centres = k_means(sample.values - sample.offset, self.n_clusters, self.seed)
+        used, labels = np.unique(self._clusters(values), return_inverse=True)
+        self._centres = self._centres[used]
+        self.cluster_centers_ = self._centres / self._unit + self._mean
+        self.reducers_ = [self._reducer.fit(values[labels == at]) for at in range(len(used))]
+        self.n_components_ = max(reducer.n_components_ for reducer in self.reducers_)
+        return self
+
+    def _clusters(self, values: Array) -> Array:
+        labels = np.empty(len(values), np.int64)
+        for span in spans(len(values), _ASSIGNED_AT_ONCE):
+            labels[span] = nearest_centres((values[span] - self._mean) * self._unit, self._centres)
+        return labels
+
+    def _read(self, objects: Any) -> tuple[Array, bool]:
+        self._require_fitted("reducers_")
+        return as_matrix(objects, len(self._mean))
+
+    def predict(self, objects: Any) -> Array:
+        """The cluster of each object."""
+        values, single = self._read(objects)
+        labels = self._clusters(values)
+        return labels[0] if single else labels
+
+    def transform(self, objects: Any) -> Array:
+        values, single = self._read(objects)
+        labels, points = self._clusters(values), np.empty((len(values), self.n_components_))
+        for at in np.unique(labels):
+            own = self.reducers_[at].transform(values[labels == at])
+            points[labels == at] = widened(own, self.n_components_)
+        return points[0] if single else points
+
+    def inverse_transform(self, coordinates: Any, clusters: Any) -> Array:
+        """The vectors that have these coordinates within these clusters."""
+        self._require_fitted("reducers_")
+        points, single = as_matrix(coordinates, self.n_components_)
+        labels, count = np.atleast_1d(clusters), len(self.reducers_)
+        if labels.shape != (len(points),) or not np.isin(labels, range(count)).all():
+            raise ValueError(f"clusters must hold a number from 0 to {count - 1} for each row")
+        vectors = np.empty((len(points), len(self._mean)))
+        for at, reducer in enumerate(self.reducers_):
+            own = points[labels == at, : reducer.n_components_]
+            vectors[labels == at] = reducer.inverse_transform(own)
+        return vectors[0] if single else vectors
+
+    def _lower_bounds(self, metric: Distance) -> bool:
+        return isinstance(metric, FlatMetric)
+
+    def _applies_to(self, metric: Distance) -> bool:
+        return isinstance(metric, VectorMetric)
+
+    def _bind(self, metric: Distance, objects: Rows) -> Bound:
+        if not isinstance(metric, FlatMetric):  # Clusters cannot be told apart by any proof.
+            return self._reducer._bind(metric, objects)
+        frame, sample = Frame.fit(metric, objects)
+        centres = k_means(sample, self.n_clusters, self.seed)
+        axes = orthonormal(centres.T).T
+        bound = Clustered(Projection.onto(frame, axes, sample), centres @ axes.T, [])
+        labels = bound.survey(objects)[1]
+        while len(np.unique(labels)) < len(bound.centres):  # A search needs no empty clusters.
+            bound.centres = bound.centres[np.unique(labels)]
+            labels = bound.survey(objects)[1]
+        for label in np.unique(labels):
+            members = objects.take(np.flatnonzero(labels == label))
+            bound.parts.append(self._reducer._bind(metric, members))
+        return bound
+
+    def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
+        restore = self._reducer._restore
+        if not isinstance(metric, FlatMetric):
+            return restore(metric, arrays)
+        overview = cast(Projection, restore(metric, under("overview", arrays)))
+        centres = expect(arrays, "centres", np.float64, None, overview.n_axes)
+        parts = [restore(metric, under(f"part{at}", arrays)) for at in range(len(centres))]
+        return Clustered(overview, centres, parts)

@@ -200,21 +200,12 @@ def filtered_queries(
                 time_each(search, queries, budget)
                 for search in (by_where, by_among, partial(search_vec, limit))
             )
-            best, fastest = min(
-                (time_each(search, queries[:, None], budget), at)
-                for at, search in enumerate(theirs)
-            )
-            batches = [
-                best_time(partial(x, queries), 3, budget) for x in (by_where, theirs[fastest])
-            ]
-            yield [
-                f"{share:.1%}",
-                duration(where),
-                duration(among),
-                f"{duration(best)} ({best / where:.1f}x)",
-                f"{duration(vec)} ({vec / where:.0f}x)",
-                f"{batches[1] / batches[0]:.1f}x",
-            ]
+            bitmap_time, array_time = (time_each(x, queries[:, None], budget) for x in theirs)
+            fastest = theirs[array_time < bitmap_time]
+            batches = [best_time(partial(x, queries), 3, budget) for x in (by_where, fastest)]
+            peers = [f"{duration(x)} ({x / where:.2f}x)" for x in (bitmap_time, array_time, vec)]
+            batched = f"{batches[1] / batches[0]:.2f}x"
+            yield [f"{share:.1%}", duration(where), duration(among), *peers, batched]
 
 
 def main() -> None:
@@ -243,8 +234,16 @@ def main() -> None:
     sets.clear()
 
     print(f"## A repeated filter: {name}, one query at a time on one thread\n")
-    print("FAISS is `IndexFlatL2` with the faster of a bitmap and an array of ids.\n")
-    header = ["matching", "`where`", "`among`", "FAISS", "sqlite-vec", "FAISS / `where`, batched"]
+    print("Ratios are to `where`. The last is FAISS's faster selector against it on a batch.\n")
+    header = [
+        "matching",
+        "`where`",
+        "`among`",
+        "FAISS bitmap",
+        "FAISS array",
+        "sqlite-vec",
+        "batch",
+    ]
     print(table(header, filtered_queries(objects, queries, 0.02 if quick else 0.3)))
 
     objects = datasets.random_walks(size, 128)

@@ -25,6 +25,7 @@ from gemini.search.join import Join
 from gemini.search.results import Explanation, Neighbors, Pairs
 from gemini.search.view import View
 from index_store.collection import Collection
+from index_store.interrupts import interruptible
 
 PathLike = str | os.PathLike[str]
 Where = dict[str, Any] | None
@@ -205,6 +206,7 @@ class Index:
             raise TypeError("upsert needs ids")
         return self._insert(objects, ids, metadata, True, progress)
 
+    @interruptible
     def _insert(
         self, objects: Any, ids: Any, metadata: Any, replace: bool, progress: bool
     ) -> NDArray[Any]:

@@ -21,6 +21,7 @@ from index_store import intake, merging
 from index_store.backing import Backing, IndexerFor, Indexers
 from index_store.errors import LockedStoreError, ReadOnlyStoreError, StoreError
 from index_store.folder import Folder, PathLike
+from index_store.interrupts import interruptible
 from index_store.metadata import read_metadata
 from index_store.native.jit import frozen
 from index_store.notes import Notes, encode_note
@@ -171,6 +172,7 @@ class Collection:
                 )
         return lock
 
+    @interruptible
     def set_settings(self, settings: dict[str, Any]) -> None:
         """Replace the settings, in a way that does not concern the objects already there."""
         with self._writing() as transaction:
@@ -178,6 +180,7 @@ class Collection:
             if indexer is not transaction.draft.indexer:
                 transaction.draft = changed(transaction.draft, settings=settings, indexer=indexer)
 
+    @interruptible
     def set_note(self, name: str, note: Mapping[str, Any] | None) -> None:
         """Keep a dict of JSON values and arrays under a name, or with `None` delete it."""
         blob = None if note is None else encode_note(note)
@@ -187,6 +190,7 @@ class Collection:
                 transaction.changed_notes.add(name)
                 transaction.draft = changed(transaction.draft, notes=notes.updated({name: blob}))
 
+    @interruptible
     def add(
         self,
         chunks: Iterable[Rows],
@@ -233,12 +237,14 @@ class Collection:
         )
         self._settle(transaction, merging.appended(draft.parts, entries), workspace, lent=objects)
 
+    @interruptible
     def remove(self, ids: Any) -> None:
         """Remove the objects with these ids, or none of them if one is unknown."""
         with self._writing() as transaction:
             if found := transaction.draft.find_all(ids):
                 self._settle(transaction, _without(transaction.draft.parts, found))
 
+    @interruptible
     def compact(self, progress: Progress | None = None) -> None:
         """Merge everything into as few segments as possible, dropping the removed rows."""
         with self._writing() as transaction:
@@ -269,11 +275,13 @@ class Collection:
             transaction.draft = draft.with_parts(settled)
             self._backing.release(transaction.drafts)
 
+    @interruptible
     def save(self, path: PathLike) -> None:
         """Write a copy to a new folder. This collection stays where it is."""
         with Stored.creating(Folder(path), self.snapshot(), self._indexers) as backing:
             backing.close()
 
+    @interruptible
     def verify(self) -> None:
         """Read all that is committed, and raise `DamagedStoreError` if any of it has changed."""
         self._backing.verify()

@@ -93,8 +93,9 @@ class Folder:
             yield
             return
         with accessing(self.path):
-            self._lock = descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+            descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
         try:
+            self._lock = descriptor
             deadline = time.monotonic() + self.patience * wait
             while True:
                 with accessing(self.path), suppress(BlockingIOError):
@@ -108,12 +109,9 @@ class Folder:
                 time.sleep(0.001)
             yield
         finally:
-            self._drop_lock()
-
-    def _drop_lock(self) -> None:
-        descriptor, self._lock = self._lock, None
-        if descriptor is not None:
-            os.close(descriptor)
+            if self._lock == descriptor:  # Not in a forked child, which has closed its copy.
+                self._lock = None
+                os.close(descriptor)
 
     def sync(self) -> None:
         """Make the names of new files durable."""
@@ -195,7 +193,9 @@ _folders: weakref.WeakSet[Folder] = weakref.WeakSet()
 def _drop_inherited_locks() -> None:
     """A child that kept its copy of the lock would hold it after its parent had let go."""
     for folder in _folders:
-        folder._drop_lock()
+        if folder._lock is not None:
+            os.close(folder._lock)
+            folder._lock = None
 
 
 if hasattr(os, "register_at_fork"):

@@ -17,6 +17,7 @@ from index_store.backing import Backing, Indexers
 from index_store.catalog import Catalog
 from index_store.errors import DamagedStoreError, StoreAccessError, StoreError
 from index_store.folder import Folder
+from index_store.interrupts import interruptible
 from index_store.packing import to_json
 from index_store.records import Difference, read_head, write_difference
 from index_store.rows import Arrays
@@ -51,6 +52,7 @@ class Stored(Backing):
                 self._latest, self._version = self._load(self._latest), version
             return self._latest
 
+    @interruptible
     def _load(
         self, known: Snapshot | None, inspect: Callable[[Difference], None] | None = None
     ) -> Snapshot:

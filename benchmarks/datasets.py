@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from gemini.demo import random_walks
+
 N_QUERIES = 1000
 PHOTO_PACKAGES = ("mate-backgrounds", "lomiri-wallpapers-16.04", "lomiri-wallpapers-20.04")
 
@@ -39,18 +41,6 @@ def photos() -> list[Path]:
         for path in debian_files(*PHOTO_PACKAGES)
         if path.suffix.lower() == ".jpg" and not path.name.startswith("Elephants_")
     ]
-
-
-def random_walks(count: int, length: int, seed: int = 0) -> np.ndarray:
-    """Z-normalised random walks as float32 rows."""
-    rng = np.random.default_rng(seed)
-    walks = np.empty((count, length), np.float32)
-    for start in range(0, count, 50_000):
-        part = walks[start : start + 50_000]
-        part[:] = rng.standard_normal(part.shape, np.float32).cumsum(axis=1)
-        part -= part.mean(axis=1, keepdims=True)
-        part /= part.std(axis=1, keepdims=True)
-    return walks
 
 
 def _hold_out(rows: np.ndarray) -> Split:

@@ -15,6 +15,7 @@ from gemini.media.errors import reading
 # Pillow hands these to another program or to the system, which a folder's files must not reach.
 _OUTSIDE_DECODERS = {"EPS", "WMF"}
 _ORIENTATION_TAG, _TIFF_BITS_TAG, _TIFF_PHOTOMETRIC_TAG = 0x0112, 258, 262
+_NEARLY_WHITE = 250
 _UPRIGHT = {
     2: "FLIP_LEFT_RIGHT",
     3: "ROTATE_180",
@@ -57,18 +58,27 @@ def view(path: Path, at_least: int | None) -> tuple[Any, tuple[int, int]]:
             source.draft(None, (at_least, at_least))
         source.load()  # TIFF turns itself upright here, and then drops its tag.
         colour, alpha = _split_alpha(source)
-        factors = [max(side // at_least, 1) if at_least else 1 for side in colour.size]
+        factor = max(min(colour.size) // at_least, 1) if at_least else 1
         if alpha is None:
-            picture = _to_srgb(colour.reduce(min(factors)), source.info.get("icc_profile"))
+            picture = _to_srgb(colour.reduce(factor), source.info.get("icc_profile"))
         else:
-            picture = pillow.new("RGB", colour.size, "white")
-            picture.paste(_to_srgb(colour, source.info.get("icc_profile")), mask=alpha)
-            picture = picture.reduce(min(factors))
+            picture = _flattened(_to_srgb(colour, source.info.get("icc_profile")), alpha)
+            picture = picture.reduce(factor)
         if turn := _UPRIGHT.get(_orientation(source)):
             picture = picture.transpose(pillow.Transpose[turn])
     if (picture.width > picture.height) != (width > height):
         width, height = height, width
     return picture, (width, height)
+
+
+def _flattened(colour: Any, alpha: Any) -> Any:
+    """Over white, or over grey if it would vanish there, as all white drawings would look alike."""
+    picture = _pillow().new("RGB", colour.size, "white")
+    picture.paste(colour, mask=alpha)
+    if picture.convert("L").getextrema()[0] >= _NEARLY_WHITE and alpha.getbbox():
+        picture.paste("grey", (0, 0, *colour.size))
+        picture.paste(colour, mask=alpha)
+    return picture
 
 
 def _orientation(source: Any) -> int:

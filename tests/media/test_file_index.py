@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import threading
 from pathlib import Path
 
 import h5py
@@ -11,6 +12,7 @@ import pytest
 import gemini
 from gemini.media import FileIndex, ReadingWarning, Summary, UnreadableFileError, intake, ledger
 from gemini.media.kinds.pictures import Pictures
+from index_store.native import threads
 from tests.media.samples import picture, write_pictures, write_texts
 
 
@@ -65,6 +67,13 @@ def test_an_interrupted_build_resumes(tmp_path, monkeypatch):
     with FileIndex.open(tmp_path / "index") as files:
         assert files.add(folder) == Summary(added=3, unchanged=4)
         assert files.search(folder) == FileIndex.build(None, folder).search(folder)
+
+
+def test_pictures_are_decoded_on_every_core(tmp_path, monkeypatch):
+    together, describe = threading.Barrier(3, timeout=60), Pictures.describe
+    monkeypatch.setattr(threads, "available_cores", lambda: 3)
+    monkeypatch.setattr(Pictures, "describe", lambda *call: (together.wait(), describe(*call))[1])
+    assert FileIndex.build(None, write_pictures(tmp_path, 3)).summary.added == 3
 
 
 def test_a_failed_build_leaves_nothing_and_harms_nothing(tmp_path):
@@ -148,7 +157,7 @@ def test_a_changed_table_replaces_its_rows(tmp_path, id_column):
     options = {"id_column": id_column, "columns": ["x", "y"]}
     files = FileIndex.build(None, write_texts(tmp_path, TABLES), **options)
     files.remove("007" if id_column else 0)
-    files.add(write_texts(tmp_path, {"a.csv": "key,x,y\n7,1,1\n"}))
+    files.add(write_texts(tmp_path, {"a.csv": "key,x,y\nnew,1,1\n"}))
     assert files.index.get(files.index.ids()).tolist() == [[6, 8], [1, 1]]
 
 

@@ -92,6 +92,14 @@ def test_transparency_shows_white_whatever_lies_under_it(tmp_path):
         assert_shows(tmp_path / name, np.where(keyed == 7, 255, keyed))
 
 
+def test_white_drawings_on_nothing_are_not_all_duplicates(tmp_path):
+    for seed in range(3):
+        drawing = Image.new("RGBA", (192, 128), "white")
+        drawing.putalpha(picture(seed).convert("L"))
+        drawing.save(tmp_path / f"{seed}.png")
+    assert FileIndex.build(None, tmp_path).duplicates() == []
+
+
 def test_a_colour_profile_is_applied_and_a_damaged_one_ignored(tmp_path):
     srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     swapped = srgb.replace(b"rXYZ", b"....").replace(b"bXYZ", b"rXYZ").replace(b"....", b"bXYZ")

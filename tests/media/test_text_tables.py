@@ -96,7 +96,6 @@ def test_another_code_page_is_never_taken_for_the_western_one(read, encoding, na
         ("1,5;2,5\n3,5;4\n", [[1.5, 2.5], [3.5, 4]]),
         ("1.0e+00  2.5\n 3 4\n", [[1, 2.5], [3, 4]]),
         ("Title\n1.5,2\n3,4\n", [[1.5, 2], [3, 4]]),
-        ("A title\nvalue\n1\n2\n", [[1], [2]]),
         ("bob,1,2\nann,4,9\n", [[1, 2], [4, 9]]),
         (",a,b\n0,5,6\n1,7,8\n", [[5, 6], [7, 8]]),
         (",0,1\n0,5,6\n1,7,8\n", [[5, 6], [7, 8]]),
@@ -107,6 +106,11 @@ def test_another_code_page_is_never_taken_for_the_western_one(read, encoding, na
 )
 def test_layouts(read, content, vectors):
     assert read(content).vectors.tolist() == vectors
+
+
+def test_one_column_under_a_title_is_read_with_a_warning(read):
+    with pytest.warns(ReadingWarning, match="row 2 is read as the header"):
+        assert read("A title\nvalue\n1\n2\n").vectors.tolist() == [[1], [2]]
 
 
 def test_the_default_header_of_pandas_is_not_a_row(read):
@@ -135,6 +139,7 @@ def test_the_default_header_of_pandas_is_not_a_row(read):
         ('x,note\n1,"open\n2,b\n3,c\n', r"row 2 has a quote"),
         ('x,note\n1,"two\nlines"\nbad,c\n2,d\n', r"row 4, column 'x'"),
         ("x\n1,5\n2,5\n", r"one number or two"),
+        ("NA\n1\n2\n", r"row 1, column '1': 'NA'"),
         ("x,x\n1,2\n", r"2 columns named 'x'"),
         ("a,b\nc,d\n", r"no numeric column"),
         ("x,y\n", r"no rows"),

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse
 
 from gemini.arguments import check_count
+from gemini.embeddings.lsi import LSI
 from gemini.media.decoding import check_encoding, read_text
 from gemini.media.errors import ReadingWarning, UnreadableFileError, reading
 from gemini.media.kinds.base import Described, Kind, file_metadata, id_path, path_id
@@ -196,17 +197,10 @@ def _rarity(n_documents: int, n_holders: Array) -> Array:
 
 
 def _lsi_axes(matrix: Any, count: int) -> Array:
-    """The leading right singular vectors, with shape (n_terms, at most `count`)."""
-    from scipy.sparse.linalg import svds
-
-    if count < min(matrix.shape):
-        _, strengths, axes = svds(
-            matrix, count, v0=np.random.default_rng(0).random(min(matrix.shape))
-        )
-    else:
-        _, strengths, axes = np.linalg.svd(matrix.toarray(), full_matrices=False)
-    order = np.argsort(-strengths)[: np.count_nonzero(strengths > strengths.max() * 1e-6)]
-    return np.ascontiguousarray(axes[order].T, np.float32)
+    """The topics, with shape (n_terms, at most `count`), less those that no document has."""
+    lsi = LSI(min(count, *matrix.shape)).fit(matrix)
+    is_real = lsi.singular_values_ > lsi.singular_values_[0] * 1e-6
+    return np.ascontiguousarray(lsi.components_[is_real].T, np.float32)
 
 
 def _snippet(text: str, rarities: dict[str, float]) -> Preview:

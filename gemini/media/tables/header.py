@@ -46,13 +46,22 @@ def find_header(path: Path, rows: list[Row], options: TableOptions) -> tuple[Row
     ]
     best = max(named or labels, key=lambda place: _filled(top[place]), default=None)
     if best is not None and usual == 1 and not named:
-        best = [place for place in labels if not is_missing(top[place].cells[0])][-1]
+        best = _header_of_one_column(path, top[:first])
     if best is not None and (named or _is_full(top[best], usual)):
         return top[best], rows[best + 1 :]
     if first < len(top) and _is_header_of_numbers(path, top[first:], options):
         return top[first], rows[first + 1 :]
-    # Without a header, a short row that has numbers is damaged data rather than a title.
-    return None, rows[next((place for place, row in enumerate(top) if _values(row)), 0) :]
+    # Without a header, a short row of numbers or missing values is damaged data, not a title.
+    is_data = [_values(row) or all(map(is_missing, row.cells)) for row in top]
+    return None, rows[is_data.index(True) if any(is_data) else 0 :]
+
+
+def _header_of_one_column(path: Path, rows: list[Row]) -> int | None:
+    """The last of the rows above the numbers. Nothing tells it from a bad first cell, so say so."""
+    places = [place for place, row in enumerate(rows) if not all(map(is_missing, row.cells))]
+    if len(places) > 1:
+        warn(path, f"row {rows[places[-1]].number} is read as the header; see --header-row")
+    return places[-1] if places else None
 
 
 def _filled(row: Row) -> int:

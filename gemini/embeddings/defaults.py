@@ -4,6 +4,7 @@ from gemini.embeddings.base import Embedding
 from gemini.embeddings.fastmap import FastMap
 from gemini.embeddings.group_sums import GroupSums
 from gemini.embeddings.letter_counts import LetterCounts
+from gemini.embeddings.paa import PAA
 from gemini.embeddings.pca import PCA
 from gemini.embeddings.pivots import Pivots
 from gemini.metrics.base import Distance
@@ -14,6 +15,7 @@ DEFAULTS: tuple[type[Embedding], ...] = (
     PCA,
     GroupSums,
     LetterCounts,
+    PAA,
 )
 # These save distances, which is worth more than anything where a distance is a Python call.
 _FOR_FUNCTIONS: tuple[type[Embedding], ...] = (FastMap, Pivots)

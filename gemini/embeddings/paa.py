@@ -1,12 +1,18 @@
 """Piecewise aggregate approximation."""
 
+from typing import cast
+
 import numpy as np
 
 from gemini.embeddings.axis_count import affordable_axes
+from gemini.embeddings.base import Bound
 from gemini.embeddings.dct import cosine_waves
+from gemini.embeddings.envelope import Envelope
 from gemini.embeddings.linear import LinearEmbedding
 from gemini.embeddings.tables import Table
-from index_store.rows import Array
+from gemini.metrics.base import Distance
+from gemini.metrics.dtw import DTW
+from index_store.rows import Array, Arrays, Dense, Rows
 
 _MOST_PIECES = 64  # That an index takes unasked.
 
@@ -14,8 +20,8 @@ _MOST_PIECES = 64  # That an index takes unasked.
 class PAA(LinearEmbedding):
     """The mean of each of `n_components` pieces of a series, times the root of its length.
 
-    That factor makes it contractive, and tight, for Euclidean and cosine distance. The pieces'
-    lengths differ by at most one.
+    That factor makes it contractive, and tight, for Euclidean and cosine distance. Taken against
+    a query's envelope, it bounds DTW too. The pieces' lengths differ by at most one.
 
     >>> PAA(2).fit_transform([[1, 1, 1, 1, 2, 2, 4, 4]]).tolist()
     [[2.0, 6.0]]
@@ -37,3 +43,17 @@ class PAA(LinearEmbedding):
         )
         # The same bound, turned so that the tree's few axes each see the whole series.
         return np.asarray(cosine_waves(count, count) @ self._axes(sample, count))
+
+    def _lower_bounds(self, metric: Distance) -> bool:
+        return isinstance(metric, DTW) or super()._lower_bounds(metric)
+
+    def _bind(self, metric: Distance, objects: Rows) -> Bound:
+        if not isinstance(metric, DTW):
+            return super()._bind(metric, objects)
+        series = cast(Dense, objects)
+        return Envelope.fit(metric, series.width, self.n_components, series.values)
+
+    def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
+        if not isinstance(metric, DTW):
+            return super()._restore(metric, arrays)
+        return Envelope.from_arrays(metric, metric.width or 0, arrays)

@@ -4,6 +4,7 @@ from typing import Any
 
 from gemini.metrics.base import Distance
 from gemini.metrics.cosine import Cosine
+from gemini.metrics.dtw import DTW
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.hamming import Hamming
 from gemini.metrics.inner_product import InnerProduct
@@ -16,6 +17,7 @@ from gemini.metrics.python import Metric
 METRICS: tuple[type[Distance], ...] = (
     Chebyshev,
     Cosine,
+    DTW,
     Euclidean,
     Hamming,
     InnerProduct,

@@ -17,6 +17,7 @@ from gemini.search.scan import Scan
 from gemini.search.searcher import Plan, Searcher
 from gemini.search.strings import StringSearcher
 from gemini.search.sum_walk import SumWalk
+from gemini.search.warped import Warped
 from index_store.rows import Arrays, Rows, nested, under
 from index_store.segment import Indexed
 from index_store.trees import TREES
@@ -30,6 +31,7 @@ SEARCHERS: tuple[type[Searcher], ...] = (
     SumWalk,
     BitSweep,
     Postings,
+    Warped,
     MultiStep,
     Scan,
 )

@@ -9,16 +9,19 @@ if TYPE_CHECKING:
     from gemini.index import Index
     from gemini.metrics.python import Metric
     from gemini.search.results import Explanation, Neighbors, Pairs
+    from gemini.series import Matches, SeriesIndex
 
 __all__ = [
     "DamagedStoreError",
     "Explanation",
     "Index",
     "LockedStoreError",
+    "Matches",
     "Metric",
     "Neighbors",
     "NewerFormatError",
     "Pairs",
+    "SeriesIndex",
     "StoreError",
 ]
 
@@ -26,9 +29,11 @@ __all__ = [
 _HOMES = {
     "Explanation": "gemini.search.results",
     "Index": "gemini.index",
+    "Matches": "gemini.series",
     "Metric": "gemini.metrics.python",
     "Neighbors": "gemini.search.results",
     "Pairs": "gemini.search.results",
+    "SeriesIndex": "gemini.series",
 }
 _SUBMODULES = ("embeddings", "media", "metrics")
 

@@ -1,0 +1,154 @@
+"""`SeriesIndex`, the public face of subsequence search."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from gemini.arguments import check_count, check_radius, check_threads
+from gemini.metrics.arrays import as_matrix
+from gemini.metrics.warping import Probe, probe_for
+from gemini.series.arguments import as_warping, check_exclusion, read_series
+from gemini.series.matching import Library, Matches
+from gemini.series.trails import Comparison, TrailIndexer
+from gemini.series.windows import as_window
+from index_store.collection import Collection
+from index_store.errors import StoreError
+from index_store.folder import PathLike
+
+
+def _indexer_for(settings: dict[str, Any]) -> TrailIndexer:
+    if "subsequences" not in settings:
+        raise StoreError("this folder holds an index of whole objects; open it with gemini.Index")
+    return TrailIndexer(Comparison.from_settings(settings["subsequences"]))
+
+
+class SeriesIndex:
+    """Every stretch of `window` steps in one long series or many, searched exactly.
+
+    Made by `build` or `open`. It never changes, and any number of threads may search it at once.
+
+    >>> index = SeriesIndex.build([5, 5, 1, 2, 3, 0, 0, 10, 20, 30], window=3)
+    >>> index.search([7, 8, 9], k=2).offsets.tolist()
+    [2, 6]
+    """
+
+    def __init__(self, collection: Collection) -> None:
+        if not isinstance(collection, Collection):
+            raise TypeError("a SeriesIndex is made by SeriesIndex.build or SeriesIndex.open")
+        snapshot = collection.snapshot()
+        self._collection = collection
+        self._comparison = Comparison.from_settings(snapshot.settings["subsequences"])
+        segments = [part.segment.searcher for part in snapshot.parts]
+        numbers = snapshot.ids_at(np.arange(len(snapshot)))
+        self._open_library: Library | None = Library(segments, numbers, self.window)
+
+    @classmethod
+    def build(
+        cls,
+        series: Any,
+        window: int,
+        metric: Any = "euclidean",
+        normalize: bool = True,
+        path: PathLike | None = None,
+    ) -> Self:
+        """Index a 1-D series, or a list or 2-D array of them. They are copied.
+
+        `metric` is "euclidean" or `DTW(window)`. With `normalize`, each window and each query is
+        shifted and scaled to mean 0 and variance 1, and a flat one becomes zeros. A series that is
+        shorter than the window has no matches. Nothing at `path` is overwritten.
+        """
+        if not isinstance(normalize, bool | np.bool_):
+            raise TypeError(f"normalize must be True or False, not {normalize!r}")
+        comparison = Comparison(check_count("window", window), as_warping(metric), bool(normalize))
+        rows, numbers = read_series(series, comparison.window)
+        settings = {"subsequences": comparison.settings()}
+        return cls(
+            Collection.create(path, settings, _indexer_for, lambda new: new.add([rows], numbers))
+        )
+
+    @classmethod
+    def open(cls, path: PathLike) -> Self:
+        """Open a saved index, after checking every byte of it against its checksum."""
+        collection = Collection.open(path, _indexer_for, read_only=True)
+        try:
+            collection.verify()
+            return cls(collection)
+        except BaseException:
+            collection.close()
+            raise
+
+    @property
+    def window(self) -> int:
+        """How many steps a query and a match have."""
+        return self._comparison.window
+
+    @property
+    def _library(self) -> Library:
+        library = self._open_library
+        if library is None:
+            raise ValueError("the index is closed")
+        return library
+
+    def search(
+        self, query: Any, k: int = 10, exclusion: int | None = None, threads: int | None = None
+    ) -> Any:
+        """The k best `Matches`. A 2-D batch gives a list with one for each query.
+
+        Going from the best down, each match suppresses the windows of its series that start at
+        most `exclusion` steps from it. By default those are all that overlap it; 0 turns this off.
+        """
+        k, zone = check_count("k", k), check_exclusion(exclusion, self.window)
+        library, threads = self._library, check_threads(threads)
+        return self._answer(query, lambda probe: library.nearest(probe, k, zone, threads))
+
+    def range_search(
+        self, query: Any, radius: float, exclusion: int | None = None, threads: int | None = None
+    ) -> Any:
+        """The `Matches` within the radius, inclusive. The other arguments are as in `search`."""
+        radius = check_radius(radius, self._comparison.metric)
+        zone = check_exclusion(exclusion, self.window)
+        library, threads = self._library, check_threads(threads)
+        return self._answer(query, lambda probe: library.within(probe, radius, zone, threads))
+
+    def _answer(self, query: Any, search: Callable[[Probe], Matches]) -> Matches | list[Matches]:
+        window, metric, normalize = self._comparison
+        queries, single = as_matrix(query)
+        if (length := queries.shape[1] if len(queries) else np.shape(query)[-1]) != window:
+            raise ValueError(f"the query has {length} values, but the window is {window}")
+        band = metric.band(window)
+        found = [search(probe_for(as_window(each, normalize), band)) for each in queries]
+        return found[0] if single else found
+
+    def __len__(self) -> int:
+        """How many windows there are."""
+        return self._library.size
+
+    def save(self, path: PathLike) -> None:
+        """Write a copy to a new folder. Nothing at `path` is overwritten."""
+        self._collection.save(path)
+
+    def close(self) -> None:
+        """Release the files and the memory."""
+        self._open_library = None
+        self._collection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        window, metric, normalize = self._comparison
+        shown = "'euclidean'" if metric.window == 0 else repr(metric)
+        return f"<gemini.SeriesIndex window={window}, metric={shown}, normalize={normalize}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._collection.path is not None:
+            return type(self).open, (self._collection.path,)
+        return _from_state, (self._collection.export_state(),)
+
+
+def _from_state(state: dict[str, Any]) -> SeriesIndex:
+    return SeriesIndex(Collection.from_state(state, _indexer_for))

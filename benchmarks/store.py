@@ -252,8 +252,8 @@ def main() -> None:
     rows = [single_writes(objects[:count], fresh) for count in (10_000, size)]
     print(table(["objects", "`add`", "`remove`", "a bare SQLite commit"], rows))
 
-    print(f"## Bulk writes: {size:,} x 128\n")
-    print(table(["how", "rows a second"], bulk_writes(objects)))
+    print(f"## Bulk writes: {size // 2:,} x 128\n")
+    print(table(["how", "rows a second"], bulk_writes(objects[: size // 2])))
 
 
 if __name__ == "__main__":

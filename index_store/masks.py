@@ -65,6 +65,12 @@ def without(mask: Mask, rows: Array) -> Mask:
     return frozen(copied)
 
 
+def with_span(mask: Mask, start: int, stop: int) -> Mask:
+    """A copy of a short mask that has the rows from `start` to `stop` too."""
+    bits = int.from_bytes(mask.tobytes(), "little") | (1 << stop) - (1 << start)
+    return np.frombuffer(bits.to_bytes(mask.nbytes, "little"), np.uint16)
+
+
 def count(mask: Mask) -> int:
     """How many rows the mask holds."""
     return int(np.bitwise_count(mask.view(np.uint64)).sum())

@@ -1,6 +1,6 @@
 """Which segments to merge, and the making of the merged one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -39,15 +39,6 @@ def _fit_in_tail(segments: Sequence[Segment]) -> bool:
     return sum(map(len, segments)) < TAIL_ROWS and size < TAIL_BYTES
 
 
-def _live(parts: Iterable[Part]) -> int:
-    return sum(part.count for part in parts)
-
-
-def _fit_in_segment(parts: Sequence[Part]) -> bool:
-    size = sum(part.segment.nbytes * part.count // len(part.segment) for part in parts)
-    return _live(parts) <= SEGMENT_ROWS and size <= SEGMENT_BYTES
-
-
 def plan(parts: Sequence[Part], seal: bool, compact: bool) -> list[Part | list[Part]]:
     """The parts in order, with each run that is to become one new segment in a list.
 
@@ -56,16 +47,19 @@ def plan(parts: Sequence[Part], seal: bool, compact: bool) -> list[Part | list[P
     """
     fresh = [part for part in parts if not part.segment.is_indexed]
     keeps_tail = not seal and len(fresh) == 1 and _fit_in_tail([fresh[0].segment])
-    runs: list[list[Part]] = []
+    runs: list[tuple[list[Part], int, int]] = []  # Each with its live rows and their bytes.
     for part in parts[:-1] if keeps_tail else parts:
-        run = [part]
-        while runs and _fit_in_segment(runs[-1] + run):
-            if not compact and _live(runs[-1]) >= max(2 * _live(run), SMALL_ROWS):
+        run, rows, size = [part], part.count, part.segment.nbytes * part.count // len(part.segment)
+        while runs:
+            older, older_rows, older_size = runs[-1]
+            is_due = compact or older_rows < max(2 * rows, SMALL_ROWS)
+            if not is_due or older_rows + rows > SEGMENT_ROWS or older_size + size > SEGMENT_BYTES:
                 break
-            run = runs.pop() + run
-        runs.append(run)
+            runs.pop()
+            run, rows, size = older + run, older_rows + rows, older_size + size
+        runs.append((run, rows, size))
     planned: list[Part | list[Part]] = []
-    for run in runs:
+    for run, _, _ in runs:
         segment, _, _, count = run[0]
         is_lean = count == len(segment) if compact else 2 * count >= len(segment)
         planned.append(run[0] if len(run) == 1 and segment.is_indexed and is_lean else run)

@@ -60,7 +60,10 @@ def _fits(values: Array, dtype: np.dtype[Any]) -> bool:
 
 def common_dtype(parts: Sequence[Array]) -> np.dtype[Any]:
     """The first part's dtype if it holds every value, else one that does."""
-    for dtype in parts[0].dtype.newbyteorder("="), np.result_type(*{part.dtype for part in parts}):
+    first, given = parts[0].dtype.newbyteorder("="), {part.dtype for part in parts}
+    if len(given) == 1:
+        return first
+    for dtype in first, np.result_type(*given):
         if all(_fits(part, dtype) for part in parts):
             return dtype
     return np.dtype(np.longdouble)  # Integers beyond 2**53 beside fractions.
@@ -234,9 +237,16 @@ class Ragged(Rows):
 
     def followed_by(self, others: Sequence[Self], allocate: Allocate = np.empty) -> Self:
         parts = (self, *others)
-        offsets = offsets_of(np.concatenate([np.diff(part.offsets) for part in parts]))
+        ends, size = [self.offsets[:1]], 0
+        for part in parts:
+            ends.append(part.offsets[1:] + size)
+            size += int(part.offsets[-1])
         columns = zip(*(part.fields for part in parts), strict=True)
-        return type(self)(offsets, *(_joined(column, allocate) for column in columns))
+        joined = type(self)(
+            np.concatenate(ends), *(_joined(column, allocate) for column in columns)
+        )
+        joined.offsets = joined._offsets  # Made of checked offsets.
+        return joined
 
 
 def offsets_of(lengths: Array) -> NDArray[np.int64]:

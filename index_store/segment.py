@@ -100,6 +100,7 @@ class Segment:
     def __init__(self, name: str, entries: Entries) -> None:
         self.name, self.entries = name, entries
         self.objects, self.ids, self.metadata = entries.objects, entries.ids, entries.metadata
+        self.nbytes = self.objects.nbytes + self.metadata.nbytes
         self._index_arrays: Arrays = {}
         self._masks: Cache[masks.Mask] = Cache(CACHED_FILTERS)
 
@@ -133,11 +134,6 @@ class Segment:
     def is_indexed(self) -> bool:
         """False for the tail of fresh objects, which is scanned."""
         return self.recipe is not None
-
-    @cached_property
-    def nbytes(self) -> int:
-        """About how much room the objects and their metadata take."""
-        return self.objects.nbytes + self.metadata.nbytes
 
     @cached_property
     def ranks(self) -> NDArray[np.int32]:

@@ -45,9 +45,9 @@ class Part(NamedTuple):
 
     def grown(self, segment: Segment) -> "Part":
         """This part of a tail, and the rows that `segment` has added to it."""
-        added = masks.full(len(segment)) & ~masks.full(len(self.segment))
-        count = self.count + len(segment) - len(self.segment)
-        return Part(segment, self.base, frozen(self.mask | added), count)
+        before, after = len(self.segment), len(segment)
+        mask = masks.with_span(self.mask, before, after)
+        return Part(segment, self.base, mask, self.count + after - before)
 
 
 class Found(NamedTuple):

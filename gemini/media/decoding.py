@@ -10,6 +10,7 @@ from gemini.extras import require
 from gemini.media.errors import warn
 
 MAX_LINE_LENGTH = 16_000_000
+MARKUP_SUFFIXES = (".html", ".htm")
 
 _SAMPLE_BYTES = 1 << 16
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -29,6 +30,15 @@ _NOT_WESTERN = re.compile(
     "|[a-z][\xc0-\xd6\xd8-\xde\u0152\u0160\u0178\u017d\u201a\u201e\u2021]"
 )
 _LEAST_COHERENCE = 0.2
+_CHARSET = re.compile(rb"""<(?:meta|\?xml)\s[^<>]*(?:charset|encoding)\s*=["'\s]*([\w-]+)""", re.I)
+_SUPERSETS = {
+    "ascii": "cp1252",
+    "iso8859-1": "cp1252",
+    "gb2312": "gb18030",
+    "gbk": "gb18030",
+    "shift_jis": "cp932",
+    "euc_kr": "cp949",
+}
 
 
 def check_encoding(encoding: str | None) -> None:
@@ -43,16 +53,18 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     """A file's text, composed (NFC), with every line ending in a newline alone.
 
     A byte-order mark overrides `encoding`, and so does valid UTF-8 beyond ASCII, so that one
-    folder may hold both Unicode and a code page.
+    folder may hold both Unicode and a code page. So does the code page that an HTML file declares.
     """
     raw = path.read_bytes()
-    chosen = _unicode_encoding(raw) or encoding or _guess_code_page(path, raw)
+    chosen = _unicode_encoding(raw) or _declared_encoding(path, raw) or encoding
+    chosen = chosen or _guess_code_page(path, raw)
     try:
         text = raw.decode(chosen)
     except UnicodeDecodeError as error:
         raise ValueError(f"{_place(raw, error)} is not valid {chosen}") from None
-    if _BINARY.search(text.rstrip("\x00")[:_SAMPLE_BYTES]):
-        raise ValueError("holds binary data, not text")
+    if control := _BINARY.search(text.rstrip("\x00")[:_SAMPLE_BYTES]):
+        row = text.count("\n", 0, control.start()) + 1
+        raise ValueError(f"holds binary data, not text: row {row} has the character {control[0]!r}")
     # Marks also turn up inside files that were joined; DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\r" in text:
@@ -98,6 +110,20 @@ def _unicode_encoding(raw: bytes) -> str | None:
     except UnicodeDecodeError:
         return None
     return "utf-8"
+
+
+def _declared_encoding(path: Path, raw: bytes) -> str | None:
+    """The code page that a web page names, as browsers understand the name."""
+    declared = _CHARSET.search(raw[:_SAMPLE_BYTES])
+    if path.suffix.lower() not in MARKUP_SUFFIXES or not declared:
+        return None
+    try:
+        name = codecs.lookup(declared[1].decode().removeprefix("x-")).name
+        "a".encode(name)
+    except LookupError:
+        return None
+    # A claim to be Unicode is no help: if it were true, that would have been seen.
+    return None if name.startswith("utf") else _SUPERSETS.get(name, name)
 
 
 def _guess_code_page(path: Path, raw: bytes) -> str:

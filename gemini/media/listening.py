@@ -1,5 +1,6 @@
 """Sound as a spectrogram whose axes are seconds and hertz, whatever the file's sample rate."""
 
+from collections import deque
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
@@ -22,6 +23,7 @@ LOWEST_HZ, HIGHEST_HZ = 100, 3400
 MAX_SAMPLE_RATE = 1_000_000
 
 _BLOCK_SAMPLES, _FRAMES_AT_ONCE = 1 << 18, 32
+_CANCELLED = 0.01
 
 
 @lru_cache(maxsize=8)
@@ -43,7 +45,17 @@ def _mono_blocks(sound: Any, n_samples: int | None) -> Iterator[Array]:
         if not np.isfinite(block).all():
             raise ValueError("holds samples that are NaN or infinite")
         n_samples = n_samples and n_samples - len(block)
-        yield block @ np.full(block.shape[1], 1 / block.shape[1], np.float32)
+        yield _mixed(block)
+
+
+def _mixed(block: Array) -> Array:
+    """The mean of the channels or, if they cancel as miswired ones do, the loudest."""
+    mix = block @ np.full(block.shape[1], 1 / block.shape[1], np.float32)
+    if block.shape[1] == 1:
+        return mix
+    powers = np.einsum("ij,ij->j", block, block, dtype=np.float64)
+    kept = np.einsum("i,i", mix, mix, dtype=np.float64) * block.shape[1] ** 2
+    return block[:, powers.argmax()] if kept < _CANCELLED * powers.sum() else mix
 
 
 def _band_powers(blocks: Iterator[Array], rate: int, frame_rate: int) -> Iterator[Array]:
@@ -84,8 +96,10 @@ def read_spectrogram(
                     raise ValueError(
                         f"has {rate:,} samples a second; the limit is 1,000 to {MAX_SAMPLE_RATE:,}"
                     )
-                if start:
+                if start and sound.seekable():
                     sound.seek(round(start * rate))
+                elif start:  # Telephone codecs can only be read from their beginning.
+                    deque(_mono_blocks(sound, round(start * rate)), maxlen=0)
                 blocks = _mono_blocks(sound, None if seconds is None else round(seconds * rate))
                 return np.concatenate(list(_band_powers(blocks, rate, frame_rate)))
         except soundfile.LibsndfileError as error:

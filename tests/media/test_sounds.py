@@ -97,3 +97,13 @@ def test_bad_sound_is_refused_by_name(music, tmp_path):
     for name, cause in [("silent", "silence"), ("nan", "NaN"), ("junk", "as sound")]:
         with pytest.raises(UnreadableFileError, match=rf"{name}\.wav: .*{cause}"):
             music.search(tmp_path / f"{name}.wav")
+
+
+@pytest.mark.parametrize(("gains", "subtype"), [((1, -1), "PCM_16"), ((1,), "GSM610")])
+def test_clips_with_opposed_channels_or_no_seeking_are_found(tmp_path, gains, subtype):
+    files = FileIndex.build(None, write_tunes(tmp_path / "music", 2))
+    # After a silence, the clip's best window is one that must be sought.
+    samples = np.r_[np.zeros(16_000), tune(1, 8000, 4, 4)]
+    soundfile.write(tmp_path / "clip.wav", np.outer(samples, gains), 8000, subtype)
+    (match,) = files.search(tmp_path / "clip.wav", k=1)
+    assert match.id.endswith("1.wav") and match.offset == pytest.approx(2, abs=0.05)

@@ -102,3 +102,11 @@ def test_word_lists(tmp_path):
     assert found == [("relieve", 1), ("receive", 2), ("recipe", 2), ("café", 0)]
     files.remove(tmp_path / "a.txt")
     assert files.index.ids().tolist() == ["receive", "recipe"]
+
+
+@pytest.mark.parametrize(
+    ("label", "encoding", "word"), [("GB2312", "gbk", "昂"), ("koi8-r", "koi8-r", "чай")]
+)
+def test_a_web_page_is_read_in_the_code_page_that_it_declares(tmp_path, label, encoding, word):
+    (tmp_path / "a.html").write_bytes(f'<meta charset="{label}"><p>{word}</p>'.encode(encoding))
+    assert FileIndex.build(None, tmp_path / "a.html").search(word)[0].distance == pytest.approx(0)

@@ -46,6 +46,7 @@ SPELLINGS = {
     "grouped decimal points": CLEAN.replace("1250.25", '"1,250.25"'),
     "money and percent": CLEAN.replace("1.5", "$1.50").replace("0.125", "12.5%"),
     "typeset minus": CLEAN.replace("-", "\u2212"),
+    "full-width digits": CLEAN.replace("1.5", "\uff11\uff0e\uff15"),
     "declared delimiter": "sep=;\n" + GERMAN,
     "title": "Towns\n\n" + CLEAN,
     "padded title": "Towns,,,\n,,,\n" + CLEAN,
@@ -111,6 +112,22 @@ def test_layouts(read, content, vectors):
 def test_one_column_under_a_title_is_read_with_a_warning(read):
     with pytest.warns(ReadingWarning, match="row 2 is read as the header"):
         assert read("A title\nvalue\n1\n2\n").vectors.tolist() == [[1], [2]]
+
+
+@pytest.mark.parametrize(("content", "row"), [("x\nabout 1.5\n2\n3\n", 2), ("3.l\n2\n3\n", 1)])
+def test_a_bad_first_cell_of_one_column_is_not_taken_for_its_header(read, content, row):
+    with pytest.raises(UnreadableFileError, match=f"row {row}: .* is not a number"):
+        read(content)
+    assert read(content, header_row=row).vectors.tolist() == [[2], [3]]
+
+
+def test_the_comment_mark_of_savetxt_does_not_shift_the_names(read):
+    assert read("# x y\n1 2\n3 4\n").columns == ["x", "y"]
+
+
+def test_dates_saved_as_numbers_are_pointed_out(read):
+    with pytest.warns(ReadingWarning, match="'Date' is in the vector"):
+        read("Date,x\n44259,1\n44190,2\n")
 
 
 def test_the_default_header_of_pandas_is_not_a_row(read):

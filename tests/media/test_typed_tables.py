@@ -7,9 +7,12 @@ import sys
 import h5py
 import numpy as np
 import openpyxl
+import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet
 import pyarrow.parquet as pq
 import pytest
+import scipy.sparse
 
 from gemini.media import ReadingWarning, UnreadableFileError, read_table
 from gemini.media.tables import READERS
@@ -166,3 +169,30 @@ def test_a_missing_extra_gives_the_install_line(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ModuleNotFoundError, match=r"pip install .*\[tables\]"):
         read_table(path)
+
+
+@pytest.mark.parametrize("name", [None, "key"])
+def test_the_index_of_a_frame_is_not_part_of_the_vector(tmp_path, name):
+    frame = pd.DataFrame({"x": [1, 2], "y": [3, 4]}, pd.Index([9, 5], name=name))
+    frame.iloc[[0, 1, 1]].to_parquet(tmp_path / "t.parquet", index=True)
+    table = read_table(tmp_path / "t.parquet")
+    assert table.vectors.tolist() == [[1, 3], [2, 4], [2, 4]]
+    assert [list(row.values()) for row in table.metadata] == [[9], [5], [5]]
+
+
+def test_a_tensor_column_is_the_vector(tmp_path):
+    tensors = pyarrow.FixedShapeTensorArray.from_numpy_ndarray(np.eye(2))
+    columns = pyarrow.table({"embedding": tensors, "label": [7, 8]})
+    pyarrow.parquet.write_table(columns, tmp_path / "t.parquet")
+    assert read_table(tmp_path / "t.parquet").vectors.tolist() == [[1, 0], [0, 1]]
+
+
+def test_an_array_of_ids_is_found_in_any_case(tmp_path):
+    np.savez(tmp_path / "t.npz", vectors=np.eye(2), Name=["a", "b"])
+    assert read_table(tmp_path / "t.npz", id_column="name").ids == ["a", "b"]
+
+
+def test_the_parts_of_a_sparse_matrix_are_not_read_as_vectors(tmp_path):
+    scipy.sparse.save_npz(tmp_path / "t.npz", scipy.sparse.csr_array(np.eye(2)))
+    with pytest.raises(UnreadableFileError, match="sparse matrix"):
+        read_table(tmp_path / "t.npz", sheet="data")

@@ -11,21 +11,19 @@ from functools import cache, cached_property
 from html.parser import HTMLParser
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from gemini.arguments import check_count
 from gemini.embeddings.lsi import LSI
-from gemini.media.decoding import check_encoding, read_text
+from gemini.index import Index
+from gemini.media.decoding import MARKUP_SUFFIXES, check_encoding, read_text
 from gemini.media.errors import ReadingWarning, UnreadableFileError, reading
 from gemini.media.kinds.base import Described, Kind, file_metadata, id_path, path_id
 from gemini.media.results import Match, Preview, Query
 from index_store.rows import Array
-
-if TYPE_CHECKING:
-    from gemini.index import Index
 
 MAX_DOCUMENT_BYTES = 256 << 20
 
@@ -35,7 +33,6 @@ _WIDTH = 1 << 22
 _MOST_LSI_TERMS = 50_000
 _SNIPPET_LENGTH = 280
 _UNSPACED = "\u3040-\u30ff\u3400-\u9fff"  # Kana and Han, where each character is a term.
-_MARKUP_SUFFIXES = (".html", ".htm")
 
 
 @cache
@@ -80,7 +77,7 @@ class Documents(Kind):
 
     name = "documents"
     suffixes = frozenset(
-        {".txt", ".text", ".md", ".markdown", ".rst", ".tex", "", *_MARKUP_SUFFIXES}
+        {".txt", ".text", ".md", ".markdown", ".rst", ".tex", "", *MARKUP_SUFFIXES}
     )
     metric = "cosine"
     options = ("lsi", "encoding")
@@ -104,7 +101,7 @@ class Documents(Kind):
             text = read_text(path, self.settings.get("encoding"))
             if text.startswith(("%PDF-", "{\\rtf")):
                 raise ValueError("is PDF or RTF, not plain text; export its text first")
-            is_markup = path.suffix.lower() in _MARKUP_SUFFIXES
+            is_markup = path.suffix.lower() in MARKUP_SUFFIXES
             return "".join(_VisibleText(text).parts) if is_markup else text
 
     def learn(self, paths: Sequence[Path]) -> dict[str, Any]:
@@ -184,7 +181,7 @@ class Documents(Kind):
     def preview_query(self, query: Query) -> Preview:
         return _snippet(self._read(query.path), {}) if query.path else Preview()
 
-    def preview_match(self, index: "Index", match: Match, query: Query | None) -> Preview:
+    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
         terms = terms_of(query.label) if query and not query.path else []
         known = (term for term in terms if term in self._columns)
         rarities = {term: self.settings["rarity"][self._columns[term]] for term in known}

@@ -14,6 +14,7 @@ from gemini.media.tables.table import (
     TableOptions,
     as_ids,
     as_metadata,
+    folded,
     listed,
     plain,
 )
@@ -40,7 +41,11 @@ def _refuse_names(options: TableOptions) -> None:
 def read_npy(path: Path, options: TableOptions) -> Table:
     """Map a `.npy` file. Pickled objects are refused."""
     _refuse_names(options)
-    return Table(_as_rows(np.lib.format.open_memmap(path, mode="r")))
+    try:
+        array = np.lib.format.open_memmap(path, mode="r")
+    except ValueError as error:
+        raise ValueError(f"is cut short, or is not an npy array of numbers ({error})") from None
+    return Table(_as_rows(array))
 
 
 def read_vecs(path: Path, options: TableOptions) -> Table:
@@ -66,6 +71,8 @@ def read_npz(path: Path, options: TableOptions) -> Table:
     if not zipfile.is_zipfile(path):
         raise ValueError("is not an npz archive, or is cut short")
     with np.load(path, allow_pickle=False) as archive:
+        if {"format", "shape", "data"} <= set(archive):
+            raise ValueError("holds a SciPy sparse matrix; index it in Python with gemini.Index")
         return _from_arrays(dict(archive), options)
 
 
@@ -120,8 +127,11 @@ def _from_arrays(arrays: Mapping[str, Any], options: TableOptions) -> Table:
         if name != chosen and array.shape == (len(vectors),)
     }
     ids = None
-    if options.id_column in columns:
-        ids = as_ids(columns.pop(options.id_column), range(len(vectors)))
-    elif options.id_column is not None and not options.queries:
-        raise ValueError(f"has no array {options.id_column!r} with an id for each vector")
+    if (wanted := options.id_column) is not None:
+        spelt = {folded(name): name for name in columns}
+        if (name := wanted if wanted in columns else spelt.get(folded(wanted))) is not None:
+            ids = as_ids(columns.pop(name), range(len(vectors)))
+        elif not options.queries:
+            cause = f"has no array {wanted!r} with an id for each vector"
+            raise ValueError(f"{cause}; its arrays are {listed(arrays)}")
     return Table(vectors, ids, as_metadata(columns))

@@ -12,6 +12,8 @@ from gemini.media.tables.roles import Content
 _MISSING = re.compile(r"|[-?.\u2013\u2014]+|n/?a|nan|null|none|[+-]?inf(inity)?|#[\w/]+[!?]?", re.I)
 _CURRENCY = re.compile(r"\s*[$\u20ac\xa3\xa5\u20b9]\s*")
 _SIMPLE = re.compile(r"[+-]?[0-9]+")
+# The minus sign, and the full-width forms that East Asian keyboards type.
+_TO_ASCII = {0x2212: "-"} | {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
 _SPACES = " '\xa0\u2009\u202f\u2019"
 
 
@@ -38,9 +40,10 @@ class Notation(NamedTuple):
         """A cell's number, or None if it holds none."""
         if not isinstance(cell, str):
             return float(cell) if type(cell) in (int, float) else None
+        cell = cell if cell.isascii() else cell.translate(_TO_ASCII)
         if not self.proven and _OTHER_MARK[self.mark] in cell:
             return None
-        text = _CURRENCY.sub("", cell.strip().replace("\u2212", "-"), count=1).removeprefix("'")
+        text = _CURRENCY.sub("", cell.strip(), count=1).removeprefix("'")
         if text.startswith("(") and text.endswith(")"):
             text = "-" + text[1:-1]
         if text.endswith("%"):

@@ -15,6 +15,7 @@ from gemini.media.tables.grid import read_grid
 from gemini.media.tables.table import Table, TableOptions, check_width
 
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.I)  # Excel's way to name the delimiter.
+_COMMENT_MARK = re.compile(r"^# +(?=[^\W\d])")
 _SAMPLE_LINES, _SAMPLE_CELLS = 100, 50
 _NO_DELIMITER = "\x1f"
 
@@ -38,6 +39,8 @@ def read_delimited(path: Path, options: TableOptions) -> Table:
     if delimiter is None:
         sample = list(islice(filter(str.strip, lines(text)), _SAMPLE_LINES))
         delimiter = _find_delimiter(sample, options)
+    if delimiter == " ":  # Or the mark before NumPy's header would be a column's name.
+        source = (_COMMENT_MARK.sub("", line) for line in source)
     rows = _split(source, delimiter)
     return read_grid(path, rows, options, usual_mark="," if delimiter == ";" else ".")
 

@@ -48,7 +48,8 @@ def read_grid(
     names: list[str] | None = None,
 ) -> Table:
     """Make a table of rows. A format that gives `names` has no header row and has typed cells."""
-    rows = (Row(*row) for row in numbered_rows if not all(map(is_blank, row[1])))
+    empty_rows: list[int] = []
+    rows = _filled_rows(numbered_rows, empty_rows)
     sample = _sample(rows)
     typed, header = names is not None, None
     if names is None and sample:
@@ -91,15 +92,29 @@ def read_grid(
             vectors, kept = vectors[:-1], {place: column[:-1] for place, column in kept.items()}
         else:
             warn(path, f"row {row_numbers[-1]} may be a summary, but is read like any other row")
+    top = header.number if header else row_numbers[0]
+    if options.series and (gaps := [row for row in empty_rows if top < row < row_numbers[-1]]):
+        warn(path, f"empty rows ({len(gaps):,}, from row {gaps[0]}) are not counted as points")
     for place in roles.unclaimed:
         _check_not_numeric(path, names[place], kept[place], row_numbers, typed)
-    metadata = {names[place]: _as_values(kept[place], notation, typed) for place in roles.metadata}
+    places = [] if options.series else roles.metadata
+    metadata = {names[place]: _as_values(kept[place], notation, typed) for place in places}
     return Table(
         vectors,
         None if roles.id is None else as_ids(kept[roles.id], row_numbers),
         as_metadata(metadata),
         [names[place] for place in roles.vector] if has_header else None,
     )
+
+
+def _filled_rows(
+    numbered_rows: Iterable[tuple[int, Sequence[Any]]], empty_rows: list[int]
+) -> Iterator[Row]:
+    for number, cells in numbered_rows:
+        if all(map(is_blank, cells)):
+            empty_rows.append(number)
+        else:
+            yield Row(number, cells)
 
 
 def _sample(rows: Iterator[Row]) -> list[Row]:
@@ -186,7 +201,8 @@ class _VectorReader:
             cause = f"{cell!r} does not use the decimal mark {self._notation.mark!r}; fix it"
         else:
             expected = "a list of finite numbers" if is_list else "a finite number"
-            cause = f"{str(cell)[:60]!r} is not {expected}; fix it"
+            shown = str(cell.tolist() if isinstance(cell, np.ndarray) else cell)
+            cause = f"{shown[:60]!r} is not {expected}; fix it"
         raise ValueError(
             f"row {row.number}, column {self._names[place]!r}: {cause}, "
             "or keep the column out of the vector with --metadata-columns"

@@ -1,5 +1,6 @@
 """Where the header is, among titles, notes and data."""
 
+import re
 import statistics
 from collections.abc import Sequence
 from itertools import pairwise
@@ -11,6 +12,7 @@ from gemini.media.tables.cells import Notation, as_list, is_blank, is_missing, i
 from gemini.media.tables.table import TableOptions, folded
 
 _MOST_TITLE_ROWS = 50
+_NEARLY_A_NUMBER = re.compile(r"^\W*\d|\d[.,]\d")
 
 
 class Row(NamedTuple):
@@ -57,8 +59,14 @@ def find_header(path: Path, rows: list[Row], options: TableOptions) -> tuple[Row
 
 
 def _header_of_one_column(path: Path, rows: list[Row]) -> int | None:
-    """The last of the rows above the numbers. Nothing tells it from a bad first cell, so say so."""
+    """The last of the rows above the numbers. Little tells it from a bad first cell, so say so."""
     places = [place for place, row in enumerate(rows) if not all(map(is_missing, row.cells))]
+    for number, cells in (rows[place] for place in places[-1:]):
+        if _NEARLY_A_NUMBER.search(text := "".join(str(cell or "") for cell in cells)):
+            raise ValueError(
+                f"row {number}: {text!r} is not a number; fix it, "
+                f"or pass --header-row {number} if it is the header"
+            )
     if len(places) > 1:
         warn(path, f"row {rows[places[-1]].number} is read as the header; see --header-row")
     return places[-1] if places else None

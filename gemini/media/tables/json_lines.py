@@ -46,7 +46,8 @@ def _parse(line: str, number: int) -> dict[str, Any] | list[Any]:
     try:
         record = json.loads(line, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
-        raise ValueError(f"row {number} is not JSON: {error.msg} at column {error.colno}") from None
+        cause = f"{error.msg} at column {error.pos + 1}"
+        raise ValueError(f"row {number} is not JSON: {cause}; each line is one record") from None
     except ValueError as error:
         raise ValueError(f"row {number}: {error}") from None
     if not isinstance(record, dict | list):

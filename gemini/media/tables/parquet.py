@@ -21,18 +21,21 @@ def read_parquet(path: Path, options: TableOptions) -> Table:
         table = source.read()
     if not table.num_rows:
         raise ValueError("holds no rows of numbers")
-    names = table.column_names
-    roles = assign_roles(path, names, [_content(field.type) for field in table.schema], options)
+    names, contents = table.column_names, [_content(field.type) for field in table.schema]
+    # pandas stores the labels of its rows as columns; a plain range is only described, by a dict.
+    described = (table.schema.pandas_metadata or {}).get("index_columns", ())
+    labels = [name for name in described if isinstance(name, str)]
+    roles = assign_roles(path, names, contents, options, row_labels=labels)
     parts = [_numbers(table.column(place), names[place]) for place in roles.vector]
     ids = None
     if roles.id is not None:
         ids = as_ids(table.column(roles.id).to_pylist(), range(1, table.num_rows + 1))
     metadata = {
         names[place]: [plain(value) for value in table.column(place).to_pylist()]
-        for place in roles.metadata
+        for place in ([] if options.series else roles.metadata)
     }
     for place in roles.unclaimed:
-        if content_of(metadata[names[place]][:1000]) == "numbers":
+        if content_of(map(plain, table.column(place)[:1000].to_pylist())) == "numbers":
             warn(path, f"column {names[place]!r} is stored as text, so is metadata")
     vectors = parts[0] if len(parts) == 1 else np.hstack(parts)
     return Table(vectors, ids, as_metadata(metadata), [names[place] for place in roles.vector])
@@ -40,6 +43,7 @@ def read_parquet(path: Path, options: TableOptions) -> Table:
 
 def _content(kind: Any) -> Content:
     types = require("pyarrow.types", "tables")
+    kind = getattr(kind, "storage_type", kind)  # As tensors and other extension types have.
     if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
         return "numbers"
     is_list = types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
@@ -56,6 +60,7 @@ def _numbers(column: Any, name: str) -> Array:
         if is_bad.any():
             raise ValueError(f"row {is_bad.argmax() + 1}, column {name!r}: {cause}")
 
+    column = column.cast(getattr(column.type, "storage_type", column.type))
     refuse_any(column.is_null().to_numpy(), "the cell is empty")
     if content == "lists":
         compute = require("pyarrow.compute", "tables")

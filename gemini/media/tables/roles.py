@@ -12,7 +12,8 @@ from gemini.media.tables.table import TableOptions, folded, listed
 Content = Literal["numbers", "lists", "other"]
 
 # What pandas calls the row labels that it saves beside the data.
-_ROW_LABELS = re.compile(r"|unnamed: 0|__index_level_\d+__")
+_ROW_LABELS = re.compile(r"unnamed: 0|__index_level_\d+__")
+_CLOCKS = ("date", "datetime", "timestamp")  # Spreadsheets and logs may save these as numbers.
 
 
 class Roles(NamedTuple):
@@ -52,6 +53,7 @@ def assign_roles(
     contents: Sequence[Content],
     options: TableOptions,
     has_header: bool = True,
+    row_labels: Sequence[str] = (),
 ) -> Roles:
     """Give each column its role. Those of a file without a header are named "1", "2" and so on."""
     header = _Header(names)
@@ -67,7 +69,8 @@ def assign_roles(
     free = [
         place
         for place, name in enumerate(names)
-        if place not in reserved and (place or not _ROW_LABELS.fullmatch(folded(name)))
+        if place not in reserved and name not in row_labels
+        if not (_ROW_LABELS.fullmatch(folded(name)) if name else place == 0)
     ]
     numbers = [place for place in free if contents[place] == "numbers"]
     lists = [place for place in free if contents[place] == "lists"]
@@ -75,7 +78,7 @@ def assign_roles(
     if wanted:
         vector = [header.find(name) for name in wanted]
         extra = sorted(set(numbers) - set(vector))
-        if extra and not (options.columns or optional or lists):
+        if extra and not (options.series or options.columns or optional or lists):
             shown = listed(names[place] for place in extra)
             warn(path, f"the collection's vectors have no {shown}; kept as metadata")
     elif len(lists) > 1:
@@ -86,6 +89,8 @@ def assign_roles(
         for place in vector:
             if folded(names[place]) == "id":
                 warn(path, f"column {names[place]!r} is part of the vector; see --id-column")
+            elif folded(names[place]) in _CLOCKS and not options.series:
+                warn(path, f"column {names[place]!r} is in the vector; see --metadata-columns")
     if not vector:
         raise ValueError(f"has no numeric column among {listed(names)}; --columns names some")
     used = {*vector, id_place}

@@ -50,6 +50,8 @@ class TableOptions:
     """A collection's columns: they act as `columns` in a file that has a header."""
     queries: bool = False
     """Whether the rows are queries, which need no ids and are HDF5's `test` array."""
+    series: bool = False
+    """Whether the rows may be points in time, which have no metadata and should have no gaps."""
 
     def __post_init__(self) -> None:
         check_encoding(self.encoding)

@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from gemini.index import Index
+from gemini.metrics import DTW
+from gemini.series import SeriesIndex
 
 _COUNT = 3000
 
@@ -28,6 +30,12 @@ def _exercise(metric: Any, objects: Any) -> None:
     index.compact()
 
 
+def _exercise_series(series: Any) -> None:
+    for metric in ("euclidean", DTW(3)):
+        index = SeriesIndex.build(series, 32, metric)
+        index.range_search(series[:32], index.search(series[:32]).distances[-1])
+
+
 def exercises(names: Sequence[str] = ()) -> dict[str, Callable[[], None]]:
     """The workloads of these names, or all of them."""
     rng = np.random.default_rng(0)
@@ -44,6 +52,8 @@ def exercises(names: Sequence[str] = ()) -> dict[str, Callable[[], None]]:
         "jaccard": partial(_exercise, "jaccard", [set(row) for row in codes.tolist()]),
         "levenshtein": partial(_exercise, "levenshtein", words),
         "sparse": partial(_exercise, "cosine", sparse),
+        "dtw": partial(_exercise, DTW(3), walks),
+        "series": partial(_exercise_series, walks.ravel()),
     }
     for name in set(names) - known.keys():
         raise ValueError(f"cannot warm up {name!r}; choose from {', '.join(known)}")

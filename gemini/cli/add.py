@@ -16,8 +16,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gemini.media.opening import open_files
+    from gemini.media import FileIndex
 
-    with open_files(arguments.index) as files:
+    with FileIndex.open(arguments.index) as files:
         reading = options.table_options(arguments)
         print(f"{files.add(*arguments.inputs, progress=arguments.progress, **reading)}.")

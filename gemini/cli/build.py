@@ -21,20 +21,30 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_inputs(parser)
     add, count = parser.add_argument, options.positive_integer
     add("--kind", choices=KINDS, help="default: what most of the files are")
-    add("--metric", metavar="NAME", help="such as cosine; the default suits the kind")
+    metric = parser.add_mutually_exclusive_group().add_argument
+    metric("--metric", metavar="NAME", help="such as cosine; the default suits the kind")
+    metric("--dtw", type=count, metavar="N", help="compare rows or series by DTW within N points")
     add("--lsi", type=count, metavar="N", help="reduce documents to N topics")
     add = parser.add_argument_group("long series").add_argument
     add("--window", type=count, metavar="N", help="the length of a query; implies --kind series")
-    add("--dtw", type=count, metavar="N", help="allow warping by up to N points")
-    add("--raw", action="store_true", default=None, help="do not z-normalise the windows")
+    add(
+        "--no-normalize",
+        dest="normalize",
+        action="store_const",
+        const=False,
+        help="compare the windows' values, not just their shapes",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gemini.media.opening import build_collection
+    from gemini.media import FileIndex
+    from gemini.metrics import DTW
 
-    names = ("kind", "metric", "lsi", "window", "dtw", "raw", "progress")
+    names = ("kind", "metric", "lsi", "window", "normalize", "progress")
     given = options.given(arguments, names) | options.table_options(arguments)
-    with build_collection(arguments.index, *arguments.inputs, **given) as files:
+    if arguments.dtw:
+        given["metric"] = DTW(arguments.dtw)
+    with FileIndex.build(arguments.index, *arguments.inputs, **given) as files:
         info = files.info()
         columns = f", from the columns {info['columns']}" if "columns" in info else ""
         print_line(f"{files.summary}. {arguments.index} holds {info['kind']}{columns}.")

@@ -15,8 +15,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gemini.media.opening import open_files
+    from gemini.media import FileIndex
 
-    with open_files(arguments.index) as files:
+    with FileIndex.open(arguments.index) as files:
         files.index.compact(progress=arguments.progress)
         print(f"Compacted {len(files.index):,} objects.")

@@ -19,9 +19,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gemini.media.opening import open_files
+    from gemini.media import FileIndex
 
-    with open_files(arguments.index, read_only=True) as files:
+    with FileIndex.open(arguments.index, read_only=True) as files:
         groups = files.duplicates(arguments.radius, arguments.html)
     records = [
         {"group": number, "query": member.query, "id": member.id, "distance": member.distance}

@@ -17,9 +17,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gemini.media.opening import open_collection
+    from gemini.media import FileIndex
 
-    with open_collection(arguments.index, read_only=True) as files:
+    with FileIndex.open(arguments.index, read_only=True) as files:
         info = files.info()
     if arguments.format == "table":
         facts = [{"fact": name, "value": v} for name, v in info.items() if v is not None]

@@ -18,9 +18,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gemini.media.opening import open_files
+    from gemini.media import FileIndex
 
     if not arguments.targets and not arguments.missing:
         raise ValueError("name what to remove, or pass --missing")
-    with open_files(arguments.index) as files:
+    with FileIndex.open(arguments.index) as files:
         print(f"{files.remove(*arguments.targets, missing=arguments.missing):,} removed.")

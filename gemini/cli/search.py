@@ -5,6 +5,7 @@ examples:
   gemini-search search music.gemini clip.mp3 -k 1
   gemini-search search notes.gemini "tax return 2023"
   gemini-search search spelling.gemini recieve --radius 2
+  gemini-search search heart.gemini beat.csv -k 20 --html beats.html
   gemini-search search wines.gemini tasted.csv --where '{"year": {"$gte": 2020}}' --format jsonl
 """
 
@@ -32,11 +33,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gemini.media.opening import open_collection
+    from gemini.media import FileIndex
 
     given = options.given(arguments, ("k", "radius", "where", "exclusion", "typed"))
     given |= options.table_options(arguments)
-    with open_collection(arguments.index, read_only=True) as files:
+    with FileIndex.open(arguments.index, read_only=True) as files:
         matches = files.search(*arguments.queries, html=arguments.html, **given)
         explanations = list(files.explain(*arguments.queries, **given)) if arguments.explain else []
     records = [

@@ -15,8 +15,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gemini.media.opening import open_collection
+    from gemini.media import FileIndex
 
-    with open_collection(arguments.index, read_only=True) as files:
+    with FileIndex.open(arguments.index, read_only=True) as files:
         files.index.verify()
     print_line(f"{arguments.index} is intact.")

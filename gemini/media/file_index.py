@@ -14,11 +14,12 @@ from gemini.index import Index
 from gemini.media.inputs import PathLike, absolute, choose_kind, gather, read_queries
 from gemini.media.intake import Intake
 from gemini.media.kinds.base import Kind, Link, Where, id_path, path_id
-from gemini.media.ledger import Ledger, check_options
+from gemini.media.ledger import Ledger, check_options, flag
 from gemini.media.page import Section, write_page
 from gemini.media.results import Match, Query, Summary
 from gemini.media.tables.table import SPELLING_OPTIONS
 from gemini.search.results import Explanation
+from gemini.series.shelf import open_any
 
 
 class FileIndex:
@@ -45,19 +46,20 @@ class FileIndex:
     ) -> Self:
         """Make a collection at `path`, or in memory if that is None, of files and folders.
 
-        `kind` is "pictures", "sound", "documents", "words" or "vectors"; by default, what most of
-        the files are. The options are those of `read_table`, and `lsi` for documents.
+        `kind` is "pictures", "sound", "documents", "words", "vectors" or "series"; by default,
+        what most of the files are. The options are those of `read_table`, `lsi` for documents, and
+        `window` and `normalize` for series.
         """
         found = gather(inputs)
-        chosen = choose_kind(found, kind, metric)
         options = {name: value for name, value in options.items() if value is not None}
+        chosen = choose_kind(found, kind or ("series" if "window" in options else None), metric)
         check_options(chosen, options)
         if not (paths := found.of_kind(chosen.suffixes)):
             raise ValueError(f"found no {chosen.name} in {', '.join(map(str, inputs))}")
         spelling = {name: options.pop(name) for name in SPELLING_OPTIONS if name in options}
-        default_metric = chosen(options | spelling).default_metric(paths)
+        describer = chosen(options | spelling)
         had_folder = path is not None and absolute(path).exists()
-        files = cls(Index(metric=metric or default_metric, path=path))
+        files = cls(describer.new_index(metric or describer.default_metric(paths), path))
         try:
             files._ledger.update_settings(chosen.name, options)
             files.summary = Intake(files.index, files._ledger, spelling).run(found, progress)
@@ -74,8 +76,8 @@ class FileIndex:
 
     @classmethod
     def open(cls, path: PathLike, read_only: bool = False) -> Self:
-        """Open a collection. One that `gemini.Index` built takes tables, or words, as queries."""
-        return cls(Index.open(path, read_only))
+        """Open a collection. One that `Index` or `SeriesIndex` built takes tables or words."""
+        return cls(open_any(path, read_only))
 
     def add(self, *inputs: PathLike, progress: bool = False, **options: Any) -> Summary:
         """Add new files, replace changed ones and pass over the rest.
@@ -89,10 +91,11 @@ class FileIndex:
     def _spelling(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options of one call. Those that shape the descriptors may only be repeated."""
         settings = self._ledger.kind().settings
-        for name in options.keys() & {"lsi", "id_column"}:
+        for name in options.keys() & {"lsi", "id_column", "window", "normalize"}:
             if self._ledger.files() and options[name] != settings.get(name):
-                flag = "--" + name.replace("_", "-")
-                raise ValueError(f"{flag} was {settings.get(name)!r} at build, and cannot change")
+                raise ValueError(
+                    f"{flag(name)} was {settings.get(name)!r} at build, and cannot change"
+                )
         return options
 
     def remove(self, *targets: PathLike | int, missing: bool = False) -> int:
@@ -158,8 +161,9 @@ class FileIndex:
         **options: Any,
     ) -> Iterator[tuple[str, Explanation]]:
         """Each query's label and `Index.explain`. For a sound clip, that is of its first window."""
-        for query in read_queries(queries, self._ledger.kind(options), typed):
-            yield query.label, self.index.explain(query.objects[:1], k, where, radius=radius)
+        kind = self._ledger.kind(options)
+        for query in read_queries(queries, kind, typed):
+            yield query.label, kind.explain(self.index, query, k, radius, where)
 
     def duplicates(
         self, radius: float | None = None, html: PathLike | None = None

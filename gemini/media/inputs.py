@@ -72,12 +72,13 @@ def choose_kind(found: Inputs, name: str | None, metric: object) -> type[Kind]:
     """The kind named, or the one that the metric implies, or the one that most files are of."""
     if name is not None:
         if name not in KINDS:
-            raise ValueError(f"unknown kind {name!r}; choose from {', '.join(KINDS)} or series")
+            raise ValueError(f"unknown kind {name!r}; choose from {', '.join(KINDS)}")
         return KINDS[name]
     if isinstance(metric, str) and metric.lower() == KINDS["words"].metric:
         return KINDS["words"]
     suffixes = [path.suffix.lower() for path in found.files if path.suffix]
-    counts = {kind: sum(suffix in kind.suffixes for suffix in suffixes) for kind in KINDS.values()}
+    guessable = (kind for kind in KINDS.values() if kind is not KINDS["series"])
+    counts = {kind: sum(suffix in kind.suffixes for suffix in suffixes) for kind in guessable}
     if not any(counts.values()):
         raise ValueError("found no file of a known kind; name one with --kind")
     return max(counts, key=counts.__getitem__)

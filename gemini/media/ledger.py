@@ -37,12 +37,14 @@ class Ledger:
         self._cached: tuple[dict[str, Any] | None, dict[str, Any]] = (None, {})
 
     def kind(self, options: dict[str, Any] | None = None) -> Kind:
-        """How files are described now. An index built from arrays or strings has no record."""
+        """How files are described now. An index that was not built from files has no record."""
         head = self._index._note(_HEAD)
         if head is None:
             info = self._index.info()
             name = "words" if "levenshtein" in info["metric"].lower() else "vectors"
-            settings = {"width": info["width"]} if info["width"] else {}
+            name = "series" if "window" in info else name
+            settings = {key: info[key] for key in ("width", "window") if info.get(key)}
+            settings |= {"normalize": info["normalize"]} if "normalize" in info else {}
         elif head["version"] > DESCRIPTOR_VERSION or head["kind"] not in KINDS:
             raise NewerFormatError(f"{self._index.path} describes files as a later release does")
         else:
@@ -103,4 +105,9 @@ def present(index: Index, ids: list[Any]) -> list[Any]:
 def check_options(kind: type[Kind], options: dict[str, Any]) -> None:
     """Refuse an option that this kind of file has no use for."""
     for name in options.keys() - set(kind.options):
-        raise ValueError(f"--{name.replace('_', '-')} does not apply to {kind.name}")
+        raise ValueError(f"{flag(name)} does not apply to {kind.name}")
+
+
+def flag(option: str) -> str:
+    """How the command line spells an option."""
+    return "--no-normalize" if option == "normalize" else "--" + option.replace("_", "-")

@@ -6,15 +6,24 @@ from typing import Any
 
 import numpy as np
 
+from gemini.arguments import check_count
 from gemini.metrics.arrays import LARGEST_VALUE, as_real_array
 from gemini.metrics.dtw import DTW
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.registry import resolve_metric
+from gemini.series.trails import Comparison
 from index_store.native.numbers import KINDS
 from index_store.rows import Array, Ragged, offsets_of
 
 
-def as_warping(metric: Any) -> DTW:
+def as_comparison(window: Any, metric: Any, normalize: Any) -> Comparison:
+    """A user's options for comparing windows."""
+    if not isinstance(normalize, bool | np.bool_):
+        raise TypeError(f"normalize must be True or False, not {normalize!r}")
+    return Comparison(check_count("window", window), _as_warping(metric), bool(normalize))
+
+
+def _as_warping(metric: Any) -> DTW:
     """A user's `metric=`. Euclidean distance is warping that cannot leave the diagonal."""
     resolved = resolve_metric(metric)
     if isinstance(resolved, Euclidean):

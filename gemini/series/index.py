@@ -1,5 +1,6 @@
 """`SeriesIndex`, the public face of subsequence search."""
 
+import time
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -8,7 +9,9 @@ import numpy as np
 from gemini.arguments import check_count, check_radius, check_threads
 from gemini.metrics.arrays import as_matrix
 from gemini.metrics.warping import Probe, probe_for
-from gemini.series.arguments import as_warping, check_exclusion, read_series
+from gemini.search.harvest import REFINING
+from gemini.search.results import Explanation, Neighbors, Stage
+from gemini.series.arguments import as_comparison, check_exclusion, read_series
 from gemini.series.matching import Library, Matches
 from gemini.series.trails import Comparison, TrailIndexer
 from gemini.series.windows import as_window
@@ -17,9 +20,16 @@ from index_store.errors import StoreError
 from index_store.folder import PathLike
 
 
-def _indexer_for(settings: dict[str, Any]) -> TrailIndexer:
+class WholeObjectsError(StoreError):
+    """A folder that was opened for its windows holds an ordinary index."""
+
+
+def indexer_for(settings: dict[str, Any]) -> TrailIndexer:
+    """The indexer of a collection with these settings."""
     if "subsequences" not in settings:
-        raise StoreError("this folder holds an index of whole objects; open it with gemini.Index")
+        raise WholeObjectsError(
+            "this folder holds an index of whole objects; open it with gemini.Index"
+        )
     return TrailIndexer(Comparison.from_settings(settings["subsequences"]))
 
 
@@ -33,15 +43,13 @@ class SeriesIndex:
     [2, 6]
     """
 
-    def __init__(self, collection: Collection) -> None:
+    def __init__(self, collection: Collection, where: dict[str, Any] | None = None) -> None:
         if not isinstance(collection, Collection):
             raise TypeError("a SeriesIndex is made by SeriesIndex.build or SeriesIndex.open")
         snapshot = collection.snapshot()
         self._collection = collection
         self._comparison = Comparison.from_settings(snapshot.settings["subsequences"])
-        segments = [part.segment.searcher for part in snapshot.parts]
-        numbers = snapshot.ids_at(np.arange(len(snapshot)))
-        self._open_library: Library | None = Library(segments, numbers, self.window)
+        self._open_library: Library | None = Library(snapshot, where, self.window)
 
     @classmethod
     def build(
@@ -58,19 +66,17 @@ class SeriesIndex:
         shifted and scaled to mean 0 and variance 1, and a flat one becomes zeros. A series that is
         shorter than the window has no matches. Nothing at `path` is overwritten.
         """
-        if not isinstance(normalize, bool | np.bool_):
-            raise TypeError(f"normalize must be True or False, not {normalize!r}")
-        comparison = Comparison(check_count("window", window), as_warping(metric), bool(normalize))
+        comparison = as_comparison(window, metric, normalize)
         rows, numbers = read_series(series, comparison.window)
         settings = {"subsequences": comparison.settings()}
         return cls(
-            Collection.create(path, settings, _indexer_for, lambda new: new.add([rows], numbers))
+            Collection.create(path, settings, indexer_for, lambda new: new.add([rows], numbers))
         )
 
     @classmethod
     def open(cls, path: PathLike) -> Self:
         """Open a saved index, after checking every byte of it against its checksum."""
-        collection = Collection.open(path, _indexer_for, read_only=True)
+        collection = Collection.open(path, indexer_for, read_only=True)
         try:
             collection.verify()
             return cls(collection)
@@ -111,7 +117,29 @@ class SeriesIndex:
         library, threads = self._library, check_threads(threads)
         return self._answer(query, lambda probe: library.within(probe, radius, zone, threads))
 
-    def _answer(self, query: Any, search: Callable[[Probe], Matches]) -> Matches | list[Matches]:
+    def _explain(
+        self, query: Any, k: int, radius: float | None, exclusion: int | None
+    ) -> Explanation:
+        """Answer one query, by `radius` if there is one, and count the windows at each stage."""
+        library, zone = self._library, check_exclusion(exclusion, self.window)
+        stages: dict[str, Stage] = {}
+
+        def search(probe: Probe) -> Matches:
+            if radius is None:
+                return library.nearest(probe, k, zone, None, stages)
+            return library.within(probe, radius, zone, None, stages)
+
+        began = time.perf_counter()
+        distances, series, _ = self._answer(query, search)
+        seconds = time.perf_counter() - began
+        refined = 0
+        if stages:
+            stages[REFINING] = stages[REFINING]._replace(left=len(distances))
+            refined = stages[REFINING].examined
+        found = Neighbors(distances, series)
+        return Explanation(found, len(self), refined, tuple(stages.values()), seconds, True)
+
+    def _answer(self, query: Any, search: Callable[[Probe], Matches]) -> Any:
         window, metric, normalize = self._comparison
         queries, single = as_matrix(query)
         if (length := queries.shape[1] if len(queries) else np.shape(query)[-1]) != window:
@@ -151,4 +179,4 @@ class SeriesIndex:
 
 
 def _from_state(state: dict[str, Any]) -> SeriesIndex:
-    return SeriesIndex(Collection.from_state(state, _indexer_for))
+    return SeriesIndex(Collection.from_state(state, indexer_for))

@@ -1,25 +1,29 @@
 """One query's search for windows: trails in order of their bound, under a shrinking cutoff."""
 
+import time
 from bisect import bisect_right
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gemini.metrics.warping import Probe, bench_for, benches_at_once
 from gemini.search.collector import COUNTS, Collector, Members
-from gemini.search.harvest import Harvest
+from gemini.search.harvest import REFINING, Harvest
+from gemini.search.results import Stage
 from gemini.series.exclusion import survivors
 from gemini.series.trails import Trails
-from gemini.series.windows import reading_for, search_trails
+from gemini.series.windows import COUNT, START, reading_for, search_trails
+from index_store import masks
 from index_store.native.jit import frozen
 from index_store.native.threads import available_cores, parallel_map, spans
 from index_store.rows import Array, offsets_of
+from index_store.snapshot import Snapshot
 
 _FIRST_ROUND, _GROWTH = 16, 2  # In trails.
 _SEEDS_A_MATCH = 256
 _TRAILS_AT_ONCE = 256
+_TREE, _MEANS = "R-tree", "segment means"
 _ONLY_ROW = frozen(np.ones(1, np.uint16)), frozen(np.zeros(1, np.int32))
 
 
@@ -34,35 +38,68 @@ class Matches(NamedTuple):
 class Library:
     """The series of all segments, end to end. A window's position is where it starts in them."""
 
-    def __init__(self, segments: Sequence[Trails], numbers: Array, window: int) -> None:
-        self.segments, self.numbers = segments, numbers  # The users' numbers for the series.
-        lengths = np.concatenate([np.diff(trails.series.offsets) for trails in segments])
-        self.starts, self.window_counts = offsets_of(lengths), lengths - window + 1
-        self.bases = offsets_of(np.array([trails.series.offsets[-1] for trails in segments]))
-        self.size, self.most_windows = int(self.window_counts.sum()), int(self.window_counts.max())
+    def __init__(self, snapshot: Snapshot, where: Any, window: int) -> None:
+        self.segments: list[Trails] = []
+        self.wanted_trails: list[Array | None] = []  # None if all of a segment's are.
+        nothing = np.empty(0, np.int64)
+        places, lengths, window_counts = [nothing], [nothing], [nothing]
+        for segment, base, mask, count in snapshot.select(where):
+            trails, rows = segment.searcher, np.arange(len(segment))
+            offsets, is_wanted = trails.series.offsets, masks.holds(mask, rows)
+            self.segments.append(trails)
+            self.wanted_trails.append(
+                is_wanted[np.searchsorted(offsets, trails.table[:, START], "right") - 1]
+                if count < len(rows)
+                else None
+            )
+            places.append(base + rows)
+            lengths.append(np.diff(offsets))
+            window_counts.append((lengths[-1] - window + 1) * is_wanted)
+        self.ids = snapshot.ids_at(np.concatenate(places))
+        self.starts = offsets_of(np.concatenate(lengths))
+        self.bases = np.cumsum([part.sum() for part in lengths])
+        self.window_counts = np.concatenate(window_counts)
+        self.size = int(self.window_counts.sum())
+        self.most_windows = int(self.window_counts.max(initial=0))
 
     def spaced(self, distances: Array, positions: Array, zone: int) -> Matches:
         """The sorted findings that no better one suppresses."""
         series = np.searchsorted(self.starts, positions, "right") - 1
         kept = survivors(series, positions, zone)
         series = series[kept]
-        return Matches(distances[kept], self.numbers[series], positions[kept] - self.starts[series])
+        return Matches(distances[kept], self.ids[series], positions[kept] - self.starts[series])
 
-    def nearest(self, probe: Probe, k: int, zone: int, threads: int | None) -> Matches:
+    def nearest(
+        self,
+        probe: Probe,
+        k: int,
+        zone: int,
+        threads: int | None,
+        stages: dict[str, Stage] | None = None,
+    ) -> Matches:
         """The first k windows that are left when each suppresses those within `zone` steps."""
+        if not self.size:
+            return self.within(probe, 0, zone, threads)
         zone = min(zone, self.most_windows)
         k = min(k, int((-(-self.window_counts // (zone + 1))).sum()))
         # Each match suppresses at most 2 * zone windows, so the k-th is among this many nearest.
         harvest = Harvest(1, min((k - 1) * (2 * zone + 1) + 1, self.size))
         search = _Search(self, probe, harvest, k, zone, threads)
-        search.run()
+        search.run(stages)
         distances, series, offsets = self.spaced(*search.findings(), zone)
         return Matches(distances[:k], series[:k], offsets[:k])
 
-    def within(self, probe: Probe, radius: float, zone: int, threads: int | None) -> Matches:
+    def within(
+        self,
+        probe: Probe,
+        radius: float,
+        zone: int,
+        threads: int | None,
+        stages: dict[str, Stage] | None = None,
+    ) -> Matches:
         """The same, of the windows within a radius."""
         harvest = Harvest(1, 0, radius)
-        _Search(self, probe, harvest, 0, zone, threads).run()
+        _Search(self, probe, harvest, 0, zone, threads).run(stages)
         distances, positions, _ = harvest.within()
         return self.spaced(distances, positions, min(zone, self.most_windows))
 
@@ -83,17 +120,26 @@ class _Search:
         self.threads = min(threads or available_cores(), available_cores())
         self.k, self.zone, self.cutoff = k, zone, harvest.cutoff(0)
 
-    def run(self) -> None:
-        for trails, base in zip(self.library.segments, self.library.bases.tolist(), strict=False):
+    def run(self, stages: dict[str, Stage] | None) -> None:
+        """Search, and fill `stages`, if given, with how many windows each step dealt with."""
+        library, began = self.library, time.perf_counter()
+        self.harvest.explaining = stages is not None
+        segments = zip(
+            library.segments, library.wanted_trails, library.bases.tolist(), strict=False
+        )
+        for trails, wanted, base in segments:
+            is_new = np.ones(len(trails.table), bool) if wanted is None else wanted.copy()
             origin, box = Members(*_ONLY_ROW, base), trails.envelope.box(self.probe)
-            seeds = np.empty(0, np.int64)
             if self.k and self.cutoff == np.inf:
                 seeds = trails.tree.nearest(*box, _SEEDS_A_MATCH * self.k, 2)
-                self._sweep(trails, seeds, box, origin)
+                self._sweep(trails, seeds[is_new[seeds]], box, origin)
+                is_new[seeds] = False
             rows = trails.tree.within(*box, trails.envelope.radius(self.cutoff), 2)
-            is_new = np.ones(len(trails.table), bool)
-            is_new[seeds] = False
             self._sweep(trails, rows[is_new[rows]], box, origin)
+        if stages is not None and (swept := self.harvest.stages):
+            rest = time.perf_counter() - began - sum(stage.seconds for stage in swept.values())
+            stages[_TREE] = Stage(_TREE, library.size, swept[_MEANS].examined, rest)
+            stages.update(swept)
 
     def findings(self) -> tuple[Array, Array]:
         """The sorted distances and positions that a kNN search holds within its cutoff."""
@@ -106,14 +152,19 @@ class _Search:
     def _sweep(
         self, trails: Trails, rows: Array, box: tuple[Array, Array], origin: Members
     ) -> None:
+        began = time.perf_counter()
         table, gaps = trails.ranked(rows, box, trails.envelope.radius(self.cutoff), self.threads)
-        done = 0
+        done, ranked = 0, time.perf_counter()
         while done < (end := bisect_right(gaps, trails.envelope.radius(self.cutoff))):
             if self.k:
                 end = min(end, _FIRST_ROUND + done * _GROWTH)
             self._measure(trails, table[done:end], origin)
             done = end
             self._tighten()
+        if self.harvest.explaining:
+            n_read = table[:done, COUNT].sum()
+            self.harvest.record(_MEANS, trails.table[rows, COUNT].sum(), n_read, ranked - began)
+            self.harvest.record(REFINING, n_read, 0, time.perf_counter() - ranked)
 
     def _measure(self, trails: Trails, table: Array, origin: Members) -> None:
         signal, probe = trails.signal, self.probe

@@ -109,6 +109,18 @@ def test_duplicate_rows_are_plotted_with_their_metadata(run, browse, tmp_path):
     assert len(document.all("polyline")) == 2
 
 
+def test_a_match_in_a_series_is_drawn_over_its_query(run, browse, tmp_path):
+    walk = np.random.default_rng(0).standard_normal(3000).cumsum()
+    np.save("walk.npy", walk)
+    np.save("query.npy", 5 * walk[1200:1232] + 100)
+    run("build", "index", "walk.npy", "--window", 32)
+    run("search", "index", "query.npy", "-k", 2, "--html", "page.html")
+    document = browse()
+    query, under, best, _, second = (line.attributes["points"] for line in document.all("polyline"))
+    assert query == under == best != second and len(query.split()) == 32
+    assert any(text.endswith("at point 1,200") for text in document.all("div")[1].texts)
+
+
 def test_a_clip_s_page_gives_the_time_and_survives_a_moved_file(run, tmp_path):
     run("build", "index", write_tunes(tmp_path / "music", 2))
     soundfile.write("clip.wav", tune(1, 8000, 4.5, 3), 8000)

@@ -5,14 +5,13 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from gemini.index import Index, PathLike
 from gemini.media.results import Match, Preview, Query
-
-if TYPE_CHECKING:
-    from gemini.index import Index
+from gemini.search.results import Explanation
 
 Where = dict[str, Any] | None
 Link = tuple[Any, Any, float]
@@ -75,6 +74,10 @@ class Kind(ABC):
         """The metric for a new collection of these files."""
         return self.metric
 
+    def new_index(self, metric: Any, path: PathLike | None) -> Index:
+        """An empty index for such objects."""
+        return Index(metric=metric, path=path)
+
     def learn(self, paths: Sequence[Path]) -> dict[str, Any]:
         """The settings that must be added or changed before these files are described."""
         return {}
@@ -104,7 +107,7 @@ class Kind(ABC):
         raise ValueError(f"a query among {self.name} must be a file, not the text {text!r}")
 
     def find(
-        self, index: "Index", queries: list[Query], k: int, radius: float | None, where: Where
+        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
     ) -> list[list[Match]]:
         """Each query's `k` nearest, or all within `radius` if that is given."""
         batch = self.join([query.objects for query in queries])
@@ -118,11 +121,17 @@ class Kind(ABC):
             for query, (distances, ids) in zip(queries, results, strict=True)
         ]
 
-    def links(self, index: "Index", radius: float) -> list[Link]:
+    def explain(
+        self, index: Index, query: Query, k: int, radius: float | None, where: Where
+    ) -> Explanation:
+        """What each stage of a query's search did."""
+        return index.explain(query.objects[:1], k, where, radius=radius)
+
+    def links(self, index: Index, radius: float) -> list[Link]:
         """The pairs that count as duplicates."""
         return list(zip(*(part.tolist() for part in index.pairs(radius=radius)), strict=True))
 
-    def members(self, index: "Index", ids: list[Any], distances: list[float]) -> list[Match]:
+    def members(self, index: Index, ids: list[Any], distances: list[float]) -> list[Match]:
         """A group of duplicates, given by the ids that `links` uses."""
         return as_matches(index, str(ids[0]), ids, distances)
 
@@ -131,11 +140,11 @@ class Kind(ABC):
         """How a page shows a query."""
 
     @abstractmethod
-    def preview_match(self, index: "Index", match: Match, query: Query | None) -> Preview:
+    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
         """How a page shows a match. A duplicate has no query."""
 
 
-def as_matches(index: "Index", label: str, ids: list[Any], distances: list[float]) -> list[Match]:
+def as_matches(index: Index, label: str, ids: list[Any], distances: list[float]) -> list[Match]:
     """Found objects, with their metadata."""
     found = zip(ids, distances, index.metadata(ids) if ids else [], strict=True)
     return [Match(label, id_, distance, None, metadata or {}) for id_, distance, metadata in found]

@@ -3,19 +3,17 @@
 import io
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from gemini.extras import require
+from gemini.index import Index
 from gemini.media.kinds.base import Described, Kind, file_metadata, id_path, path_id
 from gemini.media.results import Match, Preview, Query
 from gemini.media.viewing import view
 from index_store.rows import Array
-
-if TYPE_CHECKING:
-    from gemini.index import Index
 
 _SIDE = 32
 _DECODED_SIDE = 4 * _SIDE
@@ -92,5 +90,5 @@ class Pictures(Kind):
     def preview_query(self, query: Query) -> Preview:
         return _thumbnail(query.path or Path(query.label))
 
-    def preview_match(self, index: "Index", match: Match, query: Query | None) -> Preview:
+    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
         return _thumbnail(id_path(match.id))

@@ -3,18 +3,16 @@
 from collections import Counter, defaultdict
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gemini.index import Index
 from gemini.media.errors import UnreadableFileError
 from gemini.media.kinds.base import Described, Kind, Link, Where, file_metadata, id_path, path_id
 from gemini.media.listening import FRAME_SECONDS, read_spectrogram
 from gemini.media.results import Match, Preview, Query
 from index_store.rows import Array
-
-if TYPE_CHECKING:
-    from gemini.index import Index
 
 # A window is this many frames, end to end.
 _SLICES, _SLICES_A_SECOND = 12, round(1 / FRAME_SECONDS)
@@ -66,7 +64,7 @@ class _Hit(NamedTuple):
     window: dict[str, Any]
 
 
-def _best_hits(index: "Index", query: Query, results: Any) -> list[_Hit]:
+def _best_hits(index: Index, query: Query, results: Any) -> list[_Hit]:
     """A hit for each recording, nearest first, from a result for each of the clip's windows."""
     clip_starts = np.repeat(np.asarray(query.starts), [len(ids) for _, ids in results])
     distances, ids = (np.concatenate(part) for part in zip(*results, strict=True))
@@ -78,7 +76,7 @@ def _best_hits(index: "Index", query: Query, results: Any) -> list[_Hit]:
     return list(hits.values())
 
 
-def _nearest_hits(index: "Index", query: Query, k: int, where: Where) -> list[_Hit]:
+def _nearest_hits(index: Index, query: Query, k: int, where: Where) -> list[_Hit]:
     """Rounds of search, each leaving out the recordings that earlier rounds have ranked."""
     hits: list[_Hit] = []
     while len(hits) < k:
@@ -97,7 +95,7 @@ def _both(first: Where, second: Where) -> Where:
     return {"$and": [first, second]} if first and second else first or second
 
 
-def _timed(index: "Index", query: Query, hits: list[_Hit], where: Where) -> list[Match]:
+def _timed(index: Index, query: Query, hits: list[_Hit], where: Where) -> list[Match]:
     """Find where in each recording the clip starts, from finely spaced windows around its hit."""
 
     @cache
@@ -152,7 +150,7 @@ class Sounds(Kind):
         return [Query(path_id(path), windows.describe(chosen), path, windows.starts[chosen])]
 
     def find(
-        self, index: "Index", queries: list[Query], k: int, radius: float | None, where: Where
+        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
     ) -> list[list[Match]]:
         def hits(query: Query) -> list[_Hit]:
             if radius is None:
@@ -161,7 +159,7 @@ class Sounds(Kind):
 
         return [_timed(index, query, hits(query), where) for query in queries]
 
-    def links(self, index: "Index", radius: float) -> list[Link]:
+    def links(self, index: Index, radius: float) -> list[Link]:
         """Two recordings are duplicates if half of each one's windows are near the other's."""
         ids = index.ids().tolist()
         paths = {id_: row["path"] for id_, row in zip(ids, index.metadata(ids), strict=True)}
@@ -181,12 +179,12 @@ class Sounds(Kind):
         links = [(a, b, max(median(a, b), median(b, a))) for a, b in nearest if a < b]
         return [link for link in links if link[2] <= radius]
 
-    def members(self, index: "Index", ids: list[Any], distances: list[float]) -> list[Match]:
+    def members(self, index: Index, ids: list[Any], distances: list[float]) -> list[Match]:
         found = zip(ids, distances, strict=True)
         return [Match(ids[0], id_, gap, None, file_metadata(Path(id_))) for id_, gap in found]
 
     def preview_query(self, query: Query) -> Preview:
         return _loudness_curve(query.path or Path(query.label), 0)
 
-    def preview_match(self, index: "Index", match: Match, query: Query | None) -> Preview:
+    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
         return _loudness_curve(id_path(match.id), match.offset or 0)

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from gemini.index import Index
 from gemini.media.errors import UnreadableFileError
 from gemini.media.kinds.base import Described, Kind, path_id
 from gemini.media.results import Match, Preview, Query
@@ -16,9 +17,6 @@ from gemini.media.tables import READERS, Table, TableOptions, load_table
 from gemini.media.tables.arrays import declared_metric
 from gemini.media.tables.table import OPTION_NAMES, folded, listed
 from index_store.rows import Array
-
-if TYPE_CHECKING:
-    from gemini.index import Index
 
 _MOST_LISTED_COLUMNS = 12
 
@@ -28,6 +26,12 @@ def typed_numbers(text: str) -> Array:
     with suppress(ValueError):
         return np.array(re.split(r"\s*,\s*|\s+", text.strip().strip("[]").strip()), np.float64)
     raise ValueError(f"{text!r} is neither a file nor a list of numbers such as 1.5,2,3")
+
+
+def table_options(settings: dict[str, Any]) -> TableOptions:
+    """How a collection with these settings reads tables."""
+    given = {name: settings[name] for name in OPTION_NAMES if name in settings}
+    return TableOptions(**given, known_columns=settings.get("known_columns"))
 
 
 class Vectors(Kind):
@@ -40,8 +44,7 @@ class Vectors(Kind):
 
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__(settings)
-        given = {name: settings[name] for name in self.options if name in settings}
-        self._options = TableOptions(**given, known_columns=settings.get("known_columns"))
+        self._options = table_options(settings)
 
     def default_metric(self, paths: Sequence[Path]) -> str:
         return next(filter(None, map(declared_metric, paths[:1])), self.metric)
@@ -95,7 +98,7 @@ class Vectors(Kind):
     def preview_query(self, query: Query) -> Preview:
         return Preview(curve=query.objects[0])
 
-    def preview_match(self, index: "Index", match: Match, query: Query | None) -> Preview:
+    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
         vector = index.get(match.id)
         facts = ", ".join(f"{key}: {value}" for key, value in (match.metadata or {}).items())
         return Preview(curve=vector if isinstance(vector, np.ndarray) else None, text=facts[:280])

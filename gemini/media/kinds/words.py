@@ -3,15 +3,13 @@
 import unicodedata
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from gemini.index import Index
 from gemini.media.decoding import check_encoding, lines, read_text
 from gemini.media.errors import reading
 from gemini.media.kinds.base import Described, Kind
 from gemini.media.results import Match, Preview, Query
-
-if TYPE_CHECKING:
-    from gemini.index import Index
 
 MAX_WORD_LENGTH = 10_000
 
@@ -53,6 +51,6 @@ class Words(Kind):
     def preview_query(self, query: Query) -> Preview:
         return Preview()
 
-    def preview_match(self, index: "Index", match: Match, query: Query | None) -> Preview:
+    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
         word = index.get(match.id)
         return Preview(text=None if word == match.id else word)

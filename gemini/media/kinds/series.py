@@ -1,0 +1,151 @@
+"""Long series from tables and arrays, searched for the stretches most like a short query."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from gemini.arguments import check_count
+from gemini.index import Index, PathLike
+from gemini.media.errors import UnreadableFileError, reading, warn
+from gemini.media.kinds.base import Described, Kind, Link, Where, file_metadata, path_id
+from gemini.media.kinds.vectors import table_options, typed_numbers
+from gemini.media.results import Match, Preview, Query
+from gemini.media.tables import READERS, Table, TableOptions, load_table
+from gemini.media.tables.table import OPTION_NAMES, listed
+from gemini.search.results import Explanation
+from gemini.series.shelf import SeriesShelf
+from gemini.series.windows import as_window
+from index_store.rows import Array
+
+
+def _without_time(
+    path: Path, series: Array, names: Sequence[object]
+) -> tuple[Array, Sequence[object]]:
+    """Leave out the columns that only rise or only fall, unless all do."""
+    earlier, later = series[:, :-1], series[:, 1:]
+    is_time: Array = np.asarray((later > earlier).all(axis=1) | (later < earlier).all(axis=1))
+    if is_time.all() or not is_time.any():
+        return series, names
+    shown = listed(compress(names, is_time))
+    warn(path, f"column {shown} never turns, so is taken for time and left out; see --columns")
+    return series[~is_time], list(compress(names, ~is_time))
+
+
+class Series(Kind):
+    """A file holds a series in each numeric column or, if its rows are long enough, in each row."""
+
+    name = "series"
+    suffixes = frozenset({*READERS, ".txt", ".dat"})
+    options = (*OPTION_NAMES, "window", "normalize", "exclusion")
+    accepts_text = True
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        super().__init__(settings)
+        if "window" not in settings:
+            raise ValueError("series need --window, the number of points in a query")
+        self._window = check_count("window", settings["window"])
+        self._normalize = settings.get("normalize", True)
+        self._options = replace(table_options(settings), series=True)
+
+    def new_index(self, metric: Any, path: PathLike | None) -> Index:
+        return SeriesShelf.create(path, self._window, metric, self._normalize)
+
+    def learn_from(self, described: Described) -> dict[str, Any]:
+        # Later files and queries may have no header, and so no columns of those names.
+        if self._options.columns and not self._options.known_columns and described.columns:
+            return {"known_columns": described.columns, "columns": None}
+        return {}
+
+    def _runs_along_rows(self, path: Path, table: Table) -> bool:
+        n_rows, width = table.vectors.shape
+        if table.ids is not None or len(table.columns or ()) not in (0, width):  # Or lists.
+            return True
+        if min(n_rows, width) < self._window or width == 1:
+            return bool(width > n_rows)
+        if table.columns is not None:
+            warn(path, "each column is read as a series; --id-column makes it each row")
+        return table.columns is None
+
+    def _read(self, path: Path, options: TableOptions) -> tuple[dict[str, Array], Table]:
+        """The file's series, by id."""
+        table, file = load_table(path, options), path_id(path)
+        names: Sequence[object]
+        if self._runs_along_rows(path, table):
+            series, names = table.vectors, range(len(table.vectors))
+        else:
+            series = table.vectors.T
+            names = table.columns or range(1, len(series) + 1)
+            is_chosen = options.columns or (options.known_columns and table.columns)
+            if len(series) > 1 and not is_chosen:
+                series, names = _without_time(path, series, names)
+        ids = table.ids or ([f"{file}#{name}" for name in names] if len(series) > 1 else [file])
+        return dict(zip(ids, series, strict=True)), table
+
+    def describe(self, path: Path) -> Described:
+        series, table = self._read(path, self._options)
+        if (length := len(next(iter(series.values())))) < self._window:
+            raise UnreadableFileError(
+                f"{path}: its series have {length:,} points, but the window is {self._window}"
+            )
+        prefix = f"{path_id(path)}#"
+        metadata = [
+            file_metadata(path) | ({"series": id_.removeprefix(prefix)} if len(series) > 1 else {})
+            for id_ in series
+        ]
+        return Described(list(series.values()), list(series), metadata, table.columns)
+
+    def join(self, batches: list[Any]) -> Any:
+        return [series for batch in batches for series in batch]
+
+    def _whole(self, points: Array, origin: str) -> Array:
+        if len(points) != self._window:
+            raise ValueError(
+                f"{origin} has {len(points):,} points, but the window is {self._window}"
+            )
+        return points
+
+    def file_queries(self, path: Path) -> list[Query]:
+        series, _ = self._read(path, replace(self._options, queries=True))
+        with reading(path):
+            return [Query(id_, self._whole(each, "a query")) for id_, each in series.items()]
+
+    def typed_query(self, text: str) -> Query:
+        return Query(text, self._whole(typed_numbers(text), repr(text)))
+
+    def find(
+        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
+    ) -> list[list[Match]]:
+        windows, exclusion = cast(SeriesShelf, index).windows(where), self.settings.get("exclusion")
+
+        def matches(query: Query) -> list[Match]:
+            if radius is None:
+                found = windows.search(query.objects, k, exclusion)
+            else:
+                found = windows.range_search(query.objects, radius, exclusion)
+            distances, ids, offsets = (field.tolist() for field in found)
+            listing = zip(ids, distances, offsets, index.metadata(ids) if ids else [], strict=True)
+            return [Match(query.label, *fields) for fields in listing]
+
+        return [matches(query) for query in queries]
+
+    def explain(
+        self, index: Index, query: Query, k: int, radius: float | None, where: Where
+    ) -> Explanation:
+        windows = cast(SeriesShelf, index).windows(where)
+        return windows._explain(query.objects, k, radius, self.settings.get("exclusion"))
+
+    def links(self, index: Index, radius: float) -> list[Link]:
+        raise ValueError("long series have no duplicates to list; search for a stretch of one")
+
+    def preview_query(self, query: Query) -> Preview:
+        return Preview(curve=as_window(np.array(query.objects, np.float64), self._normalize))
+
+    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
+        start = int(match.offset or 0)
+        points = index.get(match.id)[start : start + self._window]
+        extent = f"from {points.min():.4g} to {points.max():.4g}"
+        return Preview(curve=as_window(points, self._normalize), text=f"values {extent}")

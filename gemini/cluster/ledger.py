@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from index_store import masks
-from index_store.ids import read_ids
 from index_store.rows import Array
 from index_store.snapshot import Part, Snapshot
 
@@ -47,9 +46,9 @@ class Ledger:
         stamps, lengths = np.append(self.stamps, stamp), np.append(self.lengths, length)
         return replace(self, stamps=stamps, lengths=lengths)
 
-    def without(self, snapshot: Snapshot, ids: Array | list[object]) -> "Ledger":
+    def without(self, snapshot: Snapshot, ids: list[object]) -> "Ledger":
         """This ledger after objects of the snapshot that it describes were removed."""
-        found = snapshot.find_all(read_ids(ids))
+        found = snapshot.find_all(ids)
         positions = np.concatenate([hits.ranks + np.int64(hits.part.base) for hits in found])
         runs = self.starts(snapshot).searchsorted(np.unique(positions), "right") - 1
         lengths = self.lengths - np.bincount(runs, minlength=len(self.lengths))

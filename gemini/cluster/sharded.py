@@ -157,7 +157,7 @@ class ShardedIndex:
         """For each neighbour in order: its query, its distance and its id."""
         if question.where is not None:
             filters.parse(question.where)
-        allowed = None if among is None else read_ids(among).to_array()
+        allowed = None if among is None else read_ids(among, skip_huge=True).to_array()
 
         def action(manifest: Manifest, tasks: Tasks) -> tuple[Array, Array, Array]:
             columns = [(np.empty(0, np.int64), np.empty(0), _no_ids(manifest))]
@@ -211,7 +211,7 @@ class ShardedIndex:
 
     def _fetch(self, column: str, given: Any) -> tuple[list[Any], Array]:
         """The shards' parts of a column, and the order that their rows were asked for in."""
-        ids = read_ids(given)
+        ids = queries.read_known_ids(given)
         answers = self._ask_all("fetch", partial(queries.fetch, column, ids))
         held = [places for places, _ in answers]
         queries.expect_all(ids, held)

@@ -20,8 +20,9 @@ def twins(client, tmp_path_factory):
     objects, ids = grid(3000), np.random.default_rng(1).permutation(3000) - 1000
     path = tmp_path_factory.mktemp("twins") / "index"
     options = {"ids": ids, "metadata": labels(3000)}
+    single = Index.build(objects, **options)
     with ShardedIndex.build(objects, path=path, shards=5, client=client, **options) as sharded:
-        yield sharded, Index.build(objects, **options)
+        yield sharded, single
 
 
 @pytest.mark.parametrize("k", [1, 25, 700, 3000, 10**30])
@@ -35,7 +36,7 @@ def test_ties_go_by_order_of_insertion(twins, k):
         {"where": {"label": 3}},
         {"where": {"label": {"$gt": 99}}},
         {"where": {"$or": [{"label": 0}, {"label": 4}]}, "among": range(0, 900, 7)},
-        {"among": [5, 6, 123456]},
+        {"among": [5, 6, 123456, 2**70]},
         {"among": np.arange(-20_000, 500)},
         {"among": []},
     ],
@@ -104,6 +105,7 @@ def test_it_pickles_as_a_reference(twins):
         (lambda index: index.add(grid(2), metadata=[{}]), ValueError, "1 metadata dicts for 2"),
         (lambda index: index.add(grid(2, width=5)), ValueError, "5 values, but 4"),
         (lambda index: index.remove([7, 2000]), KeyError, "2000"),
+        (lambda index: index.remove([7, 2**70]), KeyError, "int64"),
     ],
 )
 def test_bad_input_is_refused_and_changes_nothing(twins, call, error, message):
@@ -175,8 +177,9 @@ def test_it_may_start_empty_and_with_more_shards_than_objects(client, tmp_path):
 
 def test_strings_are_objects_under_a_metric_on_strings(client, tmp_path):
     words = ["".join(word) for word in np.random.default_rng(0).choice(list("abc"), (200, 4))]
+    single = Index.build(words, "levenshtein")
     sharded = ShardedIndex.build(words, tmp_path / "index", 3, client, "levenshtein")
-    assert_twins(sharded, Index.build(words, "levenshtein"), ["abca", "cc"])
+    assert_twins(sharded, single, ["abca", "cc"])
 
 
 def test_queries_see_whole_writes_from_other_clients(client, tmp_path):
@@ -211,5 +214,6 @@ def test_a_python_metric_travels_to_the_workers(client, tmp_path):
 @pytest.mark.parametrize("metric", ["hamming", "jaccard", "manhattan", "inner_product"])
 def test_other_searchers_respect_the_cutoffs_of_other_shards(client, tmp_path, metric):
     objects = grid(1200, width=12) > 1
+    single = Index.build(objects, metric)
     sharded = ShardedIndex.build(objects, tmp_path / "index", 4, client, metric)
-    assert_twins(sharded, Index.build(objects, metric), objects[:9], radius=0.5)
+    assert_twins(sharded, single, objects[:9], radius=0.5)

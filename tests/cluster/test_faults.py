@@ -26,8 +26,9 @@ AFTER_COMMIT = "gemini.cluster.shard.Shard.apply"
 
 @pytest.fixture
 def twins(client, tmp_path):
+    single = Index.build(OBJECTS)
     with ShardedIndex.build(OBJECTS, tmp_path / "index", 4, client) as sharded:
-        yield sharded, Index.build(OBJECTS)
+        yield sharded, single
 
 
 def stored_count(path):
@@ -90,11 +91,11 @@ import sys
 from pathlib import Path
 from distributed import Client
 from gemini.cluster import ShardedIndex
-from tests.cluster import mishaps, test_faults
+from tests.cluster import mishaps, twins
 
 index = ShardedIndex.open(sys.argv[2], client=Client(sys.argv[1]))
 mishaps.arm("gemini.cluster.workers.Tasks.run", mishaps.die, Path(sys.argv[3]))
-index.add(test_faults.MORE)
+index.add(twins.grid(9000, seed=1))
 """
 
 

@@ -19,8 +19,11 @@ def assert_same(found, expected):
 
 
 def assert_twins(sharded, single, queries, k=25, radius=1.0, **filters):
+    """The single index goes first, so that the workers find its kernels compiled."""
+    nearest = single.search(queries, k, **filters)
+    within = single.range_search(queries, radius, **filters)
     assert len(sharded) == len(single)
-    assert_same(sharded.search(queries, k, **filters), single.search(queries, k, **filters))
-    within = (index.range_search(queries, radius, **filters) for index in (sharded, single))
-    for found, expected in zip(*within, strict=True):
+    assert_same(sharded.search(queries, k, **filters), nearest)
+    found_within = sharded.range_search(queries, radius, **filters)
+    for found, expected in zip(found_within, within, strict=True):
         assert_same(found, expected)

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import socket
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -27,6 +28,7 @@ FORMAT = 1
 ADD, UNDO, REMOVE = "add", "undo", "remove"
 
 _MANIFEST, _DRAFT, _LOCKS, _STAGING = "manifest.json", "manifest.draft", "locks", "staging"
+_WRITER = "writer"
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,15 @@ class Manifest:
             pending=None,
             targets=None,
             **changes,
+        )
+
+
+def expect_shared(folder: Path) -> None:
+    """Raise, on a worker, unless it sees a folder that the client has just used."""
+    if not folder.is_dir():
+        raise StoreError(
+            f"a worker on {socket.gethostname()} cannot see {folder}, which the client and every "
+            "worker must share at that path"
         )
 
 
@@ -118,7 +129,7 @@ class Home:
         """
         import fcntl
 
-        path = self.path / _LOCKS / ("writer" if shard is None else self.shard(shard).name)
+        path = self.path / _LOCKS / (_WRITER if shard is None else self.shard(shard).name)
         with ExitStack() as stack:
             with accessing(path):
                 path.parent.mkdir(exist_ok=True)
@@ -131,6 +142,18 @@ class Home:
                 if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
                     raise StoreError(f"{self.path} was replaced while it was open; open it again")
             yield
+
+    def expect_writer(self) -> None:
+        """Raise, on a worker, unless the lock that the writing client holds is seen to be held."""
+        import fcntl
+
+        path = self.path / _LOCKS / _WRITER
+        with accessing(path), path.open("a+b") as file, suppress(BlockingIOError):
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)  # Shared, as other workers try too.
+            raise StoreError(
+                f"a worker on {socket.gethostname()} finds {path} unlocked: either the client has "
+                "died, or this file system does not share its locks between machines"
+            )
 
     def clear_staging(self) -> None:
         """Delete what writes have staged. The caller holds the writer's lock."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from gemini.cluster.ledger import NOTE, Ledger, before
-from gemini.cluster.manifest import Home, Manifest
+from gemini.cluster.manifest import Home, Manifest, expect_shared
 from gemini.search.indexer import SegmentIndexer
 from index_store.collection import Collection
 from index_store.errors import (
@@ -68,6 +68,14 @@ class _Opened:
         return snapshot
 
 
+def _journal_mode(catalog: Path) -> str | None:
+    """None if the catalog is unreadable, for which opening the collection gives the reason."""
+    address = f"{catalog.as_uri()}?mode=rw"
+    with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as connection:
+        return str(connection.execute("PRAGMA journal_mode").fetchall()[0][0])
+    return None
+
+
 _opened: dict[Path, _Opened] = {}
 
 
@@ -117,6 +125,14 @@ class Shard:
             raise type(error)(f"{name}: {error}") from error
 
     def _open(self, read_only: bool) -> Collection:
+        expect_shared(self.home.path)
+        folder = Folder(self.path)
+        folder.expect_collection()
+        if _journal_mode(folder.catalog) == "wal":
+            raise StoreError(
+                f"{folder.catalog} is in SQLite's WAL mode, which machines cannot share; "
+                "run PRAGMA journal_mode=DELETE on it"
+            )
         return Collection.open(self.path, partial(SegmentIndexer, **self.own_code), read_only)
 
     def _ledger(self, snapshot: Snapshot) -> Ledger:
@@ -176,10 +192,12 @@ class Shard:
 
         A task may outlive its client, or run on a worker that Dask has given up for dead.
         """
+        expect_shared(self.home.path)
         with self._blamed(), self.home.locked(self.number):
             now = self.home.read()
             if (now.identity, now.writes, now.pending) != (self.identity, self.writes, pending):
                 raise StoreError(f"write {self.writes + 1} is already over")
+            self.home.expect_writer()
             yield
 
     def create(self, pending: str, settings: dict[str, Any]) -> None:
@@ -203,4 +221,5 @@ class Shard:
             with collection.transaction():
                 ledger = change(collection, self._ledger(collection.snapshot()))
                 collection.set_note(NOTE, vars(replace(ledger, last_write=self.writes + 1)))
+            Folder(self.path).sync()  # SQLite commits by deleting its journal, and does not sync.
             return len(collection.snapshot())

@@ -13,12 +13,13 @@ from uuid import uuid4
 import numpy as np
 
 from gemini.arguments import adapted_chunks
+from gemini.cluster.manifest import expect_shared
 from gemini.cluster.workers import Tasks
 from gemini.extras import require
 from gemini.media import UnreadableFileError, read_table
 from gemini.metrics.base import Distance
 from gemini.metrics.vector import VectorMetric
-from index_store.errors import StoreError, accessing
+from index_store.errors import accessing
 from index_store.metadata import BATCH_ROWS, decode, read_metadata
 from index_store.native.threads import spans
 from index_store.packing import Layout, arrays_in, layout_of, serialized
@@ -36,8 +37,7 @@ class Staged(NamedTuple):
         """Write a new file, so that a repeated task cannot disturb the readers of its first."""
         path = folder / uuid4().hex
         with accessing(path):
-            if not folder.is_dir():
-                raise StoreError(f"a worker cannot see {folder}, which all must share")
+            expect_shared(folder)
             with path.open("xb") as file:
                 file.writelines(serialized(arrays))
                 file.write(b"\0")  # An empty file cannot be mapped.

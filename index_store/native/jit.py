@@ -71,7 +71,10 @@ def _for_kernels(function: Function, **options: Any) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """Compile a function that only kernels call. It counts no references, so cannot allocate."""
+    """Compile a function that only kernels call.
+
+    It counts no references, so it can neither allocate nor return an array to a `kernel`.
+    """
     return _for_kernels(function)
 
 

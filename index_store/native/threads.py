@@ -4,10 +4,13 @@ import os
 import queue
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_SIGNAL_SECONDS = 0.05
 
 
 def available_cores() -> int:
@@ -54,6 +57,13 @@ def start(job: Callable[[], object]) -> None:
     _pool.start(job)
 
 
+def _await(outcomes: "queue.SimpleQueue[Result]") -> Result:
+    # A signal that comes just before a wait does not end it, and is handled only afterwards.
+    while True:
+        with suppress(queue.Empty):
+            return outcomes.get(timeout=_SIGNAL_SECONDS)
+
+
 def parallel_map(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
 ) -> list[Result]:
@@ -87,7 +97,7 @@ def parallel_map(
     try:
         for _ in range(workers):
             start(work)
-        errors = [outcomes.get() for _ in range(workers)]
+        errors = [_await(outcomes) for _ in range(workers)]
     finally:
         waiting.clear()
     for error in errors:

@@ -45,13 +45,15 @@ class Ids:
             texts.origin = origin
             expect(arrays, "offsets", np.int64, size + 1)
         ids = cls(expect(arrays, "keys", np.int64, size), texts)
-        ids.order, ids.origin = expect(arrays, "order", np.int64, size), origin
+        ids.order = expect(arrays, "order", np.int64, size) if "order" in arrays else None
+        ids.origin = origin
         return ids
 
     def to_arrays(self) -> dict[str, Array]:
         """The column as plain numeric arrays, for storing."""
         texts = {} if self.texts is None else self.texts.to_arrays()
-        return {"keys": self.keys, "order": self.order, **texts}
+        order = {} if self.order is None else {"order": self.order}
+        return {"keys": self.keys, **order, **texts}
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -62,8 +64,10 @@ class Ids:
         return "integer" if self.texts is None else "string"
 
     @cached_property
-    def order(self) -> NDArray[np.int64]:
-        """The places in order of their keys, the later place last among equal keys."""
+    def order(self) -> NDArray[np.int64] | None:
+        """The places in order of their keys, the later last among equals; `None` if they ascend."""
+        if len(self) < 2 or (self.keys[:-1] <= self.keys[1:]).all():
+            return None
         return np.argsort(self.keys, kind="stable")
 
     def at(self, places: Array) -> Array:
@@ -107,7 +111,7 @@ class Ids:
         """Which of `wanted`, of the same kind, are here, and the last place of each of those."""
         with parsing(self.origin):
             slots = self.keys.searchsorted(wanted.keys, "right", self.order) - 1
-            places = self.order[slots]
+            places = slots if self.order is None else self.order[slots]
             found = (self.keys[places] == wanted.keys).nonzero()[0]
             places = places[found]
         if self.texts is None or wanted.texts is None or not len(found):

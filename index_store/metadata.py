@@ -18,8 +18,8 @@ _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False, default=plain
 
 
 def no_metadata(size: int) -> Ragged:
-    """Empty dicts for `size` objects."""
-    return Ragged(np.zeros(size + 1, np.int64), np.empty(0, np.uint8))
+    """Empty dicts for `size` objects, in no memory."""
+    return Ragged(np.ndarray(size + 1, np.int64, bytes(8), strides=(0,)), np.empty(0, np.uint8))
 
 
 def read_metadata(given: Any) -> Ragged:

@@ -14,6 +14,7 @@ from index_store.cache import Cache
 from index_store.errors import damaged
 from index_store.filters import Columns, Filter
 from index_store.ids import Ids
+from index_store.metadata import no_metadata
 from index_store.native.jit import frozen
 from index_store.rows import Allocate, Array, Arrays, Ragged, Rows, expect, nested, under
 from index_store.workspace import Workspace
@@ -55,8 +56,9 @@ class Entries:
     def from_arrays(cls, arrays: Arrays, indexer: Indexer, origin: str) -> "Entries":
         """The inverse of `to_arrays`. Raises `ValueError` if the arrays do not fit together."""
         objects = indexer.load_objects(under("objects", arrays))
-        expect(arrays, "metadata.offsets", np.int64, len(objects) + 1)
-        metadata = Ragged.from_arrays(under("metadata", arrays), np.uint8)
+        if stored := under("metadata", arrays):
+            expect(arrays, "metadata.offsets", np.int64, len(objects) + 1)
+        metadata = Ragged.from_arrays(stored, np.uint8) if stored else no_metadata(len(objects))
         objects.origin = metadata.origin = origin
         return cls(objects, Ids.from_arrays(under("ids", arrays), len(objects), origin), metadata)
 
@@ -64,7 +66,7 @@ class Entries:
         """Plain numeric arrays, for storing."""
         return {
             **nested("ids", self.ids.to_arrays()),
-            **nested("metadata", self.metadata.to_arrays()),
+            **nested("metadata", self.metadata.to_arrays() if len(self.metadata.fields[0]) else {}),
             **nested("objects", self.objects.to_arrays()),
         }
 

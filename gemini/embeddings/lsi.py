@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from gemini.embeddings.linear import LinearEmbedding
-from gemini.embeddings.pca import PCA
 from gemini.embeddings.reduction import check_count
-from gemini.embeddings.tables import Table
+from gemini.embeddings.spectrum import leading_spectrum
+from gemini.embeddings.tables import Centred, Table
 from index_store.rows import Array
 
 
@@ -41,12 +41,13 @@ class LSI(LinearEmbedding):
         super()._check()
 
     def _axes(self, values: Table, count: int) -> Array:
-        return PCA(seed=self.seed)._axes(values, count)
+        return leading_spectrum(Centred(values, centre=False), count, self.seed).axes[:count]
 
     def _learn(self, values: Table) -> None:
-        fitted = PCA(self.n_components, self.seed, center=False).fit(values)
-        self.singular_values_ = fitted.singular_values_
-        self._adopt(fitted.components_, fitted.mean_)
+        table = Centred(values, centre=False)
+        singular_values, axes = leading_spectrum(table, self.n_components, self.seed)
+        self.singular_values_ = singular_values[: self.n_components] / table.unit
+        self._adopt(axes[: self.n_components], table.mean)
 
     def fold_in(self, queries: Any) -> Array:
         """Term counts as rows of D: `transform`, divided by the singular values."""

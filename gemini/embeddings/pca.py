@@ -68,7 +68,7 @@ class PCA(LinearEmbedding):
     def _learn(self, values: Table) -> None:
         table, most = Centred(values, self.center), min(values.shape)
         if self._share is None:
-            spectrum = leading_spectrum(table, self.n_components or most, self.seed)
+            spectrum = leading_spectrum(table, self.n_components or most, self.seed, patient=True)
         else:
             spectrum = leading_spectrum(table, 128, self.seed)
             wanted_sq = self._share * table.total_sq

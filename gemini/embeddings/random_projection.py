@@ -10,6 +10,7 @@ from gemini.embeddings.linear import LinearEmbedding
 from gemini.embeddings.reduction import check_choice, check_count
 from gemini.embeddings.spectrum import orthonormal
 from gemini.embeddings.tables import Table, refuse_unless_finite
+from index_store.native.threads import spans
 from index_store.rows import Array
 
 # Equally likely entries, each set of mean 0 and variance 1.
@@ -21,6 +22,16 @@ def _check_eps(eps: Any) -> None:
         raise TypeError(f"eps must be a number, not {eps!r}")
     if not 0 < float(eps) < 1:
         raise ValueError(f"eps must be between 0 and 1, not {eps}")
+
+
+def _normals(rng: np.random.Generator, count: int, dtype: Any) -> Array:
+    """By Box and Muller's method, which vectorises where NumPy's own does not."""
+    normals = np.empty((2, -(-count // 2)), dtype)
+    for span in spans(normals.shape[1], 1 << 14):
+        radii, angles = rng.random((2, span.stop - span.start), np.float32)
+        radii, angles = np.sqrt(-2 * np.log(1 - radii)), angles * np.float32(2 * np.pi)
+        normals[0, span], normals[1, span] = radii * np.cos(angles), radii * np.sin(angles)
+    return normals.ravel()[:count]
 
 
 class RandomProjection(LinearEmbedding):
@@ -78,7 +89,7 @@ class RandomProjection(LinearEmbedding):
     def _axes(self, values: Table, count: int) -> Array:
         rng, shape = np.random.default_rng(self.seed), (values.shape[1], count)
         if self.matrix == "gaussian":
-            columns = rng.standard_normal(shape, np.float32).astype(values.dtype, copy=False)
+            columns = _normals(rng, math.prod(shape), values.dtype).reshape(shape)
         else:
             entries = np.array(_ENTRIES[self.matrix], values.dtype)
             columns = entries[rng.integers(len(entries), size=shape, dtype=np.uint8)]

@@ -8,12 +8,14 @@ import scipy
 
 from gemini.embeddings.frame import unit_for
 from gemini.metrics.arrays import as_matrix, as_real_array, check_finite, check_width, out_of_range
+from index_store.native.jit import frozen, kernel
 from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array
 
 Table = Any  # A 2-D array or a CSR array, of float32 or float64.
 
 _ROWS_AT_ONCE = 2048
+_WORTH_A_KERNEL = 1 << 24  # Multiplications.
 # Subtracting the mean after multiplying loses this many times the precision, at most.
 _CANCELLATION = 32
 
@@ -31,6 +33,7 @@ def read_table(objects: Any, width: int | None = None) -> tuple[Table, bool]:
         if values.dtype.kind not in "biuf" or not values.shape[1]:
             raise ValueError(f"expected rows of real numbers, not {values.dtype} {values.shape}")
         check_width(values.shape[1], width)
+        values.check_format()  # The products trust its indices.
         return values.astype(dtype, copy=False), single
     if values.ndim != 2:
         values = as_matrix(values, width)[0]
@@ -60,23 +63,29 @@ def densified(values: Table) -> Array:
     return np.asarray(values.toarray() if scipy.sparse.issparse(values) else values)
 
 
+@kernel
+def _add_products(starts: Array, columns: Array, numbers: Array, matrix: Array, out: Array) -> None:
+    """out += (sparse rows) @ matrix"""
+    for row in range(len(out)):
+        sums = out[row]
+        for entry in range(starts[row], starts[row + 1]):
+            number, terms = numbers[entry], matrix[columns[entry]]
+            for axis in range(len(sums)):
+                sums[axis] += number * terms[axis]
+
+
 def multiply(values: Table, matrix: Array) -> Array:
-    """`values @ matrix` in the table's precision. SciPy alone would use one core."""
+    """`values @ matrix` in the table's precision."""
     matrix = matrix.astype(values.dtype, copy=False)
-    if not scipy.sparse.issparse(values):
+    if not scipy.sparse.issparse(values) or values.nnz * matrix.shape[1] < _WORTH_A_KERNEL:
         return np.asarray(values @ matrix)
-    matrix = np.ascontiguousarray(matrix)
-    if values.nnz * matrix.shape[1] < 1 << 24:
-        return np.asarray(values @ matrix)
-    product = np.empty((values.shape[0], matrix.shape[1]), values.dtype)
+    # SciPy's product uses neither wide vector instructions nor a second core.
+    parts = values.indptr, values.indices, values.data, matrix
+    starts, columns, numbers, matrix = (frozen(np.ascontiguousarray(part)) for part in parts)
+    product = np.zeros((values.shape[0], matrix.shape[1]), values.dtype)
 
     def fill(span: slice) -> None:
-        starts = values.indptr[span.start : span.stop + 1]
-        held, shape = slice(starts[0], starts[-1]), (len(starts) - 1, values.shape[1])
-        part = scipy.sparse.csr_array(
-            (values.data[held], values.indices[held], starts - starts[0]), shape
-        )
-        product[span] = part @ matrix
+        _add_products(starts[span.start :], columns, numbers, matrix, product[span])
 
     parallel_map(fill, spans(len(product), len(product) // 16 + 1))
     return product

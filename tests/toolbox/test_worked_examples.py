@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from scipy import sparse, stats
 from scipy.spatial.distance import pdist, squareform
 
 from gemini.embeddings import LSI, PCA, FastMap, QueryBased, RandomProjection
@@ -117,3 +117,9 @@ def test_achlioptas_matrices(matrix, entries, shares):
     found, counts = np.unique(projection.components_ * 10, return_counts=True)
     assert_allclose(found, entries)
     assert_allclose(counts / counts.sum(), shares, atol=0.01)
+
+
+def test_the_gaussian_matrix_has_independent_normal_entries():
+    entries = RandomProjection(81, scaling="jl").fit(np.zeros((1, 1001))).components_ * 9
+    assert stats.kstest(entries.ravel(), "norm").pvalue > 0.01
+    assert_allclose(np.corrcoef(entries), np.eye(81), atol=0.15)

@@ -21,6 +21,8 @@ COMMANDS = (
     "remove",
     "search",
     "duplicates",
+    "evaluate",
+    "map",
     "info",
     "verify",
     "compact",

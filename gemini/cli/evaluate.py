@@ -1,0 +1,105 @@
+"""Compare reductions on a sample of your data, and recommend one.
+
+examples:
+  gemini-search evaluate vectors.npy --plots plots/
+  gemini-search evaluate ~/Pictures --dimensions 8,16,32 -k 5
+  gemini-search evaluate wines.csv --metric manhattan --format csv
+"""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gemini.cli import options
+from gemini.cli.output import print_line, print_records
+
+if TYPE_CHECKING:
+    from gemini.quality import Comparison, Trial
+
+_KINDS = ("pictures", "sound", "documents", "words", "vectors")
+_MEASURES = ("stress", "lower", "upper", "expanded", "tightness", "refined", "recall")
+_COLUMNS = ("method", "dimension", "contractive", *_MEASURES, "work")
+
+
+def _counts(text: str) -> list[int]:
+    return [options.positive_integer(each.strip()) for each in text.split(",")]
+
+
+def add_sampling(parser: argparse.ArgumentParser, size: int) -> None:
+    """The files to read and how many of their objects to use; see `reading_options`."""
+    options.add_inputs(parser)
+    add, count = parser.add_argument, options.positive_integer
+    add("--kind", choices=_KINDS, help="default: what most of the files are")
+    add("--metric", metavar="NAME", help="such as cosine; the default suits the kind")
+    add("--lsi", type=count, metavar="N", help="first reduce documents to N topics")
+    add("--sample", type=count, default=size, metavar="N", help=f"objects to use (default: {size})")
+    add("--seed", type=int, default=0, metavar="N", help="draws the sample (default: 0)")
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """How to read the files, as keyword arguments."""
+    given = options.given(arguments, ("kind", "metric", "lsi", "progress"))
+    return given | options.table_options(arguments)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_sampling(parser, 2000)
+    add, count = parser.add_argument, options.positive_integer
+    add("--dimensions", type=_counts, metavar="N,N", help="default: 2, 4, 8 and so on to 128")
+    add("-k", type=count, default=10, metavar="N", help="neighbours a query wants (default: 10)")
+    add("--plots", type=Path, metavar="FOLDER", help="write distortion.png and candidates.png")
+    options.add_format(parser)
+
+
+def _record(trial: "Trial", style: str) -> dict[str, Any]:
+    figures = [*(getattr(trial.quality, name) for name in _MEASURES), trial.work]
+    cells: list[Any] = [trial.contractive, *figures]
+    if style == "table":
+        cells = ["yes" if trial.contractive else "no", *(f"{each:.3f}" for each in figures)]
+    return dict(zip(_COLUMNS, [trial.method, trial.dimension, *cells], strict=True))
+
+
+def _verdict(comparison: "Comparison") -> str:
+    if (best := comparison.recommended) is None:
+        return (
+            "Recommended: embedding=None. No contractive method here takes less work than a scan."
+        )
+    return (
+        f"Recommended: embedding={best.embedding!r}. It is exact, and a query for the "
+        f"{comparison.k} nearest refines {best.quality.refined:.1%} of the sample."
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from gemini import quality
+    from gemini.extras import require
+    from gemini.quality.files import sample_files
+
+    size, seed, style = arguments.sample, arguments.seed, arguments.format
+    if arguments.plots:
+        require("matplotlib", "plots")
+    sample = sample_files(arguments.inputs, 2 * size, seed, **reading_options(arguments))
+    comparison = quality.compare(
+        sample.objects,
+        dimensions=arguments.dimensions,
+        metric=sample.metric,
+        k=arguments.k,
+        sample_size=size,
+        seed=seed,
+    )
+    records = [
+        _record(trial, style) | {"recommended": trial is comparison.recommended}
+        for trial in comparison.trials
+    ]
+    print_records(records, _COLUMNS, style)
+    summary = (
+        f"Measured on {sample.share(comparison.sample_size)}, under {sample.metric} distance. "
+        f"Intrinsic dimension: {comparison.intrinsic_dimension:.1f}."
+    )
+    for line in "", summary, _verdict(comparison):
+        print_line(line, sys.stdout if style == "table" else sys.stderr)
+    if arguments.plots:
+        arguments.plots.mkdir(parents=True, exist_ok=True)
+        quality.plot_distortion(comparison).savefig(arguments.plots / "distortion.png")
+        quality.plot_candidates(comparison).savefig(arguments.plots / "candidates.png")

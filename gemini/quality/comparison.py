@@ -1,0 +1,176 @@
+"""Methods and dimensions side by side on one sample, and the choice among them."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from gemini.embeddings import DCT, PAA, PCA, FastMap, KLandmarks, LocalPCA, Pivots, RandomProjection
+from gemini.embeddings.base import Bound, Embedding
+from gemini.embeddings.defaults import default_embedding
+from gemini.embeddings.envelope import Envelope
+from gemini.embeddings.measured import read_objects
+from gemini.embeddings.reduction import Reduction, check_count
+from gemini.embeddings.sparse_projection import ON_THE_SPHERE
+from gemini.embeddings.tables import densified
+from gemini.metrics.base import Distance
+from gemini.metrics.flat import FlatMetric
+from gemini.metrics.warping import probe_for
+from gemini.quality.measures import (
+    SAMPLE_SIZE,
+    Quality,
+    as_points,
+    dimension_from,
+    gaps_between,
+    judge,
+    kth_distances,
+    shuffled,
+    true_distances,
+)
+from index_store.rows import Array, Dense, Ragged, Rows
+
+_DIMENSIONS = (2, 4, 8, 16, 32, 64, 128)
+# How many coordinates cost as much as a true distance between objects that are not vectors.
+_COST_OF_OTHER_DISTANCES = 256
+
+
+class Trial(NamedTuple):
+    """One method at one dimension."""
+
+    method: str  # The embedding's name and arguments, but for its dimension.
+    dimension: int
+    embedding: Embedding  # Not fitted, and ready for `Index`.
+    contractive: bool
+    quality: Quality
+    work: float  # Of a query, where a scan is 1: every object's coordinates, and what is refined.
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `compare` found."""
+
+    trials: tuple[Trial, ...]
+    intrinsic_dimension: float
+    sample_size: int
+    k: int
+
+    @property
+    def recommended(self) -> Trial | None:
+        """The contractive trial of least work; None if none beats a scan."""
+        worthwhile = (trial for trial in self.trials if trial.contractive and trial.work < 1)
+        return min(worthwhile, key=lambda trial: trial.work, default=None)
+
+
+def _default_methods(metric: Distance) -> list[Embedding]:
+    if isinstance(metric, FlatMetric) or type(metric) in ON_THE_SPHERE:
+        random = RandomProjection(), RandomProjection(scaling="jl")
+        of_series = (DCT(), PAA()) if isinstance(metric, FlatMetric) else ()
+        return [PCA(), *random, FastMap(), KLandmarks(), *of_series]
+    default = default_embedding(metric)
+    methods = [default, Pivots() if metric.is_metric else None, FastMap(), KLandmarks()]
+    return list({type(each): each for each in methods if each is not None}.values())
+
+
+def _at_each(method: Embedding, dimensions: Sequence[int]) -> Iterator[tuple[str, Embedding]]:
+    if not isinstance(method, Embedding):
+        raise TypeError(f"methods must hold objects such as PCA(), not {method!r}")
+    if "n_components" not in method.get_params(deep=False):
+        yield repr(method), method
+        return
+    name = re.sub(r"n_components=[^,)]*(, )?", "", repr(method), count=1).removesuffix("()")
+    for dimension in dimensions:
+        yield name, method._unfitted(n_components=dimension)
+
+
+def _bounded(bound: Bound, sample: Rows, cutoffs: Array) -> tuple[int, Array, Array]:
+    """`_reduced` for a bound that has a norm and a scale of its own."""
+    queries, stored = sample.part(slice(0, len(cutoffs))), bound.embed(sample, False)
+    if isinstance(bound, Envelope):  # A query is a box.
+        boxes = (bound.box(probe_for(query, bound.band)) for query in cast(Dense, queries).values)
+        outside = (stored.points - stored.points.clip(*box) for box in boxes)
+        gaps = np.array([np.linalg.norm(each, axis=1) for each in outside])
+        rounding = np.zeros(gaps.shape)
+    else:
+        probes = bound.embed(queries, True)
+        gaps, rounding = gaps_between(probes.points, stored.points, bound.norm)
+        rounding += probes.errors[:, None]
+    radii = np.where(cutoffs > 0, cutoffs, cutoffs.max() or 1.0).tolist()
+    scales = np.array([[bound.reach(r, queries, at) / r] for at, r in enumerate(radii)])
+    return bound.n_coordinates, gaps / scales, (rounding + stored.errors) / scales
+
+
+def _reduced(
+    embedding: Embedding, metric: Distance, training: Rows, sample: Rows, cutoffs: Array
+) -> tuple[int, Array, Array]:
+    """The dimension, the reduced distances from the queries, and their rounding."""
+    count = len(cutoffs)
+    bounds_other_distance = embedding._lower_bounds(metric) and not metric.is_euclidean
+    if bounds_other_distance or not isinstance(embedding, Reduction):
+        return _bounded(embedding._bind(metric, training), sample, cutoffs)
+    fitted = embedding._unfitted()
+    fitted._fit_rows(metric, training)
+    if not isinstance(fitted, LocalPCA):
+        points = fitted._transform_rows(metric, sample)
+        return points.shape[1], *gaps_between(points[:count], points)
+    vectors, tables = densified(metric.export(sample)), np.empty((2, count, len(sample)))
+    clusters = fitted.predict(vectors)
+    for at in np.unique(clusters):  # A query is compared with an object on that object's axes.
+        points = fitted.reducers_[at].transform(vectors)
+        tables[:, :, clusters == at] = gaps_between(points[:count], points[clusters == at])
+    return fitted.n_components_, tables[0], tables[1]
+
+
+def _cost_of_a_distance(metric: Distance, objects: Rows) -> float:
+    if type(metric) in ON_THE_SPHERE:
+        return max(2 * int(cast(Ragged, objects).offsets[-1]) / len(objects), 1)
+    return objects.width if isinstance(objects, Dense) else _COST_OF_OTHER_DISTANCES
+
+
+def compare(
+    objects: Any,
+    methods: Sequence[Embedding] | None = None,
+    dimensions: Sequence[int] | None = None,
+    metric: Any = "euclidean",
+    *,
+    k: int = 10,
+    sample_size: int = SAMPLE_SIZE,
+    seed: int | None = 0,
+) -> Comparison:
+    """Measure each method at each dimension. By default, the quick methods at powers of two.
+
+    Given twice `sample_size` objects, methods are fitted to one sample and measured on another.
+    Under cosine and Mahalanobis distance, the vectors are first made plain Euclidean points.
+
+    >>> line = np.outer(np.arange(99), np.ones(9))
+    >>> compare(line, [PCA()], [1, 2]).recommended.embedding
+    PCA(n_components=1)
+    """
+    check_count("k", k)
+    check_count("sample_size", sample_size, 2)
+    distance, rows = read_objects(objects, metric)
+    space, drawn = as_points(distance, rows.take(shuffled(len(rows), 2 * sample_size, seed)))
+    sample, training = drawn.part(slice(0, sample_size)), drawn.part(slice(-sample_size, None))
+    width = getattr(space, "width", None) or _DIMENSIONS[-1] + 1
+    if dimensions is None:
+        dimensions = [d for d in _DIMENSIONS if d < min(width, len(training))] or [1]
+    for dimension in dimensions:
+        check_count("a dimension", dimension)
+    methods = _default_methods(distance) if methods is None else methods
+    planned = [each for method in methods for each in _at_each(method, sorted(set(dimensions)))]
+    for _, embedding in planned:
+        embedding._check()
+        if not (embedding._lower_bounds(space) or embedding._applies_to(space)):
+            raise ValueError(f"{embedding!r} cannot reduce objects under the metric {distance!r}")
+    true, cost = true_distances(space, sample), _cost_of_a_distance(space, sample)
+    cutoffs = kth_distances(true, k)
+    trials: dict[tuple[str, int], Trial] = {}
+    for name, embedding in planned:
+        dimension, reduced, rounding = _reduced(embedding, space, training, sample, cutoffs)
+        quality, is_sound = judge(true, reduced, rounding, k), embedding._lower_bounds(distance)
+        trial = Trial(
+            name, dimension, embedding, is_sound, quality, quality.refined + dimension / cost
+        )
+        trials.setdefault((name, dimension), trial)  # Asking for more than there is gives the same.
+    return Comparison(tuple(trials.values()), dimension_from(true), len(sample), k)

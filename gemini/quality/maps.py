@@ -1,0 +1,47 @@
+"""Two coordinates for each object, by a method that is named on the command line."""
+
+from typing import Any
+
+import numpy as np
+
+from gemini.embeddings import LLE, MDS, MVU, PCA, FastMap, Isomap, KernelPCA, LaplacianEigenmaps
+from gemini.embeddings.measured import read_objects
+from gemini.embeddings.reduction import widened
+from gemini.quality.measures import as_points
+from index_store.rows import Array
+
+METHODS = {
+    "pca": PCA,
+    "fastmap": FastMap,
+    "mds": MDS,
+    "isomap": Isomap,
+    "lle": LLE,
+    "laplacian": LaplacianEigenmaps,
+    "mvu": MVU,
+    "kernel-pca": KernelPCA,
+}
+
+
+def standardized(objects: Any) -> Array:
+    """The columns with mean 0 and variance 1; a constant one becomes 0."""
+    if not isinstance(objects, np.ndarray) or objects.ndim != 2:
+        raise ValueError("--standardize applies only to dense vectors")
+    offsets = objects.astype(np.float64) - objects[0]  # Exactly 0 in a constant column.
+    spans = np.ptp(offsets, axis=0)
+    offsets /= np.where(spans > 0, spans, 1)  # So that no square overflows.
+    return np.asarray(
+        (offsets - offsets.mean(axis=0)) / np.where(spans > 0, offsets.std(axis=0), 1)
+    )
+
+
+def flattened(objects: Any, metric: Any, name: str | None, seed: int) -> tuple[str, Array]:
+    """The method's name and the coordinates. PCA is the default wherever it is contractive."""
+    distance, rows = read_objects(objects, metric)
+    space, rows = as_points(distance, rows)
+    is_flat = PCA()._lower_bounds(distance)
+    method = METHODS[name or ("pca" if is_flat else "fastmap")](2, seed)
+    if "metric" in method.get_params():
+        method.set_params(metric=space)
+    elif not is_flat:
+        raise ValueError(f"{name} ignores {distance!r} distance; use fastmap, mds or isomap")
+    return type(method).__name__, widened(method.fit_transform(space.export(rows)), 2)

@@ -1,0 +1,137 @@
+"""Matplotlib figures. None opens a window: call `savefig`, or let a notebook show it."""
+
+from collections import Counter
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from gemini.extras import require
+from gemini.metrics.arrays import as_matrix
+from gemini.quality.comparison import Comparison, Trial
+
+MOST_COLOURS, _LONGEST_LABEL = 20, 40
+_GREY = "0.8"
+
+
+def _figure(width: float, height: float) -> Any:
+    figure = require("matplotlib.figure", "plots").Figure
+    return figure(figsize=(width, height), dpi=120, layout="constrained")
+
+
+def _by_method(comparison: Comparison) -> dict[str, list[Trial]]:
+    if not comparison.trials:
+        raise ValueError("the comparison holds no trials to plot")
+    methods: dict[str, list[Trial]] = {}
+    for trial in comparison.trials:
+        methods.setdefault(trial.method, []).append(trial)
+    return methods
+
+
+def plot_distortion(comparison: Comparison) -> Any:
+    """A panel for each method, with a histogram of its distance ratios at each dimension."""
+    methods = _by_method(comparison)
+    columns = min(len(methods), 3)
+    rows = -(-len(methods) // columns)
+    figure = _figure(4.2 * columns + 1, 2.8 * rows + 0.4)
+    widest = max(np.quantile(trial.quality.ratios, 0.995) for trial in comparison.trials)
+    edges = np.linspace(0, 1.05 * max(widest, 1), 106)
+    dimensions = sorted({trial.dimension for trial in comparison.trials})
+    palette = require("matplotlib", "plots").colormaps["viridis"]
+    colours = dict(zip(dimensions, palette(np.linspace(0, 0.9, len(dimensions))), strict=True))
+    outlines = {}
+    for at, (name, trials) in enumerate(methods.items(), 1):
+        panel = figure.add_subplot(rows, columns, at)
+        for trial in trials:
+            ratios, colour = trial.quality.ratios, colours[trial.dimension]
+            shares = np.histogram(ratios, edges)[0] / len(ratios)
+            outlines[trial.dimension] = panel.stairs(shares, edges, color=colour)
+        panel.axvline(1, color="0.4", linestyle=":")
+        panel.set_title(name, fontsize=10, parse_math=False)
+        panel.set(xlabel="reduced distance / true distance", ylabel="share of pairs")
+    shown = [outlines[dimension] for dimension in dimensions]
+    figure.legend(shown, dimensions, title="dimension", loc="outside right upper")
+    return figure
+
+
+def plot_candidates(comparison: Comparison) -> Any:
+    """The share of objects that a query refines, against the dimension, for each method."""
+    figure = _figure(9, 4.8)
+    panel = figure.add_subplot()
+    for name, trials in _by_method(comparison).items():
+        is_sound = trials[0].contractive
+        points = [(trial.dimension, 100 * trial.quality.refined) for trial in trials]
+        label = name if is_sound else f"{name}, may miss"
+        panel.plot(*zip(*points, strict=True), "o-" if is_sound else "x--", label=label)
+    if best := comparison.recommended:
+        ring = {"markersize": 14, "fillstyle": "none", "label": "recommended"}
+        panel.plot(best.dimension, 100 * best.quality.refined, "ko", **ring)
+    panel.set(xscale="log", yscale="log", xlabel="dimension")
+    panel.set_ylabel(f"% of objects refined for the {comparison.k} nearest")
+    ticks = sorted({trial.dimension for trial in comparison.trials})
+    panel.set_xticks(ticks, map(str, ticks))
+    panel.set_xticks([], minor=True)
+    panel.yaxis.set_major_formatter("{x:g}")
+    panel.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", fontsize=9)
+    return figure
+
+
+def _is_missing(label: Any) -> bool:
+    return label is None or (isinstance(label, Real) and not np.isfinite(float(label)))
+
+
+def _shortened(label: Any) -> str:
+    text = " ".join(str(label).split())
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+
+
+def plot_map(coordinates: Any, labels: Any = None, title: str | None = None) -> Any:
+    """A scatter plot of the first two coordinates, coloured by one label for each row.
+
+    Many different numbers get a colour scale. Otherwise the commonest labels get a colour each.
+    """
+    points = as_matrix(coordinates)[0]
+    x, y = points[:, 0], points[:, 1] if points.shape[1] > 1 else np.zeros(len(points))
+    labels = labels.tolist() if hasattr(labels, "tolist") else labels
+    labels = None if labels is None else [None if _is_missing(each) else each for each in labels]
+    if labels is not None and len(labels) != len(points):
+        raise ValueError(f"there are {len(points)} rows of coordinates but {len(labels)} labels")
+    figure = _figure(9, 7)
+    panel = figure.add_subplot()
+    panel.set_aspect("equal", "datalim")
+    panel.set_title(title or "", parse_math=False)
+    dots = {"s": min(max(20_000 / max(len(points), 1), 3), 36), "linewidths": 0}
+    counts = Counter(label for label in labels or () if label is not None)
+    is_numeric = all(isinstance(label, Real) for label in counts)
+    if labels is None:
+        panel.scatter(x, y, **dots)
+    elif is_numeric and len(counts) > MOST_COLOURS:
+        scale = require("matplotlib", "plots").colormaps["viridis"].with_extremes(bad=_GREY)
+        values = np.array(labels, float)
+        bar = figure.colorbar(panel.scatter(x, y, c=values, cmap=scale, plotnonfinite=True, **dots))
+        if all(isinstance(label, Integral) for label in counts):
+            bar.locator.set_params(integer=True)
+    else:
+        common = [label for label, _ in counts.most_common(MOST_COLOURS)]
+        _colour_by_class(panel, x, y, labels, sorted(common, key=None if is_numeric else str), dots)
+    return figure
+
+
+def _colour_by_class(
+    panel: Any, x: Any, y: Any, labels: list[Any], classes: list[Any], dots: dict[str, Any]
+) -> None:
+    palette = require("matplotlib", "plots").colormaps["tab20"].colors
+    colours = dict(zip(classes, palette[::2] + palette[1::2], strict=False))
+    order = np.random.default_rng(0).permutation(len(x))  # Or the last class would hide the others.
+    panel.scatter(
+        x[order], y[order], color=[colours.get(labels[at], _GREY) for at in order], **dots
+    )
+    keys = [(_shortened(label), colour) for label, colour in colours.items()]
+    if any(label not in colours for label in labels):
+        keys.append(("other or none", _GREY))
+    marks = [panel.plot([], [], "o", color=colour)[0] for _, colour in keys]
+    legend = panel.figure.legend(marks, ["label"] * len(keys), loc="outside right upper")
+    # Set afterwards, as Matplotlib would drop a name that starts with _ and typeset one with $.
+    for text, (name, _) in zip(legend.get_texts(), keys, strict=True):
+        text.set(text=name, parse_math=False)

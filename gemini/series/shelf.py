@@ -63,12 +63,12 @@ class SeriesShelf(Index):
         snapshot = self._collection.snapshot()
         return {
             "count": len(snapshot),
-            "metric": repr(metric) if metric.window != 0 else "Euclidean()",
+            "metric": repr(metric) if metric.window != 0 else "euclidean",
             "window": window,
             "normalize": normalize,
             "windows": len(self.windows()),
             "segments": len(snapshot.parts),
-            "bytes": sum(part.segment.nbytes for part in snapshot.parts),
+            "bytes": sum(a.nbytes for p in snapshot.parts for a in p.segment.to_arrays().values()),
         }
 
 

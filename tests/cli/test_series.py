@@ -84,7 +84,7 @@ def test_series_come_and_go_with_their_files(run, tmp_path):
 def test_each_column_is_a_series_but_time_is_not(run, tmp_path):
     path = tmp_path / "a.csv"
     write_csv(path, "left,t,note,right", WALKS[0], np.arange(700) / 8, ["x"] * 700, WALKS[1])
-    assert "'t' never turns" in run("build", "index", path, "--window", WINDOW).err
+    assert "'t' only rises" in run("build", "index", path, "--window", WINDOW).err
     series = {f"{path}#left": WALKS[0], f"{path}#right": WALKS[1]}
     assert found(run) == expected(series)
     assert found(run, "--where", '{"series": "left"}') == expected({f"{path}#left": WALKS[0]})

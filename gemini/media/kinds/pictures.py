@@ -61,12 +61,12 @@ def _full_contrast(values: Array) -> Array:
 
 
 def _thumbnail(path: Path) -> Preview:
-    picture, _ = view(path, _THUMBNAIL_SIDE)
+    picture, (width, height) = view(path, _THUMBNAIL_SIDE)
     picture.thumbnail((_THUMBNAIL_SIDE, _THUMBNAIL_SIDE))
     picture.info.clear()
     encoded = io.BytesIO()
     picture.save(encoded, "JPEG", quality=80)
-    return Preview(jpeg=encoded.getvalue())
+    return Preview(jpeg=encoded.getvalue(), text=f"{width} \xd7 {height} pixels")
 
 
 class Pictures(Kind):

@@ -31,7 +31,7 @@ def _without_time(
     if is_time.all() or not is_time.any():
         return series, names
     shown = listed(compress(names, is_time))
-    warn(path, f"column {shown} never turns, so is taken for time and left out; see --columns")
+    warn(path, f"column {shown} only rises or falls, so is left out as time; see --columns")
     return series[~is_time], list(compress(names, ~is_time))
 
 
@@ -147,5 +147,5 @@ class Series(Kind):
     def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
         start = int(match.offset or 0)
         points = index.get(match.id)[start : start + self._window]
-        extent = f"from {points.min():.4g} to {points.max():.4g}"
+        extent = f"from {points.min():.3g} to {points.max():.3g}"
         return Preview(curve=as_window(points, self._normalize), text=f"values {extent}")

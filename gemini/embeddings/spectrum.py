@@ -12,6 +12,7 @@ from index_store.native.threads import spans
 from index_store.rows import Array
 
 _OVERSAMPLING, _FEWEST_BLOCKS, _MOST_BLOCKS = 10, 5, 7
+_DROPPED_BLOCKS = 2  # The first add little to the span, whose cost grows as its square.
 _SETTLED = 0.01  # No further block is added once the last eigenvalue grows by less than this share.
 _SMALL = 512  # A table with no more rows or columns than this is decomposed exactly.
 _SPARSE_COST = 8  # A multiplication in a sparse product takes as long as this many dense ones.
@@ -55,9 +56,12 @@ def _largest_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
 
 
 def _krylov(
-    gram_times: Callable[[Array], Array], start: Array, count: int, most_blocks: int
+    gram_times: Callable[[Array], Array], start: Array, count: int, patient: bool
 ) -> tuple[Array, Array]:
     """The best eigenpairs of G within the span of S, GS, GGS, ... (randomised block Krylov)."""
+    most_blocks = _MOST_BLOCKS if patient else _FEWEST_BLOCKS - _DROPPED_BLOCKS
+    for _ in range(0 if patient else _DROPPED_BLOCKS):
+        start = orthonormal(gram_times(start), roughly=True)
     room = start.shape[1] * most_blocks
     basis, within = np.empty((len(start), room), start.dtype, "F"), np.zeros((room, room))
     block, filled, before = orthonormal(start), 0, -np.inf
@@ -68,7 +72,7 @@ def _krylov(
         within[:filled, new] = overlaps = known.T @ block
         if blocks == most_blocks:
             break
-        if most_blocks > _FEWEST_BLOCKS and blocks >= _FEWEST_BLOCKS - 1:
+        if patient and blocks >= _FEWEST_BLOCKS - 1:
             last = np.linalg.eigvalsh(within[:filled, :filled], "U")[-count]
             if last - before <= _SETTLED * last:
                 break
@@ -123,8 +127,7 @@ def leading_spectrum(
         shape = min(rows, width), count + _OVERSAMPLING
         start = np.random.default_rng(seed).standard_normal(shape, np.float32)
         start = start.astype(table.values.dtype, copy=False)
-        blocks = _MOST_BLOCKS if patient else _FEWEST_BLOCKS
-        squares, vectors = _krylov(lambda block: outward(inward(block)), start, count, blocks)
+        squares, vectors = _krylov(lambda block: outward(inward(block)), start, count, patient)
     if not is_tall:  # The vectors say how to mix the rows into the axes.
         squares, vectors = squares[:count], orthonormal(table.transposed_times(vectors[:, :count]))
     axes = vectors.T.astype(table.values.dtype, copy=False)

@@ -146,6 +146,16 @@ def test_repeated_sparse_entries_are_summed_and_left_alone():
     assert repeated.data.tolist() == [1, 2, 4, 1]
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-3), (np.float64, 1e-6)])
+@pytest.mark.parametrize("rank", [3, 30])
+def test_randomised_lsi_finds_singular_values_that_fall_steeply(rank, dtype, tolerance):
+    rng, values = np.random.default_rng(0), 0.5 ** np.arange(rank)
+    left, right = (np.linalg.qr(rng.normal(size=(side, rank)))[0] for side in (700, 1500))
+    lsi = LSI(6).fit((left * values @ right.T).astype(dtype))
+    assert_allclose(lsi.singular_values_[:rank], values[:6], tolerance)
+    assert_allclose(lsi.components_ @ lsi.components_.T, np.eye(6), atol=tolerance)
+
+
 def test_lsi_of_empty_documents_unused_terms_and_spare_axes():
     table = np.array([[1, 2, 0], [2, 4, 0], [0, 0, 0]])
     lsi = LSI(3).fit(table)

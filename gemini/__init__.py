@@ -35,7 +35,7 @@ _HOMES = {
     "Pairs": "gemini.search.results",
     "SeriesIndex": "gemini.series",
 }
-_SUBMODULES = ("embeddings", "media", "metrics")
+_SUBMODULES = ("embeddings", "media", "metrics", "quality")
 
 
 def __getattr__(name: str) -> Any:

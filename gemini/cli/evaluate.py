@@ -60,15 +60,14 @@ def _record(trial: "Trial", style: str) -> dict[str, Any]:
     return dict(zip(_COLUMNS, [trial.method, trial.dimension, *cells], strict=True))
 
 
-def _verdict(comparison: "Comparison") -> str:
+def _verdict(comparison: "Comparison") -> list[str]:
     if (best := comparison.recommended) is None:
-        return (
-            "Recommended: embedding=None. No contractive method here takes less work than a scan."
-        )
-    return (
-        f"Recommended: embedding={best.embedding!r}. It is exact, and a query for the "
-        f"{comparison.k} nearest refines {best.quality.refined:.1%} of the sample."
-    )
+        return ["Recommended: none of these. No contractive one takes less work than a scan."]
+    return [
+        f"Recommended: {best.embedding!r}. It is exact, and a query for the {comparison.k} "
+        f"nearest refines {best.quality.refined:.1%} of the sample.",
+        "For an index, leave n_components out: it picks the number that suits its own search.",
+    ]
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -97,7 +96,7 @@ def run(arguments: argparse.Namespace) -> None:
         f"Measured on {sample.share(comparison.sample_size)}, under {sample.metric} distance. "
         f"Intrinsic dimension: {comparison.intrinsic_dimension:.1f}."
     )
-    for line in "", summary, _verdict(comparison):
+    for line in "", summary, *_verdict(comparison):
         print_line(line, sys.stdout if style == "table" else sys.stderr)
     if arguments.plots:
         arguments.plots.mkdir(parents=True, exist_ok=True)

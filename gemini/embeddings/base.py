@@ -8,7 +8,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from gemini.extras import require
 from gemini.metrics.base import Distance
+from gemini.metrics.registry import resolve_metric
 from index_store.rows import Array, Arrays, Rows
 
 
@@ -68,6 +70,11 @@ class Embedding(ABC):
         """`fit`, then `transform` the same objects."""
         return self.fit(objects).transform(objects)
 
+    def is_contractive(self, metric: Any = "euclidean") -> bool:
+        """Whether an index under `metric` is exact with this embedding."""
+        self._check()
+        return self._lower_bounds(resolve_metric(metric))
+
     @abstractmethod
     def _lower_bounds(self, metric: Distance) -> bool:
         """Whether this embedding is contractive for `metric`."""
@@ -113,6 +120,12 @@ class Embedding(ABC):
     def _unfitted(self, **changes: Any) -> Self:
         """A new embedding with the same arguments, but for `changes`."""
         return type(self)(**(copy.deepcopy(self.get_params(deep=False)) | changes))
+
+    def __sklearn_tags__(self) -> Any:
+        utils = require("sklearn.utils", "scikit-learn")
+        tags = utils.Tags(None, utils.TargetTags(required=False), utils.TransformerTags())
+        tags.input_tags.pairwise = getattr(self, "metric", None) == "precomputed"
+        return tags
 
     def __repr__(self) -> str:
         defaults = inspect.signature(type(self)).parameters

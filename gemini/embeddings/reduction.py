@@ -8,11 +8,9 @@ import numpy as np
 
 from gemini.embeddings.base import Bound, Embedding, Features
 from gemini.embeddings.frame import Frame, Framed
-from gemini.extras import require
 from gemini.metrics.base import Distance
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.flat import FlatMetric
-from gemini.metrics.registry import resolve_metric
 from gemini.metrics.sparse import SparseMetric
 from gemini.metrics.vector import VectorMetric
 from index_store.native.rounding import SMALLEST_64
@@ -65,11 +63,6 @@ class Reduction(Embedding):
 
     _STORED: ClassVar[tuple[str, ...]] = ()  # The fitted arrays that `transform` needs.
     n_components_: int  # How many coordinates `transform` gives.
-
-    def is_contractive(self, metric: Any = "euclidean") -> bool:
-        """Whether an index under `metric` is exact with this embedding."""
-        self._check()
-        return self._lower_bounds(resolve_metric(metric))
 
     def _check(self) -> None:
         super()._check()
@@ -147,12 +140,6 @@ class Reduction(Embedding):
             else:
                 super().set_params(**{name: params[name]})
         return self
-
-    def __sklearn_tags__(self) -> Any:
-        utils = require("sklearn.utils", "scikit-learn")
-        tags = utils.Tags(None, utils.TargetTags(required=False), utils.TransformerTags())
-        tags.input_tags.pairwise = getattr(self, "metric", None) == "precomputed"
-        return tags
 
 
 def _stretch(metric: Distance, sample: Rows, points: Array) -> float:

@@ -1,7 +1,7 @@
 """Methods and dimensions side by side on one sample, and the choice among them."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
@@ -149,6 +149,9 @@ def compare(
     """
     check_count("k", k)
     check_count("sample_size", sample_size, 2)
+    for name, given in ("methods", methods), ("dimensions", dimensions):
+        if given is not None and not isinstance(given, Collection):
+            raise TypeError(f"{name} must be a list, not {given!r}")
     distance, rows = read_objects(objects, metric)
     space, drawn = as_points(distance, rows.take(shuffled(len(rows), 2 * sample_size, seed)))
     sample, training = drawn.part(slice(0, sample_size)), drawn.part(slice(-sample_size, None))

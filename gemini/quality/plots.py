@@ -66,12 +66,11 @@ def plot_candidates(comparison: Comparison) -> Any:
     if best := comparison.recommended:
         ring = {"markersize": 14, "fillstyle": "none", "label": "recommended"}
         panel.plot(best.dimension, 100 * best.quality.refined, "ko", **ring)
-    panel.set(xscale="log", yscale="log", xlabel="dimension")
+    panel.set_xscale("log", base=2)
+    panel.set(yscale="log", xlabel="dimension")
     panel.set_ylabel(f"% of objects refined for the {comparison.k} nearest")
-    ticks = sorted({trial.dimension for trial in comparison.trials})
-    panel.set_xticks(ticks, map(str, ticks))
-    panel.set_xticks([], minor=True)
-    panel.yaxis.set_major_formatter("{x:g}")
+    for axis in panel.xaxis, panel.yaxis:
+        axis.set_major_formatter("{x:g}")
     panel.grid(alpha=0.3)
     figure.legend(loc="outside right upper", fontsize=9)
     return figure

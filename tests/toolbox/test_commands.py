@@ -50,7 +50,7 @@ def test_evaluate_prints_a_table_recommends_and_plots(say):
     lines = say("evaluate", "plane.npy", "--dimensions", "1,2", "--plots", "a/b").out.splitlines()
     assert " ".join(lines[2].split()) == "PCA 2 yes 0.000 1.000 1.000 0.000 1.000 0.169 1.000 0.269"
     assert "Measured on 60 objects, under euclidean distance" in "".join(lines)
-    assert "Recommended: embedding=PCA(n_components=2)" in "".join(lines)
+    assert "Recommended: PCA(n_components=2)" in "".join(lines)
     assert [Image.open(f"a/b/{name}.png").format for name in ("distortion", "candidates")] == [
         "PNG"
     ] * 2

@@ -109,6 +109,20 @@ def test_it_works_in_a_pipeline(method):
     assert middle.score(DATA, labels) == 1
 
 
+@pytest.mark.parametrize(
+    ("bound", "objects", "metric", "other"),
+    [
+        (toolbox.Pivots(2), np.eye(4), "chebyshev", "inner_product"),
+        (toolbox.GroupSums(2), np.eye(4), "manhattan", "cosine"),
+        (toolbox.LetterCounts(2), ["cat", "cart"], "levenshtein", "euclidean"),
+    ],
+)
+def test_the_bounds_of_other_metrics_share_the_interface(bound, objects, metric, other):
+    assert bound.is_contractive(metric) and not bound.is_contractive(other)
+    piped = make_pipeline(clone(bound)).fit(objects).transform(objects)
+    assert piped.tolist() == bound.fit_transform(objects).tolist()
+
+
 def test_a_grid_search_reaches_nested_parameters():
     rng = np.random.default_rng(0)
     objects = rng.normal(size=(120, 4)) * [0.01, 2, 1, 0.01]

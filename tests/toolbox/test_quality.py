@@ -121,6 +121,12 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@pytest.mark.parametrize("given", [{"methods": PCA()}, {"dimensions": 2}, {"methods": [PCA]}])
+def test_methods_and_dimensions_are_lists(given):
+    with pytest.raises(TypeError, match=f"{next(iter(given))} must"):
+        compare(VECTORS, **given)
+
+
 @pytest.mark.parametrize("dimension", [1, 2, 5])
 def test_the_intrinsic_dimension_of_a_bent_cube_with_copies(dimension):
     angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (1500, dimension))

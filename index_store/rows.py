@@ -20,6 +20,7 @@ Arrays = Mapping[str, Array]
 Allocate = Callable[[tuple[int, ...], DTypeLike], Array]
 
 CHUNK_BYTES = 1 << 22
+_BYTE = np.dtype(np.uint8)
 
 
 def expect(arrays: Arrays, name: str, dtype: DTypeLike | None, *shape: int | None) -> Array:
@@ -115,6 +116,7 @@ class Dense(Rows):
 
     def __init__(self, values: Array) -> None:
         self.values = values
+        self._raw: tuple[NDArray[np.uint8], int] | None = None
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, width: int | None) -> Self:
@@ -139,11 +141,15 @@ class Dense(Rows):
         """How many numbers a row has."""
         return int(self.values.shape[1])
 
-    @cached_property
+    @property  # Every query asks once, and `cached_property` takes a lock before Python 3.12.
     def raw(self) -> tuple[NDArray[np.uint8], int]:
         """The rows' bytes and their kind, as `index_store.native.numbers` reads them."""
-        dtype = self.values.dtype if self.values.dtype in KINDS else np.dtype(np.float64)
-        return frozen(np.ascontiguousarray(self.values, dtype).view(np.uint8)), KINDS[dtype]
+        if self._raw is None:
+            values = self.values if self.values.dtype in KINDS else self.as_float64()
+            octets = np.ascontiguousarray(values).view(_BYTE)
+            octets.setflags(write=False)
+            self._raw = octets, KINDS[values.dtype]
+        return self._raw
 
     def as_float64(self) -> NDArray[np.float64]:
         """The rows as a contiguous, read-only float64 array."""

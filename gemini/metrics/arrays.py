@@ -15,6 +15,8 @@ LARGEST_VALUE = 1e300
 
 def as_real_array(objects: Any, first_row: int = 0) -> Array:
     """`objects` as an array of a real dtype, not copied if it already is one."""
+    if type(objects) is np.ndarray and objects.dtype.kind in "biuf":
+        return objects
     objects = unwrapped(objects)
     if isinstance(objects, np.ma.MaskedArray) and np.ma.is_masked(objects):
         row = np.argwhere(np.atleast_2d(objects.mask))[0, 0]

@@ -2,7 +2,7 @@
 
 import math
 
-from gemini.metrics.euclidean import rescue_factor
+from gemini.metrics.euclidean import rescue_factor, scaled_sum_sq
 from gemini.metrics.flat import FLATTEN, REACH, FlatMetric
 from gemini.metrics.sparse import SparseMetric, next_pair, read_entries
 from gemini.metrics.terms import INTERCEPT, LEAST_SCORE, PAIR_DISTANCE, SLOPE, WEIGH, Entries
@@ -48,24 +48,17 @@ def _distance(row: Array, kind: int, query: Array, _: Array, __: float) -> float
 
 
 @subroutine
-def normalise(vector: Array) -> float:
-    """Scale a vector to length 1, unless it is zero, and return the length it had.
+def normalise(vector: Array) -> None:
+    """Scale a vector to length 1, unless it is zero.
 
     The sum of squares is rounded at most width + 1 times, the root halves that, and each
     coordinate is rounded twice more: the result is within (width + 4) u of the exact one.
     """
-    scale = 1.0
-    for _ in range(4):
-        sum_sq = 0.0
-        for value in vector:
-            sum_sq += (value * scale) * (value * scale)
-        if rescue_factor(sum_sq) == 1.0:
-            inverse = 1.0 / math.sqrt(sum_sq)
-            for column in range(len(vector)):
-                vector[column] = vector[column] * scale * inverse
-            return math.sqrt(sum_sq) / scale
-        scale *= rescue_factor(sum_sq)
-    return 0.0
+    sum_sq, scale = scaled_sum_sq(vector)
+    if sum_sq:
+        inverse = 1.0 / math.sqrt(sum_sq)
+        for column in range(len(vector)):
+            vector[column] = vector[column] * scale * inverse
 
 
 @routine(FLATTEN)

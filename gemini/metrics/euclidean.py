@@ -29,8 +29,8 @@ def rescue_factor(sum_sq: float) -> float:
 
 
 @subroutine
-def length_of(vector: Array) -> float:
-    """The length of a float64 vector of any scale, to within (width + 8) u / 2 unless subnormal."""
+def scaled_sum_sq(vector: Array) -> tuple[float, float]:
+    """The sum of the squares of a float64 vector times a safe power of two, and that power."""
     whole = len(vector) - len(vector) % LANES
     scale = 1.0
     for attempt in range(4):
@@ -44,6 +44,13 @@ def length_of(vector: Array) -> float:
         if attempt == 3 or rescue_factor(sum_sq) == 1.0:
             break
         scale *= rescue_factor(sum_sq)
+    return sum_sq, scale
+
+
+@inlined
+def length_of(vector: Array) -> float:
+    """The length of a float64 vector of any scale, to within (width + 8) u / 2 unless subnormal."""
+    sum_sq, scale = scaled_sum_sq(vector)
     return math.sqrt(sum_sq) / scale
 
 

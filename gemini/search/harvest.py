@@ -17,7 +17,7 @@ from gemini.search.collector import (
 )
 from gemini.search.results import Stage
 from index_store.errors import DamagedStoreError
-from index_store.native.jit import frozen
+from index_store.native.jit import FixedTypes, frozen
 from index_store.rows import Array
 
 Result = TypeVar("Result")
@@ -25,6 +25,7 @@ Result = TypeVar("Result")
 REFINING = "true distance"  # The name of every searcher's last stage.
 RIVAL = np.iinfo(np.int64).max  # The position of a finding from another index: it loses ties.
 _ROOM_PER_QUERY = 1 << 14  # Pages that are never written cost nothing.
+_sort_best, _sort_appended = FixedTypes(sort_best), FixedTypes(sort_appended)
 
 
 class Harvest:
@@ -91,7 +92,7 @@ class Harvest:
     def best(self) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
         """The distances and positions of a kNN search: k for each query in turn, sorted."""
         k, _, distances, positions, state = self.collector
-        if not sort_best(k, distances, positions, state):
+        if not _sort_best.call(k, distances, positions, state):
             raise DamagedStoreError("the index is damaged: run verify() to find the file")
         return distances, positions
 
@@ -100,5 +101,5 @@ class Harvest:
         found = int(self.collector.state[FILLED])
         distances, positions = np.empty(found), np.empty(found, np.int64)
         ends = np.zeros(len(self.collector.cutoffs), np.int64)
-        sort_appended(self.collector, ends, distances, positions)
+        _sort_appended.call(self.collector, ends, distances, positions)
         return distances, positions, ends

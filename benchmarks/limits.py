@@ -9,35 +9,36 @@ from benchmarks.engine import SETS
 from benchmarks.harness import best_time, duration, options, table, time_each, warn_if_busy
 from benchmarks.peers import Faiss, let_threads_rest
 from gemini import Index
+from gemini.search.ladder.codes import LEAF_PAIRS
 from index_store.native import simd
 from index_store.native.jit import kernel
 from index_store.native.threads import available_cores, parallel_map
+from index_store.workspace import Workspace
 
 RECALLS = (0.99, 0.999)
 EFFORTS = (10, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 2048, 4096)
 # What a search reads for each object that a stage examines.
-BOX_BYTES, NORM_BYTES, RUNG_BYTES = 8, 8, 36
+BOX_BYTES, NORM_BYTES, RUNG_BYTES = 8, 4, 36
 
 
 @kernel
-def _multiply(codes: np.ndarray, repeats: int, out: np.ndarray) -> None:
-    """The ladder's instruction, 32 multiply-adds for 32 bytes, and nothing else."""
-    a = b = c = d = simd.splat(np.int16(0))
-    for repeat in range(repeats):
-        weights = np.uint32(repeat)
-        for at in range(0, len(codes), 64):
-            a += simd.pair_products(simd.load(codes, at), weights)
-            b += simd.pair_products(simd.load(codes, at + 16), weights)
-            c += simd.pair_products(simd.load(codes, at + 32), weights)
-            d += simd.pair_products(simd.load(codes, at + 48), weights)
-    simd.store(out, 0, a + b + c + d)
+def _multiply(codes: np.ndarray, weights: np.ndarray, repeats: int, out: np.ndarray) -> None:
+    """The ladder's products, a multiply-add for each byte, and nothing else."""
+    factors = simd.load(weights, 0)
+    for _ in range(repeats):
+        for at in range(0, len(codes), LEAF_PAIRS):
+            simd.store(out, 0, simd.dot_products(codes, at, factors))
 
 
 def machine_rate(total_bytes: int) -> float:
     """Bytes a second, and so multiply-adds, of all cores on data of this size."""
-    parts = np.ones((available_cores(), total_bytes // available_cores() // 128 * 64), np.uint16)
-    repeats = max((1 << 31) // parts.nbytes, 1)
-    run = partial(_multiply, repeats=repeats, out=np.empty(16, np.int16))
+    leaves = total_bytes // available_cores() // (2 * LEAF_PAIRS)
+    parts = Workspace().copy(np.ones((available_cores(), leaves * LEAF_PAIRS), np.uint16))
+    repeats, weights = max((1 << 31) // parts.nbytes, 1), np.ones(16, np.uint32)
+
+    def run(part: np.ndarray) -> None:
+        _multiply(part, weights, repeats, np.empty(16, np.int16))
+
     return parts.nbytes * repeats / best_time(lambda: parallel_map(run, list(parts)), 5, 30)
 
 

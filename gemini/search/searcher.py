@@ -58,6 +58,10 @@ class Searcher(ABC):
         Raises `ValueError` if the arrays are malformed. No value in them may crash a kernel.
         """
 
+    def order_of(self, queries: Rows) -> Array | None:
+        """An order for a batch in which like queries come together and share what is cached."""
+        return None
+
     @abstractmethod
     def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
         """Offer the harvest every member within each query's cutoff, once.

@@ -40,10 +40,10 @@ from index_store.rows import Array, Arrays, Rows, expect, nested, under
 from index_store.trees.packed import (
     FANOUT,
     FIRST_NODE,
-    HIGH,
-    LOW,
     Nodes,
     PackedTree,
+    axes_of,
+    child_spans,
     children_mask,
 )
 from index_store.workspace import Workspace
@@ -94,15 +94,14 @@ def _surplus(_: Any, left: Any, right: Any) -> Any:
 @inlined
 def _box_bounds(nodes: Nodes, level: int, node: int, point: Array) -> Vector:
     """A lower bound on the edit distance to any string under each child of a node."""
-    boxes = nodes.boxes[nodes.levels[level, FIRST_NODE] + node]
-    length = simd.splat(point[LENGTH])
+    place = nodes.levels[level, FIRST_NODE] + node
+    length, (lows, highs) = simd.splat(point[LENGTH]), child_spans(nodes.boxes, place, LENGTH)
     # What the query has too much of must go, and then it must grow to the other's length.
-    excess = simd.maximum(simd.load(boxes, (LENGTH, LOW, 0)) - length, 0)
-    deficit = simd.maximum(length - simd.load(boxes, (LENGTH, HIGH, 0)), 0)
-    for axis in range(1, len(boxes)):
-        count = simd.splat(point[axis])
-        excess += simd.maximum(count - simd.load(boxes, (axis, HIGH, 0)), 0)
-        deficit += simd.maximum(simd.load(boxes, (axis, LOW, 0)) - count, 0)
+    excess, deficit = simd.maximum(lows - length, 0), simd.maximum(length - highs, 0)
+    for axis in range(1, axes_of(nodes.boxes)):
+        count, (lows, highs) = simd.splat(point[axis]), child_spans(nodes.boxes, place, axis)
+        excess += simd.maximum(count - highs, 0)
+        deficit += simd.maximum(lows - count, 0)
     return simd.maximum(excess, deficit)
 
 

@@ -31,7 +31,7 @@ from index_store.native.simd import LANES, Vector
 from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array, Arrays, Dense, Rows, expect, nested, under
 from index_store.trees import PackedTree
-from index_store.trees.packed import FANOUT, FIRST_NODE, HIGH, LOW, Nodes, children_mask
+from index_store.trees.packed import FANOUT, FIRST_NODE, Nodes, child_spans, children_mask
 from index_store.workspace import Workspace
 
 _UNCODED_UP_TO = 8  # So few columns are measured as quickly as their codes would be.
@@ -74,11 +74,11 @@ def _child_bounds(nodes: Nodes, level: int, node: int, point: Array, share: floa
 
     That norm is at least the largest gap, and at least `share` = axes**(1/p - 1) of their sum.
     """
-    boxes = nodes.boxes[nodes.levels[level, FIRST_NODE] + node]
+    place = nodes.levels[level, FIRST_NODE] + node
     total = largest = simd.splat(0.0)
     for axis in range(len(point)):
-        lows = simd.convert(simd.load(boxes, (axis, LOW, 0)), np.float64)
-        highs = simd.convert(simd.load(boxes, (axis, HIGH, 0)), np.float64)
+        ends = child_spans(nodes.boxes, place, axis)
+        lows, highs = simd.convert(ends[0], np.float64), simd.convert(ends[1], np.float64)
         gaps = simd.maximum(simd.maximum(lows - point[axis], simd.splat(point[axis]) - highs), 0.0)
         total, largest = total + gaps, simd.maximum(largest, gaps)
     return simd.maximum(total * share, largest)

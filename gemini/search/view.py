@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 from time import perf_counter
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,8 +17,6 @@ from gemini.search.searcher import Searcher
 from index_store.native.threads import available_cores, parallel_map, spans
 from index_store.rows import Array, Rows
 from index_store.snapshot import Part, Snapshot
-
-Result = TypeVar("Result")
 
 TILE = 256  # Queries that share one pass over the codes.
 _PAIRS_PER_THREAD = 1 << 15  # Waking a thread for fewer costs more than it saves.
@@ -78,14 +76,22 @@ class View:
         return harvest
 
     def _by_tile(
-        self, queries: Rows, threads: int | None, search: Callable[[slice, int], Result]
-    ) -> list[Result]:
-        """`search(tile, threads for it)` for tiles of about equal size, as many for each thread."""
+        self, queries: Rows, threads: int | None, search: Callable[[Array, Rows, int], None]
+    ) -> None:
+        """`search(places, their queries, threads)` on even tiles, as many for each thread."""
         count = len(queries)
         threads = min(self.threads(threads), count * self.total // _PAIRS_PER_THREAD + 1)
         tiles = spans(count, -(-count // (-(-count // (TILE * threads)) * threads)) if count else 1)
         spare = threads if len(tiles) == 1 else 1
-        return parallel_map(lambda tile: search(tile, spare), tiles, threads)
+        order = self.routes[0].searcher.order_of(queries) if self.routes else None
+
+        def run(tile: slice) -> None:
+            if order is None:
+                search(np.arange(tile.start, tile.stop), queries.part(tile), spare)
+            else:
+                search(order[tile], queries.take(order[tile]), spare)
+
+        parallel_map(run, tiles, threads)
 
     def search_one(self, query: Rows, k: int, threads: int | None) -> Neighbors:
         """The k nearest of one query."""
@@ -107,12 +113,12 @@ class View:
             return self._nothing(len(queries), k)
         distances, positions = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
 
-        def search(tile: slice, threads: int) -> None:
-            harvest = Harvest(tile.stop - tile.start, k)
+        def search(places: Array, tile: Rows, threads: int) -> None:
+            harvest = Harvest(len(tile), k)
             if rivals is not None:
-                harvest.start_from(rivals[tile])
-            self._fill(harvest, queries.part(tile), threads)
-            distances[tile], positions[tile] = (found.reshape(-1, k) for found in harvest.best())
+                harvest.start_from(rivals[places])
+            best = self._fill(harvest, tile, threads).best()
+            distances[places], positions[places] = (found.reshape(-1, k) for found in best)
 
         self._by_tile(queries, threads, search)
         return Neighbors(distances, self.ids_at(positions))
@@ -125,14 +131,17 @@ class View:
 
     def range_search(self, queries: Rows, radius: float, threads: int | None) -> list[Neighbors]:
         """All within the radius of each query."""
+        found: list[Any] = [None] * len(queries)
 
-        def search(tile: slice, threads: int) -> list[Neighbors]:
-            harvest = Harvest(tile.stop - tile.start, 0, radius)
-            distances, positions, ends = self._fill(harvest, queries.part(tile), threads).within()
+        def search(places: Array, tile: Rows, threads: int) -> None:
+            harvest = Harvest(len(tile), 0, radius)
+            distances, positions, ends = self._fill(harvest, tile, threads).within()
             ids, stops = self.ids_at(positions), ends.tolist()
-            return [Neighbors(distances[own], ids[own]) for own in map(slice, [0, *stops], stops)]
+            for place, own in zip(places.tolist(), map(slice, [0, *stops], stops), strict=True):
+                found[place] = Neighbors(distances[own], ids[own])
 
-        return [found for tile in self._by_tile(queries, threads, search) for found in tile]
+        self._by_tile(queries, threads, search)
+        return found
 
     def ranking(self, query: Rows) -> Iterator[tuple[float, Any]]:
         """Every object in order of distance. The top k is a prefix of any longer answer."""

@@ -6,6 +6,7 @@ lane. Nothing is reordered or fused unless asked for, so rounding can be derived
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -18,7 +19,7 @@ from index_store.native.jit import instruction
 LANES = 16
 Vector = Any  # What kernels annotate a vector with.
 
-_I16, _I32 = ir.IntType(16), ir.IntType(32)
+_I16, _I32, _I64 = (ir.IntType(bits) for bits in (16, 32, 64))
 
 
 class VectorType(types.Type):  # type: ignore[misc]
@@ -234,33 +235,52 @@ def at_most(_: Any, left: Any, right: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         holds = builder.fcmp_ordered("<=", *_operands(context, builder, signature, values))
-        return builder.zext(builder.bitcast(holds, _I16), ir.IntType(64))
+        return builder.zext(builder.bitcast(holds, _I16), _I64)
 
     return types.int64(left, right), emit
 
 
 @instruction
-def pair_products(_: Any, codes: Any, weights: Any) -> Any:
-    """16 dot products of two bytes each, as int16.
+def nonzero(_: Any, vector: Any) -> Any:
+    """An integer whose bit i says whether lane i of an integer vector is not 0."""
 
-    Each uint16 lane of `codes` is a pair of unsigned bytes. The uint32 `weights` is one pair of
-    signed bytes, twice over. Their magnitudes must sum to at most 128: a product then fits int16,
-    and the saturating x86 instruction is exact.
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        holds = builder.icmp_unsigned("!=", values[0], values[0].type(None))
+        return builder.zext(builder.bitcast(holds, _I16), _I64)
+
+    return types.int64(vector), emit
+
+
+def _pair_products(context: Any, builder: Any, pairs: Any, factors: Any) -> Any:
+    words, octets = ir.VectorType(_I16, LANES), ir.VectorType(ir.IntType(8), 2 * LANES)
+    if "+avx2" in context.codegen().magic_tuple()[2].split(","):
+        operands = builder.bitcast(pairs, octets), builder.bitcast(factors, octets)
+        return call_llvm(builder, "llvm.x86.avx2.pmadd.ub.sw", words, *operands)
+    eight, factors = words([8] * LANES), builder.bitcast(factors, words)
+    low = builder.mul(
+        builder.and_(pairs, words([255] * LANES)), builder.ashr(builder.shl(factors, eight), eight)
+    )
+    return builder.add(low, builder.mul(builder.lshr(pairs, eight), builder.ashr(factors, eight)))
+
+
+@instruction
+def dot_products(_: Any, codes: Any, start: Any, weights: Any) -> Any:
+    """16 dot products of 32 bytes each, as int16 that wrap around.
+
+    The uint16 `codes[start + 16 j + i]` is pair j of point i, two unsigned bytes. Lane j of the
+    uint32 `weights` is a pair of signed bytes, twice over. Their magnitudes must sum to at most
+    128: a pair's product then fits int16, and the saturating x86 instruction is exact.
     """
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        words, octets = ir.VectorType(_I16, LANES), ir.VectorType(ir.IntType(8), 2 * LANES)
-        pairs = values[0]
-        factors = builder.bitcast(_repeat(builder, values[1], LANES // 2), words)
-        if "+avx2" in context.codegen().magic_tuple()[2].split(","):
-            operands = builder.bitcast(pairs, octets), builder.bitcast(factors, octets)
-            return call_llvm(builder, "llvm.x86.avx2.pmadd.ub.sw", words, *operands)
-        eight = words([8] * LANES)
-        low = builder.mul(
-            builder.and_(pairs, words([255] * LANES)),
-            builder.ashr(builder.shl(factors, eight), eight),
-        )
-        high = builder.mul(builder.lshr(pairs, eight), builder.ashr(factors, eight))
-        return builder.add(low, high)
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        words = ir.VectorType(_I16, LANES)
+        first = address_of(context, builder, signature.args, values, LANES * LANES)
+        products = []
+        for pair in range(LANES):
+            pointer = builder.gep(first, [_I64(pair * LANES)], source_etype=_I16)
+            pairs = builder.load(builder.bitcast(pointer, words.as_pointer()), align=1, typ=words)
+            factors = _shuffle(builder, values[2], [pair] * (LANES // 2))
+            products.append(_pair_products(context, builder, pairs, factors))
+        return reduce(builder.add, products)
 
-    return VectorType(types.int16)(VectorType(types.uint16), types.uint32), emit
+    return VectorType(types.int16)(codes, start, VectorType(types.uint32)), emit

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from index_store.native import simd
 from index_store.native.jit import frozen, inlined, kernel
+from index_store.native.machine import CACHE_LINE, prefetch
 from index_store.native.rounding import ROUNDOFF_64
 from index_store.native.simd import LANES, Vector
 from index_store.rows import Array, Arrays, expect
@@ -19,14 +20,13 @@ from index_store.trees.base import Tree
 from index_store.trees.split import split_order
 
 FANOUT = LANES
-LOW, HIGH = 0, 1
 FIRST_NODE, CHILDREN = 0, 1
 
 
 class Nodes(NamedTuple):
     """The tree as kernels walk it."""
 
-    boxes: NDArray[np.float32]  # [node, axis, LOW or HIGH, child], level 0 first
+    boxes: NDArray[np.float32]  # [node, axis * 32 + child]: 16 lows, 16 highs; level 0 first
     levels: NDArray[np.int64]  # [level, FIRST_NODE or CHILDREN]; there are at least two
 
 
@@ -38,19 +38,38 @@ def children_mask(nodes: Nodes, level: int, node: int) -> int:
 
 
 @inlined
+def axes_of(boxes: Array) -> int:
+    """How many axes the tree has."""
+    return int(boxes.shape[1]) // (2 * FANOUT)
+
+
+@inlined
+def child_spans(boxes: Array, node: int, axis: int) -> tuple[Vector, Vector]:
+    """Where each child's box begins and ends on one axis."""
+    start = axis * 2 * FANOUT
+    return simd.load(boxes, (node, start)), simd.load(boxes, (node, start + FANOUT))
+
+
+@inlined
 def child_gaps_sq(nodes: Nodes, level: int, node: int, point: Array) -> Vector:
     """The squared Euclidean distance from a float32 point to each child's box.
 
     Each is off by at most 20 roundings, and none is below that of the node's own box.
     """
-    boxes = nodes.boxes[nodes.levels[level, FIRST_NODE] + node]
+    boxes, place = nodes.boxes, nodes.levels[level, FIRST_NODE] + node
     gaps_sq = simd.splat(np.float32(0))
-    for axis in range(len(boxes)):
-        here = simd.splat(point[axis])
-        above_low = simd.maximum(here, simd.load(boxes, (axis, LOW, 0)))
-        gaps = here - simd.minimum(above_low, simd.load(boxes, (axis, HIGH, 0)))
+    for axis in range(axes_of(boxes)):
+        here, (lows, highs) = simd.splat(point[axis]), child_spans(boxes, place, axis)
+        gaps = here - simd.minimum(simd.maximum(here, lows), highs)
         gaps_sq = simd.multiply_add(gaps, gaps, gaps_sq)
     return gaps_sq
+
+
+@inlined
+def fetch_boxes(nodes: Nodes, node: int) -> None:
+    """Start fetching the boxes of the leaves of a node on level 0."""
+    for at in range(0, nodes.boxes.shape[1], CACHE_LINE // 4):
+        prefetch(nodes.boxes, (node, at))
 
 
 @kernel
@@ -64,9 +83,9 @@ def _measure_children(
     """
     for at in range(len(nodes)):
         combined = simd.splat(0.0)
-        for axis in range(boxes.shape[1]):
-            lows = simd.convert(simd.load(boxes, (nodes[at], axis, LOW, 0)), np.float64)
-            highs = simd.convert(simd.load(boxes, (nodes[at], axis, HIGH, 0)), np.float64)
+        for axis in range(axes_of(boxes)):
+            spans = child_spans(boxes, nodes[at], axis)
+            lows, highs = simd.convert(spans[0], np.float64), simd.convert(spans[1], np.float64)
             gaps = simd.maximum(lows - high[axis], simd.splat(low[axis]) - highs)
             gaps = simd.minimum(simd.maximum(gaps - 2.0**-150, 0.0), 2.0**128)
             if norm <= 1:
@@ -132,14 +151,15 @@ class PackedTree(Tree):
         """A tree over `count` rows, given the box of each leaf."""
         levels = []
         for _ in _levels(count):
-            levels.append(np.stack([_grouped(lows, np.inf), _grouped(highs, -np.inf)], axis=2))
-            lows, highs = levels[-1][:, :, LOW].min(axis=2), levels[-1][:, :, HIGH].max(axis=2)
+            lows, highs = _grouped(lows, np.inf), _grouped(highs, -np.inf)
+            levels.append(np.concatenate([lows, highs], axis=2).reshape(len(lows), -1))
+            lows, highs = lows.min(axis=2), highs.max(axis=2)
         return cls(np.ascontiguousarray(np.concatenate(levels)), count)
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, count: int, axes: int) -> Self:
         node_count = int(_levels(count)[-1, FIRST_NODE]) + 1
-        return cls(expect(arrays, "boxes", np.float32, node_count, axes, 2, FANOUT), count)
+        return cls(expect(arrays, "boxes", np.float32, node_count, axes * 2 * FANOUT), count)
 
     def to_arrays(self) -> dict[str, Array]:
         return {"boxes": self.nodes.boxes}

@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 
 from gemini.embeddings.projection import TAIL, Projection, project
-from gemini.search.ladder.codes import BLOCK, RUN, RUNG, Codes, encode
+from gemini.search.ladder.codes import BLOCK, LEAF_PAIRS, RUN, RUNG, Codes, encode
 from gemini.search.searcher import Built
 from index_store.native.simd import LANES
 from index_store.native.threads import parallel_map, spans
@@ -24,21 +24,22 @@ def code_shapes(bound: Projection, count: int) -> list[tuple[tuple[int, ...], ty
     """The shape and dtype of each array of `Codes`."""
     rungs, leaves = -(-bound.n_axes // RUNG), -(-count // RUN) * LANES
     return [
-        ((rungs, leaves, LANES * LANES), np.uint16),
-        ((rungs, leaves, LANES), np.float32),
-        ((leaves, 2, LANES), np.float32),
+        ((rungs, leaves * LEAF_PAIRS), np.uint16),
+        ((rungs, leaves * LANES), np.float32),
+        ((leaves * LANES,), np.float32),
+        ((leaves,), np.float32),
         ((-(-count // BLOCK), RUNG), np.float32),
     ]
 
 
-def _arrange(bound: Projection, objects: Rows, workspace: Workspace) -> Array:
+def arrange(bound: Projection, objects: Rows, is_query: bool, workspace: Workspace) -> Array:
     """The tree's order, which needs only the first 16 axes and the length of the rest."""
     head, axes = tree_axes(bound)
     projector = bound.projector._replace(panels=bound.projector.panels[:1], keeps_tail=axes > head)
     points = workspace.allocate((len(objects), LANES), np.float32)
 
     def place(span: slice) -> None:
-        coordinates, extras = project(projector, objects.part(span), False)
+        coordinates, extras = project(projector, objects.part(span), is_query)
         coordinates[:, head] = np.hypot(coordinates[:, -1], extras[:, TAIL])
         points[span] = coordinates
         workspace.advance("arranging", span.stop, len(objects))
@@ -50,10 +51,11 @@ def _arrange(bound: Projection, objects: Rows, workspace: Workspace) -> Array:
 def build_ladder(bound: Projection, objects: Rows, workspace: Workspace) -> Built:
     """The objects in the tree's order, with their codes and the tree."""
     count, (head, axes) = len(objects), tree_axes(bound)
-    order = _arrange(bound, objects, workspace)
+    order = arrange(bound, objects, False, workspace)
     objects = cast(Dense, objects).take(order, workspace.allocate)
     codes = Codes(*(workspace.allocate(*form) for form in code_shapes(bound, count)))
-    codes.pairs[:, -LANES:] = codes.sides[:, -LANES:] = codes.norms[-LANES:] = 0
+    codes.pairs[:, -LANES * LEAF_PAIRS :] = codes.sides[:, -RUN:] = codes.norms_sq[-RUN:] = 0
+    codes.slacks[:] = 0
     lows, highs = np.empty((2, -(-count // LANES), LANES), np.float32)
 
     def code_block(span: slice) -> None:

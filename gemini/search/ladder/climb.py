@@ -9,34 +9,33 @@ from gemini.embeddings.frame import Placement
 from gemini.metrics.vector import Ruler, measure
 from gemini.search import heap
 from gemini.search.collector import Collector, Members, append, offer, reserve
-from gemini.search.ladder import codes as stored
-from gemini.search.ladder.codes import Codes
+from gemini.search.ladder.codes import BLOCK, LEAF_PAIRS, Codes
 from gemini.search.ladder.probes import FACTOR, NORM_SQ, OFFSET, UNREAD, Probes, aim, code_limit
 from index_store.native import simd
 from index_store.native.jit import inlined, subroutine
 from index_store.native.machine import CACHE_LINE, count_bits, lowest_bit, nanoseconds, prefetch
 from index_store.native.simd import LANES, Vector
-from index_store.rows import Array
 from index_store.trees.packed import Nodes
 
 # `Search.tally` has these columns and a row for each rung, then these rows.
 LEAVES, LEFT, NANOSECONDS = 0, 1, 2
 REFINE, EMBED, TREE = -3, -2, -1  # The tree's time is that of the whole search.
-_LEAVES_AHEAD, _ROWS_AHEAD, _ROW_BYTES_AHEAD = 4, 3, 1024
+_LEAVES_AHEAD, _ROWS_AHEAD, _ROW_BYTES_AHEAD = 8, 3, 4096
+_WORD = 64
 
 
 class Worklist(NamedTuple):
     """The leaves of one block that a query has not ruled out."""
 
-    leaves: NDArray[np.int64]
-    masks: NDArray[np.int64]  # The points of each that are still in.
-    sums: NDArray[np.float32]  # [slot, point]: both squared lengths, less twice the products so far
+    leaves: NDArray[np.uint64]
+    dots: NDArray[np.int16]  # [slot * 16 + point]: one rung's products
+    sums: NDArray[np.float32]  # [row in the block]: both squared lengths, less twice the products
     candidates: NDArray[np.int64]  # Keys of `heap`.
     distances: NDArray[np.float64]  # Theirs, in a range search.
 
 
 class Search(NamedTuple):
-    """All that one thread needs to search one segment."""
+    """All that one thread needs to search one segment. It is passed on by reference."""
 
     nodes: Nodes
     codes: Codes
@@ -55,92 +54,101 @@ def enlist(search: Search, run: int, leaves: int, count: int) -> int:
     """Add a run's leaves, one for each set bit, to a worklist of `count`. Returns the new count."""
     if len(search.tally):
         search.tally[TREE, LEAVES] += LANES
+    leaves &= simd.nonzero(simd.load(search.members.mask, run * LANES))
     while leaves:
-        leaf = np.uint64(run * LANES + lowest_bit(leaves))
+        search.work.leaves[np.uint64(count)] = run * LANES + lowest_bit(leaves)
         leaves &= leaves - 1
-        mask = search.members.mask[leaf]
-        search.work.leaves[np.uint64(count)], search.work.masks[np.uint64(count)] = leaf, mask
-        count += mask != 0
+        count += 1
     return count
 
 
 @inlined
-def _bound_sq(sums: Vector, sides: Vector, terms: Array) -> Vector:
-    return simd.multiply_add(sides, terms[UNREAD], sums)
-
-
-@inlined
-def _judge(
-    search: Search, query: int, rung: int, limit: float, slot: int, dots: Vector, kept: int
-) -> int:
-    """Add a rung's products to a leaf's sums, and move it to slot `kept` if a point is still in."""
-    codes, work, terms = search.codes, search.work, search.probes.terms[query, rung]
-    leaf = work.leaves[np.uint64(slot)]
-    if rung == 0:
-        own = np.float32(search.probes.facts[query, NORM_SQ])
-        sums = simd.load(codes.norms, (leaf, stored.NORM_SQ, 0)) + own
-    else:
-        sums = simd.load(work.sums, (slot, 0))
-    sides = simd.load(codes.sides, (rung, leaf, 0))
-    scales = simd.reinterpret(simd.reinterpret(sides, np.int32) << 16, np.float32)
-    sums = simd.multiply_add(scales * terms[FACTOR], simd.convert(dots, np.float32), sums)
-    limits = simd.load(codes.norms, (leaf, stored.SLACK, 0)) + limit
-    near = simd.at_most(_bound_sq(sums, sides, terms), limits * limits)
-    mask = work.masks[np.uint64(slot)] & near
-    simd.store(work.sums, (kept, 0), sums)
-    work.leaves[np.uint64(kept)], work.masks[np.uint64(kept)] = leaf, mask
-    return kept + int(mask != 0)
-
-
-@inlined
 def _fetch_leaf(codes: Codes, rung: int, leaf: int) -> None:
-    for at in range(0, LANES * LANES, CACHE_LINE // 2):
-        prefetch(codes.pairs, (rung, leaf, at))
-    prefetch(codes.sides, (rung, leaf, 0))
+    for at in range(0, LEAF_PAIRS, CACHE_LINE // 2):
+        prefetch(codes.pairs, (rung, np.int64(leaf) * LEAF_PAIRS + at))
+    prefetch(codes.sides, (rung, leaf * LANES))
+    if rung == 0:
+        prefetch(codes.norms_sq, leaf * LANES)
 
 
 @inlined
-def _rung(search: Search, query: int, rung: int, limit: float, count: int, is_cold: bool) -> int:
-    """Take the worklist through one rung, two leaves at a time. Returns how many are left."""
-    pairs, work, weights = search.codes.pairs, search.work, search.probes.weights[query, rung]
-    work.leaves[count], work.masks[count] = work.leaves[count - 1], 0  # A partner for an odd one.
-    offset = simd.splat(np.int16(-np.int32(search.probes.terms[query, rung, OFFSET])))
-    kept = 0
-    for slot in range(0, count, 2):
-        if is_cold and slot + _LEAVES_AHEAD < count:
-            _fetch_leaf(search.codes, rung, work.leaves[np.uint64(slot + _LEAVES_AHEAD)])
-            _fetch_leaf(search.codes, rung, work.leaves[np.uint64(slot + _LEAVES_AHEAD + 1)])
-        first, second = work.leaves[np.uint64(slot)], work.leaves[np.uint64(slot + 1)]
-        firsts = seconds = offset
-        for pair in range(LANES):
-            firsts += simd.pair_products(
-                simd.load(pairs, (rung, first, pair * LANES)), weights[pair]
-            )
-            seconds += simd.pair_products(
-                simd.load(pairs, (rung, second, pair * LANES)), weights[pair]
-            )
-        kept = _judge(search, query, rung, limit, slot, firsts, kept)
-        kept = _judge(search, query, rung, limit, slot + 1, seconds, kept)
+def _multiply(search: Search, query: int, rung: int, count: int, is_cold: bool) -> None:
+    """The products of a query's codes with those of each listed leaf, in one rung."""
+    pairs, leaves, out = search.codes.pairs[rung], search.work.leaves, search.work.dots
+    weights, fetched = simd.load(search.probes.weights, (query, rung, 0)), 0 if is_cold else count
+    offset = np.int16(np.int32(search.probes.terms[query, rung, OFFSET]))
+    for slot in range(count):
+        while fetched < min(slot + _LEAVES_AHEAD, count):
+            _fetch_leaf(search.codes, rung, leaves[np.uint64(fetched)])
+            fetched += 1
+        dots = simd.dot_products(pairs, leaves[np.uint64(slot)] * LEAF_PAIRS, weights)
+        simd.store(out, slot * LANES, dots - offset)
+
+
+@inlined
+def _near(bounds_sq: Vector, reach: float, members: int) -> int:
+    """A bit for each member of a leaf whose bound is within the limit plus the leaf's slack."""
+    near: int = simd.at_most(bounds_sq, reach * reach) & members
+    return near
+
+
+@inlined
+def _judge(search: Search, query: int, rung: int, limit: float, count: int) -> int:
+    """Add a rung's products to the sums, and keep the leaves with a point still in.
+
+    Stores to places that depend on a test would hold up the loads behind them, so the list is
+    closed up only after a word of tests.
+    """
+    leaves, dots, sums = search.work.leaves, search.work.dots, search.work.sums
+    sides, slacks, mask = search.codes.sides[rung], search.codes.slacks, search.members.mask
+    terms = search.probes.terms[query, rung]
+    factor, unread, kept = terms[FACTOR], terms[UNREAD], 0
+    before, wrap, own = sums, BLOCK - 1, np.float32(0)
+    if rung == 0:
+        before, wrap = search.codes.norms_sq, -1
+        own = np.float32(search.probes.facts[query, NORM_SQ])
+    for first in range(0, count, _WORD):
+        left = 0
+        for slot in range(first, min(first + _WORD, count)):
+            leaf = leaves[np.uint64(slot)]
+            row = np.int64(leaf) * LANES
+            side = simd.load(sides, row)
+            scales = simd.reinterpret(simd.reinterpret(side, np.int32) << 16, np.float32)
+            products = simd.convert(simd.load(dots, slot * LANES), np.float32)
+            so_far = simd.load(before, row & wrap) + own
+            after = simd.multiply_add(scales * factor, products, so_far)
+            simd.store(sums, row & BLOCK - 1, after)
+            near = _near(simd.multiply_add(side, unread, after), slacks[leaf] + limit, mask[leaf])
+            left |= (near != 0) << slot - first
+        while left:
+            leaves[np.uint64(kept)] = leaves[np.uint64(first + lowest_bit(left))]
+            left &= left - 1
+            kept += 1
     return kept
 
 
 @inlined
-def _list_candidates(search: Search, query: int, count: int) -> int:
+def _verdict(search: Search, query: int, rung: int, limit: float, leaf: int) -> tuple[Vector, int]:
+    """The squared bounds that `_judge` last tested for a leaf, and which of them passed."""
+    row, unread = np.int64(leaf) * LANES, search.probes.terms[query, rung, UNREAD]
+    sums = simd.load(search.work.sums, row & BLOCK - 1)
+    bounds_sq = simd.multiply_add(simd.load(search.codes.sides, (rung, row)), unread, sums)
+    return bounds_sq, _near(bounds_sq, search.codes.slacks[leaf] + limit, search.members.mask[leaf])
+
+
+@inlined
+def _list_candidates(search: Search, query: int, limit: float, count: int) -> int:
     """Key each point that is left by its least distance from the query's codes."""
-    codes, work, last = search.codes, search.work, len(search.codes.pairs) - 1
-    listed = 0
-    for slot in range(count):
-        leaf, mask = work.leaves[slot], work.masks[slot]
-        sides, terms = simd.load(codes.sides, (last, leaf, 0)), search.probes.terms[query, last]
-        bounds = simd.sqrt(
-            simd.maximum(_bound_sq(simd.load(work.sums, (slot, 0)), sides, terms), 0)
-        )
-        bounds = simd.maximum(bounds - simd.load(codes.norms, (leaf, stored.SLACK, 0)), 0)
-        simd.store(work.sums, (slot, 0), bounds)
-        while mask:
-            lane = lowest_bit(mask)
-            mask &= mask - 1
-            work.candidates[listed] = heap.make_key(work.sums[slot, lane], leaf * LANES + lane)
+    work, listed = search.work, 0
+    for leaf in work.leaves[:count]:
+        bounds_sq, near = _verdict(search, query, len(search.codes.pairs) - 1, limit, leaf)
+        first = np.int64(leaf) * LANES
+        bounds = simd.sqrt(simd.maximum(bounds_sq, 0)) - search.codes.slacks[leaf]
+        simd.store(work.sums, first & BLOCK - 1, simd.maximum(bounds, 0))
+        while near:
+            row = first + lowest_bit(near)
+            near &= near - 1
+            work.candidates[listed] = heap.make_key(work.sums[row & BLOCK - 1], row)
             listed += 1
     return listed
 
@@ -198,35 +206,42 @@ def _note(search: Search, stage: int, leaves: int, left: int, began: int) -> int
 
 
 @inlined
-def _points_in(work: Worklist, count: int) -> int:
+def _points_in(search: Search, query: int, rung: int, limit: float, count: int) -> int:
     points = 0
-    for slot in range(count):
-        points += count_bits(work.masks[slot])
+    for leaf in search.work.leaves[:count]:
+        points += count_bits(_verdict(search, query, rung, limit, leaf)[1])
     return points
 
 
 @subroutine
-def climb(search: Search, query: int, count: int, is_cold: bool) -> None:
+def climb(search: Search, query: int, count: int, is_cold: bool) -> int:
     """Offer all that is within the cutoff in the worklist's `count` leaves, all of one block.
 
-    `is_cold` says that their codes are unlikely to be in the cache.
+    `is_cold` says that their codes are unlikely to be in the cache. Returns the *effort*: how many
+    rungs of leaves were read.
     """
-    aim(search.probes, query, search.codes.centres, search.work.leaves[0] // (LANES * LANES))
+    leaves = search.work.leaves
+    aim(search.probes, query, search.codes.centres, int(np.int64(leaves[0])) // (BLOCK // LANES))
     limit = code_limit(search.probes, query, search.frame, search.collector.cutoffs[query])
-    rungs, is_explained, began = len(search.codes.pairs), len(search.tally) > 0, 0
+    is_explained, began, effort = len(search.tally) > 0, 0, 0
     if is_explained:
-        search.tally[TREE, LEFT] += _points_in(search.work, count)
+        for leaf in leaves[:count]:
+            search.tally[TREE, LEFT] += count_bits(search.members.mask[leaf])
         began = nanoseconds(search.clock)
-    for rung in range(rungs):
-        before, count = count, _rung(search, query, rung, limit, count, is_cold)
+    for rung in range(len(search.codes.pairs)):
+        _multiply(search, query, rung, count, is_cold)
+        before, count = count, _judge(search, query, rung, limit, count)
+        effort += before
         if is_explained:
-            began = _note(search, rung, before, _points_in(search.work, count), began)
+            left = _points_in(search, query, rung, limit, count)
+            began = _note(search, rung, before, left, began)
         if not count:
-            return
-    listed = _list_candidates(search, query, count)
+            return effort
+    listed = _list_candidates(search, query, limit, count)
     if search.collector.k:
         measured = _refine_best(search, query, listed)
     else:
         measured = _refine_all(search, query, listed)
     if is_explained:
         _note(search, REFINE, count, measured, began)
+    return effort

@@ -28,7 +28,7 @@ RUNG = AXIS_GROUP
 RUN = LANES * LANES  # The points under one node of the tree's lowest level.
 BLOCK = LANES * RUN  # Those under one node of the next.
 BIAS = 128  # Added to a point's codes, which are stored unsigned.
-NORM_SQ, SLACK = 0, 1  # In `Codes.norms`.
+LEAF_PAIRS = LANES * LANES
 
 # Lengths and errors grow by this share: room for 64 roundings to float32, of which summing a
 # rung's squares takes 6 and testing a bound fewer than 8.
@@ -40,11 +40,12 @@ _LEAST = 2.0**-60
 class Codes(NamedTuple):
     """The coded points of a segment, padded to whole runs."""
 
-    # [rung, leaf, j * 16 + point]: coordinate j in the low byte and j + 16 in the high one
+    # [rung, leaf * 256 + j * 16 + point]: coordinate j in the low byte and j + 16 in the high one
     pairs: NDArray[np.uint16]
-    # [rung, leaf, point]: at least the unread length; its low 16 bits are the scale's high ones
+    # [rung, row]: at least the unread length; its low 16 bits are the scale's high ones
     sides: NDArray[np.float32]
-    norms: NDArray[np.float32]  # [leaf, NORM_SQ or SLACK (the error), point]
+    norms_sq: NDArray[np.float32]  # [row]
+    slacks: NDArray[np.float32]  # [leaf]: the largest error of its points
     centres: NDArray[np.float32]  # [block, coordinate of the first rung]
 
 
@@ -62,7 +63,7 @@ class Quantised(NamedTuple):
 def quantise(low: Vector, high: Vector) -> Quantised:
     """Code 32 float32 coordinates.
 
-    The magnitudes of a pair sum to at most 128, as `simd.pair_products` asks. The codes' length is
+    The magnitudes of a pair sum to at most 128, as `simd.dot_products` asks. The codes' length is
     at most 178 + sqrt(32) / 2 < 181, so a dot product of two is below 2^15, and summing it in int16
     is exact even if partial sums wrap around. The scale has 8 significant bits, so its product
     with a code, or with another scale, is exact.
@@ -133,12 +134,12 @@ def _encode_point(coordinates: Array, extras: Array, row: int, codes: Codes, pai
         both = simd.convert((coded.high + BIAS) * 256 + coded.low + BIAS, np.int32)
         simd.store(pairs, 0, both)
         for pair in range(LANES):
-            codes.pairs[rung, leaf, pair * LANES + lane] = pairs[pair]
-        codes.sides[rung, leaf, lane] = _side(unread_length(norm_sq), coded.scale)
+            codes.pairs[rung, leaf * LEAF_PAIRS + pair * LANES + lane] = pairs[pair]
+        codes.sides[rung, row] = _side(unread_length(norm_sq), coded.scale)
         norm_sq += coded.length_sq
         error_sq += coded.error_sq
-    codes.norms[leaf, NORM_SQ, lane] = shrunk(norm_sq, rungs)
-    codes.norms[leaf, SLACK, lane] = slack_of(error_sq, norm_sq, extras[ERROR])
+    codes.norms_sq[row] = shrunk(norm_sq, rungs)
+    codes.slacks[leaf] = max(codes.slacks[leaf], slack_of(error_sq, norm_sq, extras[ERROR]))
 
 
 @kernel
@@ -147,7 +148,8 @@ def encode(
 ) -> None:
     """Code the points that start at row `first`, and write their leaves' boxes.
 
-    Their block's centre is set already. `spare` is 16 int32 and twice 16 float32.
+    Their block's centre is set already, and their slacks are 0. `spare` is 16 int32 and twice 16
+    float32.
     """
     (lows, highs), (pairs, point, errors) = corners, spare
     for at in range(len(points.coordinates)):

@@ -35,7 +35,7 @@ class Probes(NamedTuple):
     vectors: NDArray[np.float64]
     projected: Projected
     points: NDArray[np.float32]  # In the tree's coordinates.
-    weights: NDArray[np.uint32]  # [query, rung, pair], as `simd.pair_products` takes them
+    weights: NDArray[np.uint32]  # [query, rung, pair], as `simd.dot_products` takes them
     terms: NDArray[np.float32]  # [query, rung, OFFSET, FACTOR or UNREAD]
     facts: NDArray[np.float64]
 

@@ -9,22 +9,24 @@ from gemini.embeddings.base import Bound
 from gemini.embeddings.projection import Projection
 from gemini.search.collector import Collector, Members
 from gemini.search.harvest import REFINING, Harvest
-from gemini.search.ladder.build import build_ladder, code_shapes, tree_axes
+from gemini.search.ladder.build import arrange, build_ladder, code_shapes, tree_axes
 from gemini.search.ladder.climb import LEAVES, LEFT, NANOSECONDS, TREE
 from gemini.search.ladder.codes import RUNG, Codes
-from gemini.search.ladder.walk import SWEPT_FROM, Ladder, search_ladder
+from gemini.search.ladder.walk import NEXT_SEED, Ladder, search_ladder
 from gemini.search.searcher import Built, Plan, Searcher, member_rows
+from index_store.native import crew
 from index_store.native.jit import FixedTypes, frozen
 from index_store.native.machine import clock_address
 from index_store.native.simd import LANES
-from index_store.native.threads import start
 from index_store.rows import Array, Arrays, Dense, Rows, expect, under
 from index_store.trees import PackedTree
 from index_store.workspace import Workspace
 
 _search = FixedTypes(search_ladder)
 _NO_TALLY = np.zeros((0, 3), np.int64)
-_CODE_BYTES_PER_THREAD = 1 << 23  # Waking a thread for less than this costs more than it saves.
+# Fewer queries share too few neighbours, and fewer bytes stay in the cache whatever the order.
+_ORDERED_FROM, _CACHED_BYTES = 128, 1 << 22
+_EFFORT_PER_HELPER = 600  # A helper with less to do costs more than it saves.
 
 
 class LadderSearcher(Searcher):
@@ -34,7 +36,7 @@ class LadderSearcher(Searcher):
 
     def __init__(self, bound: Projection, objects: Dense, tree: PackedTree, codes: Codes) -> None:
         self._bound, self._objects, self._tree, self._codes = bound, objects, tree, codes
-        self._most_threads = codes.pairs.nbytes // _CODE_BYTES_PER_THREAD + 1
+        self._usual_effort = 0  # Of the last few lone queries.
         self.scan_below = 32 + bound.n_axes // 2  # Projecting a query costs about as much.
 
     @classmethod
@@ -60,6 +62,11 @@ class LadderSearcher(Searcher):
         head, ruler = tree_axes(bound)[0], bound.frame.metric.ruler(objects)
         return Ladder(objects.width, bound.projector, head, self._tree.nodes, self._codes, ruler)
 
+    def order_of(self, queries: Rows) -> Array | None:
+        if len(queries) < _ORDERED_FROM or self._objects.nbytes < _CACHED_BYTES:
+            return None
+        return arrange(self._bound, queries, True, Workspace())
+
     def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
         raw, kind = cast(Dense, queries).raw
         tally, clock = _NO_TALLY, 0
@@ -67,11 +74,16 @@ class LadderSearcher(Searcher):
             tally, clock = np.zeros((len(self._codes.pairs) + 3, 3), np.int64), clock_address()
 
         def run(collector: Collector) -> None:
-            shared = np.zeros(SWEPT_FROM + len(raw), np.int64)
-            arguments = self._ladder, members, raw, kind, collector, shared
-            for _ in range(min(threads, self._most_threads) - 1):
-                start(partial(_search.call, *arguments, True, tally, clock))
-            _search.call(*arguments, False, tally, clock)
+            shared = np.zeros(NEXT_SEED + len(raw), np.int64)
+            arguments = self._ladder, members, raw, kind, collector, shared, crew.bell, tally, clock
+            if helpers := min(threads - 1, self._usual_effort // _EFFORT_PER_HELPER):
+                crew.offer(partial(_search.call, *arguments, crew.HELPER), helpers)
+                effort = _search.call(*arguments, crew.LEADER)
+                crew.withdraw()
+            else:
+                effort = _search.call(*arguments, crew.ALONE)
+            if threads > 1:
+                self._usual_effort = (3 * self._usual_effort + effort) // 4
 
         harvest.gather(run)
         if harvest.explaining:

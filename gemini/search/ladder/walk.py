@@ -9,23 +9,31 @@ from gemini.metrics.vector import Ruler
 from gemini.search import heap
 from gemini.search.collector import Collector, Members
 from gemini.search.ladder.climb import EMBED, NANOSECONDS, TREE, Search, Worklist, climb, enlist
-from gemini.search.ladder.codes import BLOCK, RUN, RUNG, Codes
+from gemini.search.ladder.codes import BLOCK, RUNG, Codes
 from gemini.search.ladder.probes import FACTS, Probes, box_limit, prepare
-from index_store.native import simd
+from index_store.native import crew, simd
 from index_store.native.jit import inlined, kernel, subroutine
-from index_store.native.machine import atomic_add, atomic_read, atomic_swap, lowest_bit, nanoseconds
+from index_store.native.machine import atomic_add, count_bits, lowest_bit, nanoseconds
 from index_store.native.numbers import read_row
+from index_store.native.reference import refer_to
 from index_store.native.simd import LANES
 from index_store.rows import Array
-from index_store.trees.packed import CHILDREN, FIRST_NODE, Nodes, child_gaps_sq, children_mask
+from index_store.trees.packed import (
+    CHILDREN,
+    FIRST_NODE,
+    Nodes,
+    child_gaps_sq,
+    children_mask,
+    fetch_boxes,
+)
 
-# What the threads of one search share: whether the seeding is over, the next block to sweep, how
-# many are done and, for each query, the key from which runs are left to the sweep.
-SEEDED, NEXT_BLOCK, BLOCKS_DONE, SWEPT_FROM = range(4)
+# What the threads of one search share: the next block to sweep, their summed effort and, for each
+# query, the next of its seeds.
+NEXT_BLOCK, EFFORT, NEXT_SEED = range(crew.ROSTER, crew.ROSTER + 3)
 
-_SEED_RUNS = 12
-_RUNS_IN_CACHE = 2  # A batch takes all its queries through this many runs at a time.
-_HELPER_PATIENCE = 1 << 20  # Turns of a loop: about a millisecond.
+# The seeds are at least this many runs, and hold this many members for each neighbour wanted.
+_SEED_RUNS, _SEED_MEMBERS = 12, 16
+_RUNS_IN_CACHE = 4  # A batch takes all its queries through this many runs at a time.
 
 
 class Ladder(NamedTuple):
@@ -51,10 +59,10 @@ def _node_key(gap_sq: float, level: int, node: int) -> int:
 
 
 @inlined
-def _seed_run(search: Search, query: int, run: int, gaps: Array) -> bool:
-    """Search one run. Returns whether any of its leaves had to be read."""
+def _seed_run(search: Search, query: int, run: int, gaps: Array) -> int:
+    """Search one run, and return the effort."""
     simd.store(gaps, 0, child_gaps_sq(search.nodes, 0, run, search.probes.points[query]))
-    waiting, was_read = (1 << LANES) - 1, False
+    waiting, effort = (1 << LANES) - 1, 0
     while waiting:
         limit = _limit(search, query)
         waiting = chosen = waiting & simd.at_most(simd.load(gaps, 0), limit)
@@ -66,25 +74,34 @@ def _seed_run(search: Search, query: int, run: int, gaps: Array) -> bool:
         waiting ^= chosen
         count = enlist(search, run, chosen, 0)
         if count:
-            climb(search, query, count, True)
-            was_read = True
-    return was_read
+            effort += climb(search, query, count, True)
+    return effort
 
 
 @subroutine
-def _seed(search: Search, query: int, keys: Array, gaps: Array) -> int:
-    """Search the runs in order of their keys, until the cutoff is tight. Returns the next key."""
+def _seed(search: Search, query: int, shared: Array, keys: Array, gaps: Array) -> tuple[int, int]:
+    """Search the first runs in order of their keys. Returns the next key, and the effort.
+
+    Every thread meets the runs that are within the cutoff in the same order, and takes its turns.
+    """
     nodes, point = search.nodes, search.probes.points[query]
-    keys[0], size, budget = _node_key(0.0, len(nodes.levels) - 1, 0), 1, _SEED_RUNS
+    keys[0], size = _node_key(0.0, len(nodes.levels) - 1, 0), 1
+    turn, mine, effort = 0, atomic_add(shared, NEXT_SEED + query, 1), 0
+    wanted = _SEED_MEMBERS * search.collector.k
     while size and heap.priority_of(keys[0]) <= _limit(search, query):
-        key: int = keys[0]
-        if budget <= 0 and search.collector.cutoffs[query] < np.inf:
-            return key
+        key = keys[0]
+        level, node = 15 - (heap.item_of(key) >> 24), key & 0xFFFFFF
+        if turn >= _SEED_RUNS and wanted <= 0:
+            return key, effort
         size -= 1
         heap.sink(keys, size, 0, keys[size])
-        level, node = 15 - (heap.item_of(key) >> 24), key & 0xFFFFFF
         if level == 0:
-            budget -= _seed_run(search, query, node, gaps)
+            if turn == mine:
+                effort += _seed_run(search, query, node, gaps)
+                mine = atomic_add(shared, NEXT_SEED + query, 1)
+            turn += 1
+            for leaf in range(node * LANES, (node + (wanted > 0)) * LANES):
+                wanted -= count_bits(search.members.mask[np.uint64(leaf)])
             continue
         simd.store(gaps, 0, child_gaps_sq(nodes, level, node, point))
         near = simd.at_most(simd.load(gaps, 0), _limit(search, query))
@@ -94,7 +111,7 @@ def _seed(search: Search, query: int, keys: Array, gaps: Array) -> int:
             near &= near - 1
             heap.push(keys, size, _node_key(gaps[child], level - 1, node * LANES + child))
             size += 1
-    return heap.LAST_KEY
+    return heap.LAST_KEY, effort
 
 
 @inlined
@@ -114,11 +131,11 @@ def _runs_to_sweep(search: Search, query: int, block: int, swept_from: int, gaps
 
 
 @subroutine
-def _sweep_block(search: Search, block: int, swept_from: Array, wanted: Array, gaps: Array) -> None:
+def _sweep_block(search: Search, block: int, swept_from: Array, wanted: Array, gaps: Array) -> int:
     """Take every query through a block, a few runs at a time so that these stay in the cache."""
     for query in range(len(wanted)):
         wanted[query] = _runs_to_sweep(search, query, block, swept_from[query], gaps)
-    is_cold = len(wanted) < 4
+    is_cold, effort = len(wanted) < 4, 0
     step = LANES if is_cold else _RUNS_IN_CACHE
     for first in range(0, LANES, step):
         for query in range(len(wanted)):
@@ -126,18 +143,31 @@ def _sweep_block(search: Search, block: int, swept_from: Array, wanted: Array, g
             while runs:
                 run = block * LANES + lowest_bit(runs)
                 runs &= runs - 1
+                if is_cold and runs:
+                    fetch_boxes(search.nodes, block * LANES + lowest_bit(runs))
                 gaps_sq = child_gaps_sq(search.nodes, 0, run, search.probes.points[query])
                 count = enlist(search, run, simd.at_most(gaps_sq, _limit(search, query)), count)
             if count:
-                climb(search, query, count, is_cold)
+                effort += climb(search, query, count, is_cold)
+    return effort
 
 
-@inlined
-def _await_seeds(shared: Array) -> bool:
-    for _ in range(_HELPER_PATIENCE):  # noqa: SIM110  (Numba compiles no generator here.)
-        if atomic_read(shared, SEEDED):
-            return True
-    return False
+@subroutine
+def _walk(
+    fields: Search, shared: Array, keys: Array, gaps: Array, swept_from: Array, wanted: Array
+) -> int:
+    """Take this thread's share of the seeds and then of the blocks. Returns the effort."""
+    search, total, is_over = refer_to(fields), 0, True
+    for query in range(len(wanted)):
+        swept_from[query], effort = _seed(search, query, shared, keys, gaps)
+        is_over &= swept_from[query] == heap.LAST_KEY
+        total += effort
+    while not is_over:
+        block = atomic_add(shared, NEXT_BLOCK, 1)
+        if block * LANES >= search.nodes.levels[1, CHILDREN]:
+            break
+        total += _sweep_block(search, block, swept_from, wanted, gaps)
+    return total
 
 
 @kernel
@@ -148,12 +178,13 @@ def search_ladder(
     kind: int,
     collector: Collector,
     shared: Array,
-    is_helper: bool,
+    bell: Array,
     tally: Array,
     clock: int,
-) -> None:
-    """Search a segment for the queries `raw`. Helpers with the same arguments share the sweep."""
-    began = nanoseconds(clock)
+    role: int,
+) -> int:
+    """Search a segment for the queries `raw`, in a `role` of the crew. Returns the effort."""
+    rings, began = crew.arrive(role, bell), nanoseconds(clock)
     count, rungs = len(raw), len(ladder.codes.pairs)
     projected = Projected(
         np.empty((count, rungs * RUNG), np.float32), np.empty((count, 3), np.float32)
@@ -172,11 +203,10 @@ def search_ladder(
         prepare(probes, query, ladder.head)
     if len(tally):
         tally[EMBED, NANOSECONDS] = nanoseconds(clock) - began
-    slots, gaps = RUN + 1, np.empty((1, LANES), np.float32)[0]
     work = Worklist(
-        np.empty(slots, np.int64),
-        np.empty(slots, np.int64),
-        np.empty((slots, LANES), np.float32),
+        np.empty(BLOCK // LANES, np.uint64),
+        np.empty(BLOCK, np.int16),
+        np.empty(BLOCK, np.float32),
         np.empty(BLOCK, np.int64),
         np.empty(BLOCK),
     )
@@ -184,25 +214,12 @@ def search_ladder(
     search = Search(
         nodes, ladder.codes, frame, ladder.ruler, members, collector, probes, work, tally, clock
     )
-    swept_from, blocks = shared[SWEPT_FROM:], -(-nodes.levels[1, CHILDREN] // LANES)
-    if not is_helper:
-        keys, is_over = np.empty(nodes.levels[-1, FIRST_NODE] + 1, np.int64), True
-        for query in range(count):
-            swept_from[query] = _seed(search, query, keys, gaps)
-            is_over &= swept_from[query] == heap.LAST_KEY
-        if is_over:
-            shared[NEXT_BLOCK] = shared[BLOCKS_DONE] = blocks
-        atomic_swap(shared, SEEDED, 1)
-    elif not _await_seeds(shared):
-        return
-    wanted = np.empty(count, np.int64)
-    while True:
-        block = atomic_add(shared, NEXT_BLOCK, 1)
-        if block >= blocks:
-            break
-        _sweep_block(search, block, swept_from, wanted, gaps)
-        atomic_add(shared, BLOCKS_DONE, 1)
-    while not is_helper and atomic_read(shared, BLOCKS_DONE) < blocks:
-        pass
+    keys, gaps = np.empty(nodes.levels[-1, FIRST_NODE] + 1, np.int64), np.empty(LANES, np.float32)
+    swept_from, wanted = np.empty(count, np.int64), np.empty(count, np.int64)
+    has_joined = crew.join(role, shared)
+    if has_joined:
+        atomic_add(shared, EFFORT, _walk(search, shared, keys, gaps, swept_from, wanted))
+    crew.leave(role, has_joined, shared, bell, rings)
     if len(tally):
         tally[TREE, NANOSECONDS] = nanoseconds(clock) - began
+    return int(shared[EFFORT])

@@ -18,6 +18,7 @@ from gemini.search.searcher import Plan, Searcher
 from gemini.search.strings import StringSearcher
 from gemini.search.sum_walk import SumWalk
 from gemini.search.warped import Warped
+from index_store.errors import StoreError
 from index_store.rows import Arrays, Rows, nested, under
 from index_store.segment import Indexed
 from index_store.trees import TREES
@@ -68,6 +69,8 @@ class SegmentIndexer:
     """Builds and loads segments. `metric` and `embedding` are the user's own code, if any."""
 
     def __init__(self, settings: dict[str, Any], metric: Any = None, embedding: Any = None) -> None:
+        if "subsequences" in settings:
+            raise StoreError("this folder holds long series; open it with gemini.SeriesIndex")
         self.metric: Distance = revive_metric(settings["metric"], metric)
         self._own_embedding = embedding
         chosen = revive_embedding(settings["embedding"], embedding)

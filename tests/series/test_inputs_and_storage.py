@@ -165,7 +165,9 @@ def test_a_trail_outside_the_series_never_reaches_a_kernel(trail):
         Trails(index._comparison, segment.objects, arrays)
 
 
-def test_a_folder_of_another_kind_is_refused(tmp_path):
+def test_a_folder_of_another_kind_is_refused(saved, tmp_path):
+    with pytest.raises(gemini.StoreError, match=r"gemini\.SeriesIndex"):
+        gemini.Index.open(saved)
     gemini.Index(path=tmp_path / "whole").close()
     with pytest.raises(gemini.StoreError, match=r"gemini\.Index"):
         SeriesIndex.open(tmp_path / "whole")

@@ -92,7 +92,8 @@ def test_a_form_works_as_its_array_does(form, metric, rows):
 @pytest.mark.parametrize("form", FORMS)
 def test_embeddings_and_matrices_take_it_too(form):
     wrap, matrix = FORMS[form], np.diag([1.0, 2, 3])
-    np.testing.assert_allclose(PCA(2).fit_transform(wrap(ROWS)), PCA(2).fit_transform(ROWS), 1e-5)
+    rows = ROWS.astype(np.float64)  # Not every form can hold float32.
+    np.testing.assert_allclose(PCA(2).fit_transform(wrap(rows)), PCA(2).fit_transform(rows), 1e-9)
     np.testing.assert_array_equal(Mahalanobis(wrap(matrix)).matrix, matrix)
 
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from gemini.cluster.shard import Holding, Shard
 from gemini.cluster.workers import Lane, Tasks
+from gemini.locality import like_together
 from gemini.search.harvest import RIVAL
 from gemini.search.view import TILE, View
 from index_store.ids import HugeIdError, Ids, read_ids
 from index_store.native.threads import spans
-from index_store.rows import Array, Rows
+from index_store.rows import Array, Dense, Rows
 
 # A task costs Dask a few milliseconds, so a batch is large, but a lost worker loses it whole.
 BATCH_QUERIES, _BATCH_BYTES = 2048, 1 << 23
@@ -90,12 +91,20 @@ def _search_lane(
     return known
 
 
-def _batches(queries: Rows, lanes: int) -> list[slice]:
-    """Equal batches: one for each lane if that leaves them whole tiles, and none too large."""
+def _batches(queries: Rows, lanes: int) -> list[Array]:
+    """Equal batches: one for each lane if that leaves them whole tiles, and none too large.
+
+    A tile holds like queries. Tiles are dealt out in turn, so that no batch gets all the hard ones.
+    """
     count = len(queries)
     needed = max(-(-count // BATCH_QUERIES), -(-queries.nbytes // _BATCH_BYTES), 1)
     batches = max(needed, min(-(-needed // lanes) * lanes, count // TILE))
-    return spans(count, max(-(-count // batches), 1))
+    if not (batches := min(batches, count)):
+        return []
+    order = like_together(queries.values) if isinstance(queries, Dense) else None
+    rounds = -(-count // (batches * TILE))
+    tiles = np.array_split(np.arange(count) if order is None else order, batches * rounds)
+    return [np.concatenate(tiles[first::batches]) for first in range(batches)]
 
 
 def _relays(lanes: list[Lane], length: int, batch: int) -> list[list[Lane]]:
@@ -106,8 +115,8 @@ def _relays(lanes: list[Lane], length: int, batch: int) -> list[list[Lane]]:
 
 def ask(
     tasks: Tasks, question: Question, queries: Rows, among: Array | None
-) -> list[tuple[slice, Findings | None]]:
-    """The findings of all shards for each batch of the queries.
+) -> list[tuple[Array, Findings | None]]:
+    """For each batch, the places of its queries and the findings of all shards.
 
     A kNN batch passes from worker to worker with its best so far, as far as there are other
     batches to keep the workers busy meanwhile. A lone batch goes to all workers at once.
@@ -115,8 +124,8 @@ def ask(
     batches = _batches(queries, len(tasks.lanes))
     shared_among = None if among is None else tasks.shared(among, among.nbytes)
     futures = []
-    for number, span in enumerate(batches):
-        rows = queries.part(span)
+    for number, places in enumerate(batches):
+        rows = queries.take(places)
         shared_rows, ends = tasks.shared(rows, rows.nbytes), []
         for relay in _relays(tasks.lanes, len(batches) if question.k else 1, number):
             known = None
@@ -127,7 +136,7 @@ def ask(
             ends.append(known)
         futures.append(ends)
     answers = zip(batches, tasks.gather(futures), strict=True)
-    return [(span, merged(parts, question.k)) for span, parts in answers]
+    return [(places, merged(parts, question.k)) for places, parts in answers]
 
 
 def read_known_ids(given: Any) -> Ids:

@@ -161,11 +161,12 @@ class ShardedIndex:
 
         def action(manifest: Manifest, tasks: Tasks) -> tuple[Array, Array, Array]:
             columns = [(np.empty(0, np.int64), np.empty(0), _no_ids(manifest))]
-            for span, found in queries.ask(tasks, question, rows, allowed):
+            for places, found in queries.ask(tasks, question, rows, allowed):
                 if found is not None:
-                    columns.append((found.queries + span.start, found.distances, found.ids))
+                    columns.append((places[found.queries], found.distances, found.ids))
             owners, distances, ids = map(np.concatenate, zip(*columns, strict=True))
-            return owners, distances, ids
+            order = np.argsort(owners, kind="stable")
+            return owners[order], distances[order], ids[order]
 
         return self._read(action)
 

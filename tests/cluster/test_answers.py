@@ -58,6 +58,10 @@ def test_batches_that_pass_from_worker_to_worker(twins, monkeypatch):
     assert_twins(*twins, grid(230, seed=3), radius=0, among=range(30))
 
 
+def test_a_large_batch_is_answered_in_its_own_order(twins):
+    assert_twins(*twins, grid(1100, seed=3), k=3, radius=0)
+
+
 def test_lookups(twins):
     sharded, single = twins
     ids = [1999, -1000, 7, 7, 400]

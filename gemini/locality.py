@@ -13,13 +13,12 @@ from index_store.trees import PackedTree
 _AXES, _SAMPLE = 8, 64
 
 
-def grouped(queries: Any) -> tuple[Any, Array | slice]:
-    """The queries rearranged, and the index that puts their answers back in the given order."""
+def like_together(queries: Any) -> Array | None:
+    """The order; None for a small batch, or one that is not an array of numbers."""
     if not isinstance(queries, np.ndarray) or queries.dtype == bool or len(queries) <= 4 * TILE:
-        return queries, slice(None)
+        return None
     points = queries
     if queries.shape[1] > _AXES:
         axes = PCA(_AXES).fit(queries[:: len(queries) // _SAMPLE])
         points = np.vstack([axes.transform(queries[span]) for span in spans(len(queries), TILE)])
-    order = PackedTree.arrange(points)
-    return queries[order], np.argsort(order)
+    return PackedTree.arrange(points)

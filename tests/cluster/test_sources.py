@@ -47,8 +47,9 @@ def test_every_source_gives_the_same_index(client, tmp_path, source):
 
 def test_sparse_objects(client, tmp_path):
     objects = sparse.csr_array(OBJECTS[:200])
+    single = Index.build(objects)
     sharded = ShardedIndex.build(objects, tmp_path / "index", 3, client)
-    assert_twins(sharded, Index.build(objects), sparse.csr_array(QUERIES))
+    assert_twins(sharded, single, sparse.csr_array(QUERIES))
 
 
 def test_a_dask_array_is_computed_only_on_the_workers(client, tmp_path):

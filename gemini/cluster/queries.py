@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gemini.cluster.locality import like_together
 from gemini.cluster.shard import Holding, Shard
 from gemini.cluster.workers import Lane, Tasks
-from gemini.locality import like_together
 from gemini.search.harvest import RIVAL
 from gemini.search.view import TILE, View
 from index_store.ids import HugeIdError, Ids, read_ids

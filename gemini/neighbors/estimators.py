@@ -17,7 +17,6 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from gemini.index import Index
-from gemini.locality import like_together
 from gemini.metrics.arrays import as_real_array
 from gemini.metrics.base import Distance
 from gemini.metrics.foreign import unwrapped
@@ -32,12 +31,6 @@ def _plain(samples: Any) -> Any:
     plain = unwrapped(samples)
     holds_vectors = plain is not samples and np.ndim(plain) == 1 and any(map(np.ndim, plain[:1]))
     return as_real_array(plain) if holds_vectors else plain
-
-
-def _grouped(queries: Any) -> tuple[Any, Array | slice]:
-    """The queries rearranged, and the index that puts their answers back in the given order."""
-    order = like_together(queries)
-    return (queries, slice(None)) if order is None else (queries[order], np.argsort(order))
 
 
 def _object_array(items: Sequence[Any]) -> Array:
@@ -110,9 +103,7 @@ class _Indexed(BaseEstimator):  # type: ignore[misc]
             or (queries := self._queries(index, X)) is None
         ):
             return super().kneighbors(X, n_neighbors, return_distance)
-        queries, back = _grouped(queries)
-        nearest = index.search(queries, int(k) + (X is None), threads=self._threads())
-        distances, indices = nearest.distances[back], nearest.ids[back]
+        distances, indices = index.search(queries, int(k) + (X is None), threads=self._threads())
         if X is None:
             is_other = indices != np.arange(len(index))[:, None]
             is_other[is_other.all(axis=1), -1] = False  # Its duplicates have crowded it out.
@@ -167,9 +158,7 @@ class NearestNeighbors(_Indexed, neighbors.NearestNeighbors):  # type: ignore[mi
     def _within(self, index: Index, queries: Any, radii: Array) -> Any:
         reach = self._translation.reach
         if (radii == radii[0]).all():
-            queries, back = _grouped(queries)
-            found = index.range_search(queries, reach(radii[0]), threads=self._threads())
-            return _object_array(found)[back]
+            return index.range_search(queries, reach(radii[0]), threads=self._threads())
         return (
             index.range_search(queries[row : row + 1], reach(radius))[0]
             for row, radius in enumerate(radii)

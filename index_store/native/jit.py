@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numba.extending
+from numba.core.typing.templates import infer_global
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -63,11 +64,28 @@ class FixedTypes:
         return self.call(*arguments)
 
 
+class _Subroutine(numba.types.Dispatcher):  # type: ignore[misc]
+    """The type of a function that is compiled once for its arguments' types.
+
+    Numba would otherwise compile it anew for each constant argument and each kind of caller.
+    """
+
+    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
+        plain = tuple(map(numba.types.unliteral, arguments))
+        return super().get_call_type(context, plain, keywords)
+
+
+numba.extending.register_model(_Subroutine)(numba.extending.models.OpaqueModel)
+_subroutines: list[Any] = []  # Their types hold them only weakly.
+
+
 def _for_kernels(function: Function, **options: Any) -> Function:
     _digest(function.__module__)
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    compiled = numba.extending.register_jitable(error_model="numpy", **options)
-    return cast(Function, compiled(function))
+    compiled = numba.njit(error_model="numpy", **options)(function)
+    infer_global(function, _Subroutine(compiled))
+    _subroutines.append(compiled)
+    return function
 
 
 def subroutine(function: Function) -> Function:

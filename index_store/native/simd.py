@@ -241,6 +241,32 @@ def at_most(_: Any, left: Any, right: Any) -> Any:
 
 
 @instruction
+def any_at_most(_: Any, vector: Any, limit: Any) -> Any:
+    """Whether `at_most` is not 0, in fewer steps, for a vector without NaN and a scalar."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats, limits = _operands(context, builder, signature, values)
+        halves = (_shuffle(builder, floats, range(at, at + 8)) for at in (0, 8))
+        holds = builder.fcmp_ordered(
+            "<=", _keeping("<")(builder, *halves), _shuffle(builder, limits, range(8))
+        )
+        return cgutils.is_not_null(builder, builder.bitcast(holds, ir.IntType(8)))
+
+    return types.boolean(vector, limit), emit
+
+
+@instruction
+def where(_: Any, bits: Any, vector: Any, other: Any) -> Any:
+    """Lane i of `vector` if bit i is set, and else the scalar `other`."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        chosen = builder.bitcast(values[0], ir.VectorType(ir.IntType(1), LANES))
+        return builder.select(chosen, values[1], _repeat(builder, values[2]))
+
+    return vector(types.uint16, vector, vector.dtype), emit
+
+
+@instruction
 def nonzero(_: Any, vector: Any) -> Any:
     """An integer whose bit i says whether lane i of an integer vector is not 0."""
 

@@ -9,6 +9,7 @@ from gemini.embeddings.frame import Placement
 from gemini.metrics.vector import Ruler, measure
 from gemini.search import heap
 from gemini.search.collector import Collector, Members, append, offer, reserve
+from gemini.search.ladder import patience
 from gemini.search.ladder.codes import BLOCK, LEAF_PAIRS, Codes
 from gemini.search.ladder.probes import FACTOR, NORM_SQ, OFFSET, UNREAD, Probes, aim, code_limit
 from index_store.native import simd
@@ -21,17 +22,18 @@ from index_store.trees.packed import Nodes
 LEAVES, LEFT, NANOSECONDS = 0, 1, 2
 REFINE, EMBED, TREE = -3, -2, -1  # The tree's time is that of the whole search.
 _LEAVES_AHEAD, _ROWS_AHEAD, _ROW_BYTES_AHEAD = 8, 3, 4096
-_WORD = 64
+_WORD, _FULL_LEAF = 64, (1 << LANES) - 1
 
 
 class Worklist(NamedTuple):
     """The leaves of one block that a query has not ruled out."""
 
-    leaves: NDArray[np.uint64]
+    leaves: NDArray[np.uint64]  # With one to spare, which is read ahead.
     dots: NDArray[np.int16]  # [slot * 16 + point]: one rung's products
-    sums: NDArray[np.float32]  # [row in the block]: both squared lengths, less twice the products
+    sums: NDArray[np.float32]  # [row in the block]: its squared length, less twice the products
     candidates: NDArray[np.int64]  # Keys of `heap`.
     distances: NDArray[np.float64]  # Theirs, in a range search.
+    waits: NDArray[np.int64]  # For `patience`: a row for each rung, then one for the leaves' boxes.
 
 
 class Search(NamedTuple):
@@ -86,54 +88,58 @@ def _multiply(search: Search, query: int, rung: int, count: int, is_cold: bool) 
 
 
 @inlined
-def _near(bounds_sq: Vector, reach: float, members: int) -> int:
-    """A bit for each member of a leaf whose bound is within the limit plus the leaf's slack."""
-    near: int = simd.at_most(bounds_sq, reach * reach) & members
-    return near
+def _ceiling(limit: float, slack: float, own_sq: float) -> float:
+    """What a point's bound, less the query's squared length, is at most if the point is in."""
+    return (limit + slack) * (limit + slack) - own_sq
 
 
 @inlined
-def _judge(search: Search, query: int, rung: int, limit: float, count: int) -> int:
-    """Add a rung's products to the sums, and keep the leaves with a point still in.
+def _judge(search: Search, query: int, rung: int, limit: float, count: int, is_due: bool) -> int:
+    """Add a rung's products to the sums and, if that is due, keep the leaves with a point still in.
 
     Stores to places that depend on a test would hold up the loads behind them, so the list is
     closed up only after a word of tests.
     """
     leaves, dots, sums = search.work.leaves, search.work.dots, search.work.sums
     sides, slacks, mask = search.codes.sides[rung], search.codes.slacks, search.members.mask
-    terms = search.probes.terms[query, rung]
-    factor, unread, kept = terms[FACTOR], terms[UNREAD], 0
-    before, wrap, own = sums, BLOCK - 1, np.float32(0)
-    if rung == 0:
-        before, wrap = search.codes.norms_sq, -1
-        own = np.float32(search.probes.facts[query, NORM_SQ])
+    terms, own_sq = (
+        search.probes.terms[query, rung],
+        np.float32(search.probes.facts[query, NORM_SQ]),
+    )
+    factor, unread, kept, following = terms[FACTOR], terms[UNREAD], 0, leaves[0]
+    before, wrap = (search.codes.norms_sq, -1) if rung == 0 else (sums, BLOCK - 1)
     for first in range(0, count, _WORD):
         left = 0
         for slot in range(first, min(first + _WORD, count)):
-            leaf = leaves[np.uint64(slot)]
+            leaf, following = following, leaves[np.uint64(slot + 1)]
             row = np.int64(leaf) * LANES
             side = simd.load(sides, row)
             scales = simd.reinterpret(simd.reinterpret(side, np.int32) << 16, np.float32)
             products = simd.convert(simd.load(dots, slot * LANES), np.float32)
-            so_far = simd.load(before, row & wrap) + own
-            after = simd.multiply_add(scales * factor, products, so_far)
+            after = simd.multiply_add(scales * factor, products, simd.load(before, row & wrap))
             simd.store(sums, row & BLOCK - 1, after)
-            near = _near(simd.multiply_add(side, unread, after), slacks[leaf] + limit, mask[leaf])
-            left |= (near != 0) << slot - first
+            if is_due:
+                bounds = simd.multiply_add(side, unread, after)
+                if mask[leaf] != _FULL_LEAF:
+                    bounds = simd.where(mask[leaf], bounds, np.inf)
+                is_near = simd.any_at_most(bounds, _ceiling(limit, slacks[leaf], own_sq))
+                left |= is_near << slot - first
         while left:
             leaves[np.uint64(kept)] = leaves[np.uint64(first + lowest_bit(left))]
             left &= left - 1
             kept += 1
-    return kept
+    return kept if is_due else count
 
 
 @inlined
 def _verdict(search: Search, query: int, rung: int, limit: float, leaf: int) -> tuple[Vector, int]:
-    """The squared bounds that `_judge` last tested for a leaf, and which of them passed."""
+    """A leaf's squared bounds after `_judge`, and a bit for each member that is still in."""
     row, unread = np.int64(leaf) * LANES, search.probes.terms[query, rung, UNREAD]
     sums = simd.load(search.work.sums, row & BLOCK - 1)
-    bounds_sq = simd.multiply_add(simd.load(search.codes.sides, (rung, row)), unread, sums)
-    return bounds_sq, _near(bounds_sq, search.codes.slacks[leaf] + limit, search.members.mask[leaf])
+    bounds = simd.multiply_add(simd.load(search.codes.sides, (rung, row)), unread, sums)
+    own_sq = np.float32(search.probes.facts[query, NORM_SQ])
+    near = simd.at_most(bounds, _ceiling(limit, search.codes.slacks[leaf], own_sq))
+    return bounds + own_sq, near & search.members.mask[leaf]
 
 
 @inlined
@@ -230,7 +236,10 @@ def climb(search: Search, query: int, count: int, is_cold: bool) -> int:
         began = nanoseconds(search.clock)
     for rung in range(len(search.codes.pairs)):
         _multiply(search, query, rung, count, is_cold)
-        before, count = count, _judge(search, query, rung, limit, count)
+        is_due = patience.is_due(search.work.waits, rung)
+        before, count = count, _judge(search, query, rung, limit, count, is_due)
+        if is_due:
+            patience.learn(search.work.waits, rung, before, count)
         effort += before
         if is_explained:
             left = _points_in(search, query, rung, limit, count)

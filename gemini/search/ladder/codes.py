@@ -91,7 +91,8 @@ def shrunk(norm_sq: float, rungs: int) -> float:
     """A squared length, less its share of the rounding of a bound.
 
     With N = |x'|^2 + |q'|^2, the products sum to at most N and no partial result exceeds 2 N. Each
-    rung rounds a product and a partial result; the start and the end round fewer than 8 N more.
+    rung rounds a product and a partial result. The start, the end and taking |q'|^2 to either side
+    of the test round fewer than 8 N more.
     """
     return norm_sq * (1 - (4 * rungs + 16) * ROUNDOFF_32)
 

@@ -8,6 +8,7 @@ from gemini.embeddings.projection import Projected, Projector, project_rows
 from gemini.metrics.vector import Ruler
 from gemini.search import heap
 from gemini.search.collector import Collector, Members
+from gemini.search.ladder import patience
 from gemini.search.ladder.climb import EMBED, NANOSECONDS, TREE, Search, Worklist, climb, enlist
 from gemini.search.ladder.codes import BLOCK, RUNG, Codes
 from gemini.search.ladder.probes import FACTS, Probes, box_limit, prepare
@@ -130,6 +131,25 @@ def _runs_to_sweep(search: Search, query: int, block: int, swept_from: int, gaps
     return runs
 
 
+@inlined
+def _enlist_runs(search: Search, query: int, block: int, runs: int, is_cold: bool) -> int:
+    """Fill the worklist from a block's runs, one for each set bit. Returns its count."""
+    waits, boxes = search.work.waits, len(search.codes.pairs)
+    is_due, tested, count = patience.is_due(waits, boxes), LANES * count_bits(runs), 0
+    while runs:
+        run, near = block * LANES + lowest_bit(runs), (1 << LANES) - 1
+        runs &= runs - 1
+        if is_due:
+            if is_cold and runs:
+                fetch_boxes(search.nodes, block * LANES + lowest_bit(runs))
+            gaps_sq = child_gaps_sq(search.nodes, 0, run, search.probes.points[query])
+            near = simd.at_most(gaps_sq, _limit(search, query))
+        count = enlist(search, run, near, count)
+    if is_due:
+        patience.learn(waits, boxes, tested, count)
+    return count
+
+
 @subroutine
 def _sweep_block(search: Search, block: int, swept_from: Array, wanted: Array, gaps: Array) -> int:
     """Take every query through a block, a few runs at a time so that these stay in the cache."""
@@ -139,14 +159,8 @@ def _sweep_block(search: Search, block: int, swept_from: Array, wanted: Array, g
     step = LANES if is_cold else _RUNS_IN_CACHE
     for first in range(0, LANES, step):
         for query in range(len(wanted)):
-            runs, count = wanted[query] & ((1 << step) - 1) << first, 0
-            while runs:
-                run = block * LANES + lowest_bit(runs)
-                runs &= runs - 1
-                if is_cold and runs:
-                    fetch_boxes(search.nodes, block * LANES + lowest_bit(runs))
-                gaps_sq = child_gaps_sq(search.nodes, 0, run, search.probes.points[query])
-                count = enlist(search, run, simd.at_most(gaps_sq, _limit(search, query)), count)
+            runs = wanted[query] & ((1 << step) - 1) << first
+            count = _enlist_runs(search, query, block, runs, is_cold) if runs else 0
             if count:
                 effort += climb(search, query, count, is_cold)
     return effort
@@ -158,6 +172,7 @@ def _walk(
 ) -> int:
     """Take this thread's share of the seeds and then of the blocks. Returns the effort."""
     search, total, is_over = refer_to(fields), 0, True
+    patience.reset(search.work.waits)
     for query in range(len(wanted)):
         swept_from[query], effort = _seed(search, query, shared, keys, gaps)
         is_over &= swept_from[query] == heap.LAST_KEY
@@ -204,11 +219,12 @@ def search_ladder(
     if len(tally):
         tally[EMBED, NANOSECONDS] = nanoseconds(clock) - began
     work = Worklist(
-        np.empty(BLOCK // LANES, np.uint64),
+        np.empty(BLOCK // LANES + 1, np.uint64),
         np.empty(BLOCK, np.int16),
         np.empty(BLOCK, np.float32),
         np.empty(BLOCK, np.int64),
         np.empty(BLOCK),
+        np.empty((rungs + 1, patience.COLUMNS), np.int64),
     )
     nodes, frame = ladder.nodes, ladder.projector.frame
     search = Search(

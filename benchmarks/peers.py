@@ -30,6 +30,13 @@ class Faiss:
         index.add(objects)
         return index
 
+    def sharing_lists(self) -> bool:
+        """Make the threads share one query's lists, not a batch's queries, if there are lists."""
+        if self._lists is not None:
+            self._lists.parallel_mode = 1
+            self.name += ", `parallel_mode=1`"
+        return self._lists is not None
+
     def nbytes(self) -> int:
         """The size of the index when written out."""
         sizes = []
@@ -79,7 +86,9 @@ def exact_peers(objects: np.ndarray) -> Iterator[Faiss | NumPyScan]:
     recipes += [f"{rotate},IVF256,FlatPanorama{levels}" for levels in (8, 16)]
     yield NumPyScan(objects)
     for recipe in recipes:
-        yield Faiss(recipe, objects)
+        yield (peer := Faiss(recipe, objects))
+        if peer.sharing_lists():
+            yield peer
 
 
 def let_threads_rest() -> None:

@@ -31,15 +31,21 @@ _sort_best, _sort_appended = FixedTypes(sort_best), FixedTypes(sort_appended)
 class Harvest:
     """The k nearest of each of `count` queries or, with k = 0, all within `radius`.
 
-    If `explaining`, searchers `record` what each of their stages did.
+    If `explaining`, searchers `record` what each of their stages did. A range search starts with
+    room for twice the findings `expected`, at least.
     """
 
     __slots__ = ("collector", "explaining", "stages")
 
     def __init__(
-        self, count: int, k: int, radius: float = np.inf, explaining: bool = False
+        self,
+        count: int,
+        k: int,
+        radius: float = np.inf,
+        explaining: bool = False,
+        expected: int = 0,
     ) -> None:
-        room = count * (k or _ROOM_PER_QUERY)
+        room = count * k or max(count * _ROOM_PER_QUERY, 2 * expected)
         cutoffs, state = np.empty(count), np.zeros(COUNTS + count, np.int64)
         cutoffs.fill(radius)
         self.collector = Collector(k, cutoffs, np.empty(room), np.empty(room, np.int64), state)

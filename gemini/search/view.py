@@ -42,6 +42,7 @@ class View:
         # Of a copy: the snapshot caches this view, and a cycle would keep its files mapped.
         self.ids_at = replace(snapshot).ids_at
         self._cores = available_cores()
+        self._lately_found = 0  # The most that a range search found, fading with each next one.
 
     @classmethod
     def of(cls, snapshot: Snapshot, where: Any = None, among: Any = None) -> "View":
@@ -123,10 +124,16 @@ class View:
         self._by_tile(queries, threads, search)
         return Neighbors(distances, self.ids_at(positions))
 
+    def _within(self, queries: Rows, radius: float, threads: int) -> tuple[Array, Array, Array]:
+        """`Harvest.within`. Running out of room would cost a second search."""
+        harvest = Harvest(len(queries), 0, radius, expected=self._lately_found)
+        found = self._fill(harvest, queries, threads).within()
+        self._lately_found = max(len(found[0]), self._lately_found * 63 // 64)
+        return found
+
     def range_search_one(self, query: Rows, radius: float, threads: int | None) -> Neighbors:
         """All within the radius of one query."""
-        harvest = self._fill(Harvest(1, 0, radius), query, self.threads(threads))
-        distances, positions, _ = harvest.within()
+        distances, positions, _ = self._within(query, radius, self.threads(threads))
         return Neighbors(distances, self.ids_at(positions))
 
     def range_search(self, queries: Rows, radius: float, threads: int | None) -> list[Neighbors]:
@@ -134,8 +141,7 @@ class View:
         found: list[Any] = [None] * len(queries)
 
         def search(places: Array, tile: Rows, threads: int) -> None:
-            harvest = Harvest(len(tile), 0, radius)
-            distances, positions, ends = self._fill(harvest, tile, threads).within()
+            distances, positions, ends = self._within(tile, radius, threads)
             ids, stops = self.ids_at(positions), ends.tolist()
             for place, own in zip(places.tolist(), map(slice, [0, *stops], stops), strict=True):
                 found[place] = Neighbors(distances[own], ids[own])
@@ -156,7 +162,8 @@ class View:
         began = perf_counter()
         harvest = Harvest(1, min(k, self.total), explaining=True)
         if radius is not None:
-            harvest = Harvest(1, 0, radius, explaining=True)
+            # With room for everything, so that no stage is run and counted twice.
+            harvest = Harvest(1, 0, radius, explaining=True, expected=self.total)
         self._fill(harvest, query, 1)
         distances, positions = harvest.best() if harvest.k else harvest.within()[:2]
         neighbors = Neighbors(distances, self.ids_at(positions))

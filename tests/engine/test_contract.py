@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gemini import Index
+from gemini.embeddings import LocalPCA
 from tests import oracle
 from tests.engine.samples import EMBEDDINGS, awkward, decaying
 
@@ -113,3 +114,29 @@ def test_a_zero_vector_is_at_cosine_distance_one_from_everything(options):
     assert index.search([0, 0], 4).distances.tolist() == [1, 1, 1, 1]
     distances, ids = index.search([1, 0], 4)
     assert (distances.tolist(), ids.tolist()) == ([0, 1, 1, 2], [1, 0, 3, 2])
+
+
+@pytest.mark.parametrize(
+    ("objects", "options"),
+    [
+        (np.arange(80_000.0).reshape(-1, 2), {}),
+        (np.arange(80_000.0).reshape(-1, 2), {"embedding": LocalPCA(1, n_clusters=2)}),
+        ([str(number) for number in range(40_000)], {"metric": "levenshtein"}),
+    ],
+    ids=["ladder", "by cluster", "strings"],
+)
+def test_explaining_a_huge_range_counts_each_object_once(objects, options):
+    explanation = Index.build(objects, **options).explain(objects[0], radius=1e9)
+    assert explanation.refined == len(explanation.neighbors.ids) == len(objects)
+
+
+@pytest.mark.parametrize("kept", [1, 0.9, 0.3])
+def test_a_batch_on_noise_where_tests_are_left_out(kept):
+    rng = np.random.default_rng(0)
+    objects, queries = np.split(rng.standard_normal((9012, 128), np.float32), [9000])
+    index, rows = Index.build(objects), np.flatnonzero(rng.random(len(objects)) < kept)
+    distances, ids = index.search(queries, 10, among=rows)
+    for at, query in enumerate(queries):
+        truth = oracle.euclidean(objects[rows], query)
+        assert ids[at].tolist() == rows[np.argsort(truth)[:10]].tolist()
+        assert distances[at] == pytest.approx(np.sort(truth)[:10], rel=1e-9)

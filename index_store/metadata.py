@@ -44,10 +44,10 @@ def decode(metadata: Ragged, places: Array) -> list[dict[str, Any]]:
 def _records_of(given: Any) -> Iterator[Any]:
     if isinstance(given, Mapping):
         return iter([given])
-    if hasattr(given, "to_pylist"):  # Arrow
-        return iter(given.to_pylist())
-    if hasattr(given, "to_dicts"):  # Polars
-        return iter(given.to_dicts())
+    for method in "to_pylist", "to_dicts":  # Arrow's and Polars's
+        if hasattr(given, method):
+            records: list[Any] = getattr(given, method)()
+            return iter(records)
     if hasattr(given, "columns") and hasattr(given, "notna"):  # pandas: an empty cell has no key.
         if not given.columns.is_unique:
             raise ValueError(f"metadata has two columns of one name: {list(given.columns)}")

@@ -57,7 +57,7 @@ class Ledger:
     def starts(self, snapshot: Snapshot) -> Array:
         """For each run, a position that parts its objects from the earlier ones."""
         earlier = np.cumsum(self.lengths) - self.lengths
-        starts = np.empty_like(earlier)
+        starts: Array = np.empty_like(earlier)
         for segment, base, mask, count in snapshot.parts:
             inside = (earlier >= 0) & (earlier < count)
             ranks = earlier[inside]

@@ -166,7 +166,8 @@ class AxisFinder:
         rows = [
             self._squares[a][objects] - self._squares[b][objects] for a, b in self.pairs[:count]
         ]
-        return np.array(rows).reshape(count, len(objects)) / 2
+        halved: Array = np.array(rows).reshape(count, len(objects)) / 2
+        return halved
 
     def proven(self, has_height: bool) -> PivotAxes:
         """The axes worth having, shrunk by a bound on the spectral norm of `mixing @ V`."""

@@ -84,4 +84,5 @@ def _from_column(column: Any) -> Array:
             whole = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
         values = _from_column(whole.flatten())
         return values.reshape(len(column), width, *values.shape[1:])
-    return np.asanyarray(column)
+    plain: Array = np.asanyarray(column)
+    return plain

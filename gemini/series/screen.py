@@ -76,7 +76,7 @@ def _fit(strip: Array, window: int, sketch: Sketch) -> int:
     simd.store(sketch.intercepts, 0, means * simd.load(sketch.slopes, 0) * -1.0)
     safe: int = simd.at_most(simd.splat(SAFE_SUM_LOW), spreads)
     safe &= simd.at_most(spreads, SAFE_SUM_HIGH)
-    return _EVERY_LANE - safe
+    return int(_EVERY_LANE - safe)
 
 
 @subroutine

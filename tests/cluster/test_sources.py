@@ -7,6 +7,7 @@ from scipy import sparse
 from gemini import Index, StoreError
 from gemini.cluster import ShardedIndex
 from tests.cluster.twins import assert_twins, grid, labels
+from tests.store import frozen
 
 OBJECTS, QUERIES = grid(900), grid(6, seed=9)
 
@@ -128,3 +129,13 @@ def test_bad_options(client, tmp_path, options, error):
     with pytest.raises(error, match=next(iter(options))):
         ShardedIndex.build(OBJECTS, tmp_path / "index", **{"client": client} | options)
     assert not (tmp_path / "index").exists()
+
+
+def test_shards_in_format_1_can_be_searched_and_changed(client, tmp_path):
+    single = Index.build(frozen.POINTS)
+    single.remove([5])
+    with ShardedIndex.open(frozen.unpack_layouts(tmp_path) / "shards", client) as sharded:
+        sharded.verify()
+        for index in single, sharded:
+            index.add(frozen.POINTS[:3])
+        assert_twins(sharded, single, frozen.POINTS[:8], radius=9.0)

@@ -3,12 +3,17 @@
 `python -m tests.store.frozen FOLDER` writes them anew, as the fixture of a new format.
 """
 
+import shutil
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
+from scipy import sparse
 
-from gemini import Index
+from gemini import Index, SeriesIndex
+from gemini.embeddings import FastMap, LocalPCA, Pivots
+from gemini.metrics import DTW, Mahalanobis
 
 
 def vector(number):
@@ -27,7 +32,49 @@ def write_vectors(target):
 WORDS = ["kitten", "sitting", "mitten", "naïve", "", "smitten"]
 
 
+POINTS = np.array([vector(number) + number // 23 for number in range(100)])
+SERIES = np.cumsum(POINTS.ravel())
+# For each other way to lay a segment out: its objects and options.
+LAYOUTS = {
+    "cosine": (POINTS, {"metric": "cosine"}),
+    "inner-product": (POINTS, {"metric": "inner_product"}),
+    "mahalanobis": (POINTS, {"metric": Mahalanobis(np.eye(6) + 1)}),
+    "clusters": (POINTS, {"embedding": LocalPCA(2, n_clusters=2)}),
+    "rstar": (POINTS, {"embedding": FastMap(3), "tree": "rstar"}),
+    "manhattan": (POINTS, {"metric": "manhattan"}),
+    "pivots": (POINTS, {"metric": "chebyshev", "embedding": Pivots(3)}),
+    "hamming": (POINTS > 0, {"metric": "hamming"}),
+    "jaccard": (POINTS > 0, {"metric": "jaccard"}),
+    "sparse": (sparse.csr_array(POINTS.clip(0)), {}),
+    "dtw": (POINTS, {"metric": DTW(1)}),
+}
+
+
+def unpack_layouts(folder):
+    """The stores of `LAYOUTS`, "series" and "shards". They are zipped, being mostly zeros."""
+    shutil.unpack_archive(Path(__file__).parent / "format-1" / "layouts.zip", folder)
+    return folder
+
+
+def write_layouts(folder):
+    from distributed import Client
+
+    from gemini.cluster import ShardedIndex
+
+    for name, (objects, options) in LAYOUTS.items():
+        Index.build(objects, path=folder / name, **options).close()
+    SeriesIndex.build(SERIES, window=16, path=folder / "series").close()
+    with (
+        Client(processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None) as client,
+        ShardedIndex.build(POINTS, folder / "shards", 2, client) as sharded,
+    ):
+        sharded.remove([5])
+
+
 def write_all(folder):
+    with TemporaryDirectory() as layouts:
+        write_layouts(Path(layouts))
+        shutil.make_archive(folder / "layouts", "zip", layouts)
     with Index(path=folder / "vectors") as index:
         write_vectors(index)
     with Index.build(WORDS[:5], metric="levenshtein", path=folder / "words") as index:

@@ -1,9 +1,10 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from gemini import Index
+from gemini import Index, SeriesIndex
 from tests.store import frozen
 from tests.store.model import Model
 
@@ -33,3 +34,19 @@ def test_words_in_format_1_can_be_searched_and_changed(stores):
         assert (distances.tolist(), ids.tolist()) == ([1, 1, 3], [0, 5, 1])
         assert list(index.get([3, 4])) == ["naïve", ""]
         assert index.add(["bitten"]).tolist() == [6]
+
+
+@pytest.mark.parametrize("name", frozen.LAYOUTS)
+def test_every_layout_of_format_1_answers_as_a_new_index_does(tmp_path, name):
+    objects, options = frozen.LAYOUTS[name]
+    expected = Index.build(objects, **options).search(objects, k=4)
+    with Index.open(frozen.unpack_layouts(tmp_path) / name) as index:
+        index.verify()
+        np.testing.assert_array_equal(index.search(objects, k=4), expected)
+
+
+def test_long_series_in_format_1_can_be_searched(tmp_path):
+    query = frozen.SERIES[200:216]
+    expected = SeriesIndex.build(frozen.SERIES, window=16).search(query, k=4)
+    with SeriesIndex.open(frozen.unpack_layouts(tmp_path) / "series") as index:
+        np.testing.assert_array_equal(index.search(query, k=4), expected)

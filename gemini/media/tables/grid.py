@@ -192,7 +192,7 @@ class _VectorReader:
     def _read_cell(self, row: Row, place: int) -> Any:
         cell = row.cells[place]
         is_list = place in self._list_places
-        value = as_list(cell) if is_list else self._notation.read(cell)
+        value: Any = as_list(cell) if is_list else self._notation.read(cell)
         if value is not None and (abs(value).max() if is_list else abs(value)) <= LARGEST_VALUE:
             return value
         if is_blank(cell):

@@ -1,6 +1,6 @@
 """One query against a list of leaves: rung after rung, then the true distance of what is left."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -88,7 +88,7 @@ def _multiply(search: Search, query: int, rung: int, count: int, is_cold: bool) 
 
 
 @inlined
-def _ceiling(limit: float, slack: float, own_sq: float) -> float:
+def _ceiling(limit: float, slack: float, own_sq: Any) -> Any:
     """What a point's bound, less the query's squared length, is at most if the point is in."""
     return (limit + slack) * (limit + slack) - own_sq
 

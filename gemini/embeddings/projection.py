@@ -63,12 +63,21 @@ def _multiply(points: Array, panels: Array, out: Array) -> None:
         sum_a = sum_b = sum_c = sum_d = zero
         for start in range(0, len(x_a), _CHAIN):
             a = b = c = d = zero
-            for column in range(np.uint64(start), np.uint64(min(start + _CHAIN, len(x_a)))):
-                at = column * np.uint64(LANES)
-                a = simd.multiply_add(simd.load(panels, (panel_a, at)), x_a[column], a)
-                b = simd.multiply_add(simd.load(panels, (panel_b, at)), x_b[column], b)
-                c = simd.multiply_add(simd.load(panels, (panel_c, at)), x_c[column], c)
-                d = simd.multiply_add(simd.load(panels, (panel_d, at)), x_d[column], d)
+            columns = range(np.uint64(start), np.uint64(min(start + _CHAIN, len(x_a))))
+            if panel_a == panel_d:  # Then one load serves all four.
+                for column in columns:
+                    axes = simd.load(panels, (panel_a, column * np.uint64(LANES)))
+                    a = simd.multiply_add(axes, x_a[column], a)
+                    b = simd.multiply_add(axes, x_b[column], b)
+                    c = simd.multiply_add(axes, x_c[column], c)
+                    d = simd.multiply_add(axes, x_d[column], d)
+            else:
+                for column in columns:
+                    at = column * np.uint64(LANES)
+                    a = simd.multiply_add(simd.load(panels, (panel_a, at)), x_a[column], a)
+                    b = simd.multiply_add(simd.load(panels, (panel_b, at)), x_b[column], b)
+                    c = simd.multiply_add(simd.load(panels, (panel_c, at)), x_c[column], c)
+                    d = simd.multiply_add(simd.load(panels, (panel_d, at)), x_d[column], d)
             sum_a, sum_b, sum_c, sum_d = sum_a + a, sum_b + b, sum_c + c, sum_d + d
         simd.store(out, (row_a, panel_a * LANES), sum_a)
         simd.store(out, (row_b, panel_b * LANES), sum_b)

@@ -33,7 +33,7 @@ def check(graph, their_graph, truth: np.ndarray) -> None:
 
 
 def compare(objects, queries, peer_queries: int, metric: str, task: str) -> list[str]:
-    """One row of the table. scikit-learn's time for fewer queries is scaled up."""
+    """One row, of medians of three. scikit-learn's time for fewer queries is scaled up."""
     truth = scan(objects, queries, {"manhattan": "cityblock"}.get(metric, metric))
     radius = radius_for(truth, 10 / len(objects))
 
@@ -48,10 +48,13 @@ def compare(objects, queries, peer_queries: int, metric: str, task: str) -> list
         )
         return fitting, *timed(lambda: ask(model, asked))
 
+    def median_run(*arguments):
+        return sorted((run(*arguments) for _ in range(3)), key=lambda ran: ran[0] + ran[1])[1]
+
     for library in gemini.neighbors, sklearn.neighbors:  # Loads the kernels and starts threads.
         run(library, objects[:2000], queries[:50])
-    fitting, asking, graph = run(gemini.neighbors, objects, queries)
-    their_fitting, their_asking, their_graph = run(
+    fitting, asking, graph = median_run(gemini.neighbors, objects, queries)
+    their_fitting, their_asking, their_graph = median_run(
         sklearn.neighbors, objects, queries[:peer_queries]
     )
     check(graph, their_graph, truth)

@@ -91,7 +91,14 @@ def _product_peers(objects: np.ndarray, quick: bool) -> Iterator[tuple[str, Sear
             indexes[name].nprobe, indexes[name].cp.min_points_per_centroid = 256, 1
         for name, index in indexes.items():
             search = _faiss(index, rotated)
-            yield f"FAISS {name}", lambda queries, search=search: search(queries @ axes)
+
+            def rotating(queries: np.ndarray, search: Search = search) -> np.ndarray:
+                return search(queries @ axes)
+
+            yield f"FAISS {name}", rotating
+            if index is not flat:
+                index.parallel_mode = 1
+                yield f"FAISS {name}, `parallel_mode=1`", rotating
 
 
 def inner_product(quick: bool) -> Iterator[Case]:

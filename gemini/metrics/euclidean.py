@@ -15,6 +15,7 @@ from index_store.rows import Array
 
 # A sum of squares in this range did not overflow, and what underflowed is far below its rounding.
 SAFE_SUM_LOW, SAFE_SUM_HIGH = 2.0**-500, 2.0**500
+_STRETCH = 8 * LANES  # A sum is compared with the cutoff after this many more columns.
 
 
 @inlined
@@ -55,15 +56,20 @@ def length_of(vector: Array) -> float:
 
 
 @routine(DISTANCE)
-def _distance(row: Array, kind: int, query: Array, _: Array, __: float) -> float:
+def _distance(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> float:
     """sqrt(sum((x - q)**2)), summed in one fixed order."""
     whole = len(query) - len(query) % LANES
     scale = 1.0
     for attempt in range(4):
+        # The rounded sum only grows. 8 u covers squaring the cutoff, and the final root.
+        limit_sq = max((cutoff * scale) ** 2 * (1 + 8 * ROUNDOFF_64), SAFE_SUM_LOW)
         sums = simd.splat(0.0)
-        for column in range(0, whole, LANES):
-            gaps = (read_lanes(row, kind, column) - simd.load(query, column)) * scale
-            sums += gaps * gaps
+        for start in range(0, whole, _STRETCH):
+            if start and simd.total(sums) > limit_sq:
+                return math.inf
+            for column in range(start, min(start + _STRETCH, whole), LANES):
+                gaps = (read_lanes(row, kind, column) - simd.load(query, column)) * scale
+                sums += gaps * gaps
         sum_sq: float = simd.total(sums)
         for column in range(whole, len(query)):
             gap = (read_one(row, kind, column) - query[column]) * scale

@@ -11,7 +11,8 @@ from gemini.metrics.vector import Ruler, VectorMetric, measure
 from gemini.search.collector import Collector, Members, offer
 from gemini.search.harvest import REFINING, Harvest
 from gemini.search.searcher import Built, Plan, Searcher, member_rows
-from index_store.native.jit import kernel
+from index_store.native import simd
+from index_store.native.jit import FixedTypes, inlined, kernel
 from index_store.native.machine import lowest_bit
 from index_store.native.numbers import read_row
 from index_store.native.simd import LANES
@@ -22,20 +23,33 @@ from index_store.workspace import Workspace
 _ROWS_AT_ONCE = 4096
 
 
+@inlined
+def _scan_word(
+    ruler: Ruler, members: Members, word: int, vector: Array, query: int, collector: Collector
+) -> None:
+    waiting = np.int64(members.mask[word])
+    while waiting:
+        row = word * LANES + lowest_bit(waiting)
+        waiting &= waiting - 1
+        offer(collector, members, query, row, measure(ruler, vector, row, collector.cutoffs[query]))
+
+
 @kernel
 def _scan_vectors(
     ruler: Ruler, members: Members, raw: Array, kind: int, queries: Array, collector: Collector
 ) -> None:
     for query in range(len(queries)):
         read_row(raw[query], kind, queries.shape[1], queries[query])
-    for word in range(len(members.mask)):
-        for query in range(len(queries) if members.mask[word] else 0):
-            waiting = np.int64(members.mask[word])
-            while waiting:
-                row = word * LANES + lowest_bit(waiting)
-                waiting &= waiting - 1
-                distance = measure(ruler, queries[query], row, collector.cutoffs[query])
-                offer(collector, members, query, row, distance)
+    for first in range(0, len(members.mask), LANES):
+        words = simd.nonzero(simd.load(members.mask, first))
+        while words:
+            word = first + lowest_bit(words)
+            words &= words - 1
+            for query in range(len(queries)):
+                _scan_word(ruler, members, word, queries[query], query, collector)
+
+
+_scan = FixedTypes(_scan_vectors)
 
 
 class Scan(Searcher):
@@ -66,7 +80,7 @@ class Scan(Searcher):
         if (ruler := self._ruler) is not None:
             dense = cast(Dense, queries)
             wide = np.empty(dense.values.shape)
-            harvest.gather(lambda found: _scan_vectors(ruler, members, *dense.raw, wide, found))
+            harvest.gather(lambda found: _scan.call(ruler, members, *dense.raw, wide, found))
         else:
             self._scan_objects(queries, members, harvest)
         if harvest.explaining:

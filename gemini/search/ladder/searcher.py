@@ -37,7 +37,9 @@ class LadderSearcher(Searcher):
     def __init__(self, bound: Projection, objects: Dense, tree: PackedTree, codes: Codes) -> None:
         self._bound, self._objects, self._tree, self._codes = bound, objects, tree, codes
         self._usual_effort = 0  # Of the last few lone queries.
-        self.scan_below = 32 + bound.n_axes // 2  # Projecting a query costs about as much.
+        # About what it costs to project a query, and to walk a tree under so loose a cutoff.
+        walking = min(len(objects) // 100, 20 * objects.width, 2400)
+        self.scan_below = 32 + bound.n_axes // 2 + walking
 
     @classmethod
     def suits(cls, plan: Plan, bound: Bound | None) -> bool:

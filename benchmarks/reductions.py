@@ -87,10 +87,10 @@ def beside_scikit_learn(quick: bool) -> str:
         row = [f"`{case.ours!r}`", case.data, "{:,} x {:,}".format(*objects.shape), objects.dtype]
         row.append(checked_energy(case))
         for step in "fit", "transform":
-            ours, theirs = (
-                best_time(partial(getattr(each, step), objects), 1 if quick else 7, budget=1.0)
-                for each in (case.ours, case.theirs)
-            )
+            runs = [partial(getattr(each, step), objects) for each in (case.ours, case.theirs)]
+            # They take turns, so that they share any noise.
+            rounds = [[best_time(run, 3, 0.5) for run in runs] for _ in range(1 if quick else 3)]
+            ours, theirs = np.min(rounds, axis=0)
             row += [duration(ours), f"{theirs / ours:.2f}x"]
         rows.append(row)
     header = ["method", "data", "shape", "dtype", "variance kept, over theirs"]

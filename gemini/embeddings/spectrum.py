@@ -46,7 +46,8 @@ def orthonormal(columns: Array, roughly: bool = False) -> Array:
 def _largest_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
     """At least `count` eigenvalues of a symmetric matrix, largest first, and their vectors."""
     size, matrix = len(matrix), matrix.astype(np.float64, copy=False)
-    if size > 256 and count < size // 6:
+    # SciPy can find just a few, but its BLAS's threads first wait out those of NumPy's.
+    if size > 1024 and count < size // 6:
         wanted = size - count, size - 1
         values, vectors = scipy.linalg.eigh(matrix, subset_by_index=wanted, check_finite=False)
         if len(values) == count:  # LAPACK may find fewer among equal eigenvalues.

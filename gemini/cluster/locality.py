@@ -15,7 +15,7 @@ _AXES, _SAMPLE = 8, 64
 
 def like_together(queries: Any) -> Array | None:
     """The order; None for a small batch, or one that is not an array of numbers."""
-    if not isinstance(queries, np.ndarray) or queries.dtype == bool or len(queries) <= 4 * TILE:
+    if not isinstance(queries, np.ndarray) or queries.dtype == bool or len(queries) <= 2 * TILE:
         return None
     points = queries
     if queries.shape[1] > _AXES:

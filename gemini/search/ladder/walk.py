@@ -34,6 +34,7 @@ NEXT_BLOCK, EFFORT, NEXT_SEED = range(crew.ROSTER, crew.ROSTER + 3)
 
 # The seeds are at least this many runs, and hold this many members for each neighbour wanted.
 _SEED_RUNS, _SEED_MEMBERS = 12, 16
+_LATER_SEED_RUNS = 2  # Enough to improve on a cutoff from another segment. Seeds are never cached.
 _RUNS_IN_CACHE = 4  # A batch takes all its queries through this many runs at a time.
 
 
@@ -88,11 +89,13 @@ def _seed(search: Search, query: int, shared: Array, keys: Array, gaps: Array) -
     nodes, point = search.nodes, search.probes.points[query]
     keys[0], size = _node_key(0.0, len(nodes.levels) - 1, 0), 1
     turn, mine, effort = 0, atomic_add(shared, NEXT_SEED + query, 1), 0
-    wanted = _SEED_MEMBERS * search.collector.k
+    wanted, least = _SEED_MEMBERS * search.collector.k, _SEED_RUNS
+    if wanted and search.collector.cutoffs[query] < np.inf and len(search.codes.pairs) > 1:
+        least = _LATER_SEED_RUNS
     while size and heap.priority_of(keys[0]) <= _limit(search, query):
         key = keys[0]
         level, node = 15 - (heap.item_of(key) >> 24), key & 0xFFFFFF
-        if turn >= _SEED_RUNS and wanted <= 0:
+        if turn >= least and wanted <= 0:
             return key, effort
         size -= 1
         heap.sink(keys, size, 0, keys[size])

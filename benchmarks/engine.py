@@ -17,6 +17,7 @@ from gemini import Index
 SETS = ("fashion", "sift", "minilm", "walk", "noise")
 SELECTIVITIES = {"range 0.01%": 1e-4, "range 1%": 1e-2}
 OURS, MAIN = "gemini-search", "k = 10"
+OUR_ROUNDS = 3  # Our time is in every ratio and is short, so it is a median.
 
 Task = Callable[[Any, np.ndarray], Any]  # (index, one query or a batch)
 
@@ -53,7 +54,11 @@ def measure_ours(
     let_threads_rest()
     seconds, index = timed(lambda: Index.build(objects, metric))
     check(index, queries)
-    times = {name: time_task(partial(task, index), queries, True) for name, task in tasks.items()}
+    rounds = [
+        [time_task(partial(task, index), queries, True) for task in tasks.values()]
+        for _ in range(OUR_ROUNDS)
+    ]
+    times = dict(zip(tasks, map(tuple, np.median(rounds, axis=0)), strict=True))
     return Measured(OURS, seconds, index.info()["bytes"], times)
 
 

@@ -47,6 +47,7 @@ class Search(NamedTuple):
     collector: Collector
     probes: Probes
     work: Worklist
+    is_alone: bool
     tally: NDArray[np.int64]  # Empty, unless the query is being explained.
     clock: int
 

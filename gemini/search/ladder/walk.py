@@ -90,7 +90,9 @@ def _seed(search: Search, query: int, shared: Array, keys: Array, gaps: Array) -
     keys[0], size = _node_key(0.0, len(nodes.levels) - 1, 0), 1
     turn, mine, effort = 0, atomic_add(shared, NEXT_SEED + query, 1), 0
     wanted, least = _SEED_MEMBERS * search.collector.k, _SEED_RUNS
-    if wanted and search.collector.cutoffs[query] < np.inf and len(search.codes.pairs) > 1:
+    # Threads that share a query must agree on its seeds, and would each see a different cutoff.
+    has_cutoff = search.is_alone and search.collector.cutoffs[query] < np.inf
+    if wanted and has_cutoff and len(search.codes.pairs) > 1:
         least = _LATER_SEED_RUNS
     while size and heap.priority_of(keys[0]) <= _limit(search, query):
         key = keys[0]
@@ -229,10 +231,9 @@ def search_ladder(
         np.empty(BLOCK),
         np.empty((rungs + 1, patience.COLUMNS), np.int64),
     )
-    nodes, frame = ladder.nodes, ladder.projector.frame
-    search = Search(
-        nodes, ladder.codes, frame, ladder.ruler, members, collector, probes, work, tally, clock
-    )
+    nodes, is_alone = ladder.nodes, role == crew.ALONE
+    segment = nodes, ladder.codes, ladder.projector.frame, ladder.ruler, members
+    search = Search(*segment, collector, probes, work, is_alone, tally, clock)
     keys, gaps = np.empty(nodes.levels[-1, FIRST_NODE] + 1, np.int64), np.empty(LANES, np.float32)
     swept_from, wanted = np.empty(count, np.int64), np.empty(count, np.int64)
     has_joined = crew.join(role, shared)

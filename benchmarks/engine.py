@@ -17,9 +17,10 @@ from gemini import Index
 SETS = ("fashion", "sift", "minilm", "walk", "noise")
 SELECTIVITIES = {"range 0.01%": 1e-4, "range 1%": 1e-2}
 OURS, MAIN = "gemini-search", "k = 10"
-OUR_ROUNDS = 3  # Our time is in every ratio and is short, so it is a median.
+LEAST_ROUNDS = 3
 
 Task = Callable[[Any, np.ndarray], Any]  # (index, one query or a batch)
+Times = dict[str, tuple[float, float]]
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Measured:
     name: str
     build_seconds: float
     nbytes: int
-    times: dict[str, tuple[float, float]]
+    times: Times
 
 
 def knn(k: int) -> Task:
@@ -48,27 +49,32 @@ def time_task(run: Callable[[np.ndarray], Any], queries: np.ndarray, whole: bool
     return one, best_time(lambda: run(batch), budget=0.7) / len(batch)
 
 
-def measure_ours(
-    objects: np.ndarray, queries: np.ndarray, metric: str, tasks: dict[str, Task], check: Any
-) -> Measured:
+def time_tasks(index: Any, queries: np.ndarray, tasks: dict[str, Task]) -> Times:
+    whole = getattr(index, "gains_from_batches", True)
+    return {name: time_task(partial(task, index), queries, whole) for name, task in tasks.items()}
+
+
+def measure(
+    objects: np.ndarray,
+    queries: np.ndarray,
+    metric: str,
+    tasks: dict[str, Task],
+    check: Any,
+    peers: Iterable[Any] = (),
+) -> list[Measured]:
+    """Our index and then the peers. Ours takes turns with them, and its times are the medians."""
     let_threads_rest()
     seconds, index = timed(lambda: Index.build(objects, metric))
     check(index, queries)
-    rounds = [
-        [time_task(partial(task, index), queries, True) for task in tasks.values()]
-        for _ in range(OUR_ROUNDS)
-    ]
-    times = dict(zip(tasks, map(tuple, np.median(rounds, axis=0)), strict=True))
-    return Measured(OURS, seconds, index.info()["bytes"], times)
-
-
-def measure_peers(objects: np.ndarray, queries: np.ndarray, tasks: dict[str, Task]) -> Any:
-    for peer in exact_peers(objects):
-        times = {
-            name: time_task(partial(task, peer), queries, peer.gains_from_batches)
-            for name, task in tasks.items()
-        }
-        yield Measured(peer.name, peer.build_seconds, peer.nbytes(), times)
+    measured, rounds = [], []
+    for peer in peers:
+        asked = unit_rows(queries) if metric == "cosine" else queries
+        times = time_tasks(peer, asked, tasks)
+        measured.append(Measured(peer.name, peer.build_seconds, peer.nbytes(), times))
+        rounds.append(time_tasks(index, queries, tasks))
+    rounds += [time_tasks(index, queries, tasks) for _ in range(LEAST_ROUNDS - len(rounds))]
+    times = {name: tuple(np.median([each[name] for each in rounds], axis=0)) for name in tasks}
+    return [Measured(OURS, seconds, index.info()["bytes"], times), *measured]
 
 
 def against(ours: Measured, peers: Iterable[Measured], task: str) -> list[tuple[float, float]]:
@@ -87,20 +93,19 @@ def run_set(objects: np.ndarray, queries: np.ndarray) -> tuple[list[Measured], d
     radii = {name: truth.radius_for(distances, share) for name, share in SELECTIVITIES.items()}
     tasks = {f"k = {k}": knn(k) for k in (10, 1, 100)} | {n: within(r) for n, r in radii.items()}
     check = partial(truth.check_answers, truth=distances, radii=list(radii.values()))
-    ours = measure_ours(objects, queries, "euclidean", tasks, check)
-    peers = list(measure_peers(objects, queries, tasks))
+    ours, *peers = measure(objects, queries, "euclidean", tasks, check, exact_peers(objects))
     cells = {task: against(ours, peers, task) for task in tasks}
 
     main = {MAIN: tasks[MAIN]}
     for dtype in ("float64", "uint8"):  # FAISS takes float32 only; its conversion is not counted.
         if dtype == "float64" or np.array_equal(objects, objects.clip(0, 255).round()):
             typed = objects.astype(dtype), queries.astype(dtype)
-            cells[dtype] = against(measure_ours(*typed, "euclidean", main, check), peers, MAIN)
+            cells[dtype] = against(measure(*typed, "euclidean", main, check)[0], peers, MAIN)
     check = partial(truth.check_answers, truth=truth.scan(objects, queries, "cosine"), radii=[])
-    cosine, cosine_peers = measure_ours(objects, queries, "cosine", main, check), peers
-    if np.ptp(lengths := np.linalg.norm(objects, axis=1)) > 0.01 * lengths.mean():
-        cosine_peers = list(measure_peers(unit_rows(objects), unit_rows(queries), main))
-    cells["cosine"] = against(cosine, cosine_peers, MAIN)
+    lengths = np.linalg.norm(objects, axis=1)  # If they are alike, the peers' work is the same.
+    on_sphere = exact_peers(unit_rows(objects)) if np.ptp(lengths) > 0.01 * lengths.mean() else ()
+    cosine, *cosine_peers = measure(objects, queries, "cosine", main, check, on_sphere)
+    cells["cosine"] = against(cosine, cosine_peers or peers, MAIN)
     return [ours, *peers], cells
 
 

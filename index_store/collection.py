@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace as changed
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -28,8 +28,17 @@ from index_store.notes import Notes, encode_note
 from index_store.rows import Array, Rows
 from index_store.segment import Segment
 from index_store.snapshot import Found, Part, Snapshot
-from index_store.stored import Stored
 from index_store.workspace import Progress, Workspace
+
+if TYPE_CHECKING:
+    from index_store.stored import Stored
+
+
+def _stored() -> type["Stored"]:
+    """SQLAlchemy is slow to import, and a collection in memory has no need of it."""
+    from index_store.stored import Stored
+
+    return Stored
 
 
 class _Transaction:
@@ -88,14 +97,14 @@ class Collection:
 
         if path is None:
             return filled(Backing(empty))
-        with Stored.creating(Folder(path), empty, indexers) as backing:
+        with _stored().creating(Folder(path), empty, indexers) as backing:
             return filled(backing)
 
     @classmethod
     def open(cls, path: PathLike, indexer_for: IndexerFor, read_only: bool = False) -> "Collection":
         """The collection in a folder."""
         indexers = Indexers(indexer_for)
-        return cls(Stored.opened(Folder(path), indexers, read_only), indexers, read_only)
+        return cls(_stored().opened(Folder(path), indexers, read_only), indexers, read_only)
 
     @property
     def _backing(self) -> Backing:
@@ -278,7 +287,7 @@ class Collection:
     @interruptible
     def save(self, path: PathLike) -> None:
         """Write a copy to a new folder. This collection stays where it is."""
-        with Stored.creating(Folder(path), self.snapshot(), self._indexers) as backing:
+        with _stored().creating(Folder(path), self.snapshot(), self._indexers) as backing:
             backing.close()
 
     @interruptible

@@ -101,6 +101,15 @@ def inlined(function: Function) -> Function:
     return _for_kernels(function, forceinline=True)
 
 
+def spliced(function: Function) -> Function:
+    """A `subroutine` that is compiled only as part of its caller.
+
+    Each level of calls optimises all below it again, so this saves time above a large subroutine.
+    """
+    _digest(function.__module__)
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 def instruction(definition: Callable[..., Any]) -> Callable[..., Any]:
     """Define a kernel primitive that emits LLVM IR, in the manner of Numba's `intrinsic`."""
     _digest(definition.__module__)

@@ -1,6 +1,6 @@
 """The order in which queries visit a segment: the nearest runs first, then a sweep of the rest."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from gemini.search.ladder.climb import EMBED, NANOSECONDS, TREE, Search, Worklis
 from gemini.search.ladder.codes import BLOCK, RUNG, Codes
 from gemini.search.ladder.probes import FACTS, Probes, box_limit, prepare
 from index_store.native import crew, simd
-from index_store.native.jit import inlined, kernel, subroutine
+from index_store.native.jit import inlined, kernel, spliced, subroutine
 from index_store.native.machine import atomic_add, count_bits, lowest_bit, nanoseconds
 from index_store.native.numbers import read_row
 from index_store.native.reference import refer_to
@@ -60,7 +60,7 @@ def _node_key(gap_sq: float, level: int, node: int) -> int:
     return heap.make_key(gap_sq, (15 - level) << 24 | node)
 
 
-@inlined
+@spliced
 def _seed_run(search: Search, query: int, run: int, gaps: Array) -> int:
     """Search one run, and return the effort."""
     simd.store(gaps, 0, child_gaps_sq(search.nodes, 0, run, search.probes.points[query]))
@@ -80,7 +80,7 @@ def _seed_run(search: Search, query: int, run: int, gaps: Array) -> int:
     return effort
 
 
-@subroutine
+@spliced
 def _seed(search: Search, query: int, shared: Array, keys: Array, gaps: Array) -> tuple[int, int]:
     """Search the first runs in order of their keys. Returns the next key, and the effort.
 
@@ -155,7 +155,7 @@ def _enlist_runs(search: Search, query: int, block: int, runs: int, is_cold: boo
     return count
 
 
-@subroutine
+@spliced
 def _sweep_block(search: Search, block: int, swept_from: Array, wanted: Array, gaps: Array) -> int:
     """Take every query through a block, a few runs at a time so that these stay in the cache."""
     for query in range(len(wanted)):
@@ -217,7 +217,8 @@ def search_ladder(
         np.empty((count, rungs, 3), np.float32),
         np.empty((count, FACTS)),
     )
-    project_rows(ladder.projector, raw, kind, True, projected)
+    is_query: Any = np.bool_(True)  # For a constant, Numba would compile the kernel again.
+    project_rows(ladder.projector, raw, kind, is_query, projected)
     for query in range(count):
         read_row(raw[query], kind, ladder.width, probes.vectors[query])
         prepare(probes, query, ladder.head)

@@ -16,12 +16,12 @@ from index_store.rows import Rows
 from index_store.workspace import Progress
 
 
-def check_count(name: str, value: Any) -> int:
-    """A whole number from 1 up."""
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number from `least` up."""
     if type(value) is not int and (isinstance(value, bool) or not isinstance(value, Integral)):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if int(value) < 1:
-        raise ValueError(f"{name} must be at least 1, not {value}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
     return int(value)
 
 

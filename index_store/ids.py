@@ -152,6 +152,14 @@ def read_ids(given: Any, skip_huge: bool = False) -> Ids:
         return _from_list([id_ for id_ in items if LEAST_ID <= id_ <= GREATEST_ID])
 
 
+def read_known_ids(given: Any) -> Ids:
+    """A user's ids, of which an impossible one is as unknown as any other."""
+    try:
+        return read_ids(given)
+    except HugeIdError as error:
+        raise KeyError(str(error)) from None
+
+
 def _items_of(given: Any) -> Array | list[Any]:
     """An array of integers that are sure to fit, or a list that is yet to be checked."""
     if isinstance(given, str | int | np.integer):

@@ -10,7 +10,7 @@ import numpy as np
 
 from index_store import filters, masks
 from index_store.cache import Cache
-from index_store.ids import HugeIdError, Ids, read_ids
+from index_store.ids import Ids, read_ids, read_known_ids
 from index_store.metadata import decode
 from index_store.native.jit import frozen
 from index_store.notes import Notes, decode_note
@@ -144,10 +144,7 @@ class Snapshot:
 
     def find_all(self, given: Any) -> list[Found]:
         """Like `find`, but for a user's ids, of which an unknown one is a `KeyError`."""
-        try:
-            ids = read_ids(given)
-        except HugeIdError as error:
-            raise KeyError(str(error)) from None
+        ids = read_known_ids(given)
         found = list(self.find(ids))
         if sum(len(hits.wanted) for hits in found) < len(ids):
             unknown = np.ones(len(ids), np.bool_)

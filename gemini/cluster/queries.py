@@ -11,7 +11,7 @@ from gemini.cluster.shard import Holding, Shard
 from gemini.cluster.workers import Lane, Tasks
 from gemini.search.harvest import RIVAL
 from gemini.search.view import TILE, View
-from index_store.ids import HugeIdError, Ids, read_ids
+from index_store.ids import Ids
 from index_store.native.threads import spans
 from index_store.rows import Array, Dense, Rows
 
@@ -137,14 +137,6 @@ def ask(
         futures.append(ends)
     answers = zip(batches, tasks.gather(futures), strict=True)
     return [(places, merged(parts, question.k)) for places, parts in answers]
-
-
-def read_known_ids(given: Any) -> Ids:
-    """A user's ids, of which an impossible one is as unknown as any other."""
-    try:
-        return read_ids(given)
-    except HugeIdError as error:
-        raise KeyError(str(error)) from None
 
 
 def places_held(ids: Ids, shard: Shard) -> Array:

@@ -27,7 +27,7 @@ from gemini.search.results import Neighbors
 from index_store import filters
 from index_store.errors import LockedStoreError, StoreError
 from index_store.folder import PathLike
-from index_store.ids import Ids, read_ids
+from index_store.ids import Ids, read_ids, read_known_ids
 from index_store.rows import Array, Rows
 
 Result = TypeVar("Result")
@@ -212,7 +212,7 @@ class ShardedIndex:
 
     def _fetch(self, column: str, given: Any) -> tuple[list[Any], Array]:
         """The shards' parts of a column, and the order that their rows were asked for in."""
-        ids = queries.read_known_ids(given)
+        ids = read_known_ids(given)
         answers = self._ask_all("fetch", partial(queries.fetch, column, ids))
         held = [places for places, _ in answers]
         queries.expect_all(ids, held)

@@ -19,7 +19,7 @@ from gemini.cluster import changes
 from gemini.cluster.changes import Labels, Run
 from gemini.cluster.ledger import stamp_of
 from gemini.cluster.manifest import ADD, REMOVE, UNDO, Home, Manifest
-from gemini.cluster.queries import expect_all, places_held, read_known_ids
+from gemini.cluster.queries import expect_all, places_held
 from gemini.cluster.shard import Shard
 from gemini.cluster.staging import Block, Staged, stage
 from gemini.cluster.workers import Tasks
@@ -28,7 +28,7 @@ from gemini.metrics.registry import describe_metric
 from gemini.search.indexer import SegmentIndexer
 from index_store import intake
 from index_store.errors import accessing
-from index_store.ids import Ids
+from index_store.ids import Ids, read_known_ids
 from index_store.metadata import read_metadata
 from index_store.rows import Array
 from index_store.snapshot import Snapshot

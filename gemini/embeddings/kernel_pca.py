@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
+from gemini.arguments import check_count
 from gemini.embeddings.frame import unit_for
 from gemini.embeddings.landmarks import (
     PLACED_AT_ONCE,
@@ -14,7 +15,7 @@ from gemini.embeddings.landmarks import (
     real_axes,
     refuse_too_many,
 )
-from gemini.embeddings.reduction import Reduction, check_choice, check_count, widened
+from gemini.embeddings.reduction import Reduction, check_choice, widened
 from gemini.embeddings.tables import Table, densified, read_table, refuse_unless_finite
 from gemini.extras import require
 from index_store.native.threads import spans

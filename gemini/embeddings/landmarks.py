@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy
 
+from gemini.arguments import check_count
 from gemini.embeddings.frame import unit_for
 from gemini.embeddings.measured import Measured, distance_table, distances_between
-from gemini.embeddings.reduction import check_count, widened
+from gemini.embeddings.reduction import widened
 from gemini.metrics.base import Distance
 from index_store.native.threads import spans
 from index_store.rows import Array, Arrays, Rows, nested, under

@@ -4,11 +4,12 @@ from typing import Any, Self, cast
 
 import numpy as np
 
+from gemini.arguments import check_count
 from gemini.embeddings.base import Bound, Features
 from gemini.embeddings.frame import Frame
 from gemini.embeddings.pca import PCA
 from gemini.embeddings.projection import Projection
-from gemini.embeddings.reduction import Reduction, check_count, widened
+from gemini.embeddings.reduction import Reduction, widened
 from gemini.embeddings.spectrum import orthonormal
 from gemini.embeddings.tables import Centred
 from gemini.metrics.arrays import as_matrix

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from gemini.arguments import check_count
 from gemini.embeddings.linear import LinearEmbedding
-from gemini.embeddings.reduction import check_count
 from gemini.embeddings.spectrum import leading_spectrum
 from gemini.embeddings.tables import Centred, Table
 from index_store.rows import Array

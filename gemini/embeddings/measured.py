@@ -7,6 +7,7 @@ import numpy as np
 
 from gemini.embeddings.precomputed import Precomputed
 from gemini.embeddings.reduction import Reduction
+from gemini.metrics.axioms import all_distances
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import resolve_metric
 from index_store.rows import Array, Rows
@@ -30,13 +31,10 @@ def embeddable(distances: Array) -> Array:
 
 
 def distance_table(metric: Distance, objects: Rows, others: Rows) -> Array:
-    """The distances [object, other]."""
+    """The distances [object, other] under a symmetric metric, in as few calls as possible."""
     if len(objects) > len(others):
-        return distance_table(metric, others, objects).T
-    table, everyone = np.empty((len(objects), len(others))), np.arange(len(others))
-    for at in range(len(objects)):
-        table[at] = metric.distances(objects, at, others, everyone)
-    return table
+        return all_distances(metric, others, objects).T
+    return all_distances(metric, objects, others)
 
 
 def distances_between(metric: Distance, objects: Rows) -> Array:

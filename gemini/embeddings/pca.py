@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from gemini.arguments import check_count
 from gemini.embeddings.linear import LinearEmbedding
-from gemini.embeddings.reduction import check_choice, check_count
+from gemini.embeddings.reduction import check_choice
 from gemini.embeddings.spectrum import Spectrum, leading_spectrum
 from gemini.embeddings.tables import Centred, Table, densified, read_table, refuse_unless_finite
 from index_store.native.threads import spans

@@ -10,14 +10,14 @@ from typing import Any, Self, cast
 import numpy as np
 
 from gemini.embeddings.base import Bound, Embedding, Features
-from gemini.embeddings.frame import Frame, Framed
+from gemini.embeddings.reduction import framed, reframed
 from gemini.metrics.axioms import all_distances
 from gemini.metrics.base import Distance
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.flat import FlatMetric
 from gemini.metrics.registry import resolve_metric
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
-from index_store.rows import Array, Arrays, Dense, Rows, under
+from index_store.rows import Array, Arrays, Rows
 
 DEFAULT_PIVOTS = 40
 _CANDIDATES_PER_PIVOT, _WITNESSES, _PAIRS = 16, 512, 8192
@@ -130,16 +130,13 @@ class Pivots(Embedding):
         return PivotDistances(metric, objects.take(_choose(metric, objects, count, self.seed)))
 
     def _bind(self, metric: Distance, objects: Rows) -> Bound:
-        if not _needs_frame(metric):
-            return self._among(metric, objects)
-        frame, sample = Frame.fit(cast(FlatMetric, metric), objects)
-        return Framed(frame, self._among(Euclidean().adapted_to(sample), Dense(sample)))
+        if _needs_frame(metric):
+            return framed(cast(FlatMetric, metric), objects, self._among)
+        return self._among(metric, objects)
 
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
         if _needs_frame(metric):
-            frame = Frame.from_arrays(cast(FlatMetric, metric), under("frame", arrays))
-            in_frame = Euclidean.from_settings({"width": frame.width})
-            return Framed(frame, self._restore(in_frame, under("inner", arrays)))
+            return reframed(cast(FlatMetric, metric), arrays, self._restore)
         pivots = metric.load(arrays)
         if not len(pivots):
             raise ValueError("the pivots are missing")

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from gemini.arguments import check_count
 from gemini.embeddings.linear import LinearEmbedding
-from gemini.embeddings.reduction import check_choice, check_count
+from gemini.embeddings.reduction import check_choice
 from gemini.embeddings.spectrum import orthonormal
 from gemini.embeddings.tables import Table, refuse_unless_finite
 from index_store.native.threads import spans

@@ -1,11 +1,11 @@
 """What the methods of the toolbox share, and how an index uses one that proves nothing."""
 
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from gemini.arguments import check_count
 from gemini.embeddings.base import Bound, Embedding, Features
 from gemini.embeddings.frame import Frame, Framed
 from gemini.metrics.base import Distance
@@ -18,14 +18,6 @@ from index_store.rows import Array, Arrays, Dense, Rows, expect, nested, under
 
 FIT_SAMPLE = 4096
 _PROBES, _PROBE_NEIGHBOURS, _COVERED_SHARE = 32, 10, 0.99
-
-
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    """Refuse an argument that is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
 
 
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:

@@ -83,8 +83,8 @@ class Ledger:
             held = {"numbers": np.add([ids[0], ids[-1]], [0, 1]).tolist()}
         self._index._set_note(_FILE + path_id(path), {"stamp": stamp, **held})
 
-    def forget(self, files: list[str], shares_ids: bool) -> int:
-        """Remove files and the objects that only they hold. Returns how many objects went."""
+    def forget(self, files: list[str], shares_ids: bool) -> None:
+        """Remove files and the objects that only they hold."""
         ids = dict.fromkeys(self.ids(files))
         for file in files:
             self._index._set_note(_FILE + file, None)
@@ -92,7 +92,6 @@ class Ledger:
         gone = present(self._index, [id_ for id_ in ids if id_ not in kept])
         if gone:
             self._index.remove(gone)
-        return len(gone)
 
 
 def present(index: Index, ids: list[Any]) -> list[Any]:

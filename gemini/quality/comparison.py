@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from gemini.arguments import check_count
 from gemini.embeddings import DCT, PAA, PCA, FastMap, KLandmarks, LocalPCA, Pivots, RandomProjection
 from gemini.embeddings.base import Bound, Embedding
 from gemini.embeddings.defaults import default_embedding
 from gemini.embeddings.envelope import Envelope
 from gemini.embeddings.measured import read_objects
-from gemini.embeddings.reduction import Reduction, check_count
+from gemini.embeddings.reduction import Reduction
 from gemini.embeddings.sparse_projection import ON_THE_SPHERE
 from gemini.embeddings.tables import densified
 from gemini.metrics.base import Distance

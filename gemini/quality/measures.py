@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy
 
+from gemini.arguments import check_count
 from gemini.embeddings.frame import Frame, unit_for
 from gemini.embeddings.measured import distance_table, embeddable, read_objects
-from gemini.embeddings.reduction import check_count, euclidean
+from gemini.embeddings.reduction import euclidean
 from gemini.embeddings.sparse_projection import ON_THE_SPHERE, sparse_points
 from gemini.metrics.arrays import as_matrix
 from gemini.metrics.base import Distance

@@ -12,7 +12,8 @@ import numpy as np
 from gemini.embeddings.base import Bound, Features
 from gemini.search.collector import Members
 from gemini.search.harvest import REFINING, Harvest
-from gemini.search.searcher import Built, Plan, Searcher, are_members
+from gemini.search.searcher import Built, Plan, Searcher
+from index_store import masks
 from index_store.native.jit import frozen, kernel
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.native.threads import parallel_map, spans
@@ -163,7 +164,7 @@ class _Query:
         seeds = self._seed() if self._cutoff() == np.inf else np.empty(0, np.int64)
         searching = perf_counter()
         rows = searcher._tree.within(*self.box, self._reach(), searcher._bound.norm)
-        rows = rows[are_members(self.members, rows)]
+        rows = rows[masks.holds(self.members.mask, rows)]
         rows = rows[~np.isin(rows, seeds)]
         bounding = perf_counter()
         admitted = len(rows) + len(seeds)
@@ -171,7 +172,7 @@ class _Query:
         refining = perf_counter()
         refined = len(seeds) + self._refine(rows, bounds)
         if self.harvest.explaining:
-            total = int(np.unpackbits(self.members.mask.view(np.uint8)).sum())
+            total = masks.count(self.members.mask)
             record = self.harvest.record
             record("tree", total, admitted, bounding - searching)
             record("bound", admitted, refined, refining - bounding)
@@ -207,7 +208,7 @@ class _Query:
             asked *= _SEED_SURPLUS
             count = min(asked, len(searcher._objects))
             rows = searcher._tree.nearest(*self.box, count, searcher._bound.norm)
-            rows = rows[are_members(self.members, rows)]
+            rows = rows[masks.holds(self.members.mask, rows)]
         rows = self._ranked(rows)[0][:k]
         self._measure(rows)
         return rows

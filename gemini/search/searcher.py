@@ -14,6 +14,7 @@ from gemini.embeddings.base import Bound, Embedding
 from gemini.metrics.base import Distance
 from gemini.search.collector import Members
 from gemini.search.harvest import Harvest
+from index_store import masks
 from index_store.rows import Array, Arrays, Rows
 from index_store.workspace import Workspace
 
@@ -72,9 +73,4 @@ class Searcher(ABC):
 
 def member_rows(members: Members) -> NDArray[np.int64]:
     """The rows that a query may return, ascending."""
-    return np.flatnonzero(np.unpackbits(members.mask.view(np.uint8), bitorder="little"))
-
-
-def are_members(members: Members, rows: Array) -> NDArray[np.bool_]:
-    """Whether a query may return each of the rows."""
-    return np.asarray(members.mask[rows >> 4] >> (rows & 15) & 1, bool)
+    return masks.to_rows(members.mask)

@@ -61,8 +61,9 @@ def _distance(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> f
     whole = len(query) - len(query) % LANES
     scale = 1.0
     for attempt in range(4):
-        # The rounded sum only grows. 8 u covers squaring the cutoff, and the final root.
-        limit_sq = max((cutoff * scale) ** 2 * (1 + 8 * ROUNDOFF_64), SAFE_SUM_LOW)
+        # The rounded sum only grows. 12 u covers this limit's four roundings and the root's two, as
+        # squared. Undoing the scale may round a subnormal distance down, by less than SMALLEST_64.
+        limit_sq = max(((cutoff + SMALLEST_64) * scale) ** 2 * (1 + 12 * ROUNDOFF_64), SAFE_SUM_LOW)
         sums = simd.splat(0.0)
         for start in range(0, whole, _STRETCH):
             if start and simd.total(sums) > limit_sq:

@@ -39,6 +39,18 @@ def test_no_rung_drops_an_object_that_lies_exactly_on_the_radius(data, metric):
             assert id in index.range_search(query, distance).ids
 
 
+@settings(max_examples=100)
+@given(awkward((17,)), st.integers(0, 300))
+def test_no_sum_is_abandoned_at_a_cutoff_that_is_its_own_distance(data, before):
+    # Zeros move the differences about, and let the sum be whole before it is last looked at.
+    objects, queries = (np.pad(rows, ((0, 0), (before, 300))) for rows in data)
+    metric = resolve_metric("euclidean").adapted_to(objects)
+    rows, query_rows = metric.read(objects).rows, metric.read(queries).rows
+    for at in range(len(queries)):
+        for row, distance in enumerate(metric.distances(query_rows, at, rows, range(len(rows)))):
+            assert metric.distances(query_rows, at, rows, [row], distance) == [distance]
+
+
 @pytest.mark.parametrize("tree", ["packed", "rstar"])
 @pytest.mark.parametrize(
     ("embedding", "most"),

@@ -142,7 +142,7 @@ def test_a_batch_on_noise_where_tests_are_left_out(kept):
         assert distances[at] == pytest.approx(np.sort(truth)[:10], rel=1e-9)
 
 
-@pytest.mark.parametrize("scale", [1e-300, 1e-150, 1e-80, 1, 1e80, 1e155, 1e290])
+@pytest.mark.parametrize("scale", [1e-320, 1e-310, 1e-300, 1e-150, 1e-80, 1, 1e80, 1e155, 1e290])
 def test_a_sum_that_reaches_the_radius_early_is_not_abandoned(scale):
     objects, query = np.zeros((40, 300)), np.zeros(300)
     objects[:, :100] = np.random.default_rng(0).standard_normal((40, 100)) * scale

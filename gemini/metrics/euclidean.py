@@ -5,7 +5,7 @@ import math
 from gemini.metrics.flat import FLATTEN, REACH, FlatMetric
 from gemini.metrics.sparse import SparseMetric, next_pair, read_entries
 from gemini.metrics.terms import INTERCEPT, LEAST_SCORE, PAIR_DISTANCE, SLOPE, WEIGH, Entries
-from gemini.metrics.vector import DISTANCE
+from gemini.metrics.vector import CHECK_EVERY, DISTANCE
 from index_store.native import simd
 from index_store.native.jit import inlined, routine, subroutine
 from index_store.native.numbers import read_lanes, read_one, read_row
@@ -15,7 +15,6 @@ from index_store.rows import Array
 
 # A sum of squares in this range did not overflow, and what underflowed is far below its rounding.
 SAFE_SUM_LOW, SAFE_SUM_HIGH = 2.0**-500, 2.0**500
-_STRETCH = 8 * LANES  # A sum is compared with the cutoff after this many more columns.
 
 
 @inlined
@@ -65,10 +64,10 @@ def _distance(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> f
         # squared. Undoing the scale may round a subnormal distance down, by less than SMALLEST_64.
         limit_sq = max(((cutoff + SMALLEST_64) * scale) ** 2 * (1 + 12 * ROUNDOFF_64), SAFE_SUM_LOW)
         sums = simd.splat(0.0)
-        for start in range(0, whole, _STRETCH):
+        for start in range(0, whole, CHECK_EVERY):
             if start and simd.total(sums) > limit_sq:
                 return math.inf
-            for column in range(start, min(start + _STRETCH, whole), LANES):
+            for column in range(start, min(start + CHECK_EVERY, whole), LANES):
                 gaps = (read_lanes(row, kind, column) - simd.load(query, column)) * scale
                 sums += gaps * gaps
         sum_sq: float = simd.total(sums)

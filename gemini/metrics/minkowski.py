@@ -8,7 +8,7 @@ import numpy as np
 
 from gemini.metrics.base import Distance
 from gemini.metrics.euclidean import SAFE_SUM_HIGH, SAFE_SUM_LOW, Euclidean
-from gemini.metrics.vector import DISTANCE, VectorMetric
+from gemini.metrics.vector import CHECK_EVERY, DISTANCE, VectorMetric
 from index_store.native import simd
 from index_store.native.jit import frozen, inlined, routine
 from index_store.native.numbers import read_lanes, read_one
@@ -16,7 +16,6 @@ from index_store.native.rounding import ROUNDOFF_64
 from index_store.native.simd import LANES, Vector
 from index_store.rows import Array
 
-_CHECK_EVERY = 8 * LANES  # Columns between looks at the cutoff.
 _MULTIPLIED_UP_TO = 32  # Whole powers up to this are quicker as products.
 
 
@@ -37,7 +36,7 @@ def _manhattan(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> 
     whole, sums = len(query) - len(query) % LANES, simd.splat(0.0)
     for column in range(0, whole, LANES):
         sums += _gaps(row, kind, query, column)
-        if (column + LANES) % _CHECK_EVERY == 0 and simd.total(sums) > cutoff:
+        if (column + LANES) % CHECK_EVERY == 0 and simd.total(sums) > cutoff:
             break
     total: float = simd.total(sums)
     for column in range(whole, len(query)):
@@ -50,7 +49,7 @@ def _largest_gap(row: Array, kind: int, query: Array, cutoff: float) -> float:
     whole, gaps = len(query) - len(query) % LANES, simd.splat(0.0)
     for column in range(0, whole, LANES):
         gaps = simd.maximum(gaps, _gaps(row, kind, query, column))
-        if (column + LANES) % _CHECK_EVERY == 0 and simd.largest(gaps) > cutoff:
+        if (column + LANES) % CHECK_EVERY == 0 and simd.largest(gaps) > cutoff:
             break
     largest: float = simd.largest(gaps)
     for column in range(whole, len(query)):

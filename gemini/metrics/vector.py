@@ -13,11 +13,13 @@ from gemini.metrics.sparse import SparseMetric, as_sparse, densified
 from index_store.native.jit import Routine, frozen, inlined, kernel
 from index_store.native.machine import caller
 from index_store.native.numbers import BYTES, FLOATS
+from index_store.native.simd import LANES
 from index_store.rows import Array, Arrays, Dense, Rows
 
 # (row, kind, query, parameters, cutoff) -> distance, or any number above a cutoff that it exceeds
 DISTANCE = types.float64(BYTES, types.int64, FLOATS, FLOATS, types.float64)
 _call_distance = caller(DISTANCE)
+CHECK_EVERY = 8 * LANES  # Columns between a routine's looks at the cutoff.
 
 
 class Ruler(NamedTuple):

@@ -40,8 +40,8 @@ def _searcher_for(plan: Plan, part: Bound) -> type[Searcher]:
 @contextmanager
 def _narrowed(harvest: Harvest, queries: Array, members: Members) -> Iterator[Harvest]:
     """A harvest for some of the queries, whose findings then pass to the whole."""
-    expected = len(harvest.collector.distances) // 2
-    some = Harvest(len(queries), harvest.k, explaining=harvest.explaining, expected=expected)
+    room = len(harvest.collector.distances)
+    some = Harvest(len(queries), harvest.k, explaining=harvest.explaining, room=room)
     some.stages, k = harvest.stages, harvest.k
     some.collector.cutoffs[:] = harvest.collector.cutoffs[queries]
     yield some

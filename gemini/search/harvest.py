@@ -32,7 +32,7 @@ class Harvest:
     """The k nearest of each of `count` queries or, with k = 0, all within `radius`.
 
     If `explaining`, searchers `record` what each of their stages did. A range search starts with
-    room for twice the findings `expected`, at least.
+    `room` for that many findings, at least.
     """
 
     __slots__ = ("collector", "explaining", "stages")
@@ -43,9 +43,9 @@ class Harvest:
         k: int,
         radius: float = np.inf,
         explaining: bool = False,
-        expected: int = 0,
+        room: int = 0,
     ) -> None:
-        room = count * k or max(count * _ROOM_PER_QUERY, 2 * expected)
+        room = count * k or max(count * _ROOM_PER_QUERY, room)
         cutoffs, state = np.empty(count), np.zeros(COUNTS + count, np.int64)
         cutoffs.fill(radius)
         self.collector = Collector(k, cutoffs, np.empty(room), np.empty(room, np.int64), state)

@@ -126,7 +126,7 @@ class View:
 
     def _within(self, queries: Rows, radius: float, threads: int) -> tuple[Array, Array, Array]:
         """`Harvest.within`. Running out of room would cost a second search."""
-        harvest = Harvest(len(queries), 0, radius, expected=self._lately_found)
+        harvest = Harvest(len(queries), 0, radius, room=2 * self._lately_found)
         found = self._fill(harvest, queries, threads).within()
         self._lately_found = max(len(found[0]), self._lately_found * 63 // 64)
         return found
@@ -160,10 +160,10 @@ class View:
     def explain(self, query: Rows, k: int, radius: float | None) -> Explanation:
         """Answer one query on one thread, and count and time its stages."""
         began = perf_counter()
-        harvest = Harvest(1, min(k, self.total), explaining=True)
-        if radius is not None:
-            # With room for everything, so that no stage is run and counted twice.
-            harvest = Harvest(1, 0, radius, explaining=True, expected=self.total)
+        if radius is None:
+            harvest = Harvest(1, min(k, self.total), explaining=True)
+        else:  # With room for everything, so that no stage is run and counted twice.
+            harvest = Harvest(1, 0, radius, explaining=True, room=self.total)
         self._fill(harvest, query, 1)
         distances, positions = harvest.best() if harvest.k else harvest.within()[:2]
         neighbors = Neighbors(distances, self.ids_at(positions))

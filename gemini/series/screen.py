@@ -14,11 +14,10 @@ from gemini.metrics.warping import Probe, add_excess, limits_sq
 from index_store.native import simd
 from index_store.native.jit import inlined, subroutine
 from index_store.native.rounding import ROUNDOFF_64
-from index_store.native.simd import LANES
+from index_store.native.simd import EVERY_LANE, LANES
 from index_store.rows import Array
 
 _STEPS_BETWEEN_CHECKS = 16
-_EVERY_LANE = (1 << LANES) - 1
 
 
 class Sketch(NamedTuple):
@@ -76,7 +75,7 @@ def _fit(strip: Array, window: int, sketch: Sketch) -> int:
     simd.store(sketch.intercepts, 0, means * simd.load(sketch.slopes, 0) * -1.0)
     safe: int = simd.at_most(simd.splat(SAFE_SUM_LOW), spreads)
     safe &= simd.at_most(spreads, SAFE_SUM_HIGH)
-    return int(_EVERY_LANE - safe)
+    return int(EVERY_LANE - safe)
 
 
 @subroutine
@@ -87,7 +86,7 @@ def hopeful_lanes(
     window, unknown = len(probe.values), 0
     if normalize:
         if window < LANES:  # No number is in every window.
-            return _EVERY_LANE
+            return EVERY_LANE
         unknown, strip = _fit(strip, window, sketch), sketch.centred
         # Measured from one of its own n numbers, a window's sum of squares is at most n + 1 times
         # its spread. So the spread, a difference of two terms with 3 n + 10 roundings between
@@ -97,7 +96,7 @@ def hopeful_lanes(
         cutoff += 8 * (window + 4.0) ** 2 * math.sqrt(window) * ROUNDOFF_64
     slopes, intercepts = simd.load(sketch.slopes, 0), simd.load(sketch.intercepts, 0)
     scales, sums = simd.splat(rescue_factor(cutoff * cutoff)), simd.splat(0.0)
-    limits, hopeful = limits_sq(cutoff, scales, window), _EVERY_LANE
+    limits, hopeful = limits_sq(cutoff, scales, window), EVERY_LANE
     for first in range(0, window, _STEPS_BETWEEN_CHECKS):
         for step in range(np.uint64(first), np.uint64(min(first + _STEPS_BETWEEN_CHECKS, window))):
             values = simd.multiply_add(simd.load(strip, step), slopes, intercepts)

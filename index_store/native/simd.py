@@ -17,6 +17,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from index_store.native.jit import instruction
 
 LANES = 16
+EVERY_LANE = (1 << LANES) - 1  # As `at_most` gives it.
 Vector = Any  # What kernels annotate a vector with.
 
 _I16, _I32, _I64 = (ir.IntType(bits) for bits in (16, 32, 64))

@@ -15,14 +15,14 @@ from gemini.search.ladder.probes import FACTOR, NORM_SQ, OFFSET, UNREAD, Probes,
 from index_store.native import simd
 from index_store.native.jit import inlined, subroutine
 from index_store.native.machine import CACHE_LINE, count_bits, lowest_bit, nanoseconds, prefetch
-from index_store.native.simd import LANES, Vector
+from index_store.native.simd import EVERY_LANE, LANES, Vector
 from index_store.trees.packed import Nodes
 
 # `Search.tally` has these columns and a row for each rung, then these rows.
 LEAVES, LEFT, NANOSECONDS = 0, 1, 2
 REFINE, EMBED, TREE = -3, -2, -1  # The tree's time is that of the whole search.
 _LEAVES_AHEAD, _ROWS_AHEAD, _ROW_BYTES_AHEAD = 8, 3, 4096
-_WORD, _FULL_LEAF = 64, (1 << LANES) - 1
+_WORD = 64
 
 
 class Worklist(NamedTuple):
@@ -103,10 +103,8 @@ def _judge(search: Search, query: int, rung: int, limit: float, count: int, is_d
     """
     leaves, dots, sums = search.work.leaves, search.work.dots, search.work.sums
     sides, slacks, mask = search.codes.sides[rung], search.codes.slacks, search.members.mask
-    terms, own_sq = (
-        search.probes.terms[query, rung],
-        np.float32(search.probes.facts[query, NORM_SQ]),
-    )
+    terms = search.probes.terms[query, rung]
+    own_sq = np.float32(search.probes.facts[query, NORM_SQ])
     factor, unread, kept, following = terms[FACTOR], terms[UNREAD], 0, leaves[0]
     before, wrap = (search.codes.norms_sq, -1) if rung == 0 else (sums, BLOCK - 1)
     for first in range(0, count, _WORD):
@@ -121,7 +119,7 @@ def _judge(search: Search, query: int, rung: int, limit: float, count: int, is_d
             simd.store(sums, row & BLOCK - 1, after)
             if is_due:
                 bounds = simd.multiply_add(side, unread, after)
-                if mask[leaf] != _FULL_LEAF:
+                if mask[leaf] != EVERY_LANE:
                     bounds = simd.where(mask[leaf], bounds, np.inf)
                 is_near = simd.any_at_most(bounds, _ceiling(limit, slacks[leaf], own_sq))
                 left |= is_near << slot - first

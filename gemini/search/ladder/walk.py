@@ -17,7 +17,7 @@ from index_store.native.jit import inlined, kernel, spliced, subroutine
 from index_store.native.machine import atomic_add, count_bits, lowest_bit, nanoseconds
 from index_store.native.numbers import read_row
 from index_store.native.reference import refer_to
-from index_store.native.simd import LANES
+from index_store.native.simd import EVERY_LANE, LANES
 from index_store.rows import Array
 from index_store.trees.packed import (
     CHILDREN,
@@ -64,7 +64,7 @@ def _node_key(gap_sq: float, level: int, node: int) -> int:
 def _seed_run(search: Search, query: int, run: int, gaps: Array) -> int:
     """Search one run, and return the effort."""
     simd.store(gaps, 0, child_gaps_sq(search.nodes, 0, run, search.probes.points[query]))
-    waiting, effort = (1 << LANES) - 1, 0
+    waiting, effort = EVERY_LANE, 0
     while waiting:
         limit = _limit(search, query)
         waiting = chosen = waiting & simd.at_most(simd.load(gaps, 0), limit)
@@ -142,7 +142,7 @@ def _enlist_runs(search: Search, query: int, block: int, runs: int, is_cold: boo
     waits, boxes = search.work.waits, len(search.codes.pairs)
     is_due, tested, count = patience.is_due(waits, boxes), LANES * count_bits(runs), 0
     while runs:
-        run, near = block * LANES + lowest_bit(runs), (1 << LANES) - 1
+        run, near = block * LANES + lowest_bit(runs), EVERY_LANE
         runs &= runs - 1
         if is_due:
             if is_cold and runs:

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import datasets, truth
-from benchmarks.harness import duration, options, table, time_each, timed, warn_if_busy
+from benchmarks.support import datasets, truth
+from benchmarks.support.harness import duration, options, table, time_each, timed, warn_if_busy
 from gemini import Index
 from gemini.embeddings import PCA, FastMap, RandomProjection
 

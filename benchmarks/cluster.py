@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from distributed import Client, LocalCluster
 
-from benchmarks import datasets
-from benchmarks.harness import duration, options, table, time_each, timed, warn_if_busy
 from benchmarks.scale import CHUNK_ROWS, WIDTH
 from benchmarks.store import K, expect_same, scan, scratch_path
+from benchmarks.support import datasets
+from benchmarks.support.harness import duration, options, table, time_each, timed, warn_if_busy
 from gemini import Index
 from gemini.cluster import ShardedIndex
 

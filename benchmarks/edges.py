@@ -10,9 +10,17 @@ import faiss
 import numpy as np
 from scipy.spatial import cKDTree
 
-from benchmarks import datasets, truth
-from benchmarks.harness import best_time, duration, options, table, time_each, timed, warn_if_busy
-from benchmarks.peers import NumPyScan, let_threads_rest
+from benchmarks.support import datasets, truth
+from benchmarks.support.harness import (
+    best_time,
+    duration,
+    options,
+    table,
+    time_each,
+    timed,
+    warn_if_busy,
+)
+from benchmarks.support.peers import NumPyScan, let_threads_rest
 from gemini import Index
 
 FIRST_ANSWER = """

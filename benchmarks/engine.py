@@ -9,9 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import datasets, truth
-from benchmarks.harness import best_time, duration, options, table, time_each, timed, warn_if_busy
-from benchmarks.peers import exact_peers, let_threads_rest
+from benchmarks.support import datasets, truth
+from benchmarks.support.harness import (
+    best_time,
+    duration,
+    options,
+    table,
+    time_each,
+    timed,
+    warn_if_busy,
+)
+from benchmarks.support.peers import exact_peers, let_threads_rest
 from gemini import Index
 
 SETS = ("fashion", "sift", "minilm", "walk", "noise")

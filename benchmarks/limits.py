@@ -4,16 +4,16 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks import datasets
 from benchmarks.engine import SETS
-from benchmarks.harness import best_time, duration, options, table, time_each, warn_if_busy
-from benchmarks.peers import Faiss, let_threads_rest
+from benchmarks.support import datasets
+from benchmarks.support.harness import best_time, duration, options, table, time_each, warn_if_busy
+from benchmarks.support.peers import Faiss, let_threads_rest
 from gemini import Index
-from gemini.search.ladder.codes import LEAF_PAIRS
+from gemini.search.searchers.ladder.codes import LEAF_PAIRS
 from index_store.native import simd
 from index_store.native.jit import kernel
 from index_store.native.threads import available_cores, parallel_map
-from index_store.workspace import Workspace
+from index_store.write.workspace import Workspace
 
 RECALLS = (0.99, 0.999)
 EFFORTS = (10, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 2048, 4096)

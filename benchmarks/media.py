@@ -11,7 +11,7 @@ import scipy.signal
 import soundfile
 from PIL import Image, ImageEnhance
 
-from benchmarks import datasets, harness
+from benchmarks.support import datasets, harness
 from gemini.media import FileIndex
 from index_store.native.threads import available_cores, parallel_map
 

@@ -12,7 +12,7 @@ from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
 from sklearn.model_selection import train_test_split
 
 import gemini
-from benchmarks.harness import duration, options, table, timed, warn_if_busy
+from benchmarks.support.harness import duration, options, table, timed, warn_if_busy
 from gemini.embeddings import PCA, RandomProjection
 from gemini.quality import compare, measure, plot_distortion
 

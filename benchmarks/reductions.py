@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from sklearn import decomposition, random_projection
 
-from benchmarks import datasets
-from benchmarks.harness import best_time, duration, options, table, warn_if_busy
+from benchmarks.support import datasets
+from benchmarks.support.harness import best_time, duration, options, table, warn_if_busy
 from gemini.embeddings import LSI, PCA, FastMap, RandomProjection
 
 

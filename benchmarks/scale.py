@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import datasets
-from benchmarks.harness import duration, options, table, time_each, timed, warn_if_busy
 from benchmarks.store import K, expect_same, resident_bytes, scan, scratch_path
+from benchmarks.support import datasets
+from benchmarks.support.harness import duration, options, table, time_each, timed, warn_if_busy
 from gemini import Index
 
 WIDTH, CHUNK_ROWS = 96, 100_000

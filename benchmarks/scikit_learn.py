@@ -6,9 +6,9 @@ import numpy as np
 import sklearn.neighbors
 
 import gemini.neighbors
-from benchmarks import datasets
-from benchmarks.harness import duration, options, table, timed, warn_if_busy
-from benchmarks.truth import radius_for, scan
+from benchmarks.support import datasets
+from benchmarks.support.harness import duration, options, table, timed, warn_if_busy
+from benchmarks.support.truth import radius_for, scan
 
 
 def all_test_images() -> np.ndarray:

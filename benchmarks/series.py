@@ -5,8 +5,16 @@ import stumpy
 from dtaidistance import dtw
 
 import gemini
-from benchmarks.datasets import random_walks
-from benchmarks.harness import best_time, duration, options, table, time_each, timed, warn_if_busy
+from benchmarks.support.datasets import random_walks
+from benchmarks.support.harness import (
+    best_time,
+    duration,
+    options,
+    table,
+    time_each,
+    timed,
+    warn_if_busy,
+)
 from gemini.metrics import DTW
 
 LENGTH, BAND, K = 256, 13, 10  # The band is 5% of the length.

@@ -9,8 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import datasets
-from benchmarks.harness import best_time, duration, options, table, time_each, timed, warn_if_busy
+from benchmarks.support import datasets
+from benchmarks.support.harness import (
+    best_time,
+    duration,
+    options,
+    table,
+    time_each,
+    timed,
+    warn_if_busy,
+)
 from gemini import Index
 
 K = 10

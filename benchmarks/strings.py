@@ -7,8 +7,16 @@ from rapidfuzz import process
 from rapidfuzz.distance import Levenshtein
 
 import gemini
-from benchmarks import datasets
-from benchmarks.harness import best_time, duration, options, table, time_each, timed, warn_if_busy
+from benchmarks.support import datasets
+from benchmarks.support.harness import (
+    best_time,
+    duration,
+    options,
+    table,
+    time_each,
+    timed,
+    warn_if_busy,
+)
 
 K, RADIUS = 10, 2
 PEER_BATCH = 256  # The matrix of a batch takes a byte a pair.

@@ -13,8 +13,16 @@ from sklearn.feature_extraction.text import CountVectorizer, TfidfTransformer
 from sklearn.neighbors import NearestNeighbors
 
 import gemini
-from benchmarks import datasets
-from benchmarks.harness import best_time, duration, options, table, time_each, timed, warn_if_busy
+from benchmarks.support import datasets
+from benchmarks.support.harness import (
+    best_time,
+    duration,
+    options,
+    table,
+    time_each,
+    timed,
+    warn_if_busy,
+)
 
 K = 10
 CHECKED_QUERIES = 8

@@ -13,7 +13,7 @@ import numpy as np
 from gemini.extras import require
 from gemini.metrics.base import Batch, Distance
 from index_store.rows import Rows
-from index_store.workspace import Progress
+from index_store.write.workspace import Progress
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

@@ -20,12 +20,12 @@ from gemini.arguments import (
 )
 from gemini.embeddings.base import Embedding
 from gemini.metrics.registry import describe_metric, resolve_metric
-from gemini.search.indexer import SegmentIndexer, settings_for
+from gemini.search.executor import View
 from gemini.search.join import Join
+from gemini.search.planner import SegmentIndexer, settings_for
 from gemini.search.results import Explanation, Neighbors, Pairs
-from gemini.search.view import View
 from index_store.collection import Collection
-from index_store.interrupts import interruptible
+from index_store.write.interrupts import interruptible
 
 PathLike = str | os.PathLike[str]
 Where = dict[str, Any] | None

@@ -17,26 +17,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from index_store import intake, merging
-from index_store.backing import Backing, IndexerFor, Indexers
+from index_store.columns.metadata import read_metadata
 from index_store.errors import LockedStoreError, ReadOnlyStoreError, StoreError
-from index_store.folder import Folder, PathLike
-from index_store.interrupts import interruptible
-from index_store.metadata import read_metadata
 from index_store.native.jit import frozen
-from index_store.notes import Notes, encode_note
 from index_store.rows import Array, Rows
 from index_store.segment import Segment
 from index_store.snapshot import Found, Part, Snapshot
-from index_store.workspace import Progress, Workspace
+from index_store.storage.backend import Backing, IndexerFor, Indexers
+from index_store.storage.commit_data import Notes, encode_note
+from index_store.storage.folder import Folder, PathLike
+from index_store.write import batching, merge_policy
+from index_store.write.interrupts import interruptible
+from index_store.write.workspace import Progress, Workspace
 
 if TYPE_CHECKING:
-    from index_store.stored import Stored
+    from index_store.storage.folder_backend import Stored
 
 
 def _stored() -> type["Stored"]:
     """SQLAlchemy is slow to import, and a collection in memory has no need of it."""
-    from index_store.stored import Stored
+    from index_store.storage.folder_backend import Stored
 
     return Stored
 
@@ -213,8 +213,8 @@ class Collection:
             start = transaction.draft
             if replace and ids is None:
                 raise ValueError("replacing objects needs their `ids`")
-            given = None if ids is None else intake.read_new_ids(ids, start)
-            labels = intake.Labels(given, None if metadata is None else read_metadata(metadata))
+            given = None if ids is None else batching.read_new_ids(ids, start)
+            labels = batching.Labels(given, None if metadata is None else read_metadata(metadata))
             if isinstance(chunks, Sequence):
                 labels.total = sum(map(len, chunks))
                 labels.expect(labels.total)
@@ -227,16 +227,22 @@ class Collection:
                     )
                 transaction.draft = start.with_parts(_without(start.parts, taken))
             workspace = Workspace(self.path, progress)
-            for objects in intake.batches(chunks, workspace, labels.total):
+            for objects in batching.batches(chunks, workspace, labels.total):
                 self._append(transaction, objects, labels, workspace)
                 del objects  # A batch is large, and the next is about to be gathered.
             labels.expect(labels.dealt)
             if not labels.dealt:
                 return start.ids_at(np.empty(0, np.int64))
-            return (intake.counted_ids(start, labels.dealt) if given is None else given).to_array()
+            return (
+                batching.counted_ids(start, labels.dealt) if given is None else given
+            ).to_array()
 
     def _append(
-        self, transaction: _Transaction, objects: Rows, labels: intake.Labels, workspace: Workspace
+        self,
+        transaction: _Transaction,
+        objects: Rows,
+        labels: batching.Labels,
+        workspace: Workspace,
     ) -> None:
         draft = transaction.draft
         entries = labels.attach(objects, draft)
@@ -244,7 +250,9 @@ class Collection:
         transaction.draft = changed(
             draft, id_kind=entries.ids.kind, next_id=max(draft.next_id, greatest + 1)
         )
-        self._settle(transaction, merging.appended(draft.parts, entries), workspace, lent=objects)
+        self._settle(
+            transaction, merge_policy.appended(draft.parts, entries), workspace, lent=objects
+        )
 
     @interruptible
     def remove(self, ids: Any) -> None:
@@ -273,9 +281,9 @@ class Collection:
         """Make the parts the draft's, after the merges that are due. `lent` is not ours to keep."""
         draft, workspace = transaction.draft, workspace or Workspace(self.path)
         settled = []
-        for step in merging.plan([part for part in parts if part.count], seal, compact):
+        for step in merge_policy.plan([part for part in parts if part.count], seal, compact):
             if isinstance(step, list):
-                recipe, arrays = merging.merged(step, draft.indexer, workspace)
+                recipe, arrays = merge_policy.merged(step, draft.indexer, workspace)
                 if self.path is None and lent is not None:
                     arrays = _detached(arrays, lent, workspace)
                 step = Part.whole(self._backing.keep(recipe, arrays, draft.indexer, workspace))

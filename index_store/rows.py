@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from index_store.errors import DamagedStoreError
+from index_store.native.dtypes import KINDS
 from index_store.native.jit import frozen
-from index_store.native.numbers import KINDS
 from index_store.native.threads import parallel_map, spans
 
 Array = NDArray[Any]
@@ -143,7 +143,7 @@ class Dense(Rows):
 
     @property  # Every query asks once, and `cached_property` takes a lock before Python 3.12.
     def raw(self) -> tuple[NDArray[np.uint8], int]:
-        """The rows' bytes and their kind, as `index_store.native.numbers` reads them."""
+        """The rows' bytes and their kind, as `index_store.native.dtypes` reads them."""
         if self._raw is None:
             values = self.values if self.values.dtype in KINDS else self.as_float64()
             octets = np.ascontiguousarray(values).view(_BYTE)

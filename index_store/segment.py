@@ -9,15 +9,15 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from index_store import masks
 from index_store.cache import Cache
+from index_store.columns import masks
+from index_store.columns.filters import Columns, Filter
+from index_store.columns.ids import Ids
+from index_store.columns.metadata import no_metadata
 from index_store.errors import damaged
-from index_store.filters import Columns, Filter
-from index_store.ids import Ids
-from index_store.metadata import no_metadata
 from index_store.native.jit import frozen
 from index_store.rows import Allocate, Array, Arrays, Ragged, Rows, expect, nested, under
-from index_store.workspace import Workspace
+from index_store.write.workspace import Workspace
 
 CACHED_FILTERS = 64
 

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from index_store import filters, masks
 from index_store.cache import Cache
-from index_store.ids import Ids, read_ids, read_known_ids
-from index_store.metadata import decode
+from index_store.columns import filters, masks
+from index_store.columns.ids import Ids, read_ids, read_known_ids
+from index_store.columns.metadata import decode
 from index_store.native.jit import frozen
-from index_store.notes import Notes, decode_note
 from index_store.rows import Array, Rows
 from index_store.segment import CACHED_FILTERS, Indexer, Segment
+from index_store.storage.commit_data import Notes, decode_note
 
 CACHED_ID_LISTS = 4
 

@@ -62,7 +62,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name in COMMANDS:
-        module = import_module(f"gemini.cli.{name}")
+        module = import_module(f"gemini.cli.commands.{name}")
         summary, _, epilog = (module.__doc__ or "").partition("\n\n")
         command = commands.add_parser(
             name, help=summary, description=summary, epilog=epilog, formatter_class=layout

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
-from gemini.cluster.ledger import Ledger
 from gemini.cluster.manifest import ADD, REMOVE, UNDO
 from gemini.cluster.shard import Shard
+from gemini.cluster.shard_state import Ledger
 from gemini.cluster.staging import Block, Staged, staged_metadata
-from gemini.search.indexer import SegmentIndexer
+from gemini.search.planner import SegmentIndexer
 from index_store.collection import Collection
-from index_store.ids import Ids
+from index_store.columns.ids import Ids
 from index_store.rows import Array
-from index_store.workspace import Workspace
+from index_store.write.workspace import Workspace
 
 
 class Labels(NamedTuple):

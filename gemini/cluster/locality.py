@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gemini.embeddings import PCA
-from gemini.search.view import TILE
+from gemini.search.executor import TILE
 from index_store.native.threads import spans
 from index_store.rows import Array
 from index_store.trees import PackedTree

@@ -21,8 +21,8 @@ from index_store.errors import (
     damaged,
     parsing,
 )
-from index_store.folder import Folder, PathLike
-from index_store.packing import to_json
+from index_store.storage.folder import Folder, PathLike
+from index_store.storage.serialization import to_json
 
 FORMAT = 1
 ADD, UNDO, REMOVE = "add", "undo", "remove"

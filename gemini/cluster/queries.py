@@ -9,9 +9,9 @@ import numpy as np
 from gemini.cluster.locality import like_together
 from gemini.cluster.shard import Holding, Shard
 from gemini.cluster.workers import Lane, Tasks
-from gemini.search.harvest import RIVAL
-from gemini.search.view import TILE, View
-from index_store.ids import Ids
+from gemini.search.collect.collector import RIVAL
+from gemini.search.executor import TILE, View
+from index_store.columns.ids import Ids
 from index_store.native.threads import spans
 from index_store.rows import Array, Dense, Rows
 

@@ -8,9 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
-from gemini.cluster.ledger import NOTE, Ledger, before
 from gemini.cluster.manifest import Home, Manifest, expect_shared
-from gemini.search.indexer import SegmentIndexer
+from gemini.cluster.shard_state import NOTE, Ledger, before
+from gemini.search.planner import SegmentIndexer
 from index_store.collection import Collection
 from index_store.errors import (
     DamagedStoreError,
@@ -19,9 +19,9 @@ from index_store.errors import (
     StoreExistsError,
     StoreNotFoundError,
 )
-from index_store.folder import Folder
 from index_store.rows import Array
 from index_store.snapshot import Snapshot
+from index_store.storage.folder import Folder
 
 
 class OvertakenError(StoreError):

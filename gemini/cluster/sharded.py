@@ -13,22 +13,22 @@ from numpy.typing import NDArray
 
 from gemini.arguments import check_count, check_radius, is_lone_id
 from gemini.cluster import queries
-from gemini.cluster.ledger import MOST_SHARDS
 from gemini.cluster.manifest import Home, Manifest
 from gemini.cluster.queries import Question
 from gemini.cluster.shard import OvertakenError, Shard, forget
+from gemini.cluster.shard_state import MOST_SHARDS
 from gemini.cluster.workers import Tasks, check_client
 from gemini.cluster.writer import Writer
 from gemini.embeddings.base import Embedding
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import resolve_metric
-from gemini.search.indexer import SegmentIndexer, settings_for
+from gemini.search.planner import SegmentIndexer, settings_for
 from gemini.search.results import Neighbors
-from index_store import filters
+from index_store.columns import filters
+from index_store.columns.ids import Ids, read_ids, read_known_ids
 from index_store.errors import LockedStoreError, StoreError
-from index_store.folder import PathLike
-from index_store.ids import Ids, read_ids, read_known_ids
 from index_store.rows import Array, Rows
+from index_store.storage.folder import PathLike
 
 Result = TypeVar("Result")
 Where = dict[str, Any] | None

@@ -18,12 +18,12 @@ from gemini.cluster.workers import Tasks
 from gemini.extras import require
 from gemini.media import UnreadableFileError, read_table
 from gemini.metrics.base import Distance
-from gemini.metrics.vector import VectorMetric
+from gemini.metrics.families.dense import VectorMetric
+from index_store.columns.metadata import BATCH_ROWS, decode, read_metadata
 from index_store.errors import accessing
-from index_store.metadata import BATCH_ROWS, decode, read_metadata
 from index_store.native.threads import spans
-from index_store.packing import Layout, arrays_in, layout_of, serialized
 from index_store.rows import Array, Arrays, Ragged, Rows
+from index_store.storage.serialization import Layout, arrays_in, layout_of, serialized
 
 
 class Staged(NamedTuple):

@@ -17,21 +17,21 @@ import numpy as np
 
 from gemini.cluster import changes
 from gemini.cluster.changes import Labels, Run
-from gemini.cluster.ledger import stamp_of
 from gemini.cluster.manifest import ADD, REMOVE, UNDO, Home, Manifest
 from gemini.cluster.queries import expect_all, places_held
 from gemini.cluster.shard import Shard
+from gemini.cluster.shard_state import stamp_of
 from gemini.cluster.staging import Block, Staged, stage
 from gemini.cluster.workers import Tasks
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import describe_metric
-from gemini.search.indexer import SegmentIndexer
-from index_store import intake
+from gemini.search.planner import SegmentIndexer
+from index_store.columns.ids import Ids, read_known_ids
+from index_store.columns.metadata import read_metadata
 from index_store.errors import accessing
-from index_store.ids import Ids, read_known_ids
-from index_store.metadata import read_metadata
 from index_store.rows import Array
 from index_store.snapshot import Snapshot
+from index_store.write import batching
 
 LEAST_RUN = 4096  # An addition is not split into runs shorter than this.
 
@@ -122,11 +122,11 @@ class Writer:
         start = self.manifest
         indexer = SegmentIndexer(start.settings, **self._own_code)
         state = Snapshot(start.settings, indexer, id_kind=start.id_kind, next_id=start.next_id)
-        given = None if ids is None else intake.read_new_ids(ids, state)
+        given = None if ids is None else batching.read_new_ids(ids, state)
         dicts = None if metadata is None else read_metadata(metadata)
         metric, blocks = stage(tasks, folder, metric, objects)
         size = sum(block.size for block in blocks)
-        intake.Labels(given, dicts).expect(size)
+        batching.Labels(given, dicts).expect(size)
         automatic = _automatic_ids(state, size if given is None else 0)
         labels = Labels(
             size,
@@ -162,7 +162,7 @@ class Writer:
 
 def _automatic_ids(state: Snapshot, size: int) -> range:
     if size:  # Raises if the last of them cannot be given.
-        intake.counted_ids(replace(state, next_id=state.next_id + size - 1), 1)
+        batching.counted_ids(replace(state, next_id=state.next_id + size - 1), 1)
     return range(state.next_id, state.next_id + size)
 
 

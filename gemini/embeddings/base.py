@@ -4,51 +4,15 @@ import copy
 import inspect
 from abc import ABC, abstractmethod
 from numbers import Integral
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
+from gemini.bounds.base import Bound
 from gemini.extras import require
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import resolve_metric
 from index_store.rows import Array, Arrays, Rows
-
-
-class Features(NamedTuple):
-    """Embedded objects. Each point is within its error of where exact arithmetic would put it."""
-
-    points: Array  # [object, coordinate]
-    errors: Array  # [object], under the bound's norm; infinite if nothing is known
-
-
-class Bound(ABC):
-    """An embedding fitted to one segment, with all that makes it a proof.
-
-    If the true distance of a query and an object is at most a cutoff, their exact points are
-    within `reach(cutoff)` of each other under the Minkowski `norm`.
-    """
-
-    norm: float = 2.0
-
-    @property
-    @abstractmethod
-    def n_coordinates(self) -> int:
-        """How many coordinates a point has; at least 1, the most telling first."""
-
-    @abstractmethod
-    def embed(self, objects: Rows, is_query: bool) -> Features:
-        """The points of objects or of queries."""
-
-    @abstractmethod
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
-        """How far from `queries[query]` a point can be whose object is within `cutoff` of it."""
-
-    def spot_check(self, objects: Rows) -> None:  # noqa: B027
-        """Raise `ValueError` if some of the objects refute a bound that a user has written."""
-
-    @abstractmethod
-    def to_arrays(self) -> dict[str, Array]:
-        """What `Embedding._restore` needs."""
 
 
 class Embedding(ABC):

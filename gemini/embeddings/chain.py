@@ -5,40 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from gemini.embeddings.base import Bound, Features
-from gemini.embeddings.linear import Projecting
-from gemini.embeddings.reduction import FIT_SAMPLE, Reduction, euclidean, known_only
+from gemini.bounds.base import Bound
+from gemini.bounds.composed import Composed
+from gemini.embeddings.families.linear import Projecting
+from gemini.embeddings.families.reduction import FIT_SAMPLE, Reduction, euclidean
 from gemini.metrics.base import Distance
-from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
-from index_store.rows import Array, Arrays, Dense, Rows, nested, under
-
-
-class Composed(Bound):
-    """A bound, and then a bound on the Euclidean distance between its points."""
-
-    def __init__(self, first: Bound, second: Bound) -> None:
-        self.first, self.second = first, second
-        # Under Euclidean distance a reach is proportional to its cutoff: this is how much farther
-        # apart the second bound can put two points. The 4 u cover the products and sums below.
-        origin = Dense(np.zeros((1, first.n_coordinates)))
-        self._gain = second.reach(1.0, origin, 0) * (1 + 4 * ROUNDOFF_64)
-
-    @property
-    def n_coordinates(self) -> int:
-        return self.second.n_coordinates
-
-    def embed(self, objects: Rows, is_query: bool) -> Features:
-        between, early_errors = self.first.embed(objects, is_query)
-        points, errors = self.second.embed(Dense(between), is_query)
-        with np.errstate(over="ignore", invalid="ignore"):
-            carried = early_errors.astype(np.float64) * self._gain + SMALLEST_64
-            return known_only(points, (errors + carried) * (1 + 4 * ROUNDOFF_64))
-
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
-        return self.first.reach(cutoff, queries, query) * self._gain + SMALLEST_64
-
-    def to_arrays(self) -> dict[str, Array]:
-        return nested("first", self.first.to_arrays()) | nested("then", self.second.to_arrays())
+from index_store.rows import Array, Arrays, Dense, Rows, under
 
 
 class Chain(Projecting):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gemini.embeddings.linear import LinearEmbedding
-from gemini.embeddings.tables import Table
+from gemini.embeddings.families.linear import LinearEmbedding
+from gemini.embeddings.families.tables import Table
 from index_store.rows import Array
 
 

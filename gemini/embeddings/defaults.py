@@ -8,7 +8,7 @@ from gemini.embeddings.paa import PAA
 from gemini.embeddings.pca import PCA
 from gemini.embeddings.pivots import Pivots
 from gemini.metrics.base import Distance
-from gemini.metrics.sparse import SparseMetric
+from gemini.metrics.families.sparse import SparseMetric
 
 # The first that is contractive for a metric is its default.
 DEFAULTS: tuple[type[Embedding], ...] = (

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from gemini.embeddings.linear import DEFAULT_AXES, Projecting
-from gemini.embeddings.pivot_axes import AxisFinder, PivotEmbedding
-from gemini.embeddings.reduction import FIT_SAMPLE, check_choice, euclidean
-from gemini.embeddings.spectrum import orthonormal
+from gemini.bounds.pivot_axes import AxisFinder
+from gemini.embeddings.families.linear import DEFAULT_AXES, Projecting
+from gemini.embeddings.families.pivot_embedding import PivotEmbedding
+from gemini.embeddings.families.reduction import FIT_SAMPLE, check_choice, euclidean
+from gemini.embeddings.families.spectrum import orthonormal
 from gemini.metrics.base import Distance
 from index_store.rows import Array, Dense, Rows
 

@@ -5,7 +5,12 @@ import warnings
 import numpy as np
 import scipy
 
-from gemini.embeddings.landmarks import GraphEmbedding, from_inner_products, nearest, real_axes
+from gemini.embeddings.families.landmarks import (
+    GraphEmbedding,
+    from_inner_products,
+    nearest,
+    real_axes,
+)
 from gemini.extras import require
 from gemini.metrics.base import Distance
 from index_store.rows import Array

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gemini.embeddings.pivot_axes import AxisFinder, PivotEmbedding
+from gemini.bounds.pivot_axes import AxisFinder
+from gemini.embeddings.families.pivot_embedding import PivotEmbedding
 from gemini.metrics.base import Distance
 from index_store.rows import Array, Rows
 

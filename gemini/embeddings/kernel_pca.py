@@ -7,16 +7,16 @@ import numpy as np
 import scipy
 
 from gemini.arguments import check_count
-from gemini.embeddings.frame import unit_for
-from gemini.embeddings.landmarks import (
+from gemini.bounds.scaling import unit_for
+from gemini.embeddings.families.landmarks import (
     PLACED_AT_ONCE,
     draw_landmarks,
     from_inner_products,
     real_axes,
     refuse_too_many,
 )
-from gemini.embeddings.reduction import Reduction, check_choice, widened
-from gemini.embeddings.tables import Table, densified, read_table, refuse_unless_finite
+from gemini.embeddings.families.reduction import Reduction, check_choice, widened
+from gemini.embeddings.families.tables import Table, densified, read_table, refuse_unless_finite
 from gemini.extras import require
 from index_store.native.threads import spans
 from index_store.rows import Array

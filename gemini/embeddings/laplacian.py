@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from gemini.embeddings.landmarks import GraphEmbedding, neighbour_graph
+from gemini.embeddings.families.landmarks import GraphEmbedding, neighbour_graph
 from gemini.extras import require
 from gemini.metrics.base import Distance
 from index_store.rows import Array

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gemini.embeddings.landmarks import REGULARISATION, GraphEmbedding
-from gemini.embeddings.reduction import Reduction
-from gemini.embeddings.tables import densified
+from gemini.embeddings.families.landmarks import REGULARISATION, GraphEmbedding
+from gemini.embeddings.families.reduction import Reduction
+from gemini.embeddings.families.tables import densified
 from gemini.extras import require
 from gemini.metrics.base import Distance
 from index_store.rows import Array

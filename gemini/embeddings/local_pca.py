@@ -5,27 +5,22 @@ from typing import Any, Self, cast
 import numpy as np
 
 from gemini.arguments import check_count
-from gemini.embeddings.base import Bound, Features
-from gemini.embeddings.frame import Frame
+from gemini.bounds.base import Bound
+from gemini.bounds.clustered import Clustered, nearest_centres
+from gemini.bounds.projection import Projection
+from gemini.bounds.scaling import Frame
+from gemini.embeddings.families.reduction import Reduction, widened
+from gemini.embeddings.families.spectrum import orthonormal
+from gemini.embeddings.families.tables import Centred
 from gemini.embeddings.pca import PCA
-from gemini.embeddings.projection import Projection
-from gemini.embeddings.reduction import Reduction, widened
-from gemini.embeddings.spectrum import orthonormal
-from gemini.embeddings.tables import Centred
-from gemini.metrics.arrays import as_matrix
+from gemini.inputs.arrays import as_matrix
 from gemini.metrics.base import Distance
-from gemini.metrics.flat import FlatMetric
-from gemini.metrics.vector import VectorMetric
+from gemini.metrics.families.dense import VectorMetric
+from gemini.metrics.families.euclidean_like import FlatMetric
 from index_store.native.threads import spans
-from index_store.rows import Array, Arrays, Dense, Rows, expect, nested, under
+from index_store.rows import Array, Arrays, Dense, Rows, expect, under
 
 _CLUSTERED_SAMPLE, _LLOYD_STEPS, _ASSIGNED_AT_ONCE = 20_000, 20, 4096
-
-
-def nearest_centres(points: Array, centres: Array) -> Array:
-    """For each point, the row of the nearest centre. Both must be near the origin."""
-    with np.errstate(all="ignore"):
-        return np.asarray((np.square(centres).sum(axis=1) / 2 - points @ centres.T).argmin(axis=1))
 
 
 def k_means(points: Array, count: int, seed: int | None) -> Array:
@@ -51,44 +46,6 @@ def k_means(points: Array, count: int, seed: int | None) -> Array:
         if (labels == before).all():
             break
     return np.asarray(centres[np.unique(labels)])
-
-
-class Clustered(Bound):
-    """A bound for each cluster, beside an overview that tells the clusters apart.
-
-    As a bound it is the overview: the projection on the span of the centres. Each of the `parts`
-    holds for all objects, so no choice of clusters can make a search wrong.
-    """
-
-    def __init__(self, overview: Bound, centres: Array, parts: list[Bound]) -> None:
-        self.overview, self.centres, self.parts = overview, centres, parts
-
-    @property
-    def n_coordinates(self) -> int:
-        return self.overview.n_coordinates
-
-    def embed(self, objects: Rows, is_query: bool) -> Features:
-        return self.overview.embed(objects, is_query)
-
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
-        return self.overview.reach(cutoff, queries, query)
-
-    def clusters_of(self, points: Array) -> Array:
-        """The cluster of each of the overview's points."""
-        return nearest_centres(points[:, : self.centres.shape[1]], self.centres)
-
-    def survey(self, objects: Rows) -> tuple[Features, Array]:
-        """The overview's points of many objects, and their clusters."""
-        pieces = spans(len(objects), _ASSIGNED_AT_ONCE)
-        embedded = [self.embed(objects.part(span), False) for span in pieces]
-        labels = np.concatenate([self.clusters_of(each.points) for each in embedded])
-        return Features(*map(np.concatenate, zip(*embedded, strict=True))), labels
-
-    def to_arrays(self) -> dict[str, Array]:
-        arrays = {"centres": self.centres} | nested("overview", self.overview.to_arrays())
-        for at, part in enumerate(self.parts):
-            arrays |= nested(f"part{at}", part.to_arrays())
-        return arrays
 
 
 class LocalPCA(Reduction):

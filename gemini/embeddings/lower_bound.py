@@ -6,12 +6,13 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from gemini.embeddings.base import Bound, Embedding, Features
+from gemini.bounds.base import Bound, Features
+from gemini.embeddings.base import Embedding
+from gemini.inputs.objects import Objects
 from gemini.metrics.axioms import refusal, show, spot_sample, worst
 from gemini.metrics.base import Distance
-from gemini.metrics.objects import Objects
+from gemini.metrics.families.dense import VectorMetric
 from gemini.metrics.python import check_tolerance
-from gemini.metrics.vector import VectorMetric
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.rows import Array, Arrays, Rows, expect, nested, under
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from gemini.arguments import check_count
-from gemini.embeddings.linear import LinearEmbedding
-from gemini.embeddings.spectrum import leading_spectrum
-from gemini.embeddings.tables import Centred, Table
+from gemini.embeddings.families.linear import LinearEmbedding
+from gemini.embeddings.families.spectrum import leading_spectrum
+from gemini.embeddings.families.tables import Centred, Table
 from index_store.rows import Array
 
 

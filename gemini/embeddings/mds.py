@@ -5,8 +5,13 @@ from typing import Any
 import numpy as np
 import scipy
 
-from gemini.embeddings.landmarks import LandmarkEmbedding, from_inner_products, real_axes, snapped
-from gemini.embeddings.reduction import check_choice
+from gemini.embeddings.families.landmarks import (
+    LandmarkEmbedding,
+    from_inner_products,
+    real_axes,
+    snapped,
+)
+from gemini.embeddings.families.reduction import check_choice
 from gemini.extras import require
 from gemini.metrics.base import Distance
 from index_store.rows import Array

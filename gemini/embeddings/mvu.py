@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from gemini.embeddings.landmarks import GraphEmbedding, neighbour_graph
+from gemini.embeddings.families.landmarks import GraphEmbedding, neighbour_graph
 from gemini.metrics.base import Distance
 from index_store.rows import Array
 

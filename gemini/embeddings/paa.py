@@ -4,12 +4,12 @@ from typing import cast
 
 import numpy as np
 
-from gemini.embeddings.axis_count import affordable_axes
-from gemini.embeddings.base import Bound
+from gemini.bounds.base import Bound
+from gemini.bounds.envelope import Envelope
 from gemini.embeddings.dct import cosine_waves
-from gemini.embeddings.envelope import Envelope
-from gemini.embeddings.linear import LinearEmbedding
-from gemini.embeddings.tables import Table
+from gemini.embeddings.families.axis_count import affordable_axes
+from gemini.embeddings.families.linear import LinearEmbedding
+from gemini.embeddings.families.tables import Table
 from gemini.metrics.base import Distance
 from gemini.metrics.dtw import DTW
 from index_store.rows import Array, Arrays, Dense, Rows

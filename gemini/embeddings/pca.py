@@ -7,10 +7,16 @@ from typing import Any, Self
 import numpy as np
 
 from gemini.arguments import check_count
-from gemini.embeddings.linear import LinearEmbedding
-from gemini.embeddings.reduction import check_choice
-from gemini.embeddings.spectrum import Spectrum, leading_spectrum
-from gemini.embeddings.tables import Centred, Table, densified, read_table, refuse_unless_finite
+from gemini.embeddings.families.linear import LinearEmbedding
+from gemini.embeddings.families.reduction import check_choice
+from gemini.embeddings.families.spectrum import Spectrum, leading_spectrum
+from gemini.embeddings.families.tables import (
+    Centred,
+    Table,
+    densified,
+    read_table,
+    refuse_unless_finite,
+)
 from index_store.native.threads import spans
 from index_store.rows import Array
 

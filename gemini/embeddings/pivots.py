@@ -1,22 +1,19 @@
-"""Distances to a few chosen objects, the pivots.
-
-By the triangle inequality |d(q, p) - d(x, p)| <= d(q, x) for every pivot p, so under the maximum
-norm the map is a contraction for any true metric.
-"""
+"""Distances to a few chosen objects, the pivots."""
 
 import math
 from typing import Any, Self, cast
 
 import numpy as np
 
-from gemini.embeddings.base import Bound, Embedding, Features
-from gemini.embeddings.reduction import framed, reframed
+from gemini.bounds.base import Bound
+from gemini.bounds.pivots import PivotDistances
+from gemini.embeddings.base import Embedding
+from gemini.embeddings.families.reduction import framed, reframed
 from gemini.metrics.axioms import all_distances
 from gemini.metrics.base import Distance
 from gemini.metrics.euclidean import Euclidean
-from gemini.metrics.flat import FlatMetric
+from gemini.metrics.families.euclidean_like import FlatMetric
 from gemini.metrics.registry import resolve_metric
-from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.rows import Array, Arrays, Rows
 
 DEFAULT_PIVOTS = 40
@@ -50,40 +47,6 @@ def _choose(metric: Distance, objects: Rows, count: int, seed: int | None) -> Ar
         chosen.append(int(scores.argmin()))
         left_close = np.minimum(left_close, closeness[chosen[-1]])
     return candidates[chosen]
-
-
-class PivotDistances(Bound):
-    """The distances to the pivots of one segment."""
-
-    norm = np.inf
-
-    def __init__(self, metric: Distance, pivots: Rows) -> None:
-        self.metric, self.pivots = metric, pivots
-
-    @property
-    def n_coordinates(self) -> int:
-        return len(self.pivots)
-
-    def embed(self, objects: Rows, is_query: bool) -> Features:
-        if is_query:
-            points = all_distances(self.metric, objects, self.pivots)
-        else:
-            points = all_distances(self.metric, self.pivots, objects).T
-        errors = self._allowance(points.max(axis=1))
-        is_finite = np.isfinite(points)
-        errors[~is_finite.all(axis=1)] = np.inf
-        return Features(np.where(is_finite, points, 0), errors)
-
-    def _allowance(self, distance: Any) -> Any:
-        """How far from a computed distance the exact one may be."""
-        # For a relative error e of at most 1/2, that is e / (1 - e) <= 2 e of the computed one.
-        return distance * (2 * self.metric.relative_error + 2 * ROUNDOFF_64) + 2 * SMALLEST_64
-
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
-        return float(cutoff + self._allowance(cutoff))
-
-    def to_arrays(self) -> dict[str, Array]:
-        return self.pivots.to_arrays()
 
 
 def _needs_frame(metric: Distance) -> bool:

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from gemini.embeddings.linear import LinearEmbedding
+from gemini.embeddings.families.linear import LinearEmbedding
+from gemini.embeddings.families.tables import Table, densified, refuse_unless_finite
 from gemini.embeddings.pca import PCA
-from gemini.embeddings.tables import Table, densified, refuse_unless_finite
 from gemini.metrics.base import Distance
 from index_store.rows import Array
 

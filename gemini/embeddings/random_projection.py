@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from gemini.arguments import check_count
-from gemini.embeddings.linear import LinearEmbedding
-from gemini.embeddings.reduction import check_choice
-from gemini.embeddings.spectrum import orthonormal
-from gemini.embeddings.tables import Table, refuse_unless_finite
+from gemini.embeddings.families.linear import LinearEmbedding
+from gemini.embeddings.families.reduction import check_choice
+from gemini.embeddings.families.spectrum import orthonormal
+from gemini.embeddings.families.tables import Table, refuse_unless_finite
 from index_store.native.threads import spans
 from index_store.rows import Array
 

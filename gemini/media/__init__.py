@@ -2,9 +2,9 @@
 
 from gemini.media.errors import ReadingWarning, UnreadableFileError
 from gemini.media.file_index import FileIndex
+from gemini.media.readers.image import read_picture
+from gemini.media.readers.tables import Table, read_table
 from gemini.media.results import Match, Summary
-from gemini.media.tables import Table, read_table
-from gemini.media.viewing import read_picture
 
 __all__ = [
     "FileIndex",

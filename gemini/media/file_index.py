@@ -11,15 +11,15 @@ import numpy as np
 
 from gemini.arguments import check_count
 from gemini.index import Index
+from gemini.media.file_table import Ledger, check_options, flag
+from gemini.media.html import Section, write_page
+from gemini.media.ingest import Intake
 from gemini.media.inputs import PathLike, absolute, choose_kind, gather, read_queries
-from gemini.media.intake import Intake
 from gemini.media.kinds.base import Kind, Link, Where, id_path, path_id
-from gemini.media.ledger import Ledger, check_options, flag
-from gemini.media.page import Section, write_page
+from gemini.media.readers.tables.table import SPELLING_OPTIONS
 from gemini.media.results import Match, Query, Summary
-from gemini.media.tables.table import SPELLING_OPTIONS
 from gemini.search.results import Explanation
-from gemini.series.shelf import open_any
+from gemini.series.collection import open_any
 
 
 class FileIndex:

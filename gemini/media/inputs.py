@@ -10,8 +10,8 @@ from gemini.media.errors import UnreadableFileError, warn
 from gemini.media.kinds import KINDS
 from gemini.media.kinds.base import Kind
 from gemini.media.results import Query
-from index_store.folder import CATALOG
 from index_store.native.threads import parallel_map
+from index_store.storage.folder import CATALOG
 
 PathLike = str | os.PathLike[str]
 

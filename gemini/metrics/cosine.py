@@ -3,13 +3,20 @@
 import math
 
 from gemini.metrics.euclidean import rescue_factor, scaled_sum_sq
-from gemini.metrics.flat import FLATTEN, REACH, FlatMetric
-from gemini.metrics.sparse import SparseMetric, next_pair, read_entries
-from gemini.metrics.terms import INTERCEPT, LEAST_SCORE, PAIR_DISTANCE, SLOPE, WEIGH, Entries
-from gemini.metrics.vector import DISTANCE
+from gemini.metrics.families.dense import DISTANCE
+from gemini.metrics.families.euclidean_like import FLATTEN, REACH, FlatMetric
+from gemini.metrics.families.sparse import SparseMetric, next_pair, read_entries
+from gemini.metrics.families.terms import (
+    INTERCEPT,
+    LEAST_SCORE,
+    PAIR_DISTANCE,
+    SLOPE,
+    WEIGH,
+    Entries,
+)
 from index_store.native import simd
+from index_store.native.dtypes import read_lanes, read_one, read_row
 from index_store.native.jit import inlined, routine, subroutine
-from index_store.native.numbers import read_lanes, read_one, read_row
 from index_store.native.rounding import ROUNDOFF_64
 from index_store.native.simd import LANES
 from index_store.rows import Array

@@ -9,7 +9,13 @@ from numpy.typing import NDArray
 
 from gemini.metrics.base import Batch, Distance
 from gemini.metrics.euclidean import Euclidean
-from gemini.metrics.warping import bench_for, benches_at_once, probe_for, relative_error, warp_rows
+from gemini.metrics.kernels.dtw import (
+    bench_for,
+    benches_at_once,
+    probe_for,
+    relative_error,
+    warp_rows,
+)
 from index_store.native.jit import frozen
 from index_store.native.simd import LANES
 from index_store.native.threads import spans

@@ -5,11 +5,11 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.metrics.arrays import as_matrix, as_real_array
+from gemini.inputs.arrays import as_matrix, as_real_array
 from gemini.metrics.base import Batch, Distance
-from gemini.metrics.sparse import as_sparse
+from gemini.metrics.families.sparse import as_sparse
+from index_store.native.intrinsics import count_bits
 from index_store.native.jit import frozen, kernel
-from index_store.native.machine import count_bits
 from index_store.rows import Array, Arrays, Dense, Rows, expect
 
 BITS, BYTES = "bits", "bytes"

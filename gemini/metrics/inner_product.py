@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from gemini.metrics.cosine import normalise
 from gemini.metrics.euclidean import length_of
-from gemini.metrics.flat import FLATTEN, REACH, FlatMetric
-from gemini.metrics.vector import DISTANCE
+from gemini.metrics.families.dense import DISTANCE
+from gemini.metrics.families.euclidean_like import FLATTEN, REACH, FlatMetric
 from index_store.native import simd
+from index_store.native.dtypes import read_lanes, read_one, read_row
 from index_store.native.jit import kernel, routine
-from index_store.native.numbers import read_lanes, read_one, read_row
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.native.simd import LANES
 from index_store.rows import Array, Dense

@@ -6,11 +6,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from gemini.metrics.arrays import as_real_array
+from gemini.inputs.arrays import as_real_array
+from gemini.inputs.dataframes import unwrapped
+from gemini.inputs.tokens import compare_tokens, decode_sets, encode_sets, token_end
 from gemini.metrics.base import Batch, Distance
-from gemini.metrics.foreign import unwrapped
-from gemini.metrics.sparse import as_sparse, read_sparse, to_csr
-from gemini.metrics.terms import (
+from gemini.metrics.families.sparse import as_sparse, read_sparse, to_csr
+from gemini.metrics.families.terms import (
     INTERCEPT,
     LEAST_SCORE,
     PAIR_DISTANCE,
@@ -19,7 +20,6 @@ from gemini.metrics.terms import (
     Entries,
     TermMetric,
 )
-from gemini.metrics.tokens import compare_tokens, decode_sets, encode_sets, token_end
 from index_store.native.jit import routine
 from index_store.native.rounding import ROUNDOFF_64
 from index_store.rows import Array, Arrays, Ragged, Rows

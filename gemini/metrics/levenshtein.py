@@ -8,8 +8,9 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from gemini.inputs.dataframes import unwrapped
 from gemini.metrics.base import Batch, Distance
-from gemini.metrics.edit_distance import (
+from gemini.metrics.kernels.myers import (
     ORIGINAL_MARK,
     Pattern,
     Strings,
@@ -18,7 +19,6 @@ from gemini.metrics.edit_distance import (
     new_pattern,
     span_of,
 )
-from gemini.metrics.foreign import unwrapped
 from index_store.errors import DamagedStoreError
 from index_store.native.jit import frozen, kernel
 from index_store.rows import Array, Arrays, Ragged, Rows, offsets_of

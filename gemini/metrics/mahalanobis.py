@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.metrics.arrays import LARGEST_VALUE, as_real_array, check_finite
+from gemini.inputs.arrays import LARGEST_VALUE, as_real_array, check_finite
 from gemini.metrics.euclidean import rescue_factor
-from gemini.metrics.flat import FLATTEN, REACH, FlatMetric
-from gemini.metrics.vector import DISTANCE
+from gemini.metrics.families.dense import DISTANCE
+from gemini.metrics.families.euclidean_like import FLATTEN, REACH, FlatMetric
 from index_store.native import simd
+from index_store.native.dtypes import read_lanes, read_one
 from index_store.native.jit import frozen, inlined, routine
-from index_store.native.numbers import read_lanes, read_one
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.native.simd import LANES
 from index_store.rows import Array, Dense

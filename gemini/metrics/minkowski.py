@@ -8,10 +8,10 @@ import numpy as np
 
 from gemini.metrics.base import Distance
 from gemini.metrics.euclidean import SAFE_SUM_HIGH, SAFE_SUM_LOW, Euclidean
-from gemini.metrics.vector import CHECK_EVERY, DISTANCE, VectorMetric
+from gemini.metrics.families.dense import CHECK_EVERY, DISTANCE, VectorMetric
 from index_store.native import simd
+from index_store.native.dtypes import read_lanes, read_one
 from index_store.native.jit import frozen, inlined, routine
-from index_store.native.numbers import read_lanes, read_one
 from index_store.native.rounding import ROUNDOFF_64
 from index_store.native.simd import LANES, Vector
 from index_store.rows import Array

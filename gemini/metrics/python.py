@@ -8,9 +8,9 @@ from typing import Any, Literal, Self, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from gemini.inputs.objects import Convert, Objects, Several, depth_of, is_one, items_of
 from gemini.metrics.axioms import check_euclidean, check_metric, show, spot_sample
 from gemini.metrics.base import Batch, Distance
-from gemini.metrics.objects import Convert, Objects, Several, depth_of, is_one, items_of
 from index_store.rows import Array, Arrays, Rows
 
 _UNSEEN = -1  # The depth of the objects until there are some.

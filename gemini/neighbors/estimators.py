@@ -17,9 +17,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from gemini.index import Index
-from gemini.metrics.arrays import as_real_array
+from gemini.inputs.arrays import as_real_array
+from gemini.inputs.dataframes import unwrapped
 from gemini.metrics.base import Distance
-from gemini.metrics.foreign import unwrapped
 from gemini.neighbors.translation import Translation, translator
 from index_store.rows import Array
 

@@ -8,7 +8,7 @@ from scipy.sparse import issparse
 
 from gemini.metrics import Mahalanobis, Minkowski
 from gemini.metrics.base import Distance
-from gemini.metrics.vector import VectorMetric
+from gemini.metrics.families.dense import VectorMetric
 from index_store.rows import Array
 
 

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from gemini.arguments import check_count
+from gemini.bounds.base import Bound
+from gemini.bounds.envelope import Envelope
+from gemini.bounds.sparse_projection import ON_THE_SPHERE
 from gemini.embeddings import DCT, PAA, PCA, FastMap, KLandmarks, LocalPCA, Pivots, RandomProjection
-from gemini.embeddings.base import Bound, Embedding
+from gemini.embeddings.base import Embedding
 from gemini.embeddings.defaults import default_embedding
-from gemini.embeddings.envelope import Envelope
-from gemini.embeddings.measured import read_objects
-from gemini.embeddings.reduction import Reduction
-from gemini.embeddings.sparse_projection import ON_THE_SPHERE
-from gemini.embeddings.tables import densified
+from gemini.embeddings.families.measured import read_objects
+from gemini.embeddings.families.reduction import Reduction
+from gemini.embeddings.families.tables import densified
 from gemini.metrics.base import Distance
-from gemini.metrics.flat import FlatMetric
-from gemini.metrics.warping import probe_for
+from gemini.metrics.families.euclidean_like import FlatMetric
+from gemini.metrics.kernels.dtw import probe_for
 from gemini.quality.measures import (
     SAMPLE_SIZE,
     Quality,

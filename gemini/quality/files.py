@@ -10,7 +10,7 @@ import scipy
 
 from gemini.media.file_index import FileIndex
 from gemini.media.inputs import PathLike, choose_kind, gather
-from gemini.media.tables.table import folded, listed
+from gemini.media.readers.tables.table import folded, listed
 from gemini.quality.measures import shuffled
 from gemini.quality.plots import MOST_COLOURS
 

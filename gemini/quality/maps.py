@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from gemini.embeddings import LLE, MDS, MVU, PCA, FastMap, Isomap, KernelPCA, LaplacianEigenmaps
-from gemini.embeddings.measured import read_objects
-from gemini.embeddings.reduction import widened
+from gemini.embeddings.families.measured import read_objects
+from gemini.embeddings.families.reduction import widened
 from gemini.quality.measures import as_points
 from index_store.rows import Array
 

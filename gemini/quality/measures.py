@@ -8,13 +8,14 @@ import numpy as np
 import scipy
 
 from gemini.arguments import check_count
-from gemini.embeddings.frame import Frame, unit_for
-from gemini.embeddings.measured import distance_table, embeddable, read_objects
-from gemini.embeddings.reduction import euclidean
-from gemini.embeddings.sparse_projection import ON_THE_SPHERE, sparse_points
-from gemini.metrics.arrays import as_matrix
+from gemini.bounds.scaling import Frame, unit_for
+from gemini.bounds.sparse_projection import ON_THE_SPHERE, sparse_points
+from gemini.embeddings.families.measured import read_objects
+from gemini.embeddings.families.reduction import euclidean
+from gemini.inputs.arrays import as_matrix
 from gemini.metrics.base import Distance
-from gemini.metrics.flat import FlatMetric
+from gemini.metrics.distance_tables import distance_table, embeddable
+from gemini.metrics.families.euclidean_like import FlatMetric
 from index_store.rows import Array, Dense, Rows
 
 SAMPLE_SIZE = 2000

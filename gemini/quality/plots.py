@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gemini.extras import require
-from gemini.metrics.arrays import as_matrix
+from gemini.inputs.arrays import as_matrix
 from gemini.quality.comparison import Comparison, Trial
 
 MOST_COLOURS, _LONGEST_LABEL = 20, 40

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gemini.search.harvest import Harvest
+from gemini.search.collect.collector import Harvest
+from gemini.search.executor import Route, View
 from gemini.search.results import Pairs
-from gemini.search.searcher import member_rows
-from gemini.search.view import Route, View
+from gemini.search.searchers.base import member_rows
 from index_store.native.jit import frozen
 from index_store.native.simd import LANES
 from index_store.native.threads import parallel_map, spans

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from gemini.arguments import check_count
-from gemini.metrics.arrays import LARGEST_VALUE, as_real_array
+from gemini.inputs.arrays import LARGEST_VALUE, as_real_array
 from gemini.metrics.dtw import DTW
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.registry import resolve_metric
 from gemini.series.trails import Comparison
-from index_store.native.numbers import KINDS
+from index_store.native.dtypes import KINDS
 from index_store.rows import Array, Ragged, offsets_of
 
 

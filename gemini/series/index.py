@@ -7,17 +7,17 @@ from typing import Any, Self
 import numpy as np
 
 from gemini.arguments import check_count, check_radius, check_threads
-from gemini.metrics.arrays import as_matrix
-from gemini.metrics.warping import Probe, probe_for
-from gemini.search.harvest import REFINING
+from gemini.inputs.arrays import as_matrix
+from gemini.metrics.kernels.dtw import Probe, probe_for
+from gemini.search.collect.collector import REFINING
 from gemini.search.results import Explanation, Neighbors, Stage
 from gemini.series.arguments import as_comparison, check_exclusion, read_series
-from gemini.series.matching import Library, Matches
+from gemini.series.search import Library, Matches
 from gemini.series.trails import Comparison, TrailIndexer
 from gemini.series.windows import as_window
 from index_store.collection import Collection
 from index_store.errors import StoreError
-from index_store.folder import PathLike
+from index_store.storage.folder import PathLike
 
 
 class WholeObjectsError(StoreError):

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from gemini.embeddings.envelope import SEGMENTS, Envelope
+from gemini.bounds.envelope import SEGMENTS, Envelope
 from gemini.metrics.dtw import DTW
-from gemini.series.cells import MARGIN, Cells, mark_points, nearest_windows
+from gemini.series.codes import MARGIN, Cells, mark_points, nearest_windows
 from gemini.series.windows import COUNT, START, Outline, outline_trails, reading_for, signal_of
 from index_store.native.jit import frozen
 from index_store.native.simd import LANES
@@ -18,7 +18,7 @@ from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array, Arrays, Ragged, Rows, expect, nested, offsets_of, under
 from index_store.segment import Indexed
 from index_store.trees.packed import PackedTree
-from index_store.workspace import Workspace
+from index_store.write.workspace import Workspace
 
 _STEPS_AT_ONCE = 1 << 20
 _BOXES_AT_ONCE = 1 << 14

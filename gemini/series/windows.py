@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.metrics.warping import Bench, Probe, rescale, warp
-from gemini.search.collector import Collector, Members, offer
-from gemini.series.screen import Sketch, hopeful_lanes, sketch_for
+from gemini.metrics.kernels.dtw import Bench, Probe, rescale, warp
+from gemini.search.collect.buffers import Collector, Members, offer
+from gemini.series.lb_keogh import Sketch, hopeful_lanes, sketch_for
 from index_store.native import simd
+from index_store.native.dtypes import read_row
+from index_store.native.intrinsics import CACHE_LINE, lowest_bit, prefetch
 from index_store.native.jit import inlined, kernel, subroutine
-from index_store.native.machine import CACHE_LINE, lowest_bit, prefetch
-from index_store.native.numbers import read_row
 from index_store.native.simd import LANES, Vector
 from index_store.rows import Array, Dense
 

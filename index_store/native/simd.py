@@ -311,3 +311,27 @@ def dot_products(_: Any, codes: Any, start: Any, weights: Any) -> Any:
         return reduce(builder.add, products)
 
     return VectorType(types.int16)(codes, start, VectorType(types.uint32)), emit
+
+
+@instruction
+def differing_bits(_: Any, left: Any, right: Any) -> Any:
+    """For each lane of two int64 vectors, in how many bits they differ."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return call_llvm(builder, f"llvm.ctpop.v{LANES}i64", values[0].type, builder.xor(*values))
+
+    words = VectorType(types.int64)
+    return words(words, words), emit
+
+
+@instruction
+def counts_at_most(_: Any, counts: Any, limits: Any) -> Any:
+    """An integer whose bit i says whether `counts <= limits` in lane i, for int64 vectors."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return builder.zext(
+            builder.bitcast(builder.icmp_signed("<=", *values), ir.IntType(16)), _I64
+        )
+
+    words = VectorType(types.int64)
+    return types.int64(words, words), emit

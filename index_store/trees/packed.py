@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from index_store.native import simd
+from index_store.native.intrinsics import CACHE_LINE, prefetch
 from index_store.native.jit import frozen, inlined, kernel
-from index_store.native.machine import CACHE_LINE, prefetch
 from index_store.native.rounding import ROUNDOFF_64
 from index_store.native.simd import LANES, Vector
 from index_store.rows import Array, Arrays, expect

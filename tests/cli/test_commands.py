@@ -158,7 +158,7 @@ def test_the_examples_in_the_help_parse(run, name):
     assert examples
     for example in map(shlex.split, examples):
         arguments = _parsers()[1][example[0]].parse_intermixed_args(example[1:])
-        assert arguments.run is import_module(f"gemini.cli.{name}").run
+        assert arguments.run is import_module(f"gemini.cli.commands.{name}").run
 
 
 def test_help_loads_no_numerical_library():

@@ -13,7 +13,7 @@ import pytest
 import soundfile
 from PIL import Image
 
-from gemini.media import page
+from gemini.media import html
 from tests.media.samples import picture, tune, write_pictures, write_texts, write_tunes
 
 MARKUP = "<b id=x>&amp;\"'<img src=y onerror=document.write(1)>"
@@ -57,7 +57,7 @@ def browse(tmp_path):
         browser = shutil.which("chromium") or shutil.which("chromium-browser")
         assert browser, "these tests need Chromium on the PATH"
         own = [f"--user-data-dir={tmp_path / '.profile'}", *["--no-sandbox"] * (os.geteuid() == 0)]
-        address = (tmp_path / "page.html").as_uri()
+        address = (tmp_path / "html.html").as_uri()
         command = [browser, *BROWSER_FLAGS.split(), *own, *flags, "--dump-dom", address]
         shown = subprocess.run(command, capture_output=True, check=True, timeout=300)
         document = Document(shown.stdout.decode())
@@ -74,7 +74,7 @@ def test_thumbnails_are_drawn_and_names_stay_text(run, browse, tmp_path):
     write_pictures(tmp_path / MARKUP, 2)
     Image.new("RGB", (600, 400), (255, 0, 255)).save(tmp_path / MARKUP / f"{MARKUP}é.png")
     run("build", "index", MARKUP)
-    run("search", "index", f"{MARKUP}/0.png", "--html", "page.html")
+    run("search", "index", f"{MARKUP}/0.png", "--html", "html.html")
     shutil.rmtree(tmp_path / MARKUP)
     document = browse(f"--screenshot={tmp_path / 'shot.png'}", "--window-size=1200,700")
     assert document.texts("h2") == [f"{MARKUP}/0.png"]
@@ -89,7 +89,7 @@ def test_thumbnails_are_drawn_and_names_stay_text(run, browse, tmp_path):
 def test_snippets_show_the_typed_words_as_text(run, browse, tmp_path):
     texts = {"a.txt": "filler " * 200 + f"{MARKUP} Okapi </p><script>x</script>", "b.txt": "other"}
     run("build", "index", write_texts(tmp_path / "texts", texts))
-    run("search", "index", "<b> okapi", "--html", "page.html")
+    run("search", "index", "<b> okapi", "--html", "html.html")
     document = browse()
     assert document.texts("h2") == ["<b> okapi"]
     assert "Okapi" in document.texts("mark")
@@ -99,7 +99,7 @@ def test_snippets_show_the_typed_words_as_text(run, browse, tmp_path):
 def test_duplicate_rows_are_plotted_with_their_metadata(run, browse, tmp_path):
     write_texts(tmp_path, {"t.tsv": f"x\ty\tnote\n1\t5\t{MARKUP}\n1\t5\tplain\n9\t0\tfar\n"})
     run("build", "index", "t.tsv")
-    run("duplicates", "index", "--html", "page.html")
+    run("duplicates", "index", "--html", "html.html")
     document = browse()
     assert document.texts("h2") == ["Group 1: 2 alike"]
     assert document.texts("p")[1:] == [f"note: {MARKUP}", "note: plain"]
@@ -114,7 +114,7 @@ def test_a_match_in_a_series_is_drawn_over_its_query(run, browse, tmp_path):
     np.save("walk.npy", walk)
     np.save("query.npy", 5 * walk[1200:1232] + 100)
     run("build", "index", "walk.npy", "--window", 32)
-    run("search", "index", "query.npy", "-k", 2, "--html", "page.html")
+    run("search", "index", "query.npy", "-k", 2, "--html", "html.html")
     document = browse()
     query, under, best, _, second = (line.attributes["points"] for line in document.all("polyline"))
     assert query == under == best != second and len(query.split()) == 32
@@ -125,15 +125,15 @@ def test_a_clip_s_page_gives_the_time_and_survives_a_moved_file(run, tmp_path):
     run("build", "index", write_tunes(tmp_path / "music", 2))
     soundfile.write("clip.wav", tune(1, 8000, 4.5, 3), 8000)
     (tmp_path / "music/0.wav").unlink()
-    assert "offset" in run("search", "index", "clip.wav", "--html", "page.html").out
-    text = (tmp_path / "page.html").read_text()
+    assert "offset" in run("search", "index", "clip.wav", "--html", "html.html").out
+    text = (tmp_path / "html.html").read_text()
     assert "at 4.50 s" in text and "has been moved" in text
     assert len(Document(text).all("svg")) == 2
 
 
 def test_a_page_says_when_it_stops_short(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(page, "MOST_CARDS", 2)
+    monkeypatch.setattr(html, "MOST_CARDS", 2)
     run("build", "index", write_texts(tmp_path, {"t.csv": "1,2\n3,4\n5,6\n"}))
     for k, is_cut in ((2, False), (3, True)):
-        run("search", "index", "0,0", "-k", k, "--html", "page.html")
-        assert ("stops short" in (tmp_path / "page.html").read_text()) == is_cut
+        run("search", "index", "0,0", "-k", k, "--html", "html.html")
+        assert ("stops short" in (tmp_path / "html.html").read_text()) == is_cut

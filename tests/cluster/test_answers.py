@@ -6,10 +6,10 @@ import pytest
 
 from gemini import Index, Metric
 from gemini.cluster import ShardedIndex, queries
-from gemini.search.view import View
+from gemini.search.executor import View
 from index_store.rows import Dense
-from tests import oracle
 from tests.cluster.twins import assert_same, assert_twins, grid, labels
+from tests.support import oracle
 
 QUERIES = grid(12, seed=9)
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from gemini import Index, StoreError
 from gemini.cluster import ShardedIndex
 from tests.cluster.twins import assert_twins, grid, labels
-from tests.store import frozen
+from tests.index_store import frozen
 
 OBJECTS, QUERIES = grid(900), grid(6, seed=9)
 

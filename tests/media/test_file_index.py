@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gemini
-from gemini.media import FileIndex, ReadingWarning, Summary, UnreadableFileError, intake, ledger
+from gemini.media import FileIndex, ReadingWarning, Summary, UnreadableFileError, file_table, ingest
 from gemini.media.kinds.pictures import Pictures
 from index_store.native import threads
 from tests.media.samples import picture, write_pictures, write_texts
@@ -61,7 +61,7 @@ def test_an_interrupted_build_resumes(tmp_path, monkeypatch):
         return describe(self, path)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(intake, "_BATCH_FILES", 2)
+        patch.setattr(ingest, "_BATCH_FILES", 2)
         patch.setattr(Pictures, "describe", interrupt)
         FileIndex.build(tmp_path / "index", folder)
     with FileIndex.open(tmp_path / "index") as files:
@@ -187,7 +187,7 @@ def test_an_index_built_in_python_can_be_searched(tmp_path):
 
 def test_descriptors_of_a_later_release_are_refused(tmp_path, monkeypatch):
     files = FileIndex.build(None, write_pictures(tmp_path, 1))
-    monkeypatch.setattr(ledger, "DESCRIPTOR_VERSION", 0)
+    monkeypatch.setattr(file_table, "DESCRIPTOR_VERSION", 0)
     with pytest.raises(gemini.NewerFormatError):
         files.search(tmp_path)
 

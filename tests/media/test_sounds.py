@@ -7,8 +7,9 @@ import pytest
 import soundfile
 from scipy.spatial.distance import cdist
 
-from gemini.media import FileIndex, UnreadableFileError, listening
+from gemini.media import FileIndex, UnreadableFileError
 from gemini.media.kinds.sounds import Sounds
+from gemini.media.readers import audio
 from tests.media.samples import tune, write_tunes
 
 
@@ -61,11 +62,9 @@ def test_recordings_rank_as_a_scan_of_their_windows_does(music, tmp_path):
 
 def test_the_spectrogram_does_not_depend_on_how_the_file_is_read(tmp_path, monkeypatch):
     clip = write_clip(tmp_path / "clip.wav", 0, 0, 11_025)
-    whole = listening.read_spectrogram(clip, 40)
-    monkeypatch.setattr(listening, "_BLOCK_SAMPLES", 777)
-    np.testing.assert_allclose(
-        listening.read_spectrogram(clip, 40), whole, 1e-3, whole.max() * 1e-9
-    )
+    whole = audio.read_spectrogram(clip, 40)
+    monkeypatch.setattr(audio, "_BLOCK_SAMPLES", 777)
+    np.testing.assert_allclose(audio.read_spectrogram(clip, 40), whole, 1e-3, whole.max() * 1e-9)
     assert len(whole) == 113  # A frame every 25 ms, the last starting 0.2 s before the end.
 
 

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from gemini.media import ReadingWarning, UnreadableFileError, decoding, read_table
+from gemini.media import ReadingWarning, UnreadableFileError, read_table
+from gemini.media.readers import text
 
 pytestmark = pytest.mark.filterwarnings("error::gemini.media.ReadingWarning")
 
@@ -223,7 +224,7 @@ def test_bad_ids(read, content, cause):
 
 
 def test_a_line_over_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(decoding, "MAX_LINE_LENGTH", 10)
+    monkeypatch.setattr(text, "MAX_LINE_LENGTH", 10)
     with pytest.raises(UnreadableFileError, match="row 2 is over the limit of 10"):
         read("x,y\n1,2.00000000000\n")
 

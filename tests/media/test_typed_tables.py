@@ -15,7 +15,7 @@ import pytest
 import scipy.sparse
 
 from gemini.media import ReadingWarning, UnreadableFileError, read_table
-from gemini.media.tables import READERS
+from gemini.media.readers.tables import READERS
 
 VECTORS = np.array([[1, 2, 3], [4, 5, 250]])
 RECORDS = [

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from gemini import Index
 from gemini.embeddings import PAA, PCA, Chain, FastMap, Pivots
 from gemini.metrics import DTW
-from gemini.metrics.warping import probe_for
-from tests.engine.samples import awkward
-from tests.oracle import check_nearest, check_within, euclidean
+from gemini.metrics.kernels.dtw import probe_for
 from tests.series import oracle
+from tests.support.oracle import check_nearest, check_within, euclidean
+from tests.support.vectors import awkward
 
 BANDS = st.sampled_from([0, 1, 2, 5, 20])
 TREES = ["packed", "rstar"]

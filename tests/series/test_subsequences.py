@@ -12,8 +12,8 @@ from scipy.stats import zscore
 
 from gemini import SeriesIndex
 from gemini.metrics import DTW
-from gemini.series import matching
-from index_store import merging
+from gemini.series import search
+from index_store.write import merge_policy
 from tests.series import oracle
 
 
@@ -105,8 +105,8 @@ def test_answers_equal_a_scan_on_awkward_series(data, band, normalize, k, exclus
 @pytest.mark.parametrize("normalize", [True, False])
 @pytest.mark.parametrize(("metric", "band"), [("euclidean", 0), (DTW(2), 2)])
 def test_long_series_in_several_segments(metric, band, normalize, monkeypatch):
-    monkeypatch.setattr(merging, "SEGMENT_BYTES", 150_000)
-    monkeypatch.setattr(merging, "TAIL_BYTES", 0)
+    monkeypatch.setattr(merge_policy, "SEGMENT_BYTES", 150_000)
+    monkeypatch.setattr(merge_policy, "TAIL_BYTES", 0)
     series, query = [walk(25_000), walk(5), walk(9000, 1), walk(3000, 2)], walk(32, 3)
     index = SeriesIndex.build(series, 32, metric, normalize)
     assert len(index._library.segments) > 1
@@ -170,7 +170,7 @@ def test_exclusion_is_inclusive_keeps_to_one_series_and_by_default_forbids_overl
 
 
 def test_a_late_match_that_suppresses_two_early_ones_leaves_no_gap(monkeypatch):
-    monkeypatch.setattr(matching, "_FIRST_ROUND", 1)
+    monkeypatch.setattr(search, "_FIRST_ROUND", 1)
     series = np.full(400, 9.0)
     # The outer two are found first, in trails that the value -9 makes look more promising.
     series[[95, 112, 104, 300]] = 0.011, 0.012, 0.01, 5
@@ -183,13 +183,13 @@ def test_a_late_match_that_suppresses_two_early_ones_leaves_no_gap(monkeypatch):
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-200, 0), (1e200, 0), (1, 1e9)])
 @pytest.mark.parametrize("normalize", [True, False])
 def test_few_windows_are_read(normalize, scale, offset, monkeypatch):
-    read, search_trails = [], matching.search_trails
+    read, search_trails = [], search.search_trails
 
     def counting(signal, trails, *others):
         read.append(trails[:, 1].sum())
         search_trails(signal, trails, *others)
 
-    monkeypatch.setattr(matching, "search_trails", counting)
+    monkeypatch.setattr(search, "search_trails", counting)
     index = SeriesIndex.build(walk(100_000) * scale + offset, 64, normalize=normalize)
     query = walk(64, 1) * scale + offset
     radius = index.search(query, 5).distances[-1]

@@ -19,9 +19,9 @@ import scipy.sparse
 from gemini.arguments import check_count
 from gemini.embeddings.lsi import LSI
 from gemini.index import Index
-from gemini.media.decoding import MARKUP_SUFFIXES, check_encoding, read_text
 from gemini.media.errors import ReadingWarning, UnreadableFileError, reading
 from gemini.media.kinds.base import Described, Kind, file_metadata, id_path, path_id
+from gemini.media.readers.text import MARKUP_SUFFIXES, check_encoding, read_text
 from gemini.media.results import Match, Preview, Query
 from index_store.rows import Array
 

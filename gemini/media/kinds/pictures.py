@@ -11,8 +11,8 @@ import scipy.fft
 from gemini.extras import require
 from gemini.index import Index
 from gemini.media.kinds.base import Described, Kind, file_metadata, id_path, path_id
+from gemini.media.readers.image import view
 from gemini.media.results import Match, Preview, Query
-from gemini.media.viewing import view
 from index_store.rows import Array
 
 _SIDE = 32

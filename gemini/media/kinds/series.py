@@ -13,11 +13,11 @@ from gemini.index import Index, PathLike
 from gemini.media.errors import UnreadableFileError, reading, warn
 from gemini.media.kinds.base import Described, Kind, Link, Where, file_metadata, path_id
 from gemini.media.kinds.vectors import table_options, typed_numbers
+from gemini.media.readers.tables import READERS, Table, TableOptions, load_table
+from gemini.media.readers.tables.table import OPTION_NAMES, listed
 from gemini.media.results import Match, Preview, Query
-from gemini.media.tables import READERS, Table, TableOptions, load_table
-from gemini.media.tables.table import OPTION_NAMES, listed
 from gemini.search.results import Explanation
-from gemini.series.shelf import SeriesShelf
+from gemini.series.collection import SeriesShelf
 from gemini.series.windows import as_window
 from index_store.rows import Array
 

@@ -10,7 +10,7 @@ import numpy as np
 from gemini.index import Index
 from gemini.media.errors import UnreadableFileError
 from gemini.media.kinds.base import Described, Kind, Link, Where, file_metadata, id_path, path_id
-from gemini.media.listening import FRAME_SECONDS, read_spectrogram
+from gemini.media.readers.audio import FRAME_SECONDS, read_spectrogram
 from gemini.media.results import Match, Preview, Query
 from index_store.rows import Array
 

@@ -12,10 +12,10 @@ import numpy as np
 from gemini.index import Index
 from gemini.media.errors import UnreadableFileError
 from gemini.media.kinds.base import Described, Kind, path_id
+from gemini.media.readers.tables import READERS, Table, TableOptions, load_table
+from gemini.media.readers.tables.arrays import declared_metric
+from gemini.media.readers.tables.table import OPTION_NAMES, folded, listed
 from gemini.media.results import Match, Preview, Query
-from gemini.media.tables import READERS, Table, TableOptions, load_table
-from gemini.media.tables.arrays import declared_metric
-from gemini.media.tables.table import OPTION_NAMES, folded, listed
 from index_store.rows import Array
 
 _MOST_LISTED_COLUMNS = 12

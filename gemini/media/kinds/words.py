@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from gemini.index import Index
-from gemini.media.decoding import check_encoding, lines, read_text
 from gemini.media.errors import reading
 from gemini.media.kinds.base import Described, Kind
+from gemini.media.readers.text import check_encoding, lines, read_text
 from gemini.media.results import Match, Preview, Query
 
 MAX_WORD_LENGTH = 10_000

@@ -1,0 +1,1 @@
+"""What the benchmarks share: timing, data sets, peers and the true answers."""

@@ -1,0 +1,96 @@
+"""The exact indexes that ours is measured against, behind one interface."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import faiss
+import numpy as np
+
+from benchmarks.support.harness import timed
+
+_TRAINING_ROWS = 50_000
+
+
+class Faiss:
+    """A FAISS index from a factory string. An inverted file probes every list, so it is exact."""
+
+    def __init__(self, recipe: str, objects: np.ndarray) -> None:
+        self.name = f"FAISS {recipe}"
+        self.build_seconds, self.index = timed(lambda: self._build(recipe, objects))
+        self.gains_from_batches = recipe == "Flat"
+        self._lists = faiss.try_extract_index_ivf(self.index)
+        if self._lists is not None:
+            self._lists.nprobe = self._lists.nlist
+
+    @staticmethod
+    def _build(recipe: str, objects: np.ndarray) -> Any:
+        index = faiss.index_factory(objects.shape[1], recipe)
+        index.train(objects[:: len(objects) // _TRAINING_ROWS + 1])
+        index.add(objects)
+        return index
+
+    def sharing_lists(self) -> bool:
+        """Make the threads share one query's lists, not a batch's queries, if there are lists."""
+        if self._lists is not None:
+            self._lists.parallel_mode = 1
+            self.name += ", `parallel_mode=1`"
+        return self._lists is not None
+
+    def nbytes(self) -> int:
+        """The size of the index when written out."""
+        sizes = []
+        writer = faiss.PyCallbackIOWriter(lambda chunk: sizes.append(len(chunk)) or len(chunk))
+        faiss.write_index(self.index, writer)
+        del writer
+        return sum(sizes)
+
+    def search(self, queries: np.ndarray, k: int) -> np.ndarray:
+        return self.index.search(np.atleast_2d(queries), k)[1]
+
+    def range_search(self, queries: np.ndarray, radius: float) -> np.ndarray:
+        return self.index.range_search(np.atleast_2d(queries), radius**2)[2]
+
+
+class NumPyScan:
+    """One matrix-vector product a query, with the norms computed beforehand."""
+
+    name = "NumPy scan"
+    gains_from_batches = False
+
+    def __init__(self, objects: np.ndarray) -> None:
+        self.objects = objects
+        self.build_seconds, self.halves = timed(lambda: np.einsum("ij,ij->i", objects, objects) / 2)
+
+    def nbytes(self) -> int:
+        return self.objects.nbytes + self.halves.nbytes
+
+    def search(self, queries: np.ndarray, k: int) -> np.ndarray:
+        if queries.ndim == 2:
+            return np.array([self.search(query, k) for query in queries])
+        scores = self.halves - self.objects @ queries
+        best = scores.argpartition(k - 1)[:k]
+        return best[scores[best].argsort()]
+
+    def range_search(self, queries: np.ndarray, radius: float) -> np.ndarray:
+        if queries.ndim == 2:
+            return np.concatenate([self.range_search(query, radius) for query in queries])
+        limit = (radius**2 - queries @ queries) / 2
+        return np.flatnonzero(self.halves - self.objects @ queries <= limit)
+
+
+def exact_peers(objects: np.ndarray) -> Iterator[Faiss | NumPyScan]:
+    """Each peer in turn, built when its turn comes so that one at a time is in memory."""
+    rotate = f"PCA{objects.shape[1]}"
+    recipes = ["Flat", *(f"{rotate},FlatL2Panorama{levels}" for levels in (8, 16, 32))]
+    recipes += [f"{rotate},IVF256,FlatPanorama{levels}" for levels in (8, 16)]
+    yield NumPyScan(objects)
+    for recipe in recipes:
+        yield (peer := Faiss(recipe, objects))
+        if peer.sharing_lists():
+            yield peer
+
+
+def let_threads_rest() -> None:
+    """OpenMP's and BLAS's threads spin for a while after their work, and would slow the next."""
+    time.sleep(0.15)

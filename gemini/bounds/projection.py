@@ -1,0 +1,199 @@
+"""The bound of a linear embedding: projected coordinates, then the length of what is left.
+
+Let P be any matrix of spectral norm at most 1, and R the root of I - P'P. Then x -> (Px, Rx) keeps
+lengths, so x -> (Px, |Rx|) is a contraction, and the *tail* |Rx| is sqrt(|x|^2 - |Px|^2). The rows
+of P need not be exactly orthonormal, which in float32 they never are.
+"""
+
+import math
+from typing import Any, NamedTuple, Self, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.bounds.base import Bound, Features
+from gemini.bounds.scaling import Frame, Placement, place
+from gemini.metrics.families.euclidean_like import FlatMetric
+from index_store.native import simd
+from index_store.native.jit import frozen, inlined, kernel, subroutine
+from index_store.native.rounding import ROUNDOFF_32, ROUNDOFF_64
+from index_store.native.simd import LANES
+from index_store.rows import Array, Arrays, Dense, Rows, expect, nested, under
+
+# Axes are padded with zeros to a multiple of this.
+AXIS_GROUP = 2 * LANES
+# The columns of `Projected.extras`. The head error covers the coordinates without the tail.
+TAIL, HEAD_ERROR, ERROR = 0, 1, 2
+
+_CHAIN = 256  # Products are summed this many at a time, which keeps rounding small on wide data.
+_ROWS_AT_ONCE = 16
+
+
+class Projector(NamedTuple):
+    """A projection as kernels see it."""
+
+    frame: Placement
+    panels: NDArray[np.float32]  # [panel, column * 16 + axis within the panel]
+    keeps_tail: bool
+
+
+class Projected(NamedTuple):
+    """Projected vectors. The errors have 4 u of the length to spare for a caller's rounding."""
+
+    coordinates: NDArray[np.float32]  # [row, padded axis]
+    extras: NDArray[np.float32]  # [row, TAIL, HEAD_ERROR or ERROR]
+
+
+@inlined
+def _task(index: int, points: Array, panels: Array) -> tuple[int, int]:
+    """The panel and row of one 16-axis product; past the end, the last one again."""
+    return divmod(min(index, len(points) * len(panels) - 1), len(points))
+
+
+@subroutine
+def _multiply(points: Array, panels: Array, out: Array) -> None:
+    """out = points @ axes.T, four products at a time to keep the multipliers busy."""
+    zero = simd.splat(np.float32(0))
+    for first in range(0, len(points) * len(panels), 4):
+        panel_a, row_a = _task(first, points, panels)
+        panel_b, row_b = _task(first + 1, points, panels)
+        panel_c, row_c = _task(first + 2, points, panels)
+        panel_d, row_d = _task(first + 3, points, panels)
+        x_a, x_b, x_c, x_d = points[row_a], points[row_b], points[row_c], points[row_d]
+        sum_a = sum_b = sum_c = sum_d = zero
+        for start in range(0, len(x_a), _CHAIN):
+            a = b = c = d = zero
+            columns = range(np.uint64(start), np.uint64(min(start + _CHAIN, len(x_a))))
+            if panel_a == panel_d:  # Then one load serves all four.
+                for column in columns:
+                    axes = simd.load(panels, (panel_a, column * np.uint64(LANES)))
+                    a = simd.multiply_add(axes, x_a[column], a)
+                    b = simd.multiply_add(axes, x_b[column], b)
+                    c = simd.multiply_add(axes, x_c[column], c)
+                    d = simd.multiply_add(axes, x_d[column], d)
+            else:
+                for column in columns:
+                    at = column * np.uint64(LANES)
+                    a = simd.multiply_add(simd.load(panels, (panel_a, at)), x_a[column], a)
+                    b = simd.multiply_add(simd.load(panels, (panel_b, at)), x_b[column], b)
+                    c = simd.multiply_add(simd.load(panels, (panel_c, at)), x_c[column], c)
+                    d = simd.multiply_add(simd.load(panels, (panel_d, at)), x_d[column], d)
+            sum_a, sum_b, sum_c, sum_d = sum_a + a, sum_b + b, sum_c + c, sum_d + d
+        simd.store(out, (row_a, panel_a * LANES), sum_a)
+        simd.store(out, (row_b, panel_b * LANES), sum_b)
+        simd.store(out, (row_c, panel_c * LANES), sum_c)
+        simd.store(out, (row_d, panel_d * LANES), sum_d)
+
+
+@inlined
+def length_sq(coordinates: Array) -> float:
+    """The squared length, summed in float64, of float32 coordinates in whole groups of 16."""
+    squares = simd.splat(0.0)
+    for axis in range(0, len(coordinates), LANES):
+        wide = simd.convert(simd.load(coordinates, axis), np.float64)
+        squares += wide * wide
+    total: float = simd.total(squares)
+    return total
+
+
+@kernel
+def project_rows(
+    projector: Projector, rows: Array, kind: int, is_query: bool, out: Projected
+) -> None:
+    """`project` for kernels."""
+    width, axes = len(projector.frame.centre), out.coordinates.shape[1]
+    point, lengths = np.empty(width), np.empty(_ROWS_AT_ONCE)
+    narrow = np.empty((min(len(rows) + 1, _ROWS_AT_ONCE), width), np.float32)
+    # A product passes through at most `steps` roundings, counting the point's own to float32 and,
+    # as one more, all of those in float64. So a coordinate is off by at most steps * u * |x| times
+    # its axis's length, which is at most 1; 1.01 covers the terms of second order.
+    steps = min(width, _CHAIN) + width // _CHAIN + 4
+    growth = 1.01 * steps * ROUNDOFF_32 * math.sqrt(min(axes, width))
+    for first in range(0, len(rows), len(narrow)):
+        count = min(len(narrow), len(rows) - first)
+        for at in range(count):
+            length, error = place(projector.frame, rows[first + at], kind, is_query, point)
+            lengths[at], out.extras[first + at, HEAD_ERROR] = length, error * (1 + 8 * ROUNDOFF_32)
+            for column in range(width):
+                narrow[at, column] = point[column]
+        _multiply(narrow[:count], projector.panels, out.coordinates[first:])
+        for at in range(count):
+            length, extras = lengths[at], out.extras[first + at]
+            tail = tail_error = 0.0
+            if projector.keeps_tail:
+                tail = math.sqrt(max(length * length - length_sq(out.coordinates[first + at]), 0.0))
+                # The squared tail is off by at most `doubt`, and |a - b| = |a^2 - b^2| / (a + b).
+                doubt = growth * (2 + growth) * length * length
+                tail_error = doubt / tail if tail * tail > doubt else math.sqrt(doubt)
+            head_error = extras[HEAD_ERROR] + (growth + 6 * ROUNDOFF_32) * length
+            extras[TAIL], extras[HEAD_ERROR] = tail, head_error
+            extras[ERROR] = head_error + tail_error * (1 + 2 * ROUNDOFF_32)
+
+
+def project(projector: Projector, objects: Rows, is_query: bool) -> Projected:
+    """The coordinates, tails and errors of objects or queries."""
+    raw, kind = cast(Dense, objects).raw
+    count, panels = len(raw), len(projector.panels)
+    out = Projected(np.empty((count, panels * LANES), np.float32), np.empty((count, 3), np.float32))
+    project_rows(projector, raw, kind, is_query, out)
+    return out
+
+
+def _contracting(axes: Array) -> NDArray[np.float32]:
+    """Nearly orthonormal rows in float32, shrunk until their spectral norm is surely at most 1."""
+    count, width = axes.shape
+    # The squared norm is at most the largest absolute row sum of the Gram matrix (Gershgorin),
+    # each of whose entries is off by at most 2 * width * u of that norm.
+    norm_sq = np.abs(axes @ axes.T).sum(axis=1).max() * (1 + 4 * count * width * ROUNDOFF_64)
+    # Rounding to float32 adds a matrix of Frobenius norm at most u * sqrt(count).
+    shrink = (1 - 2 * ROUNDOFF_32 * math.sqrt(count)) / math.sqrt(max(norm_sq, 1.0))
+    return np.asarray(axes * shrink, np.float32)
+
+
+class Projection(Bound):
+    """Orthonormal axes in a frame."""
+
+    def __init__(self, frame: Frame, panels: Array, n_axes: int, keeps_tail: bool) -> None:
+        self.frame, self.n_axes = frame, n_axes
+        self.projector = Projector(frame.placement, frozen(panels), keeps_tail)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        _, panels, keeps_tail = self.projector
+        return type(self), (self.frame, panels, self.n_axes, keeps_tail)
+
+    @classmethod
+    def onto(cls, frame: Frame, axes: Array, sample: Array) -> Self:
+        """The projection on `axes`. It keeps the tail if the sample's is well above its error."""
+        padded = np.zeros((-(-len(axes) // AXIS_GROUP) * AXIS_GROUP, frame.width), np.float32)
+        padded[: len(axes)] = _contracting(np.asarray(axes, np.float64))
+        by_panel = padded.reshape(-1, LANES, frame.width).transpose(0, 2, 1)
+        panels = np.ascontiguousarray(by_panel).reshape(len(by_panel), -1)
+        few = sample[:: len(sample) // 256 + 1]
+        keeps_tail = np.square(few @ axes.T).sum() < 0.995 * np.square(few).sum()
+        return cls(frame, panels, len(axes), bool(keeps_tail))
+
+    @classmethod
+    def from_arrays(cls, metric: FlatMetric, arrays: Arrays) -> Self:
+        """The inverse of `to_arrays`."""
+        frame = Frame.from_arrays(metric, under("frame", arrays))
+        n_axes, keeps_tail = expect(arrays, "form", np.int64, 2).tolist()
+        count = max(-(-n_axes // AXIS_GROUP), 1) * AXIS_GROUP // LANES
+        panels = expect(arrays, "panels", np.float32, count, frame.width * LANES)
+        return cls(frame, panels, max(n_axes, 1), bool(keeps_tail))
+
+    def to_arrays(self) -> dict[str, Array]:
+        form = np.array([self.n_axes, self.projector.keeps_tail], np.int64)
+        own: dict[str, Array] = {"panels": self.projector.panels, "form": form}
+        return own | nested("frame", self.frame.to_arrays())
+
+    @property
+    def n_coordinates(self) -> int:
+        return self.n_axes + self.projector.keeps_tail
+
+    def embed(self, objects: Rows, is_query: bool) -> Features:
+        coordinates, extras = project(self.projector, objects, is_query)
+        tails = extras[:, TAIL : TAIL + self.projector.keeps_tail]
+        return Features(np.hstack([coordinates[:, : self.n_axes], tails]), extras[:, ERROR])
+
+    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
+        return self.frame.reach(cutoff, queries, query)

@@ -1,0 +1,1 @@
+"""The base classes of the embeddings, and the numerics that they share."""

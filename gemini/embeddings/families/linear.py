@@ -1,0 +1,141 @@
+"""Embeddings that project on axes."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+import numpy as np
+import scipy
+
+from gemini.bounds.base import Bound
+from gemini.bounds.projection import Projection
+from gemini.bounds.scaling import SAMPLE_ROWS, Frame
+from gemini.bounds.sparse_projection import ON_THE_SPHERE, SparseProjection, sparse_points
+from gemini.embeddings.families.axis_count import affordable_axes, cheapest_prefix
+from gemini.embeddings.families.reduction import Reduction
+from gemini.embeddings.families.tables import Table, multiply, read_table, refuse_unless_finite
+from gemini.inputs.arrays import as_matrix
+from gemini.metrics.base import Distance
+from gemini.metrics.families.euclidean_like import FlatMetric
+from index_store.rows import Array, Arrays, Rows
+
+DEFAULT_AXES = 32
+
+
+class Projecting(Reduction):
+    """A method that on vectors may come down to a projection on orthonormal axes.
+
+    That is contractive whatever the axes are, and an index searches it on its fastest path.
+    """
+
+    @property
+    def _is_orthonormal(self) -> bool:
+        return True
+
+    @abstractmethod
+    def _index_axes(self, sample: Array, n_objects: int) -> Array:
+        """Orthonormal rows, the most telling first, from a centred sample of a segment."""
+
+    @property
+    def _takes_sparse(self) -> bool:
+        """Whether `_index_axes` takes a sparse sample, which is not centred."""
+        return True
+
+    def _projects(self, metric: Distance) -> bool:
+        is_sparse = type(metric) in ON_THE_SPHERE and self._takes_sparse
+        return self._is_orthonormal and (isinstance(metric, FlatMetric) or is_sparse)
+
+    def _lower_bounds(self, metric: Distance) -> bool:
+        return self._projects(metric)
+
+    def _bind(self, metric: Distance, objects: Rows) -> Bound:
+        if not self._projects(metric):
+            return super()._bind(metric, objects)
+        if not isinstance(metric, FlatMetric):
+            rows = sparse_points(metric, objects.sample(SAMPLE_ROWS))
+            return SparseProjection.onto(metric, self._index_axes(rows, len(objects)), rows)
+        frame, sample = Frame.fit(metric, objects)
+        return Projection.onto(frame, self._index_axes(sample, len(objects)), sample)
+
+    def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
+        if not self._projects(metric):
+            return super()._restore(metric, arrays)
+        if not isinstance(metric, FlatMetric):
+            return SparseProjection.from_arrays(metric, arrays)
+        return Projection.from_arrays(metric, arrays)
+
+
+class LinearEmbedding(Projecting):
+    """x -> components_ @ (x - mean_), on dense or sparse rows. Float32 stays float32."""
+
+    _STORED = ("components_", "mean_")
+    n_components: Any
+    components_: Array
+    mean_: Array
+    _is_far = False  # The mean dwarfs the spread, so it must be subtracted before multiplying.
+
+    @abstractmethod
+    def _axes(self, values: Table, count: int) -> Array:
+        """Up to `count` orthonormal rows for the table, the most telling first."""
+
+    def _learn(self, values: Table) -> None:
+        refuse_unless_finite(values)
+        width = values.shape[1]
+        self._adopt(self._axes(values, min(self.n_components or width, width)), np.zeros(width))
+
+    def _adopt(self, components: Array, mean: Array) -> None:
+        self.components_, self.mean_ = np.asfortranarray(components), mean
+        self.n_components_ = len(components)
+
+    def fit(self, objects: Any, y: Any = None) -> Self:
+        self._check()
+        values = read_table(objects)[0]
+        self._refuse_empty(values.shape[0])
+        self._learn(values)
+        return self
+
+    def fit_transform(self, objects: Any, y: Any = None) -> Array:
+        values = read_table(objects)[0]
+        return self.fit(values).transform(values)
+
+    def transform(self, objects: Any) -> Array:
+        self._require_fitted("components_")
+        values, single = read_table(objects, len(self.mean_))
+        shifted, mean = values, self.mean_
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self._is_far and not scipy.sparse.issparse(values):
+                rounded = mean.astype(values.dtype)
+                shifted, mean = values - rounded, mean - rounded
+            coordinates = multiply(shifted, self.components_.T)
+            if mean.any():
+                coordinates -= self.components_ @ mean.astype(self.components_.dtype)
+        refuse_unless_finite(values, coordinates[:, 0])
+        return coordinates[0] if single else coordinates
+
+    def inverse_transform(self, coordinates: Any) -> Array:
+        """For each row of coordinates, the vector nearest the mean that has them."""
+        self._require_fitted("components_")
+        points, single = as_matrix(coordinates, len(self.components_))
+        back = self.components_ if self._is_orthonormal else np.linalg.pinv(self.components_.T)
+        vectors: Array = points @ back + self.mean_
+        return vectors[0] if single else vectors
+
+    def _index_axes(self, sample: Array, n_objects: int) -> Array:
+        if self.n_components is not None or scipy.sparse.issparse(sample):
+            return self._axes(sample, min(self.n_components or DEFAULT_AXES, sample.shape[1]))
+        axes = self._axes(sample, affordable_axes(n_objects, sample.shape[1]))
+        return axes[: cheapest_prefix(sample, axes)]
+
+    def _fit_rows(self, metric: Distance, objects: Rows) -> None:
+        values = read_table(metric.export(objects))[0]
+        if getattr(self, "n_components", 0) is None:
+            self.n_components = min(self._default_count(len(objects)), values.shape[1])
+        self._learn(values)
+        self._is_far = False  # Objects and later queries must be rounded alike after a reopening.
+
+    def _default_count(self, n_objects: int) -> int:
+        return DEFAULT_AXES
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

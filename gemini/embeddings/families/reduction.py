@@ -1,0 +1,173 @@
+"""What the methods of the toolbox share, and how an index uses one that proves nothing."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from gemini.arguments import check_count
+from gemini.bounds.base import Bound, Features, known_only
+from gemini.bounds.scaling import Frame, Framed
+from gemini.embeddings.base import Embedding
+from gemini.metrics.base import Distance
+from gemini.metrics.euclidean import Euclidean
+from gemini.metrics.families.dense import VectorMetric
+from gemini.metrics.families.euclidean_like import FlatMetric
+from gemini.metrics.families.sparse import SparseMetric
+from index_store.rows import Array, Arrays, Dense, Rows, expect, nested, under
+
+FIT_SAMPLE = 4096
+_PROBES, _PROBE_NEIGHBOURS, _COVERED_SHARE = 32, 10, 0.99
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    """Refuse an argument that is none of the choices."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def euclidean(width: int) -> Distance:
+    """Euclidean distance between points of this width."""
+    return Euclidean.from_settings({"width": width})
+
+
+def widened(points: Array, width: int) -> Array:
+    """The points with zeros for the axes that the data did not have."""
+    return np.pad(points, ((0, 0), (0, width - points.shape[1])))
+
+
+def framed(metric: FlatMetric, objects: Rows, bind: Callable[[Distance, Rows], Bound]) -> Bound:
+    """The bound that `bind` fits to the objects' points in the metric's Euclidean space."""
+    frame, sample = Frame.fit(metric, objects)
+    return Framed(frame, bind(euclidean(frame.width), Dense(sample)))
+
+
+def reframed(
+    metric: FlatMetric, arrays: Arrays, restore: Callable[[Distance, Arrays], Bound]
+) -> Bound:
+    """The inverse of `framed(...).to_arrays()`."""
+    frame = Frame.from_arrays(metric, under("frame", arrays))
+    return Framed(frame, restore(euclidean(frame.width), under("inner", arrays)))
+
+
+class Reduction(Embedding):
+    """An embedding that is of use by itself too. Unless a subclass says more, it proves nothing."""
+
+    _STORED: ClassVar[tuple[str, ...]] = ()  # The fitted arrays that `transform` needs.
+    n_components_: int  # How many coordinates `transform` gives.
+
+    def _check(self) -> None:
+        super()._check()
+        if (seed := getattr(self, "seed", None)) is not None:
+            check_count("seed", seed, 0)
+
+    @property
+    def _has_one_space(self) -> bool:
+        """Whether the coordinates of any two objects can be compared."""
+        return True
+
+    def _refuse_empty(self, count: int) -> None:
+        if not count:
+            raise ValueError(f"{type(self).__name__} needs at least one object to fit")
+
+    def _lower_bounds(self, metric: Distance) -> bool:
+        return False
+
+    def _applies_to(self, metric: Distance) -> bool:
+        return isinstance(metric, VectorMetric | SparseMetric)
+
+    def _bind(self, metric: Distance, objects: Rows) -> Bound:
+        if isinstance(metric, FlatMetric) and not metric.is_euclidean:
+            return framed(metric, objects, self._estimate)
+        return self._estimate(metric, objects)
+
+    def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
+        if isinstance(metric, FlatMetric) and not metric.is_euclidean:
+            return reframed(metric, arrays, self._restore_estimate)
+        return self._restore_estimate(metric, arrays)
+
+    def _estimate(self, metric: Distance, objects: Rows) -> Bound:
+        fitted, sample = self._unfitted(), objects.sample(FIT_SAMPLE)
+        fitted._fit_rows(metric, sample)
+        points = fitted._transform_rows(metric, sample)
+        return Estimate(
+            fitted, metric, sample.take(np.zeros(1, int)), _stretch(metric, sample, points)
+        )
+
+    def _restore_estimate(self, metric: Distance, arrays: Arrays) -> Bound:
+        fitted, stretch = self._unfitted(), float(expect(arrays, "stretch", np.float64, 1)[0])
+        try:
+            fitted._load_fitted(metric, under("fitted", arrays))
+            return Estimate(fitted, metric, metric.load(under("example", arrays)), stretch)
+        except (LookupError, TypeError) as error:
+            raise ValueError(f"the arrays of {self!r} are malformed: {error}") from error
+
+    def _fit_rows(self, metric: Distance, objects: Rows) -> None:
+        """`fit`, on an index's objects; however few they are, it must not fail."""
+        self.fit(metric.export(objects))
+
+    def _transform_rows(self, metric: Distance, objects: Rows) -> Array:
+        """`transform`, on an index's objects."""
+        return self.transform(metric.export(objects))
+
+    def _fitted_arrays(self) -> dict[str, Array]:
+        return {name.strip("_"): np.ascontiguousarray(getattr(self, name)) for name in self._STORED}
+
+    def _load_fitted(self, metric: Distance, arrays: Arrays) -> None:
+        for name in self._STORED:
+            setattr(self, name, arrays[name.strip("_")])
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        params = super().get_params()
+        for name, part in list(params.items()):
+            if deep and isinstance(part, Embedding):
+                params |= {f"{name}__{key}": value for key, value in part.get_params().items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        for name in sorted(params):  # A part comes before its own parameters.
+            owner, _, inner = name.partition("__")
+            if inner and isinstance(part := getattr(self, owner, None), Embedding):
+                part.set_params(**{inner: params[name]})
+            else:
+                super().set_params(**{name: params[name]})
+        return self
+
+
+def _stretch(metric: Distance, sample: Rows, points: Array) -> float:
+    """The factor by which nearly all distances between near neighbours grow, at most."""
+    everyone, ratios = np.arange(len(sample)), []
+    for probe in range(0, len(sample), len(sample) // _PROBES + 1):
+        distances = metric.distances(sample, probe, sample, everyone)
+        apart = np.flatnonzero(distances > 0)
+        near = apart[np.argsort(distances[apart])[:_PROBE_NEIGHBOURS]]
+        gaps = np.abs(points[near].astype(np.float64) - points[probe])
+        ratios += list(np.hypot.reduce(gaps, axis=1) / distances[near])
+    return float(np.quantile(ratios or [1], _COVERED_SHARE)) or 1.0
+
+
+class Estimate(Bound):
+    """A fitted reduction in the place of a bound, shrunk by a stretch that is only measured."""
+
+    def __init__(self, fitted: Reduction, metric: Distance, example: Rows, stretch: float) -> None:
+        self.fitted, self.metric, self.example, self.stretch = fitted, metric, example, stretch
+        self._width = fitted._transform_rows(metric, example).shape[1]
+
+    @property
+    def n_coordinates(self) -> int:
+        return int(self._width)
+
+    def embed(self, objects: Rows, is_query: bool) -> Features:
+        with np.errstate(all="ignore"):
+            points = self.fitted._transform_rows(self.metric, objects)
+            # Enough for an object to find itself though it was embedded in another batch.
+            errors = np.abs(points).sum(axis=1, dtype=float) * np.finfo(points.dtype).eps ** 0.5
+            return known_only(points.astype(np.float64) / self.stretch, errors / self.stretch)
+
+    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
+        return max(cutoff, 0.0)
+
+    def to_arrays(self) -> dict[str, Array]:
+        arrays = nested("fitted", self.fitted._fitted_arrays())
+        arrays |= nested("example", self.example.to_arrays())
+        return arrays | {"stretch": np.array([self.stretch])}

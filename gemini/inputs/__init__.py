@@ -1,0 +1,1 @@
+"""From users' data to rows: arrays, data frames, Python objects and sets."""

@@ -1,0 +1,1 @@
+"""Decoders, which turn users' files into pixels, samples, text and tables."""

@@ -1,0 +1,122 @@
+"""Numbers as people type them."""
+
+import json
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gemini.media.readers.tables.roles import Content
+
+_MISSING = re.compile(r"|[-?.\u2013\u2014]+|n/?a|nan|null|none|[+-]?inf(inity)?|#[\w/]+[!?]?", re.I)
+_CURRENCY = re.compile(r"\s*[$\u20ac\xa3\xa5\u20b9]\s*")
+_SIMPLE = re.compile(r"[+-]?[0-9]+")
+# The minus sign, and the full-width forms that East Asian keyboards type.
+_TO_ASCII = {0x2212: "-"} | {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
+_SPACES = " '\xa0\u2009\u202f\u2019"
+
+
+def _number_pattern(mark: str, separators: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{separators}]\d{{2}})*(?:[{separators}]\d{{3}})+"
+    return re.compile(rf"[+-]?(?:(?:{grouped}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_OTHER_MARK = {".": ",", ",": "."}
+_NUMBER = {mark: _number_pattern(mark, other + _SPACES) for mark, other in _OTHER_MARK.items()}
+_TO_PYTHON = {
+    mark: str.maketrans(mark, ".", other + _SPACES) for mark, other in _OTHER_MARK.items()
+}
+
+
+class Notation(NamedTuple):
+    """How one file writes numbers."""
+
+    mark: str = "."
+    proven: bool = False
+    """Whether the decimal mark is certain, so that the other one can only group thousands."""
+
+    def read(self, cell: Any) -> float | None:
+        """A cell's number, or None if it holds none."""
+        if not isinstance(cell, str):
+            return float(cell) if type(cell) in (int, float) else None
+        cell = cell if cell.isascii() else cell.translate(_TO_ASCII)
+        if not self.proven and _OTHER_MARK[self.mark] in cell:
+            return None
+        text = _CURRENCY.sub("", cell.strip(), count=1).removeprefix("'")
+        if text.startswith("(") and text.endswith(")"):
+            text = "-" + text[1:-1]
+        if text.endswith("%"):
+            text = text[:-1].rstrip() + "e-2"
+        if not _NUMBER[self.mark].fullmatch(text):
+            return None
+        return float(text.translate(_TO_PYTHON[self.mark]))
+
+
+_POINT, _COMMA = Notation(".", True), Notation(",", True)
+
+
+def is_blank(cell: Any) -> bool:
+    """Whether nothing was typed in a cell."""
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether a cell is blank or stands for a missing value, such as NA or #DIV/0!."""
+    return cell is None or (isinstance(cell, str) and bool(_MISSING.fullmatch(cell.strip())))
+
+
+def is_number(cell: Any) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    if isinstance(cell, str) and _NUMBER["."].fullmatch(cell):
+        return True
+    return _POINT.read(cell) is not None or _COMMA.read(cell) is not None
+
+
+def as_list(cell: Any) -> Any:
+    """The vector in a cell that holds a whole one, such as [0.5, 2], or else None."""
+    if isinstance(cell, str) and cell.lstrip().startswith("["):
+        try:
+            cell = json.loads(cell)
+        except ValueError:
+            return None
+    if isinstance(cell, list) and cell and set(map(type, cell)) <= {int, float}:
+        return np.array(cell, np.float64)
+    return cell if isinstance(cell, np.ndarray) else None
+
+
+def content_of(cells: Iterable[Any], typed: bool = False) -> Content:
+    """What at least half of a column's filled cells hold. The rest are then bad cells.
+
+    In a `typed` format, a column that is text throughout was meant as text.
+    """
+    filled = [cell for cell in cells if not is_missing(cell)]
+    if not filled or (typed and all(isinstance(cell, str) for cell in filled)):
+        return "other"
+    if 2 * sum(map(is_number, filled)) >= len(filled):
+        return "numbers"
+    holds_lists = 2 * sum(as_list(cell) is not None for cell in filled) >= len(filled)
+    return "lists" if holds_lists else "other"
+
+
+def find_notation(cells: Iterable[tuple[int, Any]], usual_mark: str) -> Notation:
+    """The decimal mark that these cells, each with its row number, bear out.
+
+    1,234 and 1.234 could each be either; they are taken as fractions if they use `usual_mark`.
+    """
+    points = commas = 0
+    doubtful = None
+    for row, cell in cells:
+        if isinstance(cell, str) and not _SIMPLE.fullmatch(cell):
+            by_point, by_comma = _POINT.read(cell), _COMMA.read(cell)
+            points += by_comma is None and by_point is not None
+            commas += by_point is None and by_comma is not None
+            if None not in (by_point, by_comma) and _OTHER_MARK[usual_mark] in cell:
+                doubtful = doubtful or f"row {row}: {cell.strip()!r}"
+    if points or commas:
+        return _POINT if points >= commas else _COMMA
+    if doubtful:
+        raise ValueError(
+            f"{doubtful} may be a fraction or thousands; give the decimal mark with --decimal"
+        )
+    return Notation(usual_mark)

@@ -1,0 +1,1 @@
+"""What the metrics of one family share: how their objects are read and measured."""

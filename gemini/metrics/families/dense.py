@@ -1,0 +1,113 @@
+"""Metrics on dense vectors. Each supplies one compiled routine for the distance of a pair."""
+
+import copy
+from typing import Any, ClassVar, NamedTuple, Self, cast
+
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+from gemini.inputs.arrays import as_matrix, as_real_array
+from gemini.metrics.base import Batch, Distance
+from gemini.metrics.families.sparse import SparseMetric, as_sparse, densified
+from index_store.native.dtypes import BYTES, FLOATS
+from index_store.native.intrinsics import caller
+from index_store.native.jit import Routine, frozen, inlined, kernel
+from index_store.native.simd import LANES
+from index_store.rows import Array, Arrays, Dense, Rows
+
+# (row, kind, query, parameters, cutoff) -> distance, or any number above a cutoff that it exceeds
+DISTANCE = types.float64(BYTES, types.int64, FLOATS, FLOATS, types.float64)
+_call_distance = caller(DISTANCE)
+CHECK_EVERY = 8 * LANES  # Columns between a routine's looks at the cutoff.
+
+
+class Ruler(NamedTuple):
+    """A metric and a set of objects, as a kernel needs them to measure true distances."""
+
+    objects: NDArray[np.uint8]
+    kind: int
+    routine: int
+    parameters: NDArray[np.float64]
+
+
+@inlined
+def measure(ruler: Ruler, query: NDArray[np.float64], row: int, cutoff: float) -> float:
+    """The true distance from a query to one object."""
+    arguments = (ruler.objects[row], ruler.kind, query, ruler.parameters, cutoff)
+    distance: float = _call_distance(ruler.routine, arguments)
+    return distance
+
+
+@kernel
+def _measure_rows(ruler: Ruler, query: Array, rows: Array, cutoff: float, out: Array) -> None:
+    for at in range(len(rows)):
+        out[at] = measure(ruler, query, rows[at], cutoff)
+
+
+class VectorMetric(Distance):
+    """A metric on real vectors of one width."""
+
+    distance_routine: ClassVar[Routine]  # Of the signature `DISTANCE`.
+    parameters: NDArray[np.float64] = frozen(np.empty(0))  # Passed to the routine.
+    sparse_form: ClassVar[type[SparseMetric] | None] = None  # What sparse objects turn it into.
+    width: int | None = None
+
+    def adapted_to(self, objects: Any) -> Distance:
+        if self.width is not None:
+            return self
+        if (matrix := as_sparse(objects)) is not None:
+            return self._sparse(matrix.shape[-1])
+        shape = as_real_array(objects).shape
+        return self._of_width(shape[-1]) if shape and shape[-1] else self
+
+    @classmethod
+    def _sparse(cls, width: int) -> SparseMetric:
+        if cls.sparse_form is None:
+            raise TypeError(
+                f"{cls.name} takes dense vectors: call toarray(), or use euclidean, cosine or "
+                "jaccard, which take sparse ones"
+            )
+        return cls.sparse_form(width)
+
+    def _of_width(self, width: int | None) -> Self:
+        adapted = copy.copy(self)
+        adapted.width = width
+        return adapted
+
+    def read(self, objects: Any, first_row: int = 0) -> Batch:
+        if not isinstance(objects, np.ndarray) and (matrix := as_sparse(objects)) is not None:
+            objects = densified(matrix, self.width, first_row)
+        values, single = as_matrix(objects, self.width, first_row)
+        return Batch(Dense(values), single)
+
+    def load(self, arrays: Arrays) -> Rows:
+        return Dense.from_arrays(arrays, self.width)
+
+    def export(self, objects: Rows) -> Any:
+        return cast(Dense, objects).values
+
+    def ruler(self, objects: Rows) -> Ruler:
+        """What `measure` needs for these objects."""
+        raw, kind = cast(Dense, objects).raw
+        return Ruler(raw, kind, self.distance_routine.address, frozen(self.parameters))
+
+    def distances(
+        self, queries: Rows, query: int, objects: Rows, rows: Array, cutoff: float = np.inf
+    ) -> NDArray[np.float64]:
+        vector = frozen(np.ascontiguousarray(cast(Dense, queries).values[query], np.float64))
+        distances = np.empty(len(rows))
+        rows = frozen(np.ascontiguousarray(rows, np.int64))
+        _measure_rows(self.ruler(objects), vector, rows, float(cutoff), distances)
+        return distances
+
+    def settings(self) -> dict[str, Any]:
+        return {"width": self.width}
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> Distance:
+        arguments = dict(settings)
+        width = arguments.pop("width")
+        if arguments.pop("sparse", False):
+            return cls._sparse(width)
+        return cls(**arguments)._of_width(width)

@@ -1,0 +1,1 @@
+"""The compiled dynamic programmes of edit distance and time warping."""

@@ -1,0 +1,177 @@
+"""Queries on one snapshot under one filter, across its segments and the machine's cores."""
+
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import replace
+from time import perf_counter
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from gemini.search.collect.buffers import Members
+from gemini.search.collect.collector import REFINING, Harvest
+from gemini.search.planner import SegmentIndexer
+from gemini.search.results import Explanation, Neighbors
+from gemini.search.searchers.base import Searcher
+from gemini.search.searchers.scan import Scan
+from index_store.native.threads import available_cores, parallel_map, spans
+from index_store.rows import Array, Rows
+from index_store.snapshot import Part, Snapshot
+
+TILE = 256  # Queries that share one pass over the codes.
+_PAIRS_PER_THREAD = 1 << 15  # Waking a thread for fewer costs more than it saves.
+_FIRST_RANKED, _RANKING_GROWTH = 10, 4
+
+
+class Route(NamedTuple):
+    """How one segment is searched."""
+
+    searcher: Searcher
+    members: Members
+    objects: Rows
+
+
+class View:
+    """The objects that a query may return."""
+
+    def __init__(self, snapshot: Snapshot, parts: tuple[Part, ...]) -> None:
+        indexer = cast(SegmentIndexer, snapshot.indexer)
+        self.metric, self._exact, self._compiled = indexer.metric, indexer.exact, indexer.compiled
+        self.parts, self.total = parts, sum(part.count for part in parts)
+        self.routes = [self._route(part) for part in sorted(parts, key=lambda part: -part.count)]
+        # Of a copy: the snapshot caches this view, and a cycle would keep its files mapped.
+        self.ids_at = replace(snapshot).ids_at
+        self._cores = available_cores()
+        self._lately_found = 0  # The most that a range search found, fading with each next one.
+
+    @classmethod
+    def of(cls, snapshot: Snapshot, where: Any = None, among: Any = None) -> "View":
+        """The view of a snapshot under a filter."""
+        is_whole = where is None and among is None
+        parts = snapshot.parts if is_whole else snapshot.select(where, among)
+        view: View | None = snapshot.scratch.get(is_whole)
+        if view is None or view.parts is not parts:
+            view = snapshot.scratch[is_whole] = cls(snapshot, parts)
+        return view
+
+    def by_position(self) -> "View":
+        """This view, answering with positions in place of ids."""
+        view = copy(self)
+        view.ids_at = lambda positions: positions
+        return view
+
+    def _route(self, part: Part) -> Route:
+        segment, searcher = part.segment, part.segment.searcher
+        is_narrowed = part.count < len(segment)
+        if searcher is None or (is_narrowed and part.count < searcher.scan_below):
+            searcher = Scan(self.metric, segment.objects)
+        return Route(searcher, Members(part.mask, segment.ranks, part.base), segment.objects)
+
+    def threads(self, asked: int | None) -> int:
+        """How many threads a search may use."""
+        return min(asked or self._cores, self._cores) if self._compiled else 1
+
+    def _fill(self, harvest: Harvest, queries: Rows, threads: int) -> Harvest:
+        for searcher, members, _ in self.routes:
+            searcher.search(queries, members, harvest, threads)
+        return harvest
+
+    def _by_tile(
+        self, queries: Rows, threads: int | None, search: Callable[[Array, Rows, int], None]
+    ) -> None:
+        """`search(places, their queries, threads)` on even tiles, as many for each thread."""
+        count = len(queries)
+        threads = min(self.threads(threads), count * self.total // _PAIRS_PER_THREAD + 1)
+        tiles = spans(count, -(-count // (-(-count // (TILE * threads)) * threads)) if count else 1)
+        spare = threads if len(tiles) == 1 else 1
+        order = self.routes[0].searcher.order_of(queries) if self.routes else None
+
+        def run(tile: slice) -> None:
+            if order is None:
+                search(np.arange(tile.start, tile.stop), queries.part(tile), spare)
+            else:
+                search(order[tile], queries.take(order[tile]), spare)
+
+        parallel_map(run, tiles, threads)
+
+    def search_one(self, query: Rows, k: int, threads: int | None) -> Neighbors:
+        """The k nearest of one query."""
+        if not self.total:
+            return self._nothing(0)
+        harvest = self._fill(Harvest(1, min(k, self.total)), query, self.threads(threads))
+        distances, positions = harvest.best()
+        return Neighbors(distances, self.ids_at(positions))
+
+    def search(
+        self, queries: Rows, k: int, threads: int | None, rivals: Array | None = None
+    ) -> Neighbors:
+        """The k nearest of each query, one row each.
+
+        `rivals`, for a view `by_position`, are the (queries, k) distances found in other indexes.
+        """
+        k = min(k, self.total) if rivals is None else k
+        if not k or not len(queries):
+            return self._nothing(len(queries), k)
+        distances, positions = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
+
+        def search(places: Array, tile: Rows, threads: int) -> None:
+            harvest = Harvest(len(tile), k)
+            if rivals is not None:
+                harvest.start_from(rivals[places])
+            best = self._fill(harvest, tile, threads).best()
+            distances[places], positions[places] = (found.reshape(-1, k) for found in best)
+
+        self._by_tile(queries, threads, search)
+        return Neighbors(distances, self.ids_at(positions))
+
+    def _within(self, queries: Rows, radius: float, threads: int) -> tuple[Array, Array, Array]:
+        """`Harvest.within`. Running out of room would cost a second search."""
+        harvest = Harvest(len(queries), 0, radius, room=2 * self._lately_found)
+        found = self._fill(harvest, queries, threads).within()
+        self._lately_found = max(len(found[0]), self._lately_found * 63 // 64)
+        return found
+
+    def range_search_one(self, query: Rows, radius: float, threads: int | None) -> Neighbors:
+        """All within the radius of one query."""
+        distances, positions, _ = self._within(query, radius, self.threads(threads))
+        return Neighbors(distances, self.ids_at(positions))
+
+    def range_search(self, queries: Rows, radius: float, threads: int | None) -> list[Neighbors]:
+        """All within the radius of each query."""
+        found: list[Any] = [None] * len(queries)
+
+        def search(places: Array, tile: Rows, threads: int) -> None:
+            distances, positions, ends = self._within(tile, radius, threads)
+            ids, stops = self.ids_at(positions), ends.tolist()
+            for place, own in zip(places.tolist(), map(slice, [0, *stops], stops), strict=True):
+                found[place] = Neighbors(distances[own], ids[own])
+
+        self._by_tile(queries, threads, search)
+        return found
+
+    def ranking(self, query: Rows) -> Iterator[tuple[float, Any]]:
+        """Every object in order of distance. The top k is a prefix of any longer answer."""
+        given, k = 0, _FIRST_RANKED
+        while given < self.total:
+            distances, ids = self.search_one(query, k, None)
+            yield from zip(distances[given:].tolist(), ids[given:].tolist(), strict=True)
+            given, k = k, k * _RANKING_GROWTH
+
+    def explain(self, query: Rows, k: int, radius: float | None) -> Explanation:
+        """Answer one query on one thread, and count and time its stages."""
+        began = perf_counter()
+        if radius is None:
+            harvest = Harvest(1, min(k, self.total), explaining=True)
+        else:  # With room for everything, so that no stage is run and counted twice.
+            harvest = Harvest(1, 0, radius, explaining=True, room=self.total)
+        self._fill(harvest, query, 1)
+        distances, positions = harvest.best() if harvest.k else harvest.within()[:2]
+        neighbors = Neighbors(distances, self.ids_at(positions))
+        seconds = perf_counter() - began
+        harvest.record(REFINING, 0, 0, 0.0)
+        last = harvest.stages.pop(REFINING)._replace(left=len(distances))
+        stages = (*harvest.stages.values(), last)
+        return Explanation(neighbors, self.total, last.examined, stages, seconds, self._exact)
+
+    def _nothing(self, *shape: int) -> Neighbors:
+        return Neighbors(np.empty(shape), self.ids_at(np.empty(shape, np.int64)))

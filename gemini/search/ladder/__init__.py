@@ -1,5 +1,0 @@
-"""The tuned path: a packed tree, then rungs of int8 codes, then the true distance."""
-
-from gemini.search.ladder.searcher import LadderSearcher
-
-__all__ = ["LadderSearcher"]

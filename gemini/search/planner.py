@@ -1,0 +1,117 @@
+"""From a collection's settings to its segments' search structures."""
+
+from typing import Any
+
+from gemini.embeddings.base import Embedding
+from gemini.embeddings.defaults import default_embedding
+from gemini.embeddings.lower_bound import LowerBound
+from gemini.embeddings.registry import describe_embedding, revive_embedding
+from gemini.metrics.base import Distance
+from gemini.metrics.registry import describe_metric, revive_metric
+from gemini.search.searchers.base import Plan, Searcher
+from gemini.search.searchers.clustered import ByCluster
+from gemini.search.searchers.dtw import Warped
+from gemini.search.searchers.hamming import BitSweep
+from gemini.search.searchers.inverted import Postings
+from gemini.search.searchers.ladder import LadderSearcher
+from gemini.search.searchers.levenshtein import StringSearcher
+from gemini.search.searchers.minkowski.searcher import SumWalk
+from gemini.search.searchers.multistep import MultiStep
+from gemini.search.searchers.scan import Scan
+from index_store.errors import StoreError
+from index_store.rows import Arrays, Rows, nested, under
+from index_store.segment import Indexed
+from index_store.trees import TREES
+from index_store.write.workspace import Workspace
+
+# A segment gets the first that suits it.
+SEARCHERS: tuple[type[Searcher], ...] = (
+    LadderSearcher,
+    ByCluster,
+    StringSearcher,
+    SumWalk,
+    BitSweep,
+    Postings,
+    Warped,
+    MultiStep,
+    Scan,
+)
+
+
+def settings_for(metric: Distance, embedding: Any, tree: Any, exact: bool) -> dict[str, Any]:
+    """A user's options, checked, as the JSON that a collection keeps. `None` means the default."""
+    if embedding is not None:
+        if not isinstance(embedding, Embedding):
+            raise TypeError(f"embedding must be an object such as PCA(16), not {embedding!r}")
+        embedding._check()
+    if tree not in (None, *TREES):
+        raise ValueError(f"unknown tree {tree!r}; choose from {', '.join(TREES)}")
+    described = describe_metric(metric), describe_embedding(embedding)
+    return {"metric": described[0], "embedding": described[1], "tree": tree, "exact": bool(exact)}
+
+
+def _refusal(embedding: Embedding, metric: Distance) -> ValueError:
+    sound = default_embedding(metric)
+    advice = "embedding=None" if sound is None else f"{type(sound).__name__} (embedding=None)"
+    if not embedding._applies_to(metric):
+        form = " on sparse vectors" if metric.settings().get("sparse") else ""
+        return ValueError(
+            f"{embedding!r} is not contractive for the metric {metric!r}{form}, and cannot serve "
+            f"it even with exact=False; use {advice}"
+        )
+    return ValueError(
+        f"{embedding!r} is not contractive for the metric {metric!r}, so a search could miss "
+        f"neighbours; use {advice}, or pass exact=False to accept that"
+    )
+
+
+class SegmentIndexer:
+    """Builds and loads segments. `metric` and `embedding` are the user's own code, if any."""
+
+    def __init__(self, settings: dict[str, Any], metric: Any = None, embedding: Any = None) -> None:
+        if "subsequences" in settings:
+            raise StoreError("this folder holds long series; open it with gemini.SeriesIndex")
+        self.metric: Distance = revive_metric(settings["metric"], metric)
+        self._own_embedding = embedding
+        chosen = revive_embedding(settings["embedding"], embedding)
+        self.exact = chosen is None or chosen._lower_bounds(self.metric)
+        if not self.exact and (settings["exact"] or not chosen._applies_to(self.metric)):
+            raise _refusal(chosen, self.metric)
+        if isinstance(chosen, LowerBound):  # Nothing but the user's word makes it contractive.
+            self.exact = settings["exact"]
+        if chosen is None:
+            chosen = default_embedding(self.metric)
+        self.compiled = self.metric.compiled and getattr(chosen, "_compiled", True)
+        tree = settings["tree"] or ("packed" if self.compiled else "rstar")
+        self.plan = Plan(self.metric, chosen, tree)
+
+    def load_objects(self, arrays: Arrays) -> Rows:
+        """Stored objects in the metric's form."""
+        return self.metric.load(arrays)
+
+    def index(self, objects: Rows, workspace: Workspace) -> Indexed:
+        """Fit the embedding to the objects and lay them out."""
+        metric, embedding, tree = self.plan
+        metric.spot_check(objects)
+        bound = None if embedding is None else embedding._bind(metric, objects)
+        if bound is not None and self.exact:
+            bound.spot_check(objects)
+        searcher = next(each for each in SEARCHERS if each.suits(self.plan, bound))
+        order, arranged, arrays = searcher.build(self.plan, bound, objects, workspace)
+        # Defaults may change between releases, so a segment says what it was built with.
+        recipe = {
+            "searcher": searcher.name,
+            "embedding": describe_embedding(embedding),
+            "tree": tree,
+        }
+        fitted = {} if bound is None else nested("bound", bound.to_arrays())
+        return Indexed(order, arranged, recipe, dict(arrays) | fitted)
+
+    def load_searcher(self, recipe: dict[str, Any], objects: Rows, arrays: Arrays) -> Searcher:
+        """The searcher for what `index` gave."""
+        embedding = revive_embedding(recipe["embedding"], self._own_embedding)
+        bound = (
+            None if embedding is None else embedding._restore(self.metric, under("bound", arrays))
+        )
+        searcher = {each.name: each for each in SEARCHERS}[recipe["searcher"]]
+        return searcher.load(Plan(self.metric, embedding, recipe["tree"]), bound, objects, arrays)

@@ -1,0 +1,1 @@
+"""The ways to search one segment. `gemini.search.planner` chooses among them."""

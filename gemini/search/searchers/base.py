@@ -1,0 +1,77 @@
+"""The interface of a way to search one segment.
+
+A new metric needs no searcher: given a `Bound` it gets the multi-step search, and without one a
+scan. A searcher of its own, listed in `indexer.SEARCHERS`, is for compiled speed.
+"""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.bounds.base import Bound
+from gemini.embeddings.base import Embedding
+from gemini.metrics.base import Distance
+from gemini.search.collect.buffers import Members
+from gemini.search.collect.collector import Harvest
+from index_store.columns import masks
+from index_store.rows import Array, Arrays, Rows
+from index_store.write.workspace import Workspace
+
+
+class Plan(NamedTuple):
+    """How an index's segments are built."""
+
+    metric: Distance
+    embedding: Embedding | None
+    tree: str
+
+
+class Built(NamedTuple):
+    """A segment as a searcher lays it out."""
+
+    order: NDArray[np.int32]  # Storage row -> row of the objects given.
+    objects: Rows  # A copy in storage order, as `objects.take(order, workspace.allocate)` makes.
+    arrays: Arrays
+
+
+class Searcher(ABC):
+    """The search structure of one immutable segment. Many threads may search it at once."""
+
+    name: ClassVar[str]  # Stored with the segment.
+    scan_below: int = 0  # A filter that leaves fewer rows than this goes straight to them.
+
+    @classmethod
+    @abstractmethod
+    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
+        """Whether it can search under this plan, whose embedding, if any, gave `bound`."""
+
+    @classmethod
+    @abstractmethod
+    def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
+        """Lay out one or more objects. The bound is stored by the caller."""
+
+    @classmethod
+    @abstractmethod
+    def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
+        """The searcher for what `build` gave, in memory or reopened. It reads no objects.
+
+        Raises `ValueError` if the arrays are malformed. No value in them may crash a kernel.
+        """
+
+    def order_of(self, queries: Rows) -> Array | None:
+        """An order for a batch in which like queries come together and share what is cached."""
+        return None
+
+    @abstractmethod
+    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+        """Offer the harvest every member within each query's cutoff, once.
+
+        Batches come in tiles, each on its own thread; `threads` exceeds 1 only for a lone tile.
+        """
+
+
+def member_rows(members: Members) -> NDArray[np.int64]:
+    """The rows that a query may return, ascending."""
+    return masks.to_rows(members.mask)

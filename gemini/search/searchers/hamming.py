@@ -1,0 +1,180 @@
+"""Hamming search: sorted codes, dropped a run at a time and then a word at a time.
+
+Codes are sorted, so a run of them shares its leading bits, and where those differ from the query's
+they bound the whole run. Inside a run, blocks of 16 codes are stored word by word. The count over
+the first words bounds the distance, and the count over all of them is the distance.
+"""
+
+from time import perf_counter
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.bounds.base import Bound
+from gemini.metrics.hamming import Hamming, words_of
+from gemini.search.collect.buffers import Collector, Members, offer
+from gemini.search.collect.collector import REFINING, Harvest
+from gemini.search.searchers.base import Built, Plan, Searcher, member_rows
+from index_store.native import simd
+from index_store.native.intrinsics import count_bits, lowest_bit, prefetch
+from index_store.native.jit import frozen, inlined, kernel, subroutine
+from index_store.native.simd import LANES, counts_at_most, differing_bits
+from index_store.native.threads import parallel_map, spans
+from index_store.rows import Array, Arrays, Rows, expect
+from index_store.write.workspace import Workspace
+
+_RUN_BLOCKS = 4
+_RUN = _RUN_BLOCKS * LANES
+_BLOCKS_AHEAD = 8  # Of the one being counted, for prefetching.
+_SHARED, _VALUE = 0, 1
+_CACHED_BYTES = 1 << 15  # Every query of a tile visits this much before the sweep moves on.
+_BYTES_PER_THREAD = 1 << 22  # Waking a thread for less than this costs more than it saves.
+# Unrelated words differ in about 32 bits, so a cutoff above this many a word seldom drops a block.
+_TELLING_BITS = 26
+_IN_RUNS, _COMPLETED = 0, 1
+
+
+class _Codes(NamedTuple):
+    blocks: NDArray[np.int64]  # [block, word * 16 + code within the block]
+    prefixes: NDArray[np.int64]  # [run, the mask of the first word's shared bits or their value]
+
+
+class _Sweep(NamedTuple):
+    codes: _Codes
+    queries: NDArray[np.int64]
+    members: Members
+    collector: Collector
+    counts: NDArray[np.int64]  # Room for one block's.
+    tally: NDArray[np.int64]  # Empty unless explaining.
+
+
+@inlined
+def _limit(sweep: _Sweep, query: int) -> int:
+    return int(min(sweep.collector.cutoffs[query], 2.0**40))
+
+
+@subroutine
+def _offer_block(sweep: _Sweep, query: int, block: int, near: Any) -> None:
+    while near:
+        lane = lowest_bit(near)
+        near &= near - 1
+        offer(
+            sweep.collector, sweep.members, query, block * LANES + lane, float(sweep.counts[lane])
+        )
+
+
+@subroutine
+def _visit(sweep: _Sweep, query: int, first_run: int, stop_run: int) -> None:
+    (blocks, prefixes), code, mask = sweep.codes, sweep.queries[query], sweep.members.mask
+    explaining, last = len(sweep.tally) > 0, len(code) - 1
+    for run in range(first_run, stop_run):
+        limit = _limit(sweep, query)
+        if count_bits((code[0] ^ prefixes[run, _VALUE]) & prefixes[run, _SHARED]) > limit:
+            continue
+        limits, unchecked = simd.splat(limit), min(limit // _TELLING_BITS, last)
+        for block in range(run * _RUN_BLOCKS, min((run + 1) * _RUN_BLOCKS, len(mask))):
+            near, counts = np.int64(mask[np.uint64(block)]), simd.splat(np.int64(0))
+            ahead = min(block + _BLOCKS_AHEAD, len(blocks) - 1)
+            if explaining:
+                sweep.tally[_IN_RUNS] += count_bits(near)
+            for word in range(len(code) if near else 0):
+                prefetch(blocks, (ahead, word * LANES))
+                prefetch(blocks, (ahead, word * LANES + LANES // 2))
+                words = simd.load(blocks, (block, word * LANES))
+                counts += differing_bits(words, simd.splat(code[word]))
+                if word >= unchecked:
+                    if explaining and word == last:
+                        sweep.tally[_COMPLETED] += count_bits(near)
+                    near &= counts_at_most(counts, limits)
+                    if not near:
+                        break
+            if near:
+                simd.store(sweep.counts, 0, counts)
+                _offer_block(sweep, query, block, near)
+
+
+@inlined
+def _home(prefixes: Array, word: int) -> int:
+    """The run where a code with this first word would be."""
+    first, count = 0, len(prefixes)
+    while count > 1:
+        half = count // 2
+        first += half * int(np.uint64(prefixes[first + half, _VALUE]) <= np.uint64(word))
+        count -= half
+    return first
+
+
+@kernel
+def _sweep_runs(sweep: _Sweep, first_run: int, stop_run: int) -> None:
+    """Each query's own neighbourhood first, to tighten its cutoff, and then the rest."""
+    prefixes, count = sweep.codes.prefixes, len(sweep.queries)
+    step = max(_CACHED_BYTES // (sweep.queries.shape[1] * 8 * _RUN), 1)
+    homes = np.empty(count, np.int64)
+    for query in range(count):
+        home = first_run + _home(prefixes[first_run:stop_run], sweep.queries[query, 0])
+        start = homes[query] = home - (home - first_run) % step
+        _visit(sweep, query, home, min(start + step, stop_run))
+        _visit(sweep, query, start, home)
+    for start in range(first_run, stop_run, step):
+        for query in range(count):
+            if start != homes[query]:
+                _visit(sweep, query, start, min(start + step, stop_run))
+
+
+def _prefixes(first_words: NDArray[np.uint64]) -> NDArray[np.int64]:
+    """The bits on which each run's ascending words agree, and their values."""
+    starts = np.arange(0, len(first_words), _RUN)
+    in_all = np.bitwise_and.reduceat(first_words, starts)
+    in_any = np.bitwise_or.reduceat(first_words, starts)
+    return np.stack([~(in_all ^ in_any), first_words[starts]], axis=1).view(np.int64)
+
+
+class BitSweep(Searcher):
+    """The default for Hamming distance."""
+
+    name = "bit sweep"
+
+    def __init__(self, codes: _Codes) -> None:
+        self._codes = codes
+
+    @classmethod
+    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
+        return isinstance(plan.metric, Hamming) and bound is None
+
+    @classmethod
+    def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
+        order = np.argsort(words_of(objects)[:, 0].view(np.uint64)).astype(np.int32)
+        objects = objects.take(order, workspace.allocate)
+        words = words_of(objects)
+        blocks = workspace.allocate((-(-len(words) // LANES), words.shape[1], LANES), np.int64)
+        blocks[-1] = 0
+        for lane in range(LANES):
+            blocks[: len(words[lane::LANES]), :, lane] = words[lane::LANES]
+        codes = _Codes(blocks.reshape(len(blocks), -1), _prefixes(words[:, 0].view(np.uint64)))
+        return Built(order, objects, codes._asdict())
+
+    @classmethod
+    def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
+        count, width = words_of(objects).shape
+        blocks = expect(arrays, "blocks", np.int64, -(-count // LANES), width * LANES)
+        prefixes = expect(arrays, "prefixes", np.int64, -(-count // _RUN), 2)
+        return cls(_Codes(frozen(blocks), frozen(prefixes)))
+
+    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+        began, codes, words = perf_counter(), self._codes, words_of(queries)
+        threads = min(threads, codes.blocks.nbytes // _BYTES_PER_THREAD + 1)
+        shares = spans(len(codes.prefixes), -(-len(codes.prefixes) // threads))
+
+        def run(collector: Collector, share: slice) -> Array:
+            counts, tally = np.empty(LANES, np.int64), np.zeros(2 * harvest.explaining, np.int64)
+            sweep = _Sweep(codes, words, members, collector, counts, tally)
+            _sweep_runs(sweep, share.start, share.stop)
+            return tally
+
+        tallies = harvest.gather(lambda out: parallel_map(lambda at: run(out, at), shares, threads))
+        if harvest.explaining:
+            in_runs, completed = np.sum(tallies, axis=0)
+            harvest.record("leading bits", len(member_rows(members)), in_runs, 0.0)
+            harvest.record("first words", in_runs, completed, perf_counter() - began)
+            harvest.record(REFINING, completed, 0, 0.0)

@@ -1,0 +1,278 @@
+"""Postings lists, for sparse vectors and sets: each term lists the rows that hold it.
+
+Walking the lists of a query's terms gives every row's score (see `metrics/families/terms.py`),
+and only rows whose score is high enough for the cutoff get the true distance.
+"""
+
+from functools import cached_property
+from time import perf_counter
+from typing import Any, NamedTuple, Self, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.bounds.base import Bound
+from gemini.metrics.families.terms import (
+    INTERCEPT,
+    SLOPE,
+    TermMetric,
+    TermRows,
+    call_least_score,
+    call_weigh,
+    entries,
+    measure_pair,
+    term_rows,
+)
+from gemini.search.collect.buffers import Collector, Members, offer
+from gemini.search.collect.collector import REFINING, Harvest
+from gemini.search.collect.node_heap import item_of, make_key, push, sink
+from gemini.search.searchers.base import Built, Plan, Searcher, member_rows
+from index_store.native import simd
+from index_store.native.intrinsics import clock_address, lowest_bit, nanoseconds
+from index_store.native.jit import frozen, inlined, kernel, subroutine
+from index_store.native.simd import LANES
+from index_store.rows import Array, Arrays, Rows, expect
+from index_store.write.workspace import Workspace
+
+# Scores of objects up to this size cannot overflow. A larger size becomes NaN, which never prunes.
+_LARGEST_SIZE = 2.0**1000
+# Scores start at minus zero, which any sum but one of negative underflows changes.
+_UNTOUCHED = np.iinfo(np.int64).min
+_TYPICAL_CUTOFF = 0.75  # Sets the slope by which the first candidates are picked.
+
+
+class Lists(NamedTuple):
+    """Term t's postings are `rows` and `weights` from `starts[t]` to `starts[t + 1]`."""
+
+    terms: NDArray[np.int64]  # Ascending.
+    starts: NDArray[np.int64]
+    rows: NDArray[np.uint32]
+    weights: NDArray[np.float64]
+    sizes: NDArray[np.float64]  # [row], padded to whole groups of 16
+
+
+class _Segment(NamedTuple):
+    lists: Lists
+    objects: TermRows
+    longest: int  # The most keys that an object has.
+    distance: int
+    weigh: int
+    least_score: int
+    disjoint_is_one: bool
+
+
+class _Scratch(NamedTuple):
+    terms: NDArray[np.int64]
+    weights: NDArray[np.float64]
+    scores: NDArray[np.float64]
+    waiting: NDArray[np.uint16]  # The members that have not been offered yet.
+    seeds: NDArray[np.int64]
+    line: NDArray[np.float64]
+
+
+@subroutine
+def _weigh(routine: int, rows: TermRows, row: int, terms: Array, weights: Array) -> Any:
+    """Write an object's terms and weights. Returns how many there are, and its size."""
+    count = call_weigh(routine, (entries(rows, row), terms, weights))
+    size = 0.0
+    for weight in weights[:count]:
+        size += weight * weight
+    return count, size if size <= _LARGEST_SIZE else np.nan
+
+
+@kernel
+def _weigh_all(routine: int, objects: TermRows, out: Any) -> int:
+    """Write the postings in order of row, and return how many there are."""
+    terms, rows, weights, sizes = out
+    done = 0
+    for row in range(len(objects.offsets) - 1):
+        count, sizes[row] = _weigh(routine, objects, row, terms[done:], weights[done:])
+        for at in range(done, done + count):
+            rows[at] = row
+        done += count
+    return done
+
+
+@inlined
+def _place_of(terms: Array, term: int) -> int:
+    """Where a term is among the ascending terms, or -1."""
+    first, count = 0, len(terms)
+    while count > 1:
+        half = count // 2
+        first += half * (terms[np.uint64(first + half)] <= term)
+        count -= half
+    return first if count and terms[first] == term else -1
+
+
+@subroutine
+def _score(lists: Lists, terms: Array, weights: Array, scores: Array) -> None:
+    for row in range(len(scores)):
+        scores[row] = -0.0
+    last = np.uint64(len(scores) - 1)  # A damaged row number must not write out of bounds.
+    for at in range(len(terms)):
+        place = _place_of(lists.terms, terms[at])
+        if place >= 0:
+            start, stop, weight = lists.starts[place], lists.starts[place + 1], weights[at]
+            rows, row_weights = lists.rows[start:stop], lists.weights[start:stop]
+            for posting in range(len(rows)):
+                scores[min(np.uint64(rows[posting]), last)] += weight * row_weights[posting]
+
+
+@subroutine
+def _pick_seeds(sizes: Array, scratch: _Scratch) -> int:
+    """Fill `scratch.seeds`, a heap, with the most promising members. Returns how many."""
+    scores, seeds, slope = scratch.scores, scratch.seeds, scratch.line[SLOPE]
+    count, floor = 0, -np.inf
+    for word in range(len(scratch.waiting)):
+        merits = simd.load(scores, word * LANES) - simd.load(sizes, word * LANES) * slope
+        better = scratch.waiting[word] & ~simd.at_most(merits, floor)
+        while better:
+            row = word * LANES + lowest_bit(better)
+            better &= better - 1
+            key = make_key(scores[row] - sizes[row] * slope, row)
+            key ^= key >> 63 & 0x7FFFFFFF << 32  # Negative floats sort the other way round.
+            if count < len(seeds):
+                push(seeds, count, key)
+                count += 1
+            elif key > seeds[0]:
+                sink(seeds, count, 0, key)
+                floor = scores[item_of(seeds[0])] - sizes[item_of(seeds[0])] * slope
+    return count
+
+
+@subroutine
+def _search_one(
+    segment: _Segment,
+    queries: TermRows,
+    query: int,
+    members: Members,
+    collector: Collector,
+    scratch: _Scratch,
+    clock: int,
+) -> tuple[int, int]:
+    """Returns how many true distances it took, and the nanoseconds spent on scores."""
+    scores, waiting, line, sizes = (
+        scratch.scores,
+        scratch.waiting,
+        scratch.line,
+        segment.lists.sizes,
+    )
+    began = nanoseconds(clock)
+    count, size = _weigh(segment.weigh, queries, query, scratch.terms, scratch.weights)
+    _score(segment.lists, scratch.terms[:count], scratch.weights[:count], scores)
+    for word in range(len(waiting)):
+        waiting[word] = members.mask[word]
+    refined, key_count = 0, segment.longest + count
+    if collector.k and collector.cutoffs[query] == np.inf:
+        call_least_score(segment.least_score, (_TYPICAL_CUTOFF, size, key_count, line))
+        refined = _pick_seeds(sizes, scratch)
+    scoring = nanoseconds(clock) - began
+    for seed in scratch.seeds[:refined]:
+        row = item_of(seed)
+        waiting[row // LANES] ^= 1 << row % LANES
+        distance = measure_pair(segment.distance, queries, query, segment.objects, row)
+        offer(collector, members, query, row, distance)
+    cutoff = np.nan
+    for word in range(len(waiting)):
+        if cutoff != collector.cutoffs[query]:
+            cutoff = collector.cutoffs[query]
+            call_least_score(segment.least_score, (cutoff, size, key_count, line))
+        least = simd.load(sizes, word * LANES) * line[SLOPE] + line[INTERCEPT]
+        reached = simd.load(scores, word * LANES)
+        left = waiting[word] & (~simd.at_most(reached, least) | simd.at_most(least, reached))
+        while left:
+            row = word * LANES + lowest_bit(left)
+            left &= left - 1
+            distance, is_disjoint = 1.0, simd.reinterpret(scores[row], np.int64) == _UNTOUCHED
+            if not (segment.disjoint_is_one and is_disjoint and size + sizes[row] > 0):
+                distance = measure_pair(segment.distance, queries, query, segment.objects, row)
+                refined += 1
+            offer(collector, members, query, row, distance)
+    return refined, scoring
+
+
+@kernel
+def _search(
+    segment: _Segment, queries: TermRows, members: Members, collector: Collector, clock: int
+) -> tuple[int, int]:
+    room = len(queries.keys)
+    scratch = _Scratch(
+        np.empty(room, np.int64),
+        np.empty(room),
+        np.empty(len(segment.lists.sizes)),
+        np.empty(len(segment.lists.sizes) // LANES, np.uint16),
+        np.empty(collector.k, np.int64),
+        np.empty(2),
+    )
+    tally = 0, 0
+    for query in range(len(queries.offsets) - 1):
+        tally = _search_one(segment, queries, query, members, collector, scratch, clock)
+    return tally
+
+
+def _padded(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+class Postings(Searcher):
+    """The default for sparse vectors and sets."""
+
+    name = "postings"
+
+    def __init__(self, metric: TermMetric, objects: Rows, lists: Lists) -> None:
+        self._metric, self._objects, self._lists = metric, objects, lists
+        self.scan_below = len(objects) // 256  # About what scoring every row costs.
+
+    @classmethod
+    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
+        return isinstance(plan.metric, TermMetric) and bound is None
+
+    @classmethod
+    def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
+        order = np.arange(len(objects), dtype=np.int32)
+        objects = objects.take(order, workspace.allocate)
+        view, sizes = term_rows(objects), np.zeros(_padded(len(objects)))
+        terms, rows, weights = (
+            workspace.allocate(view.keys.shape, dtype) for dtype in (np.int64, np.uint32, float)
+        )
+        routine = cast(TermMetric, plan.metric).weigh_routine.address
+        terms = terms[: _weigh_all(routine, view, (terms, rows, weights, sizes))]
+        by_term = np.argsort(terms, kind="stable")
+        terms, starts = np.unique(terms[by_term], return_index=True)
+        rows, weights = (
+            np.take(column, by_term, 0, workspace.allocate(by_term.shape, column.dtype), "clip")
+            for column in (rows, weights)
+        )
+        lists = Lists(terms, np.append(starts, len(rows)), rows, weights, sizes)
+        return Built(order, objects, lists._asdict())
+
+    @classmethod
+    def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
+        terms = expect(arrays, "terms", np.int64, None)
+        starts = expect(arrays, "starts", np.int64, len(terms) + 1)
+        rows = expect(arrays, "rows", np.uint32, None)
+        weights = expect(arrays, "weights", np.float64, len(rows))
+        sizes = expect(arrays, "sizes", np.float64, _padded(len(objects)))
+        lists = Lists(*map(frozen, (terms, starts, rows, weights, sizes)))
+        return cls(cast(TermMetric, plan.metric), objects, lists)
+
+    @cached_property
+    def _segment(self) -> _Segment:
+        metric, objects = self._metric, term_rows(self._objects)
+        return _Segment(
+            self._lists,
+            objects,
+            int(np.diff(objects.offsets).max()),
+            metric.distance_routine.address,
+            metric.weigh_routine.address,
+            metric.least_score_routine.address,
+            metric.disjoint_is_one,
+        )
+
+    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+        began, clock = perf_counter(), clock_address() if harvest.explaining else 0
+        segment, view = self._segment, term_rows(queries)
+        refined, scoring = harvest.gather(lambda out: _search(segment, view, members, out, clock))
+        if harvest.explaining:
+            harvest.record("postings", len(member_rows(members)), refined, scoring / 1e9)
+            harvest.record(REFINING, refined, 0, perf_counter() - began - scoring / 1e9)

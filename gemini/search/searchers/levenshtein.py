@@ -1,0 +1,304 @@
+"""Compiled search under edit distance: the packed tree, then letter counts, then the distance.
+
+The tree is followed down to blocks of 16 leaves, whose rows are as cheap to test as their boxes.
+
+The deficit of a pair (see `letter_counts`) is its excess plus the difference in length. So a row's
+bound needs only its length and the few buckets in which the query has letters.
+
+A kNN search walks the tree in rounds, each of which refines the rows whose bounds lie in the next
+interval. Bounds are small whole numbers, so that orders the rows about as well as sorting would.
+"""
+
+from functools import partial
+from time import perf_counter
+from typing import Any, NamedTuple, Self, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.bounds.base import Bound
+from gemini.bounds.letter_counts import LENGTH, Buckets
+from gemini.metrics.kernels.myers import (
+    STRIP,
+    Pattern,
+    Strings,
+    edit_distance,
+    learn,
+    new_pattern,
+    span_of,
+)
+from gemini.metrics.levenshtein import as_strings
+from gemini.search.collect.buffers import Collector, Members, offer
+from gemini.search.collect.collector import REFINING, Harvest
+from gemini.search.searchers.base import Built, Plan, Searcher, member_rows
+from index_store.native import simd
+from index_store.native.intrinsics import (
+    CACHE_LINE,
+    clock_address,
+    lowest_bit,
+    nanoseconds,
+    prefetch,
+)
+from index_store.native.jit import frozen, inlined, instruction, kernel, subroutine
+from index_store.native.simd import LANES, Vector
+from index_store.native.threads import spans
+from index_store.rows import Array, Arrays, Rows, expect, nested, under
+from index_store.trees.packed import (
+    FANOUT,
+    FIRST_NODE,
+    Nodes,
+    PackedTree,
+    axes_of,
+    child_spans,
+    children_mask,
+)
+from index_store.write.workspace import Workspace
+
+_BLOCK = FANOUT * LANES  # The rows under a node of the lowest level.
+_EMBEDDED_AT_ONCE = 1 << 16
+_AHEAD = 2  # Blocks are fetched this early, or waiting for memory takes most of the time.
+_CANDIDATES_AT_ONCE = 64
+_STEPS_AT_ONCE = 1 << 26  # At worst, between two chances for Ctrl-C.
+# The items of `Probe.tally`.
+_REFINED, _REFINING_NS = range(2)
+
+
+class Layout(NamedTuple):
+    """A segment as the kernel sees it."""
+
+    nodes: Nodes
+    counts: Array  # [coordinate, row], in whole blocks; uint8, or uint16 if that is too small
+    strings: Strings
+
+
+class Probe(NamedTuple):
+    """A tile of queries and its working memory."""
+
+    strings: Strings
+    points: NDArray[np.float32]
+    pattern: Pattern
+    axes: NDArray[np.int64]  # The buckets in which the current query has letters.
+    bounds: Array  # Of one block's rows.
+    blocks: NDArray[np.int64]  # Two lists with room for every block.
+    done: NDArray[np.float32]  # For each block, up to which bound its rows have been refined.
+    candidates: NDArray[np.int64]
+    tally: NDArray[np.int64]
+    clock: int
+
+
+@instruction
+def _surplus(_: Any, left: Any, right: Any) -> Any:
+    """max(left - right, 0) for vectors of unsigned integers."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        name = f"llvm.usub.sat.v{LANES}i{left.dtype.bitwidth}"
+        return simd.call_llvm(builder, name, values[0].type, *values)
+
+    return left(left, left), emit
+
+
+@inlined
+def _box_bounds(nodes: Nodes, level: int, node: int, point: Array) -> Vector:
+    """A lower bound on the edit distance to any string under each child of a node."""
+    place = nodes.levels[level, FIRST_NODE] + node
+    length, (lows, highs) = simd.splat(point[LENGTH]), child_spans(nodes.boxes, place, LENGTH)
+    # What the query has too much of must go, and then it must grow to the other's length.
+    excess, deficit = simd.maximum(lows - length, 0), simd.maximum(length - highs, 0)
+    for axis in range(1, axes_of(nodes.boxes)):
+        count, (lows, highs) = simd.splat(point[axis]), child_spans(nodes.boxes, place, axis)
+        excess += simd.maximum(count - highs, 0)
+        deficit += simd.maximum(lows - count, 0)
+    return simd.maximum(excess, deficit)
+
+
+@subroutine
+def _row_bounds(counts: Array, block: int, point: Array, axes: Array, bounds: Array) -> None:
+    """A lower bound on the edit distance to each string of a block.
+
+    It is all in the counts' narrow type, for wide vectors. A sum that wraps only gets smaller.
+    """
+    start, narrow = block * _BLOCK, bounds.dtype.type
+    most = np.iinfo(bounds.dtype).max
+    length = simd.splat(narrow(min(point[LENGTH], most)))
+    for row in range(0, _BLOCK, LANES):
+        simd.store(bounds, row, _surplus(simd.load(counts, (LENGTH, start + row)), length))
+    for axis in axes:
+        count = simd.splat(narrow(min(point[axis], most)))
+        for row in range(0, _BLOCK, LANES):
+            excess = _surplus(count, simd.load(counts, (axis, start + row)))
+            simd.store(bounds, row, simd.load(bounds, row) + excess)
+
+
+@subroutine
+def _refine(
+    strings: Strings, probe: Probe, query: int, count: int, members: Members, collector: Collector
+) -> None:
+    """Offer the first `count` candidates."""
+    began = nanoseconds(probe.clock)
+    letters = probe.strings.codes[span_of(probe.strings, query)]
+    for row in probe.candidates[:count]:
+        prefetch(strings.offsets, row)
+    for row in probe.candidates[:count]:
+        prefetch(strings.codes, strings.offsets[row])
+    for row in probe.candidates[:count]:
+        text = strings.codes[span_of(strings, row)]
+        distance = edit_distance(probe.pattern, letters, text, collector.cutoffs[query])
+        offer(collector, members, query, row, np.float64(distance))
+    probe.tally[_REFINED] += count
+    probe.tally[_REFINING_NS] += nanoseconds(probe.clock) - began
+
+
+@inlined
+def _list_rows(probe: Probe, block: int, limits: Any, members: Members, waiting: int) -> Any:
+    """Add a block's members with bounds in (low, high] to the `waiting` candidates.
+
+    Returns how many wait now, and a mask that is 0 unless a member is above that.
+    """
+    low, high = limits
+    above = 0
+    for leaf in range(block * FANOUT, min((block + 1) * FANOUT, len(members.mask))):
+        bounds = simd.convert(simd.load(probe.bounds, leaf % FANOUT * LANES), np.float32)
+        live = np.int64(members.mask[leaf])
+        rows = live & simd.at_most(bounds, high)
+        above |= live ^ rows
+        rows &= ~simd.at_most(bounds, low)
+        while rows:
+            probe.candidates[waiting] = leaf * LANES + lowest_bit(rows)
+            waiting += 1
+            rows &= rows - 1
+    return waiting, above
+
+
+@subroutine
+def _list_blocks(nodes: Nodes, point: Array, limit: Any, blocks: Array, spare: Array) -> int:
+    """List, ascending, the blocks whose boxes are within `limit`. Returns how many."""
+    blocks[0], count = 0, 1
+    for level in range(len(nodes.levels) - 1, 0, -1):
+        for at in range(count):
+            spare[at] = blocks[at]
+        parents, count = spare[:count], 0
+        for node in parents:
+            children = children_mask(nodes, level, node)
+            children &= simd.at_most(_box_bounds(nodes, level, node, point), limit)
+            while children:
+                blocks[count] = node * FANOUT + lowest_bit(children)
+                count += 1
+                children &= children - 1
+    return count
+
+
+@subroutine
+def _walk(
+    layout: Layout, probe: Probe, query: int, high: float, members: Members, collector: Collector
+) -> bool:
+    """Refine the members whose bounds are up to `high`, once. False if none can be above that."""
+    point, blocks = probe.points[query], probe.blocks[0]
+    used = 0
+    for axis in range(len(point)):
+        probe.axes[used] = axis
+        used += axis == LENGTH or point[axis] > 0
+    limit = np.float32(min(high, collector.cutoffs[query]))
+    count = _list_blocks(layout.nodes, point, limit, blocks, probe.blocks[1])
+    waiting, passed_over = 0, len(blocks) - count
+    for at in range(count):
+        for axis in probe.axes[:used]:
+            for row in range(0, _BLOCK, CACHE_LINE):
+                prefetch(layout.counts, (axis, blocks[min(at + _AHEAD, count - 1)] * _BLOCK + row))
+        _row_bounds(layout.counts, blocks[at], point, probe.axes[1:used], probe.bounds)
+        limits = probe.done[blocks[at]], np.float32(min(high, collector.cutoffs[query]))
+        waiting, above = _list_rows(probe, blocks[at], limits, members, waiting)
+        probe.done[blocks[at]] = high
+        passed_over |= above
+        if waiting >= _CANDIDATES_AT_ONCE or at == count - 1:
+            _refine(layout.strings, probe, query, waiting, members, collector)
+            waiting = 0
+    return passed_over != 0
+
+
+@kernel
+def _search(
+    layout: Layout, probe: Probe, first: int, stop: int, members: Members, collector: Collector
+) -> None:
+    for query in range(first, stop):
+        learn(probe.pattern, probe.strings.codes[span_of(probe.strings, query)])
+        probe.done[:] = -1
+        high = 1.0 if collector.k else np.inf
+        while _walk(layout, probe, query, high, members, collector):
+            if high >= collector.cutoffs[query]:
+                break
+            high += 1 + high // 4
+
+
+class StringSearcher(Searcher):
+    """The search for `levenshtein` with its default embedding and tree."""
+
+    name = "strings"
+
+    def __init__(self, buckets: Buckets, tree: PackedTree, counts: Array, objects: Rows) -> None:
+        self._buckets, self._tree, self._counts, self._objects = buckets, tree, counts, objects
+
+    @classmethod
+    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
+        return plan.tree == "packed" and isinstance(bound, Buckets)
+
+    @classmethod
+    def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
+        buckets, count = cast(Buckets, bound), len(objects)
+        points = workspace.allocate((count, buckets.n_coordinates), np.uint16)
+        for span in spans(count, _EMBEDDED_AT_ONCE):
+            points[span] = buckets.points(objects.part(span))
+            workspace.advance("embedding", span.stop, count)
+        order = PackedTree.arrange(points[:, : PackedTree.max_axes].astype(np.float32))
+        dtype = np.uint8 if points.max() < 256 else np.uint16
+        counts = workspace.allocate((buckets.n_coordinates, _padded(count)), dtype)
+        counts[:, count:] = 0
+        for span in spans(count, _EMBEDDED_AT_ONCE):
+            counts[:, span] = points[order[span]].T
+        corners = counts[: PackedTree.max_axes, :count].T.astype(np.float32)
+        arrays = {"counts": counts} | nested("tree", PackedTree.build(corners, corners).to_arrays())
+        return Built(order, objects.take(order, workspace.allocate), arrays)
+
+    @classmethod
+    def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
+        if not isinstance(bound, Buckets):
+            raise ValueError("the letter counts' buckets are missing")
+        count, width = len(objects), bound.n_coordinates
+        dtype = np.uint8 if expect(arrays, "counts", None, None, None).itemsize == 1 else np.uint16
+        counts = frozen(expect(arrays, "counts", dtype, width, _padded(count)))
+        tree = PackedTree.from_arrays(under("tree", arrays), count, min(width, PackedTree.max_axes))
+        return cls(bound, tree, counts, objects)
+
+    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+        began, asked = perf_counter(), as_strings(queries)
+        layout = Layout(self._tree.nodes, self._counts, as_strings(self._objects))
+        blocks = self._counts.shape[1] // _BLOCK
+        probe = Probe(
+            asked,
+            self._buckets.points(queries),
+            new_pattern(asked),
+            np.empty(len(self._counts), np.int64),
+            np.empty(_BLOCK, self._counts.dtype),
+            np.empty((2, blocks), np.int64),
+            np.empty(blocks, np.float32),
+            np.empty(_CANDIDATES_AT_ONCE + _BLOCK, np.int64),
+            np.zeros(2, np.int64),
+            clock_address() if harvest.explaining else 0,
+        )
+
+        def search(span: slice, collector: Collector) -> None:
+            probe.tally[:] = 0
+            _search(layout, probe, span.start, span.stop, members, collector)
+
+        steps = (len(layout.strings.codes) + 1) * (len(asked.codes) // (STRIP * len(queries)) + 1)
+        for span in spans(len(queries), _STEPS_AT_ONCE // steps + 1):
+            harvest.gather(partial(search, span))
+        if harvest.explaining:
+            refined, refining_ns = probe.tally.tolist()
+            total, refining = len(member_rows(members)), refining_ns / 1e9
+            filtering = perf_counter() - began - refining
+            harvest.record("tree and letter counts", total, refined, filtering)
+            harvest.record(REFINING, refined, 0, refining)
+
+
+def _padded(count: int) -> int:
+    return -(-count // _BLOCK) * _BLOCK

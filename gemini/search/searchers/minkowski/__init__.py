@@ -1,0 +1,1 @@
+"""The search for Manhattan, Chebyshev and the other Minkowski distances."""

@@ -1,0 +1,254 @@
+"""Minkowski search: a tree over coarse group sums, byte codes of finer ones, the true distance."""
+
+from functools import cached_property
+from typing import NamedTuple, Self, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.bounds.base import Bound
+from gemini.bounds.group_sums import Grouping, SumBound, embed_groups, reach_of, sum_groups
+from gemini.metrics.families.dense import Ruler, VectorMetric, measure
+from gemini.search.collect.buffers import Collector, Members, offer
+from gemini.search.collect.collector import REFINING, Harvest
+from gemini.search.searchers.base import Built, Plan, Searcher, member_rows
+from gemini.search.searchers.minkowski.byte_codes import (
+    Grid,
+    are_beyond,
+    code_bytes,
+    encode,
+    encode_rows,
+    fit_grid,
+    make_grid,
+)
+from gemini.search.searchers.multistep import enclosing_box
+from index_store.native import simd
+from index_store.native.dtypes import read_row
+from index_store.native.intrinsics import clock_address, count_bits, lowest_bit, nanoseconds
+from index_store.native.jit import frozen, inlined, kernel, subroutine
+from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
+from index_store.native.simd import LANES, Vector
+from index_store.native.threads import parallel_map, spans
+from index_store.rows import Array, Arrays, Dense, Rows, expect, nested, under
+from index_store.trees import PackedTree
+from index_store.trees.packed import FANOUT, FIRST_NODE, Nodes, child_spans, children_mask
+from index_store.write.workspace import Workspace
+
+_UNCODED_UP_TO = 8  # So few columns are measured as quickly as their codes would be.
+_NUMBERS_AT_ONCE = 1 << 20
+_GRID_SAMPLE = 2048
+_TREE, _CODES, _TRUE, _WHOLE = range(4)  # The rows of a tally,
+_LEFT, _NANOSECONDS = 0, 1  # and its columns.
+
+
+class _Segment(NamedTuple):
+    coarse: Grouping
+    fine: Grouping
+    stretch: float
+    nodes: Nodes
+    grid: Grid
+    codes: NDArray[np.uint8]  # [row, axis]
+    slacks: NDArray[np.float32]
+    ruler: Ruler
+
+
+class _Walk(NamedTuple):
+    """One thread's room, used for each query in turn."""
+
+    members: Members
+    collector: Collector
+    vector: NDArray[np.float64]
+    coarse: NDArray[np.float64]
+    fine: NDArray[np.float64]
+    code: NDArray[np.uint8]
+    bounds: NDArray[np.float64]  # Of one node's children.
+    pending: NDArray[np.int64]  # A stack of nodes, each as its number * 16 + its level,
+    pending_bounds: NDArray[np.float64]  # and their bounds.
+    tally: NDArray[np.int64]
+    clock: int
+
+
+@inlined
+def _child_bounds(nodes: Nodes, level: int, node: int, point: Array, share: float) -> Vector:
+    """Lower bounds on the p-norm from a point to each child's box.
+
+    That norm is at least the largest gap, and at least `share` = axes**(1/p - 1) of their sum.
+    """
+    place = nodes.levels[level, FIRST_NODE] + node
+    total = largest = simd.splat(0.0)
+    for axis in range(len(point)):
+        ends = child_spans(nodes.boxes, place, axis)
+        lows, highs = simd.convert(ends[0], np.float64), simd.convert(ends[1], np.float64)
+        gaps = simd.maximum(simd.maximum(lows - point[axis], simd.splat(point[axis]) - highs), 0.0)
+        total, largest = total + gaps, simd.maximum(largest, gaps)
+    return simd.maximum(total * share, largest)
+
+
+@inlined
+def _reach(segment: _Segment, walk: _Walk, query: int) -> float:
+    return reach_of(walk.collector.cutoffs[query], segment.stretch, segment.fine.unit)
+
+
+@subroutine
+def _visit_leaf(segment: _Segment, walk: _Walk, query: int, leaf: int, slack: float) -> None:
+    waiting, began = np.int64(walk.members.mask[leaf]), nanoseconds(walk.clock)
+    walk.tally[_TREE, _LEFT] += count_bits(waiting)
+    steps = _reach(segment, walk, query) * segment.grid.density + slack
+    left = 0
+    while waiting:
+        lane = lowest_bit(waiting)
+        waiting &= waiting - 1
+        row = np.uint64(leaf * LANES + lane)
+        limit = (steps + segment.slacks[row]) * (1 + 8 * ROUNDOFF_64)
+        left |= (not are_beyond(segment.grid, segment.codes[row], walk.code, limit)) << lane
+    coded = nanoseconds(walk.clock)
+    walk.tally[_CODES, _LEFT] += count_bits(left)
+    while left:
+        row = leaf * LANES + lowest_bit(left)
+        left &= left - 1
+        distance = measure(segment.ruler, walk.vector, row, walk.collector.cutoffs[query])
+        offer(walk.collector, walk.members, query, row, distance)
+    if walk.clock:
+        walk.tally[_CODES, _NANOSECONDS] += coded - began
+        walk.tally[_TRUE, _NANOSECONDS] += nanoseconds(walk.clock) - coded
+
+
+@inlined
+def _push_nearest_last(walk: _Walk, base: int, top: int, entry: int, bound: float) -> None:
+    """Insert into the part of the stack from `base` to `top`, which is in descending order."""
+    while top > base and walk.pending_bounds[top - 1] < bound:
+        walk.pending[top] = walk.pending[top - 1]
+        walk.pending_bounds[top] = walk.pending_bounds[top - 1]
+        top -= 1
+    walk.pending[top], walk.pending_bounds[top] = entry, bound
+
+
+@subroutine
+def _descend(segment: _Segment, walk: _Walk, query: int) -> None:
+    """Depth first, the nearest child first. Level 0 here is a leaf, and level 1 its node."""
+    error = sum_groups(segment.coarse, walk.vector, walk.coarse)
+    fine_error = sum_groups(segment.fine, walk.vector, walk.fine)
+    slack = encode(segment.grid, walk.fine, fine_error, walk.code)
+    share = float(len(walk.coarse)) ** (1 / segment.grid.norm - 1)
+    walk.pending[0], walk.pending_bounds[0], top = len(segment.nodes.levels), 0.0, 1
+    while top:
+        top -= 1
+        node, level = divmod(walk.pending[top], FANOUT)
+        # A bound is rounded once an axis, and a few times more for its share and this sum.
+        limit = (_reach(segment, walk, query) + error) * (1 + 64 * ROUNDOFF_64) + SMALLEST_64
+        if walk.pending_bounds[top] > limit:
+            continue
+        if level == 0:
+            _visit_leaf(segment, walk, query, node, slack)
+            continue
+        bounds = _child_bounds(segment.nodes, level - 1, node, walk.coarse, share)
+        simd.store(walk.bounds, 0, bounds)
+        near = simd.at_most(bounds, limit) & children_mask(segment.nodes, level - 1, node)
+        base = top
+        while near:
+            child = lowest_bit(near)
+            near &= near - 1
+            entry = (node * FANOUT + child) * FANOUT + level - 1
+            if level == 1 and limit < np.inf:  # Storage order reads memory faster.
+                _visit_leaf(segment, walk, query, node * FANOUT + child, slack)
+            else:
+                _push_nearest_last(walk, base, top, entry, walk.bounds[child])
+                top += 1
+
+
+@kernel
+def _search(
+    segment: _Segment, raw: Array, kind: int, members: Members, collector: Collector, clock: int
+) -> Array:
+    depth = FANOUT * len(segment.nodes.levels)
+    walk = _Walk(
+        members,
+        collector,
+        np.empty(len(segment.fine.labels)),
+        np.empty(len(segment.coarse.weights)),
+        np.empty(len(segment.fine.weights)),
+        np.empty(segment.codes.shape[1], np.uint8),
+        np.empty(FANOUT),
+        np.empty(depth, np.int64),
+        np.empty(depth),
+        np.zeros((_WHOLE + 1, 2), np.int64),
+        clock,
+    )
+    began = nanoseconds(clock)
+    for query in range(len(raw)):
+        read_row(raw[query], kind, len(walk.vector), walk.vector)
+        _descend(segment, walk, query)
+    walk.tally[_WHOLE, _NANOSECONDS] = nanoseconds(clock) - began
+    return walk.tally
+
+
+def _coded_axes(bound: SumBound) -> int:
+    return 0 if len(bound.fine.labels) <= _UNCODED_UP_TO else bound.n_coordinates
+
+
+class SumWalk(Searcher):
+    """The default for Manhattan, Chebyshev and the other Minkowski distances."""
+
+    name = "sum walk"
+
+    def __init__(
+        self, metric: VectorMetric, bound: SumBound, objects: Rows, arrays: Arrays
+    ) -> None:
+        count, axes = len(objects), _coded_axes(bound)
+        self._metric, self._bound, self._objects = metric, bound, objects
+        self._tree = PackedTree.from_arrays(under("tree", arrays), count, len(bound.coarse.weights))
+        density = float(expect(arrays, "density", np.float64, 1)[0])
+        self._grid = make_grid(expect(arrays, "lows", np.float64, axes), density, bound.norm)
+        self._codes = frozen(expect(arrays, "codes", np.uint8, count, code_bytes(axes)))
+        self._slacks = frozen(expect(arrays, "slacks", np.float32, count))
+        self.scan_below = 2 * LANES  # Embedding a query costs about as much.
+
+    @classmethod
+    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
+        return plan.tree == "packed" and isinstance(bound, SumBound)
+
+    @classmethod
+    def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
+        bound, count = cast(SumBound, bound), len(objects)
+        pieces = spans(count, _NUMBERS_AT_ONCE // len(bound.fine.labels) + 1)
+        coarse = parallel_map(lambda span: embed_groups(bound.coarse, objects.part(span)), pieces)
+        points, errors = map(np.concatenate, zip(*coarse, strict=True))
+        order = PackedTree.arrange(points)
+        tree = PackedTree.build(*enclosing_box(points[order], errors[order]))
+        objects, axes = objects.take(order, workspace.allocate), _coded_axes(bound)
+        sample = objects.sample(min(_GRID_SAMPLE, 16 * pieces[0].stop))
+        grid = fit_grid(bound.embed(sample, False).points, bound.norm)
+        grid = grid._replace(lows=grid.lows[:axes])
+        codes = workspace.allocate((count, code_bytes(axes)), np.uint8)
+        slacks = np.empty(count, np.float32)
+
+        def encode_piece(span: slice) -> None:
+            encode_rows(grid, bound.embed(objects.part(span), False), codes[span], slacks[span])
+            workspace.advance("embedding", span.stop, count)
+
+        parallel_map(encode_piece, pieces)
+        own = {"codes": codes, "slacks": slacks, "lows": grid.lows}
+        own |= {"density": np.array([grid.density])} | nested("tree", tree.to_arrays())
+        return Built(order, objects, own)
+
+    @classmethod
+    def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
+        if not isinstance(bound, SumBound):
+            raise ValueError("the embedding is not one of group sums")
+        return cls(cast(VectorMetric, plan.metric), bound, objects, arrays)
+
+    @cached_property
+    def _segment(self) -> _Segment:
+        bound, ruler = self._bound, self._metric.ruler(self._objects)
+        codes = self._grid, self._codes, self._slacks
+        return _Segment(bound.coarse, bound.fine, bound.stretch, self._tree.nodes, *codes, ruler)
+
+    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+        (raw, kind), clock = cast(Dense, queries).raw, clock_address() if harvest.explaining else 0
+        tally = harvest.gather(lambda out: _search(self._segment, raw, kind, members, out, clock))
+        if harvest.explaining:
+            (in_leaves, refined, *_), seconds = tally[:, _LEFT], tally[:, _NANOSECONDS] / 1e9
+            walking = seconds[_WHOLE] - seconds[_CODES] - seconds[_TRUE]
+            harvest.record("tree", len(member_rows(members)), in_leaves, walking)
+            harvest.record("group sums", in_leaves, refined, seconds[_CODES])
+            harvest.record(REFINING, refined, 0, seconds[_TRUE])

@@ -1,0 +1,231 @@
+"""Filter and refine for any bound and either tree (the multi-step search of Seidl and Kriegel).
+
+The tree holds the first few coordinates and the rest are checked as arrays. For kNN, the k nearest
+in feature space give a radius, and the candidates inside it are refined in order of their bound.
+"""
+
+from time import perf_counter
+from typing import Self, cast
+
+import numpy as np
+
+from gemini.bounds.base import Bound, Features
+from gemini.search.collect.buffers import Members
+from gemini.search.collect.collector import REFINING, Harvest
+from gemini.search.searchers.base import Built, Plan, Searcher
+from index_store.columns import masks
+from index_store.native.jit import frozen, kernel
+from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
+from index_store.native.threads import parallel_map, spans
+from index_store.rows import Array, Arrays, Rows, expect, nested, under
+from index_store.trees import TREES, Tree
+from index_store.write.workspace import Workspace
+
+_EMBEDDED_AT_ONCE = 4096
+_REEMBEDDED = 3
+_SEED_SURPLUS = 4  # The tree ranks by a few coordinates only, so it is asked for more than k.
+
+
+@kernel
+def _lower_bounds(stored: Features, rows: Array, point: Array, norm: float, out: Array) -> None:
+    """How far, at least, each row's exact point is from `point`; 0 if that is not known."""
+    # Each gap is rounded twice and its power a few times more, the sum once for each coordinate.
+    shrink = 1 - 2 * (len(point) + 16) * ROUNDOFF_64
+    for at in range(len(rows)):
+        other = stored.points[rows[at]]
+        largest = total = 0.0
+        for axis in range(len(point)):
+            gap = abs(other[axis] - point[axis])
+            largest = max(largest, gap)
+            total += gap
+        if norm == np.inf:
+            total = largest
+        elif norm != 1 and largest > 0:
+            total = 0.0
+            for axis in range(len(point)):
+                share = abs(other[axis] - point[axis]) / largest  # No power overflows.
+                total += share * share if norm == 2 else share**norm
+            total = largest * total ** (1 / norm)
+        bound = total * shrink - SMALLEST_64 - stored.errors[rows[at]]
+        out[at] = bound if 0 < bound < np.inf else 0.0
+
+
+def enclosing_box(points: Array, errors: Array) -> tuple[Array, Array]:
+    """Corners that surely enclose the exact points; infinite where nothing is known."""
+    with np.errstate(all="ignore"):
+        points = np.asarray(points, np.float64)
+        lows = np.nextafter(points - errors[..., None], -np.inf)
+        highs = np.nextafter(points + errors[..., None], np.inf)
+    is_known = np.isfinite(lows) & np.isfinite(highs)
+    return np.where(is_known, lows, -np.inf), np.where(is_known, highs, np.inf)
+
+
+def _embed_all(plan: Plan, bound: Bound, objects: Rows, workspace: Workspace) -> Features:
+    count = len(objects)
+    first = bound.embed(objects.part(slice(0, 1)), False).points
+    dtype = np.float32 if first.dtype == np.float32 else np.float64
+    features = Features(workspace.allocate((count, bound.n_coordinates), dtype), np.empty(count))
+
+    def embed(span: slice) -> None:
+        features.points[span], features.errors[span] = bound.embed(objects.part(span), False)
+        workspace.advance("embedding", span.stop, count)
+
+    parallel_map(embed, spans(count, _EMBEDDED_AT_ONCE), None if plan.metric.compiled else 1)
+    return features
+
+
+class MultiStep(Searcher):
+    """An R-tree over embedded points, then their full bound, then the true distance."""
+
+    name = "multistep"
+
+    def __init__(
+        self, plan: Plan, bound: Bound, objects: Rows, features: Features, tree: Tree
+    ) -> None:
+        self._metric, self._bound, self._objects = plan.metric, bound, objects
+        self._features, self._tree = features, tree
+        self.scan_below = bound.n_coordinates  # Embedding a query costs about as much.
+        is_own_code = not (plan.metric.compiled and getattr(plan.embedding, "_compiled", True))
+        self._may_have_changed = is_own_code and objects.origin != Rows.origin
+
+    @classmethod
+    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
+        return bound is not None
+
+    @classmethod
+    def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
+        kind = TREES[plan.tree]
+        points, errors = _embed_all(plan, cast(Bound, bound), objects, workspace)
+        order = kind.arrange(np.nan_to_num(points[:, : kind.max_axes], posinf=0, neginf=0))
+        points = np.take(points, order, 0, workspace.allocate(points.shape, points.dtype), "clip")
+        errors = errors[order]
+        tree = kind.build(*enclosing_box(points[:, : kind.max_axes], errors))
+        arrays = {"points": points, "errors": errors} | nested("tree", tree.to_arrays())
+        return Built(order, objects.take(order, workspace.allocate), arrays)
+
+    @classmethod
+    def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
+        if bound is None:
+            raise ValueError("the embedding is missing")
+        count, width, kind = len(objects), bound.n_coordinates, TREES[plan.tree]
+        dtype = np.float32 if expect(arrays, "points", None, count, width).itemsize == 4 else float
+        points = expect(arrays, "points", dtype, count, width)
+        features = Features(frozen(points), frozen(expect(arrays, "errors", np.float64, count)))
+        tree = kind.from_arrays(under("tree", arrays), count, min(width, kind.max_axes))
+        return cls(plan, bound, objects, features, tree)
+
+    def _check_unchanged(self) -> None:
+        """Refuse code, given on opening, that does not reproduce the stored points."""
+        rows = np.linspace(0, len(self._objects) - 1, _REEMBEDDED, dtype=np.int64)
+        points, errors = self._bound.embed(self._objects.take(rows), False)
+        gap, norm = np.empty(1), float(self._bound.norm)
+        for at in range(len(rows)):
+            point = np.array(points[at], np.float64)
+            _lower_bounds(self._features, rows[at : at + 1], point, norm, gap)
+            if gap[0] > errors[at]:
+                raise ValueError(
+                    f"the metric or embedding given does not reproduce the points in "
+                    f"{self._objects.origin}; open the index with the code that built it"
+                )
+        self._may_have_changed = False
+
+    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+        if self._may_have_changed:
+            self._check_unchanged()
+        began = perf_counter()
+        points, errors = self._bound.embed(queries, True)
+        if harvest.explaining:
+            harvest.record("embedding", 0, 0, perf_counter() - began)
+            for stage in ("tree", "bound"):
+                harvest.record(stage, 0, 0, 0.0)
+        for query in range(len(queries)):
+            probe = Features(np.array(points[query], np.float64), np.float64(errors[query]))  # type: ignore[arg-type]
+            _Query(self, queries, query, probe, members, harvest).run()
+
+
+class _Query:
+    """One query on its way through one segment."""
+
+    def __init__(
+        self,
+        searcher: MultiStep,
+        queries: Rows,
+        query: int,
+        probe: Features,
+        members: Members,
+        harvest: Harvest,
+    ) -> None:
+        self.searcher, self.queries, self.query = searcher, queries, query
+        self.probe, self.members, self.harvest = probe, members, harvest
+        self.box = enclosing_box(probe.points[: searcher._tree.max_axes], probe.errors)
+
+    def run(self) -> None:
+        searcher, began = self.searcher, perf_counter()
+        seeds = self._seed() if self._cutoff() == np.inf else np.empty(0, np.int64)
+        searching = perf_counter()
+        rows = searcher._tree.within(*self.box, self._reach(), searcher._bound.norm)
+        rows = rows[masks.holds(self.members.mask, rows)]
+        rows = rows[~np.isin(rows, seeds)]
+        bounding = perf_counter()
+        admitted = len(rows) + len(seeds)
+        rows, bounds = self._ranked(rows)
+        refining = perf_counter()
+        refined = len(seeds) + self._refine(rows, bounds)
+        if self.harvest.explaining:
+            total = masks.count(self.members.mask)
+            record = self.harvest.record
+            record("tree", total, admitted, bounding - searching)
+            record("bound", admitted, refined, refining - bounding)
+            record(REFINING, refined, 0, perf_counter() - refining + searching - began)
+
+    def _cutoff(self) -> float:
+        return self.harvest.cutoff(self.query)
+
+    def _reach(self) -> float:
+        cutoff = self._cutoff()
+        if cutoff == np.inf:
+            return cutoff
+        return self.searcher._bound.reach(cutoff, self.queries, self.query)
+
+    def _limit(self) -> float:
+        """No row with a larger bound is within the cutoff."""
+        return (self._reach() + float(self.probe.errors)) * (1 + 8 * ROUNDOFF_64)
+
+    def _ranked(self, rows: Array) -> tuple[Array, Array]:
+        """The rows within the limit in order of their bounds, and those bounds."""
+        rows, bounds = np.array(rows, np.int64), np.empty(len(rows))
+        norm = float(self.searcher._bound.norm)
+        _lower_bounds(self.searcher._features, rows, self.probe.points, norm, bounds)
+        kept = np.flatnonzero(~(bounds > self._limit()))
+        order = kept[np.argsort(bounds[kept])]
+        return rows[order], bounds[order]
+
+    def _seed(self) -> Array:
+        """Refine the k members that are nearest in feature space, and return them."""
+        searcher, k = self.searcher, self.harvest.k
+        asked, rows = k, np.empty(0, np.int64)
+        while len(rows) < k and asked < _SEED_SURPLUS * (len(searcher._objects) + k):
+            asked *= _SEED_SURPLUS
+            count = min(asked, len(searcher._objects))
+            rows = searcher._tree.nearest(*self.box, count, searcher._bound.norm)
+            rows = rows[masks.holds(self.members.mask, rows)]
+        rows = self._ranked(rows)[0][:k]
+        self._measure(rows)
+        return rows
+
+    def _measure(self, rows: Array) -> None:
+        metric, objects = self.searcher._metric, self.searcher._objects
+        distances = metric.distances(self.queries, self.query, objects, rows, self._cutoff())
+        self.harvest.offer(self.members, self.query, rows, distances)
+
+    def _refine(self, rows: Array, bounds: Array) -> int:
+        """Measure rows, in growing steps, until their bounds pass the cutoff. Returns how many."""
+        done, least = 0, 32 if self.searcher._metric.compiled else 1
+        while True:
+            end = int(np.searchsorted(bounds, self._limit(), "right"))
+            if self.harvest.k:
+                end = min(end, done + least + done // 4)
+            if end <= done:
+                return done
+            self._measure(rows[done:end])
+            done = end

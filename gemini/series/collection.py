@@ -1,0 +1,80 @@
+"""Long series that have ids and metadata, and that come and go as files do."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.index import Index, Where
+from gemini.search.executor import View
+from gemini.series.arguments import as_comparison, read_series
+from gemini.series.index import SeriesIndex, WholeObjectsError, indexer_for
+from gemini.series.trails import Comparison
+from index_store.collection import Collection
+from index_store.rows import Array, Ragged
+from index_store.storage.folder import PathLike
+
+
+class SeriesShelf(Index):
+    """An `Index` whose objects are long series. It is searched through `windows`."""
+
+    def __init__(self, collection: Collection) -> None:
+        self._collection = collection
+
+    @classmethod
+    def create(cls, path: PathLike | None, window: int, metric: Any, normalize: bool) -> Self:
+        """An empty one. The options are those of `SeriesIndex.build`."""
+        settings = {"subsequences": as_comparison(window, metric, normalize).settings()}
+        return cls(Collection.create(path, settings, indexer_for))
+
+    @property
+    def comparison(self) -> Comparison:
+        """How windows are compared."""
+        return Comparison.from_settings(self._collection.snapshot().settings["subsequences"])
+
+    def windows(self, where: Where = None) -> SeriesIndex:
+        """The windows of the series that match the filter now. Closing it closes the shelf."""
+        return SeriesIndex(self._collection, where)
+
+    def _view(self, where: Where = None, among: Any = None) -> View:
+        raise TypeError("long series are searched by their windows; use gemini.SeriesIndex")
+
+    def _insert(
+        self, objects: Sequence[Array], ids: Any, metadata: Any, replace: bool, progress: bool
+    ) -> NDArray[Any]:
+        # One dtype for all, since series are laid end to end when segments merge.
+        wide = [np.asarray(series, np.float64) for series in objects]
+        rows, _ = read_series(wide, self.comparison.window)
+        with self.transaction():
+            added = self._collection.add([rows], ids, metadata, replace)
+            if not all(part.segment.is_indexed for part in self._collection.snapshot().parts):
+                self._collection.compact()  # Windows are found only through their trails.
+        return added
+
+    def get(self, ids: Any) -> Array:
+        """The series with this id, as a view and not a copy."""
+        ((part, _, _, (row,)),) = self._collection.snapshot().find_all([ids])
+        series: Ragged = part.segment.searcher.series
+        return series.fields[0][series.offsets[row] : series.offsets[row + 1]]
+
+    def info(self) -> dict[str, Any]:
+        window, metric, normalize = self.comparison
+        snapshot = self._collection.snapshot()
+        return {
+            "count": len(snapshot),
+            "metric": repr(metric) if metric.window != 0 else "euclidean",
+            "window": window,
+            "normalize": normalize,
+            "windows": len(self.windows()),
+            "segments": len(snapshot.parts),
+            "bytes": sum(a.nbytes for p in snapshot.parts for a in p.segment.to_arrays().values()),
+        }
+
+
+def open_any(path: PathLike, read_only: bool) -> Index:
+    """A stored index, whether of long series or of whole objects."""
+    try:
+        return SeriesShelf(Collection.open(path, indexer_for, read_only))
+    except WholeObjectsError:
+        return Index.open(path, read_only)

@@ -1,0 +1,191 @@
+"""One query's search for windows: trails in order of their bound, under a shrinking cutoff."""
+
+import time
+from bisect import bisect_right
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.metrics.kernels.dtw import Probe, bench_for, benches_at_once
+from gemini.search.collect.buffers import COUNTS, Collector, Members
+from gemini.search.collect.collector import REFINING, Harvest
+from gemini.search.results import Stage
+from gemini.series.exclusion import survivors
+from gemini.series.trails import Trails
+from gemini.series.windows import COUNT, START, reading_for, search_trails
+from index_store.columns import masks
+from index_store.native.jit import frozen
+from index_store.native.threads import available_cores, parallel_map, spans
+from index_store.rows import Array, offsets_of
+from index_store.snapshot import Snapshot
+
+_FIRST_ROUND, _GROWTH = 16, 2  # In trails.
+_SEEDS_A_MATCH = 256
+_TRAILS_AT_ONCE = 256
+_TREE, _MEANS = "R-tree", "segment means"
+_ONLY_ROW = frozen(np.ones(1, np.uint16)), frozen(np.zeros(1, np.int32))
+
+
+class Matches(NamedTuple):
+    """Windows near a query, ordered by distance, then by series, then by offset."""
+
+    distances: NDArray[np.float64]
+    series: NDArray[np.int64]
+    offsets: NDArray[np.int64]
+
+
+class Library:
+    """The series of all segments, end to end. A window's position is where it starts in them."""
+
+    def __init__(self, snapshot: Snapshot, where: Any, window: int) -> None:
+        self.segments: list[Trails] = []
+        self.wanted_trails: list[Array | None] = []  # None if all of a segment's are.
+        nothing = np.empty(0, np.int64)
+        places, lengths, window_counts = [nothing], [nothing], [nothing]
+        for segment, base, mask, count in snapshot.select(where):
+            trails, rows = segment.searcher, np.arange(len(segment))
+            offsets, is_wanted = trails.series.offsets, masks.holds(mask, rows)
+            self.segments.append(trails)
+            self.wanted_trails.append(
+                is_wanted[np.searchsorted(offsets, trails.table[:, START], "right") - 1]
+                if count < len(rows)
+                else None
+            )
+            places.append(base + rows)
+            lengths.append(np.diff(offsets))
+            window_counts.append((lengths[-1] - window + 1) * is_wanted)
+        self.ids = snapshot.ids_at(np.concatenate(places))
+        self.starts = offsets_of(np.concatenate(lengths))
+        self.bases = np.cumsum([part.sum() for part in lengths])
+        self.window_counts = np.concatenate(window_counts)
+        self.size = int(self.window_counts.sum())
+        self.most_windows = int(self.window_counts.max(initial=0))
+
+    def spaced(self, distances: Array, positions: Array, zone: int) -> Matches:
+        """The sorted findings that no better one suppresses."""
+        series = np.searchsorted(self.starts, positions, "right") - 1
+        kept = survivors(series, positions, zone)
+        series = series[kept]
+        return Matches(distances[kept], self.ids[series], positions[kept] - self.starts[series])
+
+    def nearest(
+        self,
+        probe: Probe,
+        k: int,
+        zone: int,
+        threads: int | None,
+        stages: dict[str, Stage] | None = None,
+    ) -> Matches:
+        """The first k windows that are left when each suppresses those within `zone` steps."""
+        if not self.size:
+            return self.within(probe, 0, zone, threads)
+        zone = min(zone, self.most_windows)
+        k = min(k, int((-(-self.window_counts // (zone + 1))).sum()))
+        # Each match suppresses at most 2 * zone windows, so the k-th is among this many nearest.
+        harvest = Harvest(1, min((k - 1) * (2 * zone + 1) + 1, self.size))
+        search = _Search(self, probe, harvest, k, zone, threads)
+        search.run(stages)
+        distances, series, offsets = self.spaced(*search.findings(), zone)
+        return Matches(distances[:k], series[:k], offsets[:k])
+
+    def within(
+        self,
+        probe: Probe,
+        radius: float,
+        zone: int,
+        threads: int | None,
+        stages: dict[str, Stage] | None = None,
+    ) -> Matches:
+        """The same, of the windows within a radius."""
+        harvest = Harvest(1, 0, radius)
+        _Search(self, probe, harvest, 0, zone, threads).run(stages)
+        distances, positions, _ = harvest.within()
+        return self.spaced(distances, positions, min(zone, self.most_windows))
+
+
+class _Search:
+    """Offers a harvest every window that is no farther than the k-th match, or the radius."""
+
+    def __init__(
+        self,
+        library: Library,
+        probe: Probe,
+        harvest: Harvest,
+        k: int,
+        zone: int,
+        threads: int | None,
+    ) -> None:
+        self.library, self.probe, self.harvest = library, probe, harvest
+        self.threads = min(threads or available_cores(), available_cores())
+        self.k, self.zone, self.cutoff = k, zone, harvest.cutoff(0)
+
+    def run(self, stages: dict[str, Stage] | None) -> None:
+        """Search, and fill `stages`, if given, with how many windows each step dealt with."""
+        library, began = self.library, time.perf_counter()
+        self.harvest.explaining = stages is not None
+        segments = zip(
+            library.segments, library.wanted_trails, library.bases.tolist(), strict=False
+        )
+        for trails, wanted, base in segments:
+            is_new = np.ones(len(trails.table), bool) if wanted is None else wanted.copy()
+            origin, box = Members(*_ONLY_ROW, base), trails.envelope.box(self.probe)
+            if self.k and self.cutoff == np.inf:
+                seeds = trails.tree.nearest(*box, _SEEDS_A_MATCH * self.k, 2)
+                self._sweep(trails, seeds[is_new[seeds]], box, origin)
+                is_new[seeds] = False
+            rows = trails.tree.within(*box, trails.envelope.radius(self.cutoff), 2)
+            self._sweep(trails, rows[is_new[rows]], box, origin)
+        if stages is not None and (swept := self.harvest.stages):
+            rest = time.perf_counter() - began - sum(stage.seconds for stage in swept.values())
+            stages[_TREE] = Stage(_TREE, library.size, swept[_MEANS].examined, rest)
+            stages.update(swept)
+
+    def findings(self) -> tuple[Array, Array]:
+        """The sorted distances and positions that a kNN search holds within its cutoff."""
+        room, _, distances, positions, state = self.harvest.collector
+        first = room - state[COUNTS]
+        near = first + np.flatnonzero(distances[first:] <= self.cutoff)
+        order = near[np.lexsort((positions[near], distances[near]))]
+        return distances[order], positions[order]
+
+    def _sweep(
+        self, trails: Trails, rows: Array, box: tuple[Array, Array], origin: Members
+    ) -> None:
+        began = time.perf_counter()
+        table, gaps = trails.ranked(rows, box, trails.envelope.radius(self.cutoff), self.threads)
+        done, ranked = 0, time.perf_counter()
+        while done < (end := bisect_right(gaps, trails.envelope.radius(self.cutoff))):
+            if self.k:
+                end = min(end, _FIRST_ROUND + done * _GROWTH)
+            self._measure(trails, table[done:end], origin)
+            done = end
+            self._tighten()
+        if self.harvest.explaining:
+            n_read = table[:done, COUNT].sum()
+            self.harvest.record(_MEANS, trails.table[rows, COUNT].sum(), n_read, ranked - began)
+            self.harvest.record(REFINING, n_read, 0, time.perf_counter() - ranked)
+
+    def _measure(self, trails: Trails, table: Array, origin: Members) -> None:
+        signal, probe = trails.signal, self.probe
+        pieces = spans(len(table), min(benches_at_once(probe), _TRAILS_AT_ONCE))
+
+        def search(collector: Collector) -> None:
+            def measure(span: slice) -> None:
+                scratch = reading_for(signal.window), bench_for(signal.window)
+                search_trails(signal, table[span], probe, self.cutoff, scratch, origin, collector)
+
+            parallel_map(measure, pieces, self.threads)
+
+        self.harvest.gather(search)
+
+    def _tighten(self) -> None:
+        """Of windows more than two zones apart, one match can suppress, or be, only one.
+
+        So the k-th match is no farther than the worst of any k such windows.
+        """
+        self.cutoff = min(self.cutoff, self.harvest.cutoff(0))
+        if self.k and self.zone:
+            apart = self.library.spaced(*self.findings(), 2 * self.zone).distances
+            if len(apart) >= self.k:
+                self.cutoff = float(apart[self.k - 1])

@@ -1,0 +1,1 @@
+"""The columns beside the objects: ids, metadata, and masks of rows."""

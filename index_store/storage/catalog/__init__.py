@@ -1,0 +1,1 @@
+"""The SQLite database that names the segments and holds the fresh writes."""

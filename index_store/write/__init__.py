@@ -1,0 +1,1 @@
+"""What happens between a write call and its commit: batching, merging and scratch space."""

@@ -1,0 +1,110 @@
+"""Threads, forks, pickles, Ctrl-C, and kernels compiled under other conditions."""
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from gemini import Index
+from gemini.search.executor import TILE, View
+from tests.support.vectors import decaying
+
+ROOT = Path(__file__).parents[2]
+ROWS = decaying(20_000, 64)
+
+
+@pytest.fixture(scope="module")
+def index():
+    return Index.build(ROWS)
+
+
+def finds_itself(index, rows):
+    return index.search(ROWS[rows], 3).ids[..., 0].tolist() == np.arange(len(ROWS))[rows].tolist()
+
+
+def run_python(script, **environment):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_eight_threads_search_at_once(index):
+    jobs = [row if row % 2 else slice(row, row + 300) for row in range(200)]
+    with ThreadPoolExecutor(8) as pool:
+        assert all(pool.map(lambda rows: finds_itself(index, rows), jobs))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_search_then_fork_then_search(index):
+    assert finds_itself(index, slice(1000))
+    child = os.fork()
+    if not child:
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(60)
+        try:
+            os._exit(0 if finds_itself(index, slice(1000)) else 1)
+        finally:
+            os._exit(2)
+    assert os.waitpid(child, 0)[1] == 0
+
+
+def test_an_index_in_memory_pickles_whole(index):
+    assert finds_itself(pickle.loads(pickle.dumps(index)), slice(100))
+
+
+def test_ctrl_c_stops_a_batch_and_the_index_goes_on(index, monkeypatch):
+    tiles, fill = [], View._fill
+
+    def interrupting(*arguments):
+        tiles.append(None)
+        if len(tiles) == 3:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return fill(*arguments)
+
+    monkeypatch.setattr(View, "_fill", interrupting)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            index.search(np.tile(ROWS, (10, 1)))
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert len(tiles) < len(ROWS) // TILE
+    assert finds_itself(index, slice(100))
+
+
+CHECKED_SEARCHES = """
+import numpy as np
+from gemini import Index
+from tests.support import oracle
+
+for count, width in (1, 1), (17, 3), (255, 33), (4100, 16), (9000, 130):
+    rows = np.random.default_rng(0).standard_normal((count + 9, width)).astype(np.float32)
+    index = Index.build(rows[:count])
+    index.add(rows[count:])
+    truth = oracle.euclidean(rows, rows[0])
+    oracle.check_nearest(index.explain(rows[0], 20).neighbors, truth, 20)
+    oracle.check_nearest([part[0] for part in index.search(rows[:9], 20)], truth, 20)
+    oracle.check_within(index.range_search(rows[0], 99), truth, 99)
+from gemini.search.searchers.ladder.walk import search_ladder
+print(search_ladder.stats.cache_path)
+"""
+
+
+def test_kernels_with_bounds_checks_for_a_generic_processor_and_nowhere_to_cache():
+    """One compilation covers all three, as it is slow. A locator that never matches is no cache."""
+    printed = run_python(
+        CHECKED_SEARCHES,
+        NUMBA_BOUNDSCHECK="1",
+        NUMBA_CPU_NAME="generic",
+        NUMBA_CACHE_LOCATOR_CLASSES="IPythonCacheLocator",
+    )
+    assert printed.strip() == "None"

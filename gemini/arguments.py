@@ -26,7 +26,7 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 
 
 def check_threads(threads: Any) -> int | None:
-    """A limit on threads, or `None` for one a core."""
+    """A limit on threads, or `None` for one per core."""
     return None if threads is None else check_count("threads", threads)
 
 

@@ -19,8 +19,8 @@ from gemini.arguments import (
     progress_bar,
 )
 from gemini.embeddings.base import Embedding
-from gemini.metrics.registry import describe_metric, resolve_metric
-from gemini.search.executor import View
+from gemini.metrics.registry import metric_to_json, resolve_metric
+from gemini.search.executor import QueryExecutor
 from gemini.search.join import Join
 from gemini.search.planner import SegmentIndexer, settings_for
 from gemini.search.results import Explanation, Neighbors, Pairs
@@ -105,8 +105,8 @@ class Index:
         index._collection = Collection.open(path, index._adopt(metric, embedding), read_only)
         return index
 
-    def _view(self, where: Where = None, among: Any = None) -> View:
-        return View.of(self._collection.snapshot(), where, among)
+    def _executor(self, where: Where = None, among: Any = None) -> QueryExecutor:
+        return QueryExecutor.of(self._collection.snapshot(), where, among)
 
     def search(
         self,
@@ -117,9 +117,15 @@ class Index:
         threads: int | None = None,
     ) -> Neighbors:
         """The k nearest objects that match the filters. A batch gives one row for each query."""
-        k, threads, view = check_count("k", k), check_threads(threads), self._view(where, among)
-        rows, single = view.metric.read_queries(query)
-        return view.search_one(rows, k, threads) if single else view.search(rows, k, threads)
+        k, threads, executor = (
+            check_count("k", k),
+            check_threads(threads),
+            self._executor(where, among),
+        )
+        rows, single = executor.metric.read_queries(query)
+        return (
+            executor.search_one(rows, k, threads) if single else executor.search(rows, k, threads)
+        )
 
     def range_search(
         self,
@@ -130,18 +136,20 @@ class Index:
         threads: int | None = None,
     ) -> Any:
         """`Neighbors` within the radius, inclusive. A batch gives a list of them."""
-        threads, view = check_threads(threads), self._view(where, among)
-        radius = check_radius(radius, view.metric)
-        rows, single = view.metric.read_queries(query)
-        return (view.range_search_one if single else view.range_search)(rows, radius, threads)
+        threads, executor = check_threads(threads), self._executor(where, among)
+        radius = check_radius(radius, executor.metric)
+        rows, single = executor.metric.read_queries(query)
+        return (executor.range_search_one if single else executor.range_search)(
+            rows, radius, threads
+        )
 
     def nearest(
         self, query: Any, where: Where = None, among: Any = None
     ) -> Iterator[tuple[float, Any]]:
         """`(distance, id)` of every object, nearest first and lazily. Later writes do not show."""
-        view = self._view(where, among)
-        rows = one_query(view.metric.read_queries(query), "nearest")
-        return view.ranking(rows.followed_by([]))  # A copy, as the caller may change the query.
+        executor = self._executor(where, among)
+        rows = one_query(executor.metric.read_queries(query), "nearest")
+        return executor.ranking(rows.copy())  # A copy, as the caller may change the query.
 
     def explain(
         self,
@@ -153,9 +161,11 @@ class Index:
         radius: float | None = None,
     ) -> Explanation:
         """Answer one kNN query, or with `radius` one range query, and say what each stage did."""
-        k, view = check_count("k", k), self._view(where, among)
-        radius = None if radius is None else check_radius(radius, view.metric)
-        return view.explain(one_query(view.metric.read_queries(query), "explain"), k, radius)
+        k, executor = check_count("k", k), self._executor(where, among)
+        radius = None if radius is None else check_radius(radius, executor.metric)
+        return executor.explain(
+            one_query(executor.metric.read_queries(query), "explain"), k, radius
+        )
 
     def pairs(
         self,
@@ -170,7 +180,7 @@ class Index:
         With `other`, the left ids are this index's and the right ones the other's. The filters
         apply to this index's objects.
         """
-        return self._join(radius, other, self._view(where, among), threads).whole()
+        return self._join(radius, other, self._executor(where, among), threads).whole()
 
     def iter_pairs(
         self,
@@ -181,13 +191,13 @@ class Index:
         threads: int | None = None,
     ) -> Iterator[Pairs]:
         """The result of `pairs` in pieces and in no particular order, for when it is huge."""
-        return self._join(radius, other, self._view(where, among), threads).stream()
+        return self._join(radius, other, self._executor(where, among), threads).stream()
 
     @staticmethod
-    def _join(radius: float, other: Any, left: View, threads: int | None) -> Join:
+    def _join(radius: float, other: Any, left: QueryExecutor, threads: int | None) -> Join:
         if other is not None and not isinstance(other, Index):
             raise TypeError(f"other must be an Index, not {type(other).__name__}")
-        right = None if other is None else other._view()
+        right = None if other is None else other._executor()
         if right is not None and not left.metric.agrees_with(right.metric):
             raise ValueError(f"the indexes' metrics differ: {left.metric!r} and {right.metric!r}")
         return Join(left, right, check_radius(radius, left.metric), check_threads(threads))
@@ -215,7 +225,7 @@ class Index:
             metric = cast(SegmentIndexer, snapshot.indexer).metric
             adapted, chunks = adapted_chunks(metric, objects)
             if adapted is not metric:
-                described = {"metric": describe_metric(adapted)}
+                described = {"metric": metric_to_json(adapted)}
                 self._collection.set_settings(snapshot.settings | described)
             return self._collection.add(chunks, ids, metadata, replace, advance)
 

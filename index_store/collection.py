@@ -1,7 +1,7 @@
 """A changing collection of objects, in memory or in a folder.
 
 A transaction works on a draft, which is a snapshot like any other. Committing hands the draft to
-the backing, and rolling back forgets it.
+the backend, and rolling back forgets it.
 """
 
 import math
@@ -22,23 +22,23 @@ from index_store.errors import LockedStoreError, ReadOnlyStoreError, StoreError
 from index_store.native.jit import frozen
 from index_store.rows import Array, Rows
 from index_store.segment import Segment
-from index_store.snapshot import Found, Part, Snapshot
-from index_store.storage.backend import Backing, IndexerFor, Indexers
-from index_store.storage.commit_data import Notes, encode_note
+from index_store.snapshot import Found, LiveSegment, Snapshot
+from index_store.storage.backend import IndexerFor, Indexers, MemoryBackend
+from index_store.storage.commit_data import CommitData, encode_note
 from index_store.storage.folder import Folder, PathLike
 from index_store.write import batching, merge_policy
 from index_store.write.interrupts import interruptible
 from index_store.write.workspace import Progress, Workspace
 
 if TYPE_CHECKING:
-    from index_store.storage.folder_backend import Stored
+    from index_store.storage.folder_backend import FolderBackend
 
 
-def _stored() -> type["Stored"]:
+def _folder_backend() -> type["FolderBackend"]:
     """SQLAlchemy is slow to import, and a collection in memory has no need of it."""
-    from index_store.storage.folder_backend import Stored
+    from index_store.storage.folder_backend import FolderBackend
 
-    return Stored
+    return FolderBackend
 
 
 class _Transaction:
@@ -63,10 +63,10 @@ class _Transaction:
 class Collection:
     """Objects with ids and metadata. Any number of threads read while one writes."""
 
-    def __init__(self, backing: Backing, indexers: Indexers, read_only: bool = False) -> None:
-        self.path: Path | None = backing.path
+    def __init__(self, backend: MemoryBackend, indexers: Indexers, read_only: bool = False) -> None:
+        self.path: Path | None = backend.path
         self.read_only = read_only
-        self._open_backing: Backing | None = backing
+        self._open_backend: MemoryBackend | None = backend
         self._indexers = indexers
         self._reset_writer()
         _collections.add(self)
@@ -87,38 +87,38 @@ class Collection:
         indexers = Indexers(indexer_for)
         empty = Snapshot(*indexers.resolve(settings))
 
-        def filled(backing: Backing) -> "Collection":
-            collection = cls(backing, indexers)
+        def filled(backend: MemoryBackend) -> "Collection":
+            collection = cls(backend, indexers)
             if fill is not None:
                 with collection._writing() as transaction:
                     fill(collection)
-                    collection._settle(transaction, transaction.draft.parts, seal=True)
+                    collection._flush_and_merge(transaction, transaction.draft.parts, seal=True)
             return collection
 
         if path is None:
-            return filled(Backing(empty))
-        with _stored().creating(Folder(path), empty, indexers) as backing:
-            return filled(backing)
+            return filled(MemoryBackend(empty))
+        with _folder_backend().creating(Folder(path), empty, indexers) as backend:
+            return filled(backend)
 
     @classmethod
     def open(cls, path: PathLike, indexer_for: IndexerFor, read_only: bool = False) -> "Collection":
         """The collection in a folder."""
         indexers = Indexers(indexer_for)
-        return cls(_stored().opened(Folder(path), indexers, read_only), indexers, read_only)
+        return cls(_folder_backend().opened(Folder(path), indexers, read_only), indexers, read_only)
 
     @property
-    def _backing(self) -> Backing:
-        backing = self._open_backing
-        if backing is None:
+    def _backend(self) -> MemoryBackend:
+        backend = self._open_backend
+        if backend is None:
             raise ValueError("the index is closed")
-        return backing
+        return backend
 
     def snapshot(self) -> Snapshot:
         """The last commit of any process, or this thread's draft if it is in a transaction."""
-        backing, transaction = self._backing, self._transaction
+        backend, transaction = self._backend, self._transaction
         if transaction is not None and transaction.thread == threading.get_ident():
             return transaction.draft
-        return backing.latest()
+        return backend.latest()
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -128,9 +128,9 @@ class Collection:
 
     @contextmanager
     def _writing(self, is_busy: bool = True) -> Iterator[_Transaction]:
-        backing, transaction = self._backing, self._transaction
+        backend, transaction = self._backend, self._transaction
         if transaction is None or transaction.thread != threading.get_ident():
-            with self._outermost(backing) as transaction, self._writing(is_busy):
+            with self._outermost(backend) as transaction, self._writing(is_busy):
                 yield transaction
             return
         was_busy = transaction.idle_since == math.inf
@@ -145,16 +145,16 @@ class Collection:
             del transaction.drafts[depth:]
             transaction.idle_since = math.inf if was_busy else time.monotonic()
             if self._transaction is transaction:
-                backing.release(transaction.drafts)
+                backend.release(transaction.drafts)
 
     @contextmanager
-    def _outermost(self, backing: Backing) -> Iterator[_Transaction]:
+    def _outermost(self, backend: MemoryBackend) -> Iterator[_Transaction]:
         if self.read_only:
             raise ReadOnlyStoreError(f"{self.path} was opened read-only")
         lock = self._wait_for_other_threads()
         try:
-            with backing.writing():
-                before = backing.latest()
+            with backend.writing():
+                before = backend.latest()
                 self._transaction = transaction = _Transaction(before)
                 yield transaction
                 if self._transaction is not transaction:
@@ -162,9 +162,9 @@ class Collection:
                 transaction.idle_since = math.inf
                 if transaction.draft is not before:
                     after = changed(transaction.draft, generation=before.generation + 1)
-                    self._backing.commit(before, after, transaction.changed_notes)
+                    self._backend.commit(before, after, transaction.changed_notes)
                 if transaction.has_compacted:
-                    backing.shrink()
+                    backend.shrink()
         finally:
             self._transaction = None
             lock.release()
@@ -172,12 +172,12 @@ class Collection:
     def _wait_for_other_threads(self) -> threading.Lock:
         """Wait out another thread's writes, however long, but not its idle transaction."""
         lock, start = self._writer_lock, time.monotonic()
-        while not lock.acquire(timeout=Folder.patience / 10):
+        while not lock.acquire(timeout=Folder.lock_timeout / 10):
             other = self._transaction
-            if other and time.monotonic() - max(start, other.idle_since) > Folder.patience:
+            if other and time.monotonic() - max(start, other.idle_since) > Folder.lock_timeout:
                 raise LockedStoreError(
                     f"{self.path or 'the index'} is locked: another thread has left a "
-                    f"transaction open for {Folder.patience:g} seconds"
+                    f"transaction open for {Folder.lock_timeout:g} seconds"
                 )
         return lock
 
@@ -250,8 +250,8 @@ class Collection:
         transaction.draft = changed(
             draft, id_kind=entries.ids.kind, next_id=max(draft.next_id, greatest + 1)
         )
-        self._settle(
-            transaction, merge_policy.appended(draft.parts, entries), workspace, lent=objects
+        self._flush_and_merge(
+            transaction, merge_policy.appended(draft.parts, entries), workspace, borrowed=objects
         )
 
     @interruptible
@@ -259,55 +259,59 @@ class Collection:
         """Remove the objects with these ids, or none of them if one is unknown."""
         with self._writing() as transaction:
             if found := transaction.draft.find_all(ids):
-                self._settle(transaction, _without(transaction.draft.parts, found))
+                self._flush_and_merge(transaction, _without(transaction.draft.parts, found))
 
     @interruptible
     def compact(self, progress: Progress | None = None) -> None:
         """Merge everything into as few segments as possible, dropping the removed rows."""
         with self._writing() as transaction:
             workspace = Workspace(self.path, progress)
-            self._settle(transaction, transaction.draft.parts, workspace, seal=True, compact=True)
+            self._flush_and_merge(
+                transaction, transaction.draft.parts, workspace, seal=True, compact=True
+            )
             transaction.has_compacted = True
 
-    def _settle(
+    def _flush_and_merge(
         self,
         transaction: _Transaction,
-        parts: Sequence[Part],
+        parts: Sequence[LiveSegment],
         workspace: Workspace | None = None,
-        lent: Rows | None = None,
+        borrowed: Rows | None = None,
         seal: bool = False,
         compact: bool = False,
     ) -> None:
-        """Make the parts the draft's, after the merges that are due. `lent` is not ours to keep."""
+        """Give the draft these parts, after any merges. `borrowed` rows are the caller's memory."""
         draft, workspace = transaction.draft, workspace or Workspace(self.path)
         settled = []
         for step in merge_policy.plan([part for part in parts if part.count], seal, compact):
             if isinstance(step, list):
                 recipe, arrays = merge_policy.merged(step, draft.indexer, workspace)
-                if self.path is None and lent is not None:
-                    arrays = _detached(arrays, lent, workspace)
-                step = Part.whole(self._backing.keep(recipe, arrays, draft.indexer, workspace))
+                if self.path is None and borrowed is not None:
+                    arrays = _detached(arrays, borrowed, workspace)
+                step = LiveSegment.whole(
+                    self._backend.keep(recipe, arrays, draft.indexer, workspace)
+                )
             settled.append(step)
         if [id(part) for part in settled] != [id(part) for part in draft.parts]:
             transaction.draft = draft.with_parts(settled)
-            self._backing.release(transaction.drafts)
+            self._backend.release(transaction.drafts)
 
     @interruptible
     def save(self, path: PathLike) -> None:
         """Write a copy to a new folder. This collection stays where it is."""
-        with _stored().creating(Folder(path), self.snapshot(), self._indexers) as backing:
-            backing.close()
+        with _folder_backend().creating(Folder(path), self.snapshot(), self._indexers) as backend:
+            backend.close()
 
     @interruptible
     def verify(self) -> None:
         """Read all that is committed, and raise `DamagedStoreError` if any of it has changed."""
-        self._backing.verify()
+        self._backend.verify()
 
     def close(self) -> None:
         """Let go of the files. Closing twice is harmless."""
-        backing, self._open_backing = self._open_backing, None
-        if backing is not None:
-            backing.close()
+        backend, self._open_backend = self._open_backend, None
+        if backend is not None:
+            backend.close()
 
     def export_state(self) -> dict[str, Any]:
         """The whole collection as plain values and arrays."""
@@ -332,20 +336,22 @@ class Collection:
         for name, recipe, arrays, mask in state["parts"]:
             aligned = {key: copy(array) for key, array in arrays.items()}
             segment = Segment.from_arrays(name, recipe, aligned, indexer)
-            parts.append(Part.whole(segment).narrowed(frozen(copy(mask))))
-        notes = Notes.of(dict(state["notes"]))
+            parts.append(LiveSegment.whole(segment).narrowed(frozen(copy(mask))))
+        notes = CommitData.of(dict(state["notes"]))
         empty = Snapshot(settings, indexer, (), state["id_kind"], state["next_id"], notes)
-        return cls(Backing(empty.with_parts(parts)), indexers)
+        return cls(MemoryBackend(empty.with_parts(parts)), indexers)
 
 
-def _without(parts: Sequence[Part], found: Iterable[Found]) -> list[Part]:
+def _without(parts: Sequence[LiveSegment], found: Iterable[Found]) -> list[LiveSegment]:
     removed = {hits.part.base: hits.rows for hits in found}
     return [part.without(removed[part.base]) if part.base in removed else part for part in parts]
 
 
-def _detached(arrays: Mapping[str, Array], lent: Rows, workspace: Workspace) -> dict[str, Array]:
+def _detached(
+    arrays: Mapping[str, Array], borrowed: Rows, workspace: Workspace
+) -> dict[str, Array]:
     """The arrays, with copies of those that an indexer passed through from the caller's memory."""
-    theirs = lent.to_arrays().values()
+    theirs = borrowed.to_arrays().values()
     return {
         name: workspace.copy(array) if any(np.may_share_memory(array, x) for x in theirs) else array
         for name, array in arrays.items()

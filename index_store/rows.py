@@ -23,7 +23,7 @@ CHUNK_BYTES = 1 << 22
 _BYTE = np.dtype(np.uint8)
 
 
-def expect(arrays: Arrays, name: str, dtype: DTypeLike | None, *shape: int | None) -> Array:
+def checked_array(arrays: Arrays, name: str, dtype: DTypeLike | None, *shape: int | None) -> Array:
     """A stored array, checked before any kernel sees it. `None` accepts any dtype or length."""
     if name not in arrays:
         raise ValueError(f"the array {name!r} is missing")
@@ -36,13 +36,13 @@ def expect(arrays: Arrays, name: str, dtype: DTypeLike | None, *shape: int | Non
     return array
 
 
-def nested(prefix: str, arrays: Arrays) -> dict[str, Array]:
+def add_prefix(prefix: str, arrays: Arrays) -> dict[str, Array]:
     """The arrays with `prefix.` before their names."""
     return {f"{prefix}.{name}": array for name, array in arrays.items()}
 
 
-def under(prefix: str, arrays: Arrays) -> dict[str, Array]:
-    """The inverse of `nested`, leaving out arrays with another prefix."""
+def strip_prefix(prefix: str, arrays: Arrays) -> dict[str, Array]:
+    """The inverse of `add_prefix`, leaving out arrays with another prefix."""
     start = f"{prefix}."
     return {name[len(start) :]: array for name, array in arrays.items() if name.startswith(start)}
 
@@ -93,12 +93,16 @@ class Rows(ABC):
         """A copy of the given rows, in that order."""
 
     @abstractmethod
-    def followed_by(self, others: Sequence[Self], allocate: Allocate = np.empty) -> Self:
+    def concat(self, others: Sequence[Self], allocate: Allocate = np.empty) -> Self:
         """A copy of these rows and then the others'."""
 
     @abstractmethod
     def to_arrays(self) -> dict[str, Array]:
         """The rows as plain numeric arrays, for storing."""
+
+    def copy(self) -> Self:
+        """The rows in memory of their own."""
+        return self.concat([])
 
     def part(self, span: slice) -> Self:
         """Consecutive rows, perhaps sharing memory with these."""
@@ -121,7 +125,7 @@ class Dense(Rows):
     @classmethod
     def from_arrays(cls, arrays: Arrays, width: int | None) -> Self:
         """The inverse of `to_arrays`."""
-        return cls(expect(arrays, "values", None, None, width))
+        return cls(checked_array(arrays, "values", None, None, width))
 
     def to_arrays(self) -> dict[str, Array]:
         return {"values": self.values}
@@ -167,7 +171,7 @@ class Dense(Rows):
         parallel_map(copy, spans(len(rows), CHUNK_BYTES // (self.width * taken.itemsize) + 1))
         return type(self)(taken)
 
-    def followed_by(self, others: Sequence[Self], allocate: Allocate = np.empty) -> Self:
+    def concat(self, others: Sequence[Self], allocate: Allocate = np.empty) -> Self:
         return type(self)(_joined([rows.values for rows in (self, *others)], allocate))
 
 
@@ -181,11 +185,13 @@ class Ragged(Rows):
     @classmethod
     def from_arrays(cls, arrays: Arrays, *dtypes: DTypeLike | None) -> Self:
         """The inverse of `to_arrays`, given the fields' dtypes."""
-        offsets = expect(arrays, "offsets", np.int64, None)
+        offsets = checked_array(arrays, "offsets", np.int64, None)
         if not len(offsets):
             raise ValueError("the array 'offsets' is empty")
         size = int(offsets[-1])
-        fields = (expect(arrays, f"field{at}", dtype, size) for at, dtype in enumerate(dtypes))
+        fields = (
+            checked_array(arrays, f"field{at}", dtype, size) for at, dtype in enumerate(dtypes)
+        )
         return cls(offsets, *fields)
 
     def to_arrays(self) -> dict[str, Array]:
@@ -241,7 +247,7 @@ class Ragged(Rows):
                 taken[offsets[first] : offsets[last]] = field[sources]
         return type(self)(offsets, *fields)
 
-    def followed_by(self, others: Sequence[Self], allocate: Allocate = np.empty) -> Self:
+    def concat(self, others: Sequence[Self], allocate: Allocate = np.empty) -> Self:
         parts = (self, *others)
         ends, size = [self.offsets[:1]], 0
         for part in parts:

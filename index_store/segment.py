@@ -16,7 +16,16 @@ from index_store.columns.ids import Ids
 from index_store.columns.metadata import no_metadata
 from index_store.errors import damaged
 from index_store.native.jit import frozen
-from index_store.rows import Allocate, Array, Arrays, Ragged, Rows, expect, nested, under
+from index_store.rows import (
+    Allocate,
+    Array,
+    Arrays,
+    Ragged,
+    Rows,
+    add_prefix,
+    checked_array,
+    strip_prefix,
+)
 from index_store.write.workspace import Workspace
 
 CACHED_FILTERS = 64
@@ -55,31 +64,39 @@ class Entries:
     @classmethod
     def from_arrays(cls, arrays: Arrays, indexer: Indexer, origin: str) -> "Entries":
         """The inverse of `to_arrays`. Raises `ValueError` if the arrays do not fit together."""
-        objects = indexer.load_objects(under("objects", arrays))
-        if stored := under("metadata", arrays):
-            expect(arrays, "metadata.offsets", np.int64, len(objects) + 1)
+        objects = indexer.load_objects(strip_prefix("objects", arrays))
+        if stored := strip_prefix("metadata", arrays):
+            checked_array(arrays, "metadata.offsets", np.int64, len(objects) + 1)
         metadata = Ragged.from_arrays(stored, np.uint8) if stored else no_metadata(len(objects))
         objects.origin = metadata.origin = origin
-        return cls(objects, Ids.from_arrays(under("ids", arrays), len(objects), origin), metadata)
+        return cls(
+            objects, Ids.from_arrays(strip_prefix("ids", arrays), len(objects), origin), metadata
+        )
 
     def to_arrays(self) -> dict[str, Array]:
         """Plain numeric arrays, for storing."""
         return {
-            **nested("ids", self.ids.to_arrays()),
-            **nested("metadata", self.metadata.to_arrays() if len(self.metadata.fields[0]) else {}),
-            **nested("objects", self.objects.to_arrays()),
+            **add_prefix("ids", self.ids.to_arrays()),
+            **add_prefix(
+                "metadata", self.metadata.to_arrays() if len(self.metadata.fields[0]) else {}
+            ),
+            **add_prefix("objects", self.objects.to_arrays()),
         }
 
     def part(self, span: slice) -> "Entries":
         """Consecutive entries, perhaps sharing memory with these."""
         return Entries(self.objects.part(span), self.ids.part(span), self.metadata.part(span))
 
-    def followed_by(self, others: Sequence["Entries"], allocate: Allocate = np.empty) -> "Entries":
+    def copy(self) -> "Entries":
+        """The entries in memory of their own."""
+        return self.concat([])
+
+    def concat(self, others: Sequence["Entries"], allocate: Allocate = np.empty) -> "Entries":
         """A copy of these entries and then the others'."""
         return Entries(
-            self.objects.followed_by([other.objects for other in others], allocate),
-            self.ids.followed_by([other.ids for other in others], allocate),
-            self.metadata.followed_by([other.metadata for other in others], allocate),
+            self.objects.concat([other.objects for other in others], allocate),
+            self.ids.concat([other.ids for other in others], allocate),
+            self.metadata.concat([other.metadata for other in others], allocate),
         )
 
 
@@ -119,9 +136,14 @@ class Segment:
         arrays = {key: frozen(array) for key, array in arrays.items()}
         segment = cls(name, Entries.from_arrays(arrays, indexer, origin))
         if recipe is not None:
-            searcher = under("searcher", arrays)
-            orders = {key: expect(arrays, key, np.int32, len(segment)) for key in ("ranks", "rows")}
-            segment.recipe, segment._index_arrays = recipe, orders | nested("searcher", searcher)
+            searcher = strip_prefix("searcher", arrays)
+            orders = {
+                key: checked_array(arrays, key, np.int32, len(segment)) for key in ("ranks", "rows")
+            }
+            segment.recipe, segment._index_arrays = (
+                recipe,
+                orders | add_prefix("searcher", searcher),
+            )
             segment.searcher = indexer.load_searcher(recipe, segment.objects, searcher)
         return segment
 

@@ -15,12 +15,12 @@ from index_store.columns.metadata import decode
 from index_store.native.jit import frozen
 from index_store.rows import Array, Rows
 from index_store.segment import CACHED_FILTERS, Indexer, Segment
-from index_store.storage.commit_data import Notes, decode_note
+from index_store.storage.commit_data import CommitData, decode_note
 
 CACHED_ID_LISTS = 4
 
 
-class Part(NamedTuple):
+class LiveSegment(NamedTuple):
     """The `count` rows of a segment that are in `mask`. A row's position is `base` + its rank."""
 
     segment: Segment
@@ -29,31 +29,31 @@ class Part(NamedTuple):
     count: int  # type: ignore[assignment]
 
     @classmethod
-    def whole(cls, segment: Segment) -> "Part":
+    def whole(cls, segment: Segment) -> "LiveSegment":
         """All of a segment's rows."""
         return cls(segment, 0, masks.full(len(segment)), len(segment))
 
-    def narrowed(self, mask: masks.Mask) -> "Part":
+    def narrowed(self, mask: masks.Mask) -> "LiveSegment":
         """Only the rows that are in `mask` too."""
         shared = frozen(self.mask & mask)
-        return Part(self.segment, self.base, shared, masks.count(shared))
+        return LiveSegment(self.segment, self.base, shared, masks.count(shared))
 
-    def without(self, rows: Array) -> "Part":
+    def without(self, rows: Array) -> "LiveSegment":
         """All but the given storage rows."""
         mask = masks.without(self.mask, rows)
-        return Part(self.segment, self.base, mask, masks.count(mask))
+        return LiveSegment(self.segment, self.base, mask, masks.count(mask))
 
-    def grown(self, segment: Segment) -> "Part":
+    def grown(self, segment: Segment) -> "LiveSegment":
         """This part of a tail, and the rows that `segment` has added to it."""
         before, after = len(self.segment), len(segment)
         mask = masks.with_span(self.mask, before, after)
-        return Part(segment, self.base, mask, self.count + after - before)
+        return LiveSegment(segment, self.base, mask, self.count + after - before)
 
 
 class Found(NamedTuple):
     """Where some of the ids asked for are: `wanted[i]` has `ranks[i]` and `rows[i]` in `part`."""
 
-    part: Part
+    part: LiveSegment
     wanted: Array
     ranks: Array
     rows: Array
@@ -65,19 +65,19 @@ class Snapshot:
 
     settings: dict[str, Any]
     indexer: Indexer
-    parts: tuple[Part, ...] = ()
+    parts: tuple[LiveSegment, ...] = ()
     id_kind: str | None = None
     next_id: int = 0
-    notes: Notes = field(default_factory=lambda: Notes.of({}))
+    notes: CommitData = field(default_factory=lambda: CommitData.of({}))
     generation: int = 0
     scratch: dict[Any, Any] = field(default_factory=dict, init=False)  # For the engine's caches.
 
-    def with_parts(self, parts: Iterable[Part], **changes: Any) -> "Snapshot":
+    def with_parts(self, parts: Iterable[LiveSegment], **changes: Any) -> "Snapshot":
         """A snapshot of other parts, with the empty ones dropped and the positions renumbered."""
         placed, base = [], 0
         for segment, _, mask, count in parts:
             if count:
-                placed.append(Part(segment, base, mask, count))
+                placed.append(LiveSegment(segment, base, mask, count))
                 base += len(segment)
         return replace(self, parts=tuple(placed), **changes)
 
@@ -93,14 +93,14 @@ class Snapshot:
         return [part.base for part in self.parts]
 
     @cached_property
-    def _selections(self) -> Cache[tuple[Part, ...]]:
+    def _selections(self) -> Cache[tuple[LiveSegment, ...]]:
         return Cache(CACHED_FILTERS)
 
     @cached_property
-    def _id_lists(self) -> list[tuple[Any, Any, tuple[Part, ...]]]:
+    def _id_lists(self) -> list[tuple[Any, Any, tuple[LiveSegment, ...]]]:
         return []
 
-    def select(self, where: Any = None, among: Any = None) -> tuple[Part, ...]:
+    def select(self, where: Any = None, among: Any = None) -> tuple[LiveSegment, ...]:
         """The parts, narrowed to the rows that pass `where` and whose ids are in `among`."""
         filter_ = None if where is None else filters.parse(where)
         if among is not None:
@@ -109,13 +109,13 @@ class Snapshot:
             return self.parts
         return self._selections.get(filter_, lambda: _filtered(self.parts, filter_))
 
-    def _among(self, among: Any, filter_: filters.Filter | None) -> tuple[Part, ...]:
+    def _among(self, among: Any, filter_: filters.Filter | None) -> tuple[LiveSegment, ...]:
         # Comparing with the last few lists is far cheaper than hashing a long one.
         for known, known_filter, selected in self._id_lists:
             if known_filter == filter_ and _same_ids(known, among):
                 return selected
         selected = tuple(
-            Part(part.segment, part.base, mask, masks.count(mask))
+            LiveSegment(part.segment, part.base, mask, masks.count(mask))
             for part, _, _, rows in self.find(read_ids(among, skip_huge=True))
             for mask in [masks.from_rows(rows, len(part.segment))]
         )
@@ -194,7 +194,7 @@ class Snapshot:
         first, *others = (hits.part.segment.objects.take(hits.rows) for hits in found)
         if not others:
             return first
-        return first.followed_by(others).take(np.argsort(np.hstack([f.wanted for f in found])))
+        return first.concat(others).take(np.argsort(np.hstack([f.wanted for f in found])))
 
     def metadata(self, ids: Any) -> list[dict[str, Any]]:
         """Copies of the metadata of the objects with these ids."""
@@ -213,7 +213,7 @@ class Snapshot:
         return sorted(name for name in self.notes.to_dict() if name.startswith(prefix))
 
 
-def _filtered(parts: Iterable[Part], filter_: filters.Filter) -> tuple[Part, ...]:
+def _filtered(parts: Iterable[LiveSegment], filter_: filters.Filter) -> tuple[LiveSegment, ...]:
     narrowed = (part.narrowed(part.segment.matching(filter_)) for part in parts)
     return tuple(part for part in narrowed if part.count)
 

@@ -20,7 +20,7 @@ class Bound(ABC):
     """An embedding fitted to one segment, with all that makes it a proof.
 
     If the true distance of a query and an object is at most a cutoff, their exact points are
-    within `reach(cutoff)` of each other under the Minkowski `norm`.
+    within `feature_radius(cutoff)` of each other under the Minkowski `norm`.
     """
 
     norm: float = 2.0
@@ -35,7 +35,7 @@ class Bound(ABC):
         """The points of objects or of queries."""
 
     @abstractmethod
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
+    def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
         """How far from `queries[query]` a point can be whose object is within `cutoff` of it."""
 
     def spot_check(self, objects: Rows) -> None:  # noqa: B027

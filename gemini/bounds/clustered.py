@@ -4,7 +4,7 @@ import numpy as np
 
 from gemini.bounds.base import Bound, Features
 from index_store.native.threads import spans
-from index_store.rows import Array, Rows, nested
+from index_store.rows import Array, Rows, add_prefix
 
 _ASSIGNED_AT_ONCE = 4096
 
@@ -32,8 +32,8 @@ class Clustered(Bound):
     def embed(self, objects: Rows, is_query: bool) -> Features:
         return self.overview.embed(objects, is_query)
 
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
-        return self.overview.reach(cutoff, queries, query)
+    def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
+        return self.overview.feature_radius(cutoff, queries, query)
 
     def clusters_of(self, points: Array) -> Array:
         """The cluster of each of the overview's points."""
@@ -47,7 +47,7 @@ class Clustered(Bound):
         return Features(*map(np.concatenate, zip(*embedded, strict=True))), labels
 
     def to_arrays(self) -> dict[str, Array]:
-        arrays = {"centres": self.centres} | nested("overview", self.overview.to_arrays())
+        arrays = {"centres": self.centres} | add_prefix("overview", self.overview.to_arrays())
         for at, part in enumerate(self.parts):
-            arrays |= nested(f"part{at}", part.to_arrays())
+            arrays |= add_prefix(f"part{at}", part.to_arrays())
         return arrays

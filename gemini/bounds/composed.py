@@ -4,7 +4,7 @@ import numpy as np
 
 from gemini.bounds.base import Bound, Features, known_only
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
-from index_store.rows import Array, Dense, Rows, nested
+from index_store.rows import Array, Dense, Rows, add_prefix
 
 
 class Composed(Bound):
@@ -12,10 +12,10 @@ class Composed(Bound):
 
     def __init__(self, first: Bound, second: Bound) -> None:
         self.first, self.second = first, second
-        # Under Euclidean distance a reach is proportional to its cutoff: this is how much farther
+        # Under Euclidean distance a radius is proportional to its cutoff: this is how much farther
         # apart the second bound can put two points. The 4 u cover the products and sums below.
         origin = Dense(np.zeros((1, first.n_coordinates)))
-        self._gain = second.reach(1.0, origin, 0) * (1 + 4 * ROUNDOFF_64)
+        self._gain = second.feature_radius(1.0, origin, 0) * (1 + 4 * ROUNDOFF_64)
 
     @property
     def n_coordinates(self) -> int:
@@ -28,8 +28,10 @@ class Composed(Bound):
             carried = early_errors.astype(np.float64) * self._gain + SMALLEST_64
             return known_only(points, (errors + carried) * (1 + 4 * ROUNDOFF_64))
 
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
-        return self.first.reach(cutoff, queries, query) * self._gain + SMALLEST_64
+    def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
+        return self.first.feature_radius(cutoff, queries, query) * self._gain + SMALLEST_64
 
     def to_arrays(self) -> dict[str, Array]:
-        return nested("first", self.first.to_arrays()) | nested("then", self.second.to_arrays())
+        return add_prefix("first", self.first.to_arrays()) | add_prefix(
+            "then", self.second.to_arrays()
+        )

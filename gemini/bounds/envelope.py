@@ -14,12 +14,12 @@ import numpy as np
 from gemini.bounds.base import Bound, Features
 from gemini.bounds.scaling import unit_for
 from gemini.metrics.dtw import DTW
-from gemini.metrics.kernels.dtw import Probe, probe_for, relative_error
+from gemini.metrics.kernels.dtw import PreparedQuery, prepare_query, relative_error
 from index_store.native import simd
 from index_store.native.jit import frozen, inlined
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.native.simd import LANES, Vector
-from index_store.rows import Array, Arrays, Dense, Rows, expect
+from index_store.rows import Array, Arrays, Dense, Rows, checked_array
 
 SEGMENTS = 16
 _SAMPLE_NUMBERS = 1 << 16
@@ -51,7 +51,7 @@ def gap_sq(own_low: Array, own_high: Array, low: Array, high: Array) -> float:
 
 @inlined
 def gap_shrink(axes: int) -> float:
-    """Makes a computed gap a lower bound: a square is rounded five times, the sum once an axis."""
+    """Makes a computed gap a lower bound: a square is rounded five times, the sum once per axis."""
     return 1 - 2 * (axes + 8) * ROUNDOFF_64
 
 
@@ -77,7 +77,7 @@ class Envelope(Bound):
     @classmethod
     def from_arrays(cls, metric: DTW, length: int, arrays: Arrays) -> Self:
         """The inverse of `to_arrays`."""
-        count, centre, unit = expect(arrays, "form", np.float64, 3).tolist()
+        count, centre, unit = checked_array(arrays, "form", np.float64, 3).tolist()
         if not (1 <= count <= length and math.isfinite(centre) and 0 < unit < math.inf):
             raise ValueError("the array 'form' holds impossible values")
         return cls(metric, length, int(count), centre, unit)
@@ -117,9 +117,9 @@ class Envelope(Bound):
         points[overflowed], errors[overflowed] = 0.0, np.inf
         return Features(points, errors)
 
-    def box(self, probe: Probe) -> tuple[Array, Array]:
+    def box(self, prepared: PreparedQuery) -> tuple[Array, Array]:
         """The corners of a query's envelope. A series is within `radius` of it, or too far."""
-        points, errors = self._points(np.stack([probe.lower, probe.upper]))
+        points, errors = self._points(np.stack([prepared.lower, prepared.upper]))
         lows, highs = self.enclose(points, points, errors)
         return lows[0], highs[1]
 
@@ -134,10 +134,10 @@ class Envelope(Bound):
         if is_query:
             # Where only a point will do, a query's error is the size of its box.
             for at, query in enumerate(series):
-                low, high = self.box(probe_for(query, self.band))
+                low, high = self.box(prepare_query(query, self.band))
                 with np.errstate(over="ignore"):
                     errors[at] += (high - low).sum() * (1 + 2 * (len(low) + 2) * ROUNDOFF_64)
         return Features(points, errors)
 
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
+    def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
         return self.radius(cutoff)

@@ -48,7 +48,7 @@ def sum_groups(grouping: Grouping, vector: Array, point: Array) -> float:
 
 
 @inlined
-def reach_of(cutoff: float, stretch: float, unit: float) -> float:
+def feature_radius_of(cutoff: float, stretch: float, unit: float) -> float:
     """The radius among points that a cutoff stands for. Either product may underflow."""
     return (cutoff * stretch + SMALLEST_64) * unit + SMALLEST_64
 
@@ -90,8 +90,8 @@ class SumBound(Bound):
     def embed(self, objects: Rows, is_query: bool) -> Features:
         return embed_groups(self.fine, objects)
 
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
-        return reach_of(float(cutoff), self.stretch, self.fine.unit)
+    def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
+        return feature_radius_of(float(cutoff), self.stretch, self.fine.unit)
 
     def to_arrays(self) -> dict[str, Array]:
         labels = np.stack([self.fine.labels, self.coarse.labels])

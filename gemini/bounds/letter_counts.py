@@ -72,7 +72,7 @@ class Buckets(Bound):
     def embed(self, objects: Rows, is_query: bool) -> Features:
         return Features(self.points(objects), np.zeros(len(objects)))
 
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
+    def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
         return 2 * cutoff
 
     def to_arrays(self) -> dict[str, Array]:

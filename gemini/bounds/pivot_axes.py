@@ -17,7 +17,7 @@ from gemini.bounds.scaling import unit_for
 from gemini.metrics.base import Distance
 from gemini.metrics.distance_tables import distance_table, embeddable
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
-from index_store.rows import Array, Arrays, Rows, expect, nested, under
+from index_store.rows import Array, Arrays, Rows, add_prefix, checked_array, strip_prefix
 
 # An axis this much shorter than the first is nothing but rounding.
 _SHORTEST_AXIS = 1e-6
@@ -45,19 +45,19 @@ class PivotAxes(Bound):
     @classmethod
     def from_arrays(cls, metric: Distance, arrays: Arrays) -> Self:
         """The inverse of `to_arrays`."""
-        pivots = metric.load(under("pivots", arrays))
-        pairs = expect(arrays, "pairs", np.int64, None, 2)
+        pivots = metric.load(strip_prefix("pivots", arrays))
+        pairs = checked_array(arrays, "pairs", np.int64, None, 2)
         if not len(pivots) or ((pairs < 0) | (pairs >= len(pivots))).any():
             raise ValueError(f"an axis runs through none of the {len(pivots)} pivots")
-        mixing = expect(arrays, "mixing", np.float64, len(pairs), len(pairs))
-        shift = expect(arrays, "shift", np.float64, len(pairs))
-        unit, has_height = expect(arrays, "form", np.float64, 2).tolist()
+        mixing = checked_array(arrays, "mixing", np.float64, len(pairs), len(pairs))
+        shift = checked_array(arrays, "shift", np.float64, len(pairs))
+        unit, has_height = checked_array(arrays, "form", np.float64, 2).tolist()
         return cls(metric, pivots, pairs, mixing, shift, unit, bool(has_height) or not len(pairs))
 
     def to_arrays(self) -> dict[str, Array]:
         own = {"pairs": self.pairs, "mixing": self.mixing, "shift": self.shift}
         own["form"] = np.array([self.unit, self.has_height])
-        return own | nested("pivots", self.pivots.to_arrays())
+        return own | add_prefix("pivots", self.pivots.to_arrays())
 
     @property
     def n_coordinates(self) -> int:
@@ -79,12 +79,12 @@ class PivotAxes(Bound):
             underflow = (self.n_coordinates + 1) * SMALLEST_64
             return known_only(points / self.unit, errors / self.unit + underflow)
 
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
+    def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
         return cutoff * (1 + 2 * self.metric.relative_error + 2 * ROUNDOFF_64) + SMALLEST_64
 
 
 def _relative_error(metric: Distance, axes: int) -> float:
-    """Squaring doubles the metric's error; the arithmetic adds a rounding an axis, and four."""
+    """Squaring doubles the metric's error; the arithmetic adds a rounding per axis, and four."""
     return 3 * metric.relative_error + 4 * (axes + 4) * ROUNDOFF_64
 
 

@@ -42,7 +42,7 @@ class PivotDistances(Bound):
         # For a relative error e of at most 1/2, that is e / (1 - e) <= 2 e of the computed one.
         return distance * (2 * self.metric.relative_error + 2 * ROUNDOFF_64) + 2 * SMALLEST_64
 
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
+    def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
         return float(cutoff + self._allowance(cutoff))
 
     def to_arrays(self) -> dict[str, Array]:

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gemini.bounds.base import Bound, Features
-from gemini.bounds.scaling import Frame, Placement, place
-from gemini.metrics.families.euclidean_like import FlatMetric
+from gemini.bounds.scaling import Scaler, ScalerArrays, place
+from gemini.metrics.families.euclidean_like import EuclideanLike
 from index_store.native import simd
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.rounding import ROUNDOFF_32, ROUNDOFF_64
 from index_store.native.simd import LANES
-from index_store.rows import Array, Arrays, Dense, Rows, expect, nested, under
+from index_store.rows import Array, Arrays, Dense, Rows, add_prefix, checked_array, strip_prefix
 
 # Axes are padded with zeros to a multiple of this.
 AXIS_GROUP = 2 * LANES
@@ -32,7 +32,7 @@ _ROWS_AT_ONCE = 16
 class Projector(NamedTuple):
     """A projection as kernels see it."""
 
-    frame: Placement
+    scaler: ScalerArrays
     panels: NDArray[np.float32]  # [panel, column * 16 + axis within the panel]
     keeps_tail: bool
 
@@ -101,7 +101,7 @@ def project_rows(
     projector: Projector, rows: Array, kind: int, is_query: bool, out: Projected
 ) -> None:
     """`project` for kernels."""
-    width, axes = len(projector.frame.centre), out.coordinates.shape[1]
+    width, axes = len(projector.scaler.centre), out.coordinates.shape[1]
     point, lengths = np.empty(width), np.empty(_ROWS_AT_ONCE)
     narrow = np.empty((min(len(rows) + 1, _ROWS_AT_ONCE), width), np.float32)
     # A product passes through at most `steps` roundings, counting the point's own to float32 and,
@@ -112,7 +112,7 @@ def project_rows(
     for first in range(0, len(rows), len(narrow)):
         count = min(len(narrow), len(rows) - first)
         for at in range(count):
-            length, error = place(projector.frame, rows[first + at], kind, is_query, point)
+            length, error = place(projector.scaler, rows[first + at], kind, is_query, point)
             lengths[at], out.extras[first + at, HEAD_ERROR] = length, error * (1 + 8 * ROUNDOFF_32)
             for column in range(width):
                 narrow[at, column] = point[column]
@@ -151,40 +151,40 @@ def _contracting(axes: Array) -> NDArray[np.float32]:
 
 
 class Projection(Bound):
-    """Orthonormal axes in a frame."""
+    """Orthonormal axes in a scaled space."""
 
-    def __init__(self, frame: Frame, panels: Array, n_axes: int, keeps_tail: bool) -> None:
-        self.frame, self.n_axes = frame, n_axes
-        self.projector = Projector(frame.placement, frozen(panels), keeps_tail)
+    def __init__(self, scaler: Scaler, panels: Array, n_axes: int, keeps_tail: bool) -> None:
+        self.scaler, self.n_axes = scaler, n_axes
+        self.projector = Projector(scaler.arrays, frozen(panels), keeps_tail)
 
     def __reduce__(self) -> tuple[Any, ...]:
         _, panels, keeps_tail = self.projector
-        return type(self), (self.frame, panels, self.n_axes, keeps_tail)
+        return type(self), (self.scaler, panels, self.n_axes, keeps_tail)
 
     @classmethod
-    def onto(cls, frame: Frame, axes: Array, sample: Array) -> Self:
+    def onto(cls, scaler: Scaler, axes: Array, sample: Array) -> Self:
         """The projection on `axes`. It keeps the tail if the sample's is well above its error."""
-        padded = np.zeros((-(-len(axes) // AXIS_GROUP) * AXIS_GROUP, frame.width), np.float32)
+        padded = np.zeros((-(-len(axes) // AXIS_GROUP) * AXIS_GROUP, scaler.width), np.float32)
         padded[: len(axes)] = _contracting(np.asarray(axes, np.float64))
-        by_panel = padded.reshape(-1, LANES, frame.width).transpose(0, 2, 1)
+        by_panel = padded.reshape(-1, LANES, scaler.width).transpose(0, 2, 1)
         panels = np.ascontiguousarray(by_panel).reshape(len(by_panel), -1)
         few = sample[:: len(sample) // 256 + 1]
         keeps_tail = np.square(few @ axes.T).sum() < 0.995 * np.square(few).sum()
-        return cls(frame, panels, len(axes), bool(keeps_tail))
+        return cls(scaler, panels, len(axes), bool(keeps_tail))
 
     @classmethod
-    def from_arrays(cls, metric: FlatMetric, arrays: Arrays) -> Self:
+    def from_arrays(cls, metric: EuclideanLike, arrays: Arrays) -> Self:
         """The inverse of `to_arrays`."""
-        frame = Frame.from_arrays(metric, under("frame", arrays))
-        n_axes, keeps_tail = expect(arrays, "form", np.int64, 2).tolist()
+        scaler = Scaler.from_arrays(metric, strip_prefix("frame", arrays))
+        n_axes, keeps_tail = checked_array(arrays, "form", np.int64, 2).tolist()
         count = max(-(-n_axes // AXIS_GROUP), 1) * AXIS_GROUP // LANES
-        panels = expect(arrays, "panels", np.float32, count, frame.width * LANES)
-        return cls(frame, panels, max(n_axes, 1), bool(keeps_tail))
+        panels = checked_array(arrays, "panels", np.float32, count, scaler.width * LANES)
+        return cls(scaler, panels, max(n_axes, 1), bool(keeps_tail))
 
     def to_arrays(self) -> dict[str, Array]:
         form = np.array([self.n_axes, self.projector.keeps_tail], np.int64)
         own: dict[str, Array] = {"panels": self.projector.panels, "form": form}
-        return own | nested("frame", self.frame.to_arrays())
+        return own | add_prefix("frame", self.scaler.to_arrays())
 
     @property
     def n_coordinates(self) -> int:
@@ -195,5 +195,5 @@ class Projection(Bound):
         tails = extras[:, TAIL : TAIL + self.projector.keeps_tail]
         return Features(np.hstack([coordinates[:, : self.n_axes], tails]), extras[:, ERROR])
 
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
-        return self.frame.reach(cutoff, queries, query)
+    def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
+        return self.scaler.feature_radius(cutoff, queries, query)

@@ -12,7 +12,7 @@ from gemini.metrics.cosine import SparseCosine
 from gemini.metrics.euclidean import SparseEuclidean
 from gemini.metrics.families.sparse import SparseMetric
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
-from index_store.rows import Array, Arrays, Rows, expect
+from index_store.rows import Array, Arrays, Rows, checked_array
 
 # The sparse metrics that a projection bounds, and whether they compare rows of length 1.
 ON_THE_SPHERE: dict[type[Distance], bool] = {SparseEuclidean: False, SparseCosine: True}
@@ -48,8 +48,10 @@ class SparseProjection(Bound):
     @classmethod
     def from_arrays(cls, metric: Distance, arrays: Arrays) -> Self:
         """The inverse of `to_arrays`."""
-        columns = expect(arrays, "columns", np.float64, cast(SparseMetric, metric).width, None)
-        return cls(metric, columns, float(expect(arrays, "unit", np.float64, 1)[0]))
+        columns = checked_array(
+            arrays, "columns", np.float64, cast(SparseMetric, metric).width, None
+        )
+        return cls(metric, columns, float(checked_array(arrays, "unit", np.float64, 1)[0]))
 
     def to_arrays(self) -> dict[str, Array]:
         return {"columns": self.columns, "unit": np.array([self.unit])}
@@ -69,7 +71,7 @@ class SparseProjection(Bound):
             rest, rest_errors = tails(lengths_sq, points, errors, relative)
             return known_only(np.column_stack([points, rest]), errors + rest_errors)
 
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
+    def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
         # The allowances of the dense forms, whose sums have at least as many terms.
         doubt = 4 * (len(self.columns) + 8) * ROUNDOFF_64
         if ON_THE_SPHERE[type(self.metric)]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 
 from gemini.cluster.manifest import ADD, REMOVE, UNDO
 from gemini.cluster.shard import Shard
-from gemini.cluster.shard_state import Ledger
+from gemini.cluster.shard_state import ShardState
 from gemini.cluster.staging import Block, Staged, staged_metadata
 from gemini.search.planner import SegmentIndexer
 from index_store.collection import Collection
@@ -54,9 +54,9 @@ class Run(NamedTuple):
 def add(run: Run, settings: dict[str, Any], shard: Shard) -> int:
     """Add a run. Queries do not see it until the manifest commits the write."""
 
-    def change(collection: Collection, ledger: Ledger) -> Ledger:
-        if ledger.last_write > shard.writes:
-            return ledger
+    def change(collection: Collection, state: ShardState) -> ShardState:
+        if state.last_write > shard.writes:
+            return state
         if not len(collection.snapshot()):
             # An undone write may have left it with another width, or another kind of id.
             collection.set_settings(settings)
@@ -64,9 +64,9 @@ def add(run: Run, settings: dict[str, Any], shard: Shard) -> int:
                 transaction.draft = replace(transaction.draft, id_kind=None)
         metric = cast(SegmentIndexer, collection.snapshot().indexer).metric
         first, *others = (block.rows(metric, own) for block, own in run.blocks)
-        rows = first.followed_by(others, Workspace(shard.path).allocate) if others else first
+        rows = first.concat(others, Workspace(shard.path).allocate) if others else first
         collection.add([rows], run.ids(), run.metadata())
-        return ledger.with_run(run.stamp, len(rows))
+        return state.with_run(run.stamp, len(rows))
 
     return shard.apply(ADD, change)
 
@@ -74,11 +74,11 @@ def add(run: Run, settings: dict[str, Any], shard: Shard) -> int:
 def undo(shard: Shard) -> int:
     """Take back the run of an addition that was never committed, if the shard has it."""
 
-    def change(collection: Collection, ledger: Ledger) -> Ledger:
-        kept = ledger.runs_up_to(shard.writes)
-        if kept < len(ledger.stamps):
+    def change(collection: Collection, state: ShardState) -> ShardState:
+        kept = state.runs_up_to(shard.writes)
+        if kept < len(state.stamps):
             collection.remove(collection.snapshot().ids()[shard.count :])
-        return replace(ledger, stamps=ledger.stamps[:kept], lengths=ledger.lengths[:kept])
+        return replace(state, stamps=state.stamps[:kept], lengths=state.lengths[:kept])
 
     return shard.apply(UNDO, change)
 
@@ -86,11 +86,11 @@ def undo(shard: Shard) -> int:
 def remove(ids: list[Any], shard: Shard) -> int:
     """Remove objects that the shard is known to hold."""
 
-    def change(collection: Collection, ledger: Ledger) -> Ledger:
-        if ledger.last_write > shard.writes:
-            return ledger
-        ledger = ledger.without(collection.snapshot(), ids)
+    def change(collection: Collection, state: ShardState) -> ShardState:
+        if state.last_write > shard.writes:
+            return state
+        state = state.without(collection.snapshot(), ids)
         collection.remove(ids)
-        return replace(ledger, last_removal=shard.writes + 1)
+        return replace(state, last_removal=shard.writes + 1)
 
     return shard.apply(REMOVE, change)

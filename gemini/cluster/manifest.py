@@ -71,7 +71,7 @@ def expect_shared(folder: Path) -> None:
         )
 
 
-class Home:
+class ShardDirectory:
     """The names inside the folder. The client and every worker see it at the same path."""
 
     def __init__(self, path: PathLike) -> None:

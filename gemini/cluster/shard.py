@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
-from gemini.cluster.manifest import Home, Manifest, expect_shared
-from gemini.cluster.shard_state import NOTE, Ledger, before
+from gemini.cluster.manifest import Manifest, ShardDirectory, expect_shared
+from gemini.cluster.shard_state import NOTE, ShardState, before
 from gemini.search.planner import SegmentIndexer
 from index_store.collection import Collection
 from index_store.errors import (
@@ -28,7 +28,7 @@ class OvertakenError(StoreError):
     """A shard has already removed objects that the query should see."""
 
 
-class Holding(NamedTuple):
+class ShardSnapshot(NamedTuple):
     """A shard's committed objects. Run i begins at position `starts[i]` and has `stamps[i]`."""
 
     snapshot: Snapshot
@@ -79,10 +79,10 @@ def _journal_mode(catalog: Path) -> str | None:
 _opened: dict[Path, _Opened] = {}
 
 
-def forget(home: Home) -> None:
+def forget(directory: ShardDirectory) -> None:
     """Let go of an index's shards. Their files close when the last query on them ends."""
     for path in list(_opened):
-        if path.parent == home.path:
+        if path.parent == directory.path:
             _opened.pop(path, None)
 
 
@@ -90,7 +90,7 @@ def forget(home: Home) -> None:
 class Shard:
     """Where a shard is, and what the manifest says of it as of the commit `writes`."""
 
-    home: Home
+    directory: ShardDirectory
     number: int
     identity: str
     writes: int
@@ -99,18 +99,20 @@ class Shard:
     own_code: dict[str, Any]
 
     @classmethod
-    def all_of(cls, home: Home, manifest: Manifest, own_code: dict[str, Any]) -> list["Shard"]:
+    def all_of(
+        cls, directory: ShardDirectory, manifest: Manifest, own_code: dict[str, Any]
+    ) -> list["Shard"]:
         """The shards of an index, in order."""
         states = enumerate(zip(manifest.counts, manifest.versions, strict=True))
         return [
-            cls(home, number, manifest.identity, manifest.writes, count, version, own_code)
+            cls(directory, number, manifest.identity, manifest.writes, count, version, own_code)
             for number, (count, version) in states
         ]
 
     @property
     def path(self) -> Path:
         """The shard's folder."""
-        return self.home.shard(self.number)
+        return self.directory.shard(self.number)
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
@@ -125,7 +127,7 @@ class Shard:
             raise type(error)(f"{name}: {error}") from error
 
     def _open(self, read_only: bool) -> Collection:
-        expect_shared(self.home.path)
+        expect_shared(self.directory.path)
         folder = Folder(self.path)
         folder.expect_collection()
         if _journal_mode(folder.catalog) == "wal":
@@ -135,16 +137,16 @@ class Shard:
             )
         return Collection.open(self.path, partial(SegmentIndexer, **self.own_code), read_only)
 
-    def _ledger(self, snapshot: Snapshot) -> Ledger:
+    def _ledger(self, snapshot: Snapshot) -> ShardState:
         note = snapshot.note(NOTE)
         if note is None or (note["identity"], note["shard"]) != (self.identity, self.number):
             raise DamagedStoreError("it is not this index's shard of that number")
-        ledger = Ledger(**note)
-        if ledger.last_write < self.version:
+        state = ShardState(**note)
+        if state.last_write < self.version:
             raise DamagedStoreError(f"it is an old copy, without write {self.version}")
-        if ledger.lengths.sum() != len(snapshot):
+        if state.lengths.sum() != len(snapshot):
             raise DamagedStoreError("objects were added or removed other than by ShardedIndex")
-        return ledger
+        return state
 
     def _latest(self) -> Snapshot:
         opened = _opened.get(self.path)
@@ -154,28 +156,28 @@ class Shard:
         opened = _opened[self.path] = _Opened(self.identity, self._open(read_only=True))
         return opened.collection.snapshot()
 
-    def _holding(self, snapshot: Snapshot) -> Holding:
-        ledger = self._ledger(snapshot)
-        if ledger.last_removal > self.writes:
+    def _holding(self, snapshot: Snapshot) -> ShardSnapshot:
+        state = self._ledger(snapshot)
+        if state.last_removal > self.writes:
             raise OvertakenError("it was changed during the query")
-        runs, starts = ledger.runs_up_to(self.writes), ledger.starts(snapshot)
-        # Always a copy: the snapshot caches its holding, and a cycle would keep its files mapped.
+        runs, starts = state.runs_up_to(self.writes), state.starts(snapshot)
+        # Always a copy: the snapshot caches this object, and a cycle would keep its files mapped.
         visible = before(snapshot, starts[runs]) if runs < len(starts) else replace(snapshot)
         if len(visible) != self.count:
             raise DamagedStoreError(f"it holds {len(visible):,} objects, not {self.count:,}")
-        return Holding(visible, starts[:runs], ledger.stamps[:runs])
+        return ShardSnapshot(visible, starts[:runs], state.stamps[:runs])
 
     @contextmanager
-    def reading(self) -> Iterator[Holding]:
+    def reading(self) -> Iterator[ShardSnapshot]:
         """The shard as of the commit `writes`: objects that were added since are hidden."""
         with self._blamed():
             try:
                 snapshot = self._latest()
-                writes, holding = snapshot.scratch.get(NOTE, (None, None))
+                writes, shard_snapshot = snapshot.scratch.get(NOTE, (None, None))
                 if writes != self.writes:
-                    holding = self._holding(snapshot)
-                    snapshot.scratch[NOTE] = self.writes, holding
-                yield holding
+                    shard_snapshot = self._holding(snapshot)
+                    snapshot.scratch[NOTE] = self.writes, shard_snapshot
+                yield shard_snapshot
             except DamagedStoreError:
                 _opened.pop(self.path, None)  # So that a repaired shard is seen.
                 raise
@@ -192,19 +194,19 @@ class Shard:
 
         A task may outlive its client, or run on a worker that Dask has given up for dead.
         """
-        expect_shared(self.home.path)
-        with self._blamed(), self.home.locked(self.number):
-            now = self.home.read()
+        expect_shared(self.directory.path)
+        with self._blamed(), self.directory.locked(self.number):
+            now = self.directory.read()
             if (now.identity, now.writes, now.pending) != (self.identity, self.writes, pending):
                 raise StoreError(f"write {self.writes + 1} is already over")
-            self.home.expect_writer()
+            self.directory.expect_writer()
             yield
 
     def create(self, pending: str, settings: dict[str, Any]) -> None:
         """Make the empty shard, unless an earlier try has."""
 
         def sign(collection: Collection) -> None:
-            collection.set_note(NOTE, vars(Ledger(self.identity, self.number)))
+            collection.set_note(NOTE, vars(ShardState(self.identity, self.number)))
 
         with self._fenced(pending):
             with suppress(StoreExistsError):
@@ -215,11 +217,11 @@ class Shard:
             with closing(sqlite3.connect(Folder(self.path).catalog)) as catalog:
                 catalog.execute("PRAGMA journal_mode=DELETE").fetchall()
 
-    def apply(self, pending: str, change: Callable[[Collection, Ledger], Ledger]) -> int:
+    def apply(self, pending: str, change: Callable[[Collection, ShardState], ShardState]) -> int:
         """Run `change` in a transaction of the pending write. Returns how many objects are left."""
         with self._fenced(pending), closing(self._open(read_only=False)) as collection:
             with collection.transaction():
-                ledger = change(collection, self._ledger(collection.snapshot()))
-                collection.set_note(NOTE, vars(replace(ledger, last_write=self.writes + 1)))
+                state = change(collection, self._ledger(collection.snapshot()))
+                collection.set_note(NOTE, vars(replace(state, last_write=self.writes + 1)))
             Folder(self.path).sync()  # SQLite commits by deleting its journal, and does not sync.
             return len(collection.snapshot())

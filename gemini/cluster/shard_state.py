@@ -11,7 +11,7 @@ import numpy as np
 
 from index_store.columns import masks
 from index_store.rows import Array
-from index_store.snapshot import Part, Snapshot
+from index_store.snapshot import LiveSegment, Snapshot
 
 NOTE = "cluster/ledger"
 MOST_SHARDS = 1 << 16
@@ -27,7 +27,7 @@ def _no_runs() -> Array:
 
 
 @dataclass(frozen=True)
-class Ledger:
+class ShardState:
     """The fields of a shard's note."""
 
     identity: str
@@ -41,13 +41,13 @@ class Ledger:
         """How many of the runs are from this write or an earlier one."""
         return int(self.stamps.searchsorted(stamp_of(write + 1)))
 
-    def with_run(self, stamp: int, length: int) -> "Ledger":
-        """This ledger after more objects were added."""
+    def with_run(self, stamp: int, length: int) -> "ShardState":
+        """This state after more objects were added."""
         stamps, lengths = np.append(self.stamps, stamp), np.append(self.lengths, length)
         return replace(self, stamps=stamps, lengths=lengths)
 
-    def without(self, snapshot: Snapshot, ids: list[object]) -> "Ledger":
-        """This ledger after objects of the snapshot that it describes were removed."""
+    def without(self, snapshot: Snapshot, ids: list[object]) -> "ShardState":
+        """This state after objects of the snapshot that it describes were removed."""
         found = snapshot.find_all(ids)
         positions = np.concatenate([hits.ranks + np.int64(hits.part.base) for hits in found])
         runs = self.starts(snapshot).searchsorted(np.unique(positions), "right") - 1
@@ -71,7 +71,7 @@ class Ledger:
 def before(snapshot: Snapshot, position: int) -> Snapshot:
     """The snapshot without its objects from `position` on. The others keep their positions."""
 
-    def cut(part: Part) -> Part:
+    def cut(part: LiveSegment) -> LiveSegment:
         if part.base + len(part.segment) <= position:
             return part
         return part.narrowed(masks.from_flags(part.segment.ranks < position - part.base))

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from gemini.arguments import check_count, check_radius, is_lone_id
 from gemini.cluster import queries
-from gemini.cluster.manifest import Home, Manifest
-from gemini.cluster.queries import Question
+from gemini.cluster.manifest import Manifest, ShardDirectory
+from gemini.cluster.queries import QuerySpec
 from gemini.cluster.shard import OvertakenError, Shard, forget
 from gemini.cluster.shard_state import MOST_SHARDS
 from gemini.cluster.workers import Tasks, check_client
@@ -40,7 +40,7 @@ class ShardedIndex:
     Make one with `build` or `open`. Any number of threads and clients may use it at once.
     """
 
-    _home: Home
+    _directory: ShardDirectory
     _client: Any
     _own_code: dict[str, Any]  # The user's metric and embedding, which cannot be stored.
     _identity: str
@@ -51,9 +51,11 @@ class ShardedIndex:
         raise TypeError("use ShardedIndex.build or ShardedIndex.open")
 
     @classmethod
-    def _attached(cls, home: Home, manifest: Manifest, client: Any, **own_code: Any) -> Self:
+    def _attached(
+        cls, directory: ShardDirectory, manifest: Manifest, client: Any, **own_code: Any
+    ) -> Self:
         index = cls.__new__(cls)
-        index._home, index._identity, index._own_code = home, manifest.identity, own_code
+        index._directory, index._identity, index._own_code = directory, manifest.identity, own_code
         index._indexer = manifest.settings, SegmentIndexer(manifest.settings, **own_code)
         index._client = check_client(client)
         return index
@@ -82,10 +84,13 @@ class ShardedIndex:
             raise ValueError(f"shards must be at most {MOST_SHARDS:,}, not {count:,}")
         resolved = resolve_metric(metric)
         settings = settings_for(resolved, embedding, tree, exact=True)
-        home, manifest = Home(path), Manifest(uuid4().hex, settings, [0] * count, [0] * count)
-        index = cls._attached(home, manifest, client, metric=metric, embedding=embedding)
-        with home.creating():
-            writer = Writer(home, home.write(manifest), client, index._own_code)
+        directory, manifest = (
+            ShardDirectory(path),
+            Manifest(uuid4().hex, settings, [0] * count, [0] * count),
+        )
+        index = cls._attached(directory, manifest, client, metric=metric, embedding=embedding)
+        with directory.creating():
+            writer = Writer(directory, directory.write(manifest), client, index._own_code)
             writer.add(resolved, objects, ids, metadata)
         return index
 
@@ -101,15 +106,15 @@ class ShardedIndex:
 
         A metric or embedding written in Python must be given again.
         """
-        home = Home(path)
-        manifest = home.read()
+        directory = ShardDirectory(path)
+        manifest = directory.read()
         if not manifest.writes:
             raise StoreError(
-                f"{home.path} is unfinished: it is still being built, or its builder was stopped "
-                "and it must be built again"
+                f"{directory.path} is unfinished: it is still being built, or its builder was "
+                "stopped and it must be built again"
             )
-        index = cls._attached(home, manifest, client, metric=metric, embedding=embedding)
-        if manifest.pending is not None or home.staging.exists():
+        index = cls._attached(directory, manifest, client, metric=metric, embedding=embedding)
+        if manifest.pending is not None or directory.staging.exists():
             with suppress(LockedStoreError), index._writer(wait=False):  # Or its writer is alive.
                 pass
         index._held(read_ids([]))
@@ -118,7 +123,7 @@ class ShardedIndex:
     def _manifest(self) -> Manifest:
         if self._is_closed:
             raise ValueError("the index is closed")
-        manifest = self._home.read()
+        manifest = self._directory.read()
         if manifest.identity != self._identity:
             raise StoreError(f"{self.path} was replaced while it was open; open it again")
         return manifest
@@ -133,8 +138,8 @@ class ShardedIndex:
     @contextmanager
     def _writer(self, wait: bool = True) -> Iterator[Writer]:
         self._manifest()  # No lock is made in a folder that is no longer this index.
-        with self._home.locked(wait=wait):
-            writer = Writer(self._home, self._manifest(), self._client, self._own_code)
+        with self._directory.locked(wait=wait):
+            writer = Writer(self._directory, self._manifest(), self._client, self._own_code)
             writer.recover()
             yield writer
 
@@ -142,7 +147,7 @@ class ShardedIndex:
         """The action's result on one commit. It holds writers off only if a removal overtook it."""
 
         def attempt(manifest: Manifest) -> Result:
-            shards = Shard.all_of(self._home, manifest, self._own_code)
+            shards = Shard.all_of(self._directory, manifest, self._own_code)
             with Tasks.on(self._client, shards) as tasks:
                 return action(manifest, tasks)
 
@@ -152,16 +157,16 @@ class ShardedIndex:
             return attempt(writer.manifest)
 
     def _ask(
-        self, rows: Rows, question: Question, among: Any
+        self, rows: Rows, spec: QuerySpec, among: Any
     ) -> tuple[Array, NDArray[np.float64], Array]:
         """For each neighbour in order: its query, its distance and its id."""
-        if question.where is not None:
-            filters.parse(question.where)
+        if spec.where is not None:
+            filters.parse(spec.where)
         allowed = None if among is None else read_ids(among, skip_huge=True).to_array()
 
         def action(manifest: Manifest, tasks: Tasks) -> tuple[Array, Array, Array]:
             columns = [(np.empty(0, np.int64), np.empty(0), _no_ids(manifest))]
-            for places, found in queries.ask(tasks, question, rows, allowed):
+            for places, found in queries.ask(tasks, spec, rows, allowed):
                 if found is not None:
                     columns.append((places[found.queries], found.distances, found.ids))
             owners, distances, ids = map(np.concatenate, zip(*columns, strict=True))
@@ -174,7 +179,7 @@ class ShardedIndex:
         """The k nearest objects that match the filters. A batch gives one row for each query."""
         k = check_count("k", k)
         rows, single = self._metric(self._manifest()).read_queries(query)
-        _, distances, ids = self._ask(rows, Question(k, np.inf, where), among)
+        _, distances, ids = self._ask(rows, QuerySpec(k, np.inf, where), among)
         width = len(ids) // len(rows) if len(rows) else min(k, len(self))
         shape = (width,) if single else (len(rows), width)
         return Neighbors(distances.reshape(shape), ids.reshape(shape))
@@ -184,9 +189,9 @@ class ShardedIndex:
     ) -> Any:
         """`Neighbors` within the radius, inclusive. A batch gives a list of them."""
         metric = self._metric(self._manifest())
-        question = Question(0, check_radius(radius, metric), where)
+        spec = QuerySpec(0, check_radius(radius, metric), where)
         rows, single = metric.read_queries(query)
-        owners, distances, ids = self._ask(rows, question, among)
+        owners, distances, ids = self._ask(rows, spec, among)
         cuts = pairwise(owners.searchsorted(np.arange(len(rows) + 1)).tolist())
         found = [Neighbors(distances[start:stop], ids[start:stop]) for start, stop in cuts]
         return found[0] if single else found
@@ -204,8 +209,8 @@ class ShardedIndex:
         with self._writer() as writer:
             writer.remove(ids)
 
-    def _ask_all(self, name: str, question: Callable[[Shard], Result]) -> list[Result]:
-        return self._read(lambda _, tasks: tasks.ask_all(name, question))
+    def _ask_all(self, name: str, spec: Callable[[Shard], Result]) -> list[Result]:
+        return self._read(lambda _, tasks: tasks.ask_all(name, spec))
 
     def _held(self, ids: Ids) -> list[Array]:
         return self._ask_all("find", partial(queries.places_held, ids))
@@ -222,7 +227,7 @@ class ShardedIndex:
         """The objects with these ids as a batch; for a lone id, that object."""
         parts, order = self._fetch("objects", ids)
         metric = self._metric(self._manifest())
-        rows = parts[0].followed_by(parts[1:]).take(order) if parts else metric.read([]).rows
+        rows = parts[0].concat(parts[1:]).take(order) if parts else metric.read([]).rows
         return metric.export(rows)[0] if is_lone_id(ids) else metric.export(rows)
 
     def metadata(self, ids: Any) -> Any:
@@ -244,7 +249,7 @@ class ShardedIndex:
     @property
     def path(self) -> Path:
         """The folder."""
-        return self._home.path
+        return self._directory.path
 
     def verify(self) -> None:
         """Check every stored byte against its checksum. A `StoreError` names the shard."""
@@ -259,7 +264,7 @@ class ShardedIndex:
         was_closed, self._is_closed = self._is_closed, True
         if not was_closed and self._client.status == "running":
             with suppress(OSError):  # A worker that cannot be reached has nothing open for long.
-                self._client.run(forget, self._home, on_error="ignore")
+                self._client.run(forget, self._directory, on_error="ignore")
 
     def __enter__(self) -> Self:
         return self

@@ -29,7 +29,7 @@ def check_client(client: Any) -> Any:
     return client
 
 
-class Lane(NamedTuple):
+class WorkerShards(NamedTuple):
     """The shards that one worker looks after, so that its memory holds their pages."""
 
     worker: str | None
@@ -41,8 +41,8 @@ def _same(value: Result) -> Result:
     return value
 
 
-def _ask_each(question: Callable[[Shard], Result], shards: list[Shard]) -> list[Result]:
-    return [question(shard) for shard in shards]
+def _ask_each(spec: Callable[[Shard], Result], shards: list[Shard]) -> list[Result]:
+    return [spec(shard) for shard in shards]
 
 
 class Tasks:
@@ -53,8 +53,8 @@ class Tasks:
         self._futures: list[Any] = []
         # With no worker at present, the tasks wait for whichever arrives.
         workers = sorted(client.nthreads().items())[: len(shards)] or [(None, 1)]
-        self.lanes = [
-            Lane(worker, threads, list(shards[at :: len(workers)]))
+        self.assignments = [
+            WorkerShards(worker, threads, list(shards[at :: len(workers)]))
             for at, (worker, threads) in enumerate(workers)
         ]
 
@@ -69,11 +69,13 @@ class Tasks:
             for future in tasks._futures:
                 future.release()
 
-    def submit(self, name: str, job: partial[Any], *inputs: Any, lane: Lane | None = None) -> Any:
+    def submit(
+        self, name: str, job: partial[Any], *inputs: Any, assignment: WorkerShards | None = None
+    ) -> Any:
         """The future of `job(*inputs)`. Inputs may be futures; Dask does not look inside `job`."""
         placement: dict[str, Any] = {}
-        if lane is not None and lane.worker is not None:
-            placement = {"workers": [lane.worker], "allow_other_workers": True}
+        if assignment is not None and assignment.worker is not None:
+            placement = {"workers": [assignment.worker], "allow_other_workers": True}
         future = self._client.submit(job, *inputs, key=f"{name}-{uuid4().hex}", **placement)
         self._futures.append(future)
         return future
@@ -92,20 +94,25 @@ class Tasks:
         self._futures += futures
         return list(self.gather(futures))
 
-    def ask_all(self, name: str, question: Callable[[Shard], Result]) -> list[Result]:
+    def ask_all(self, name: str, spec: Callable[[Shard], Result]) -> list[Result]:
         """A quick function's result for each shard, in order. There is one task a worker."""
-        jobs = ((partial(_ask_each, question, lane.shards), lane) for lane in self.lanes)
-        answers = self.gather([self.submit(name, job, lane=lane) for job, lane in jobs])
-        places = (divmod(number, len(self.lanes)) for number in range(len(self.shards)))
-        return [answers[lane][turn] for turn, lane in places]
+        jobs = (
+            (partial(_ask_each, spec, assignment.shards), assignment)
+            for assignment in self.assignments
+        )
+        answers = self.gather(
+            [self.submit(name, job, assignment=assignment) for job, assignment in jobs]
+        )
+        places = (divmod(number, len(self.assignments)) for number in range(len(self.shards)))
+        return [answers[assignment][turn] for turn, assignment in places]
 
     def run(self, name: str, jobs: dict[int, Callable[[Shard], Result]]) -> dict[int, Result]:
         """The result of a long job for each of some shards. There is one task a shard."""
         futures = [
-            self.submit(name, partial(job, self.shards[number]), lane=self._lane_of(number))
+            self.submit(name, partial(job, self.shards[number]), assignment=self._lane_of(number))
             for number, job in jobs.items()
         ]
         return dict(zip(jobs, self.gather(futures), strict=True))
 
-    def _lane_of(self, number: int) -> Lane:
-        return self.lanes[number % len(self.lanes)]
+    def _lane_of(self, number: int) -> WorkerShards:
+        return self.assignments[number % len(self.assignments)]

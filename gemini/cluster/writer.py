@@ -17,14 +17,14 @@ import numpy as np
 
 from gemini.cluster import changes
 from gemini.cluster.changes import Labels, Run
-from gemini.cluster.manifest import ADD, REMOVE, UNDO, Home, Manifest
+from gemini.cluster.manifest import ADD, REMOVE, UNDO, Manifest, ShardDirectory
 from gemini.cluster.queries import expect_all, places_held
 from gemini.cluster.shard import Shard
 from gemini.cluster.shard_state import stamp_of
 from gemini.cluster.staging import Block, Staged, stage
 from gemini.cluster.workers import Tasks
 from gemini.metrics.base import Distance
-from gemini.metrics.registry import describe_metric
+from gemini.metrics.registry import metric_to_json
 from gemini.search.planner import SegmentIndexer
 from index_store.columns.ids import Ids, read_known_ids
 from index_store.columns.metadata import read_metadata
@@ -57,16 +57,16 @@ class Writer:
     """Writes on behalf of the holder of the writer's lock. `manifest` is the one on disk."""
 
     def __init__(
-        self, home: Home, manifest: Manifest, client: Any, own_code: dict[str, Any]
+        self, directory: ShardDirectory, manifest: Manifest, client: Any, own_code: dict[str, Any]
     ) -> None:
         self.manifest = manifest
-        self._home, self._client, self._own_code = home, client, own_code
+        self._directory, self._client, self._own_code = directory, client, own_code
 
     def _tasks(self) -> AbstractContextManager[Tasks]:
-        return Tasks.on(self._client, Shard.all_of(self._home, self.manifest, self._own_code))
+        return Tasks.on(self._client, Shard.all_of(self._directory, self.manifest, self._own_code))
 
     def _record(self, manifest: Manifest) -> None:
-        self.manifest = self._home.write(manifest)
+        self.manifest = self._directory.write(manifest)
 
     def recover(self) -> None:
         """Finish or undo the pending write, if there is one."""
@@ -81,7 +81,7 @@ class Writer:
             with self._tasks() as tasks:
                 counts = tasks.run(self.manifest.pending, jobs)
             self._record(self.manifest.settled(counts))
-        self._home.clear_staging()
+        self._directory.clear_staging()
 
     def remove(self, given: Any) -> None:
         """Remove objects, or none of them if an id is unknown."""
@@ -101,7 +101,7 @@ class Writer:
 
     def add(self, metric: Distance, objects: Any, ids: Any, metadata: Any) -> Ids | range:
         """Add objects and return their ids. The first write is the build, and makes the shards."""
-        folder = self._home.staging / uuid4().hex
+        folder = self._directory.staging / uuid4().hex
         with accessing(folder):
             folder.mkdir(parents=True)
         try:
@@ -110,11 +110,11 @@ class Writer:
         except Exception:
             if self.manifest.writes:
                 with suppress(Exception):  # What it left is hidden, and the next write tries again.
-                    self.manifest = self._home.read()
+                    self.manifest = self._directory.read()
                     self.recover()
             raise
         finally:
-            self._home.clear_staging()
+            self._directory.clear_staging()
 
     def _add(
         self, tasks: Tasks, folder: Path, metric: Distance, objects: Any, ids: Any, metadata: Any
@@ -135,7 +135,7 @@ class Writer:
         )
         if given is not None and any(start.counts):
             _refuse_taken(given, tasks.ask_all("find", partial(_places_taken, labels)))
-        settings = start.settings | {"metric": describe_metric(metric)}
+        settings = start.settings | {"metric": metric_to_json(metric)}
         counts = self._spread(tasks, self._deal(blocks, labels), settings)
         numbering = _numbering(start, given, automatic) if size else {}
         self._record(self.manifest.settled(counts, settings=settings, **numbering))

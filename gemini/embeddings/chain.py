@@ -10,7 +10,7 @@ from gemini.bounds.composed import Composed
 from gemini.embeddings.families.linear import Projecting
 from gemini.embeddings.families.reduction import FIT_SAMPLE, Reduction, euclidean
 from gemini.metrics.base import Distance
-from index_store.rows import Array, Arrays, Dense, Rows, under
+from index_store.rows import Array, Arrays, Dense, Rows, strip_prefix
 
 
 class Chain(Projecting):
@@ -107,7 +107,7 @@ class Chain(Projecting):
 def _restored(steps: Sequence[Reduction], metric: Distance, arrays: Arrays) -> Bound:
     if len(steps) == 1:
         return steps[0]._restore(metric, arrays)
-    first = _restored(steps[:-1], metric, under("first", arrays))
+    first = _restored(steps[:-1], metric, strip_prefix("first", arrays))
     return Composed(
-        first, steps[-1]._restore(euclidean(first.n_coordinates), under("then", arrays))
+        first, steps[-1]._restore(euclidean(first.n_coordinates), strip_prefix("then", arrays))
     )

@@ -13,7 +13,7 @@ from gemini.inputs.arrays import as_matrix
 from gemini.metrics.base import Distance
 from gemini.metrics.minkowski import PowerMetric
 from index_store.native.simd import LANES
-from index_store.rows import Array, Arrays, Dense, Rows, expect
+from index_store.rows import Array, Arrays, Dense, Rows, checked_array
 
 _SAMPLE_ROWS, _SAMPLE_NUMBERS = 1024, 1 << 22
 _CLUSTERED_UP_TO = 4096  # Wider data is grouped by position: clustering is quadratic in the width.
@@ -128,6 +128,8 @@ class GroupSums(Embedding):
 
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
         metric = cast(PowerMetric, metric)
-        labels = expect(arrays, "labels", np.int64, 2, metric.width)
-        centre = expect(arrays, "centre", np.float64, metric.width)
-        return SumBound(metric, labels, centre, float(expect(arrays, "unit", np.float64, 1)[0]))
+        labels = checked_array(arrays, "labels", np.int64, 2, metric.width)
+        centre = checked_array(arrays, "centre", np.float64, metric.width)
+        return SumBound(
+            metric, labels, centre, float(checked_array(arrays, "unit", np.float64, 1)[0])
+        )

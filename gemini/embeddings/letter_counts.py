@@ -5,15 +5,11 @@ from typing import Any, Self
 import numpy as np
 
 from gemini.bounds.base import Bound
-from gemini.bounds.letter_counts import (
-    _RESIDUES,
-    LENGTH,
-    Buckets,
-)
+from gemini.bounds.letter_counts import _RESIDUES, LENGTH, Buckets
 from gemini.embeddings.base import Embedding
 from gemini.metrics.base import Distance
 from gemini.metrics.levenshtein import Levenshtein
-from index_store.rows import Array, Arrays, Rows, expect
+from index_store.rows import Array, Arrays, Rows, checked_array
 
 DEFAULT_BUCKETS = 32
 
@@ -53,7 +49,7 @@ class LetterCounts(Embedding):
         return Buckets.fit(objects, self.n_components or DEFAULT_BUCKETS)
 
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
-        axis_of = expect(arrays, "axis_of", np.uint8, _RESIDUES)
+        axis_of = checked_array(arrays, "axis_of", np.uint8, _RESIDUES)
         if axis_of.min() == LENGTH:
             raise ValueError("the array 'axis_of' counts a letter as the length")
         return Buckets(axis_of)

@@ -8,7 +8,7 @@ from gemini.arguments import check_count
 from gemini.bounds.base import Bound
 from gemini.bounds.clustered import Clustered, nearest_centres
 from gemini.bounds.projection import Projection
-from gemini.bounds.scaling import Frame
+from gemini.bounds.scaling import Scaler
 from gemini.embeddings.families.reduction import Reduction, widened
 from gemini.embeddings.families.spectrum import orthonormal
 from gemini.embeddings.families.tables import Centred
@@ -16,9 +16,9 @@ from gemini.embeddings.pca import PCA
 from gemini.inputs.arrays import as_matrix
 from gemini.metrics.base import Distance
 from gemini.metrics.families.dense import VectorMetric
-from gemini.metrics.families.euclidean_like import FlatMetric
+from gemini.metrics.families.euclidean_like import EuclideanLike
 from index_store.native.threads import spans
-from index_store.rows import Array, Arrays, Dense, Rows, expect, under
+from index_store.rows import Array, Arrays, Dense, Rows, checked_array, strip_prefix
 
 _CLUSTERED_SAMPLE, _LLOYD_STEPS, _ASSIGNED_AT_ONCE = 20_000, 20, 4096
 
@@ -134,18 +134,18 @@ class LocalPCA(Reduction):
         return vectors[0] if single else vectors
 
     def _lower_bounds(self, metric: Distance) -> bool:
-        return isinstance(metric, FlatMetric)
+        return isinstance(metric, EuclideanLike)
 
     def _applies_to(self, metric: Distance) -> bool:
         return isinstance(metric, VectorMetric)
 
     def _bind(self, metric: Distance, objects: Rows) -> Bound:
-        if not isinstance(metric, FlatMetric):  # Clusters cannot be told apart by any proof.
+        if not isinstance(metric, EuclideanLike):  # Clusters cannot be told apart by any proof.
             return self._reducer._bind(metric, objects)
-        frame, sample = Frame.fit(metric, objects)
+        scaler, sample = Scaler.fit(metric, objects)
         centres = k_means(sample, self.n_clusters, self.seed)
         axes = orthonormal(centres.T).T
-        bound = Clustered(Projection.onto(frame, axes, sample), centres @ axes.T, [])
+        bound = Clustered(Projection.onto(scaler, axes, sample), centres @ axes.T, [])
         labels = bound.survey(objects)[1]
         while len(np.unique(labels)) < len(bound.centres):  # A search needs no empty clusters.
             bound.centres = bound.centres[np.unique(labels)]
@@ -157,9 +157,9 @@ class LocalPCA(Reduction):
 
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
         restore = self._reducer._restore
-        if not isinstance(metric, FlatMetric):
+        if not isinstance(metric, EuclideanLike):
             return restore(metric, arrays)
-        overview = cast(Projection, restore(metric, under("overview", arrays)))
-        centres = expect(arrays, "centres", np.float64, None, overview.n_axes)
-        parts = [restore(metric, under(f"part{at}", arrays)) for at in range(len(centres))]
+        overview = cast(Projection, restore(metric, strip_prefix("overview", arrays)))
+        centres = checked_array(arrays, "centres", np.float64, None, overview.n_axes)
+        parts = [restore(metric, strip_prefix(f"part{at}", arrays)) for at in range(len(centres))]
         return Clustered(overview, centres, parts)

@@ -14,7 +14,7 @@ from gemini.metrics.base import Distance
 from gemini.metrics.families.dense import VectorMetric
 from gemini.metrics.python import check_tolerance
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
-from index_store.rows import Array, Arrays, Rows, expect, nested, under
+from index_store.rows import Array, Arrays, Rows, add_prefix, checked_array, strip_prefix
 
 _FIT_SAMPLE = 10_000
 
@@ -68,8 +68,8 @@ class LowerBound(Embedding):
         return bound
 
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
-        width = int(expect(arrays, "width", np.int64, 1)[0])
-        return OwnBound(self, metric, Objects.from_arrays(under("learned", arrays)), width)
+        width = int(checked_array(arrays, "width", np.int64, 1)[0])
+        return OwnBound(self, metric, Objects.from_arrays(strip_prefix("learned", arrays)), width)
 
     def __repr__(self) -> str:
         return type(self).__name__
@@ -123,7 +123,7 @@ class OwnBound(Bound):
         share = self._embedding.tolerance + 2 * ROUNDOFF_64
         return Features(points, _lengths(points, self.norm) * share + SMALLEST_64)
 
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
+    def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
         return max(cutoff, 0.0) * (1 + 2 * (self._metric.relative_error + ROUNDOFF_64))
 
     def spot_check(self, objects: Rows) -> None:
@@ -140,7 +140,7 @@ class OwnBound(Bound):
 
     def to_arrays(self) -> dict[str, Array]:
         width = np.array([self._width], np.int64)
-        return {"width": width} | nested("learned", self._learned.to_arrays())
+        return {"width": width} | add_prefix("learned", self._learned.to_arrays())
 
 
 def _lengths(vectors: Array, norm: float) -> Array:

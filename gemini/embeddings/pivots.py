@@ -8,11 +8,11 @@ import numpy as np
 from gemini.bounds.base import Bound
 from gemini.bounds.pivots import PivotDistances
 from gemini.embeddings.base import Embedding
-from gemini.embeddings.families.reduction import framed, reframed
+from gemini.embeddings.families.reduction import bind_scaled, restore_scaled
 from gemini.metrics.axioms import all_distances
 from gemini.metrics.base import Distance
 from gemini.metrics.euclidean import Euclidean
-from gemini.metrics.families.euclidean_like import FlatMetric
+from gemini.metrics.families.euclidean_like import EuclideanLike
 from gemini.metrics.registry import resolve_metric
 from index_store.rows import Array, Arrays, Rows
 
@@ -49,9 +49,9 @@ def _choose(metric: Distance, objects: Rows, count: int, seed: int | None) -> Ar
     return candidates[chosen]
 
 
-def _needs_frame(metric: Distance) -> bool:
-    """Whether rounding is not a share of the distance, so that only the frame can bound it."""
-    return isinstance(metric, FlatMetric) and not isinstance(metric, Euclidean)
+def _needs_scaler(metric: Distance) -> bool:
+    """Whether rounding is not a share of the distance, so only a scaled space can bound it."""
+    return isinstance(metric, EuclideanLike) and not isinstance(metric, Euclidean)
 
 
 class Pivots(Embedding):
@@ -93,13 +93,13 @@ class Pivots(Embedding):
         return PivotDistances(metric, objects.take(_choose(metric, objects, count, self.seed)))
 
     def _bind(self, metric: Distance, objects: Rows) -> Bound:
-        if _needs_frame(metric):
-            return framed(cast(FlatMetric, metric), objects, self._among)
+        if _needs_scaler(metric):
+            return bind_scaled(cast(EuclideanLike, metric), objects, self._among)
         return self._among(metric, objects)
 
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
-        if _needs_frame(metric):
-            return reframed(cast(FlatMetric, metric), arrays, self._restore)
+        if _needs_scaler(metric):
+            return restore_scaled(cast(EuclideanLike, metric), arrays, self._restore)
         pivots = metric.load(arrays)
         if not len(pivots):
             raise ValueError("the pivots are missing")

@@ -16,7 +16,7 @@ def _known() -> dict[str, type[Embedding]]:
     return {each.__name__: each for each in classes if issubclass(each, Embedding)}
 
 
-def describe_embedding(value: Any) -> Any:
+def embedding_to_json(value: Any) -> Any:
     """An embedding, or one of its arguments, as JSON."""
     if isinstance(value, LowerBound):
         return {"own": type(value).__name__, "norm": str(float(value.norm))}
@@ -25,25 +25,25 @@ def describe_embedding(value: Any) -> Any:
         if _known().get(name) is not type(value):
             raise TypeError(f"{name} is neither one of gemini.embeddings nor a LowerBound")
         params = value.get_params(deep=False).items()
-        return {"name": name, "params": {key: describe_embedding(item) for key, item in params}}
+        return {"name": name, "params": {key: embedding_to_json(item) for key, item in params}}
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, list | tuple | range | np.ndarray):
-        return [describe_embedding(item) for item in value]
+        return [embedding_to_json(item) for item in value]
     if value is None or isinstance(value, int | float | str):
         return value
     raise TypeError(f"the embedding's argument {value!r} cannot be stored")
 
 
-def revive_embedding(description: Any, given: Any = None) -> Any:
-    """The inverse of `describe_embedding`. `given` is what the user passed to `Index.open`."""
+def embedding_from_json(description: Any, given: Any = None) -> Any:
+    """The inverse of `embedding_to_json`. `given` is what the user passed to `Index.open`."""
     is_own = isinstance(description, dict) and "own" in description
     if is_own and given is None:
         raise ValueError(
             f"this index was built with the embedding {description['own']}, and code is never "
             "stored; pass it again, as in Index.open(path, embedding=...)"
         )
-    if given is not None and describe_embedding(given) != description:
+    if given is not None and embedding_to_json(given) != description:
         if is_own:
             stored = f"{description['own']} of norm {description['norm']}"
         else:

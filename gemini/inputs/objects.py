@@ -128,12 +128,12 @@ class Objects(Rows):
         held = {at: self._held[row] for at, row in taken if row in self._held}
         return type(self)(self._encoded.take(rows, allocate), held, self._decode)
 
-    def followed_by(self, others: Sequence[Self], allocate: Allocate = np.empty) -> Self:
+    def concat(self, others: Sequence[Self], allocate: Allocate = np.empty) -> Self:
         held, start = {}, 0
         for part in (self, *others):
             held.update({start + row: item for row, item in part._held.items()})
             start += len(part)
-        encoded = self._encoded.followed_by([part._encoded for part in others], allocate)
+        encoded = self._encoded.concat([part._encoded for part in others], allocate)
         return type(self)(encoded, held, self._decode)
 
     def to_arrays(self) -> dict[str, Array]:

@@ -11,9 +11,9 @@ import numpy as np
 
 from gemini.arguments import check_count
 from gemini.index import Index
-from gemini.media.file_table import Ledger, check_options, flag
+from gemini.media.file_table import FileTable, check_options, flag
 from gemini.media.html import Section, write_page
-from gemini.media.ingest import Intake
+from gemini.media.ingest import Ingest
 from gemini.media.inputs import PathLike, absolute, choose_kind, gather, read_queries
 from gemini.media.kinds.base import Kind, Link, Where, id_path, path_id
 from gemini.media.readers.tables.table import SPELLING_OPTIONS
@@ -32,7 +32,7 @@ class FileIndex:
         self.index = index
         self.summary = Summary()
         """What the latest `build` or `add` did."""
-        self._ledger = Ledger(index)
+        self._file_table = FileTable(index)
 
     @classmethod
     def build(
@@ -61,8 +61,8 @@ class FileIndex:
         had_folder = path is not None and absolute(path).exists()
         files = cls(describer.new_index(metric or describer.default_metric(paths), path))
         try:
-            files._ledger.update_settings(chosen.name, options)
-            files.summary = Intake(files.index, files._ledger, spelling).run(found, progress)
+            files._file_table.update_settings(chosen.name, options)
+            files.summary = Ingest(files.index, files._file_table, spelling).run(found, progress)
             if not files.summary.added:
                 raise ValueError(f"none of the {len(paths):,} files could be read as {chosen.name}")
         except Exception:
@@ -84,15 +84,15 @@ class FileIndex:
 
         An unreadable file in a folder is skipped with a warning; one named itself is an error.
         """
-        intake = Intake(self.index, self._ledger, self._spelling(options))
+        intake = Ingest(self.index, self._file_table, self._spelling(options))
         self.summary = intake.run(gather(inputs), progress)
         return self.summary
 
     def _spelling(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options of one call. Those that shape the descriptors may only be repeated."""
-        settings = self._ledger.kind().settings
+        settings = self._file_table.kind().settings
         for name in options.keys() & {"lsi", "id_column", "window", "normalize"}:
-            if self._ledger.files() and options[name] != settings.get(name):
+            if self._file_table.files() and options[name] != settings.get(name):
                 raise ValueError(
                     f"{flag(name)} was {settings.get(name)!r} at build, and cannot change"
                 )
@@ -105,7 +105,7 @@ class FileIndex:
         removed. No file is deleted.
         """
         with self.index.transaction():
-            recorded = self._ledger.files()
+            recorded = self._file_table.files()
             files = {file for file in recorded if missing and not id_path(file).exists()}
             ids = set()
             for target in targets:
@@ -118,7 +118,7 @@ class FileIndex:
                     raise KeyError(f"{str(target)!r} is no id, file or folder of the collection")
             if ids:
                 self.index.remove(list(ids))
-            self._ledger.forget(sorted(files), self._ledger.kind().shares_ids)
+            self._file_table.forget(sorted(files), self._file_table.kind().shares_ids)
         return len(files) + len(ids)
 
     def _as_id(self, target: PathLike | int) -> str | int | None:
@@ -143,7 +143,7 @@ class FileIndex:
         "1.5,2". With `typed`, no string names a file. `html` is where to write a page of results.
         """
         check_count("k", k)
-        kind = self._ledger.kind(options)
+        kind = self._file_table.kind(options)
         described = read_queries(queries, kind, typed)
         answers = kind.find(self.index, described, k, radius, where) if described else []
         if html is not None:
@@ -161,7 +161,7 @@ class FileIndex:
         **options: Any,
     ) -> Iterator[tuple[str, Explanation]]:
         """Each query's label and `Index.explain`. For a sound clip, that is of its first window."""
-        kind = self._ledger.kind(options)
+        kind = self._file_table.kind(options)
         for query in read_queries(queries, kind, typed):
             yield query.label, kind.explain(self.index, query, k, radius, where)
 
@@ -172,7 +172,7 @@ class FileIndex:
 
         A member's `query` is the group's first id, and its `distance` is to the nearest member.
         """
-        kind = self._ledger.kind()
+        kind = self._file_table.kind()
         links = kind.links(self.index, kind.duplicate_radius if radius is None else radius)
         groups = [kind.members(self.index, list(g), list(g.values())) for g in _groups(links)]
         if html is not None:
@@ -187,8 +187,8 @@ class FileIndex:
 
     def info(self) -> dict[str, Any]:
         """The kind, the number of files, and `Index.info`."""
-        kind = self._ledger.kind()
-        own = {"kind": kind.name, "files": len(self._ledger.files())}
+        kind = self._file_table.kind()
+        own = {"kind": kind.name, "files": len(self._file_table.files())}
         return own | kind.facts() | self.index.info()
 
     def close(self) -> None:

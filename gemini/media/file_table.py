@@ -29,7 +29,7 @@ def stamp_of(path: Path) -> Stamp:
     return [status.st_size, status.st_mtime_ns]
 
 
-class Ledger:
+class FileTable:
     """The kind of a collection, its settings, and each file's stamp and ids."""
 
     def __init__(self, index: Index) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from gemini.extras import require
 from gemini.index import Index
 from gemini.media.errors import ReadingWarning, UnreadableFileError
-from gemini.media.file_table import Ledger, Stamp, present, stamp_of
+from gemini.media.file_table import FileTable, Stamp, present, stamp_of
 from gemini.media.inputs import Inputs
 from gemini.media.kinds.base import Described, Kind, path_id
 from gemini.media.results import Summary
@@ -20,12 +20,12 @@ _BATCH_FILES, _BATCH_BYTES = 256, 512 << 20
 _ROWS_WORTH_A_BAR = 100_000
 
 
-class Intake:
+class Ingest:
     """One run of `add`."""
 
-    def __init__(self, index: Index, ledger: Ledger, options: dict[str, Any]) -> None:
-        self._index, self._ledger, self._options = index, ledger, options
-        self._kind = ledger.kind(options)
+    def __init__(self, index: Index, file_table: FileTable, options: dict[str, Any]) -> None:
+        self._index, self._file_table, self._options = index, file_table, options
+        self._kind = file_table.kind(options)
         self._summary = Summary()
         self._named: dict[Path, bool] = {}
 
@@ -38,11 +38,11 @@ class Intake:
             self._skip(problem)
         # Taken before reading, so a file that changes meanwhile is read again next time.
         stamps = {path: stamp_of(path) for path in paths}
-        stamps = {path: now for path, now in stamps.items() if now != self._ledger.stamp(path)}
+        stamps = {path: now for path, now in stamps.items() if now != self._file_table.stamp(path)}
         self._summary.unchanged = len(paths) - len(stamps)
         if stamps:
             with self._index.transaction():
-                self._learn(self._ledger.kind(self._options).learn(list(stamps)))
+                self._learn(self._file_table.kind(self._options).learn(list(stamps)))
         with _file_counter(len(stamps), progress) as advance:
             for batch in _batches(stamps):
                 self._commit(self._describe(batch, advance), stamps, progress)
@@ -50,8 +50,8 @@ class Intake:
 
     def _learn(self, changes: dict[str, Any]) -> None:
         if changes:
-            self._ledger.update_settings(self._kind.name, changes)
-        self._kind = self._ledger.kind(self._options)
+            self._file_table.update_settings(self._kind.name, changes)
+        self._kind = self._file_table.kind(self._options)
 
     def _skip(self, message: str) -> None:
         self._summary.skipped.append(message)
@@ -87,14 +87,14 @@ class Intake:
         self, files: dict[Path, Described], stamps: dict[Path, Stamp], progress: bool
     ) -> None:
         with self._index.transaction():
-            known = {path for path in files if self._ledger.stamp(path) is not None}
+            known = {path for path in files if self._file_table.stamp(path) is not None}
             if not self._kind.shares_ids:
                 files = self._without_clashes(files, known)
             known &= files.keys()
-            self._ledger.forget([path_id(path) for path in known], self._kind.shares_ids)
+            self._file_table.forget([path_id(path) for path in known], self._kind.shares_ids)
             ids = self._insert(list(files.values()), progress) if files else []
             for path, own_ids in zip(files, ids, strict=True):
-                self._ledger.record(path, stamps[path], own_ids)
+                self._file_table.record(path, stamps[path], own_ids)
         self._summary.updated += len(known)
         self._summary.added += len(files) - len(known)
 
@@ -103,7 +103,7 @@ class Intake:
     ) -> dict[Path, Described]:
         """Leave out files whose ids others hold. A file left out keeps its old objects."""
         while True:
-            freed = set(self._ledger.ids(path_id(path) for path in known if path in files))
+            freed = set(self._file_table.ids(path_id(path) for path in known if path in files))
             wanted = [id_ for file in files.values() for id_ in file.ids or () if id_ not in freed]
             taken = set(present(self._index, wanted))
             for path, file in files.items():

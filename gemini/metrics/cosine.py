@@ -4,7 +4,7 @@ import math
 
 from gemini.metrics.euclidean import rescue_factor, scaled_sum_sq
 from gemini.metrics.families.dense import DISTANCE
-from gemini.metrics.families.euclidean_like import FLATTEN, REACH, FlatMetric
+from gemini.metrics.families.euclidean_like import FEATURE_RADIUS, TO_EUCLIDEAN, EuclideanLike
 from gemini.metrics.families.sparse import SparseMetric, next_pair, read_entries
 from gemini.metrics.families.terms import (
     INTERCEPT,
@@ -68,15 +68,15 @@ def normalise(vector: Array) -> None:
             vector[column] = vector[column] * scale * inverse
 
 
-@routine(FLATTEN)
-def _flatten(row: Array, kind: int, _: int, __: Array, point: Array) -> float:
+@routine(TO_EUCLIDEAN)
+def _to_euclidean(row: Array, kind: int, _: int, __: Array, point: Array) -> float:
     read_row(row, kind, len(point), point)
     normalise(point)
     return (len(point) + 4) * ROUNDOFF_64
 
 
-@routine(REACH)
-def _reach(cutoff: float, query: Array, _: Array) -> float:
+@routine(FEATURE_RADIUS)
+def _feature_radius(cutoff: float, query: Array, _: Array) -> float:
     # Unit vectors are sqrt(2 * distance) apart; zero, at the origin, is nearer than its distance
     # of 1 implies. The product and the norms are each off by at most (width + 5) u of the norms.
     return math.sqrt(2 * (cutoff + 4 * (len(query) + 8) * ROUNDOFF_64))
@@ -110,7 +110,7 @@ def _weigh(row: Entries, terms: Array, weights: Array) -> int:
 @routine(LEAST_SCORE)
 def _least_score(cutoff: float, _: float, key_count: int, line: Array) -> None:
     # The score is the cosine. It is off by at most (3 key_count + 8) u, from the two unit vectors
-    # and their sum, and the distance by 4 (key_count + 8) u, as in `_reach`.
+    # and their sum, and the distance by 4 (key_count + 8) u, as in `_feature_radius`.
     line[SLOPE], line[INTERCEPT] = 0.0, 1 - cutoff - 8 * (key_count + 8) * ROUNDOFF_64
 
 
@@ -122,10 +122,14 @@ class SparseCosine(SparseMetric):
     disjoint_is_one = True
 
 
-class Cosine(FlatMetric):
+class Cosine(EuclideanLike):
     """One minus the cosine of the angle. A zero vector is at distance 1 from everything."""
 
     name = "cosine"
     aliases = ("cos",)
-    distance_routine, flatten_routine, reach_routine = _distance, _flatten, _reach
+    distance_routine, to_euclidean_routine, feature_radius_routine = (
+        _distance,
+        _to_euclidean,
+        _feature_radius,
+    )
     sparse_form = SparseCosine

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from gemini.metrics.base import Batch, Distance
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.kernels.dtw import (
-    bench_for,
-    benches_at_once,
-    probe_for,
+    dtw_scratch,
+    groups_at_once,
+    prepare_query,
     relative_error,
     warp_rows,
 )
@@ -78,11 +78,11 @@ class DTW(Distance):
         self, queries: Rows, query: int, objects: Rows, rows: Array, cutoff: float = np.inf
     ) -> NDArray[np.float64]:
         values = cast(Dense, queries).values[query]
-        probe, bench = probe_for(values, self.band(len(values))), bench_for(len(values))
+        prepared, scratch = prepare_query(values, self.band(len(values))), dtw_scratch(len(values))
         raw, kind = cast(Dense, objects).raw
         rows, distances = frozen(np.ascontiguousarray(rows, np.int64)), np.empty(len(rows))
-        for span in spans(len(rows), LANES * benches_at_once(probe)):
-            warp_rows(probe, raw, kind, rows[span], float(cutoff), bench, distances[span])
+        for span in spans(len(rows), LANES * groups_at_once(prepared)):
+            warp_rows(prepared, raw, kind, rows[span], float(cutoff), scratch, distances[span])
         return distances
 
     def settings(self) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import math
 
 from gemini.metrics.families.dense import CHECK_EVERY, DISTANCE
-from gemini.metrics.families.euclidean_like import FLATTEN, REACH, FlatMetric
+from gemini.metrics.families.euclidean_like import FEATURE_RADIUS, TO_EUCLIDEAN, EuclideanLike
 from gemini.metrics.families.sparse import SparseMetric, next_pair, read_entries
 from gemini.metrics.families.terms import (
     INTERCEPT,
@@ -87,14 +87,14 @@ def _distance(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> f
     return math.sqrt(sum_sq) / scale
 
 
-@routine(FLATTEN)
-def _flatten(row: Array, kind: int, _: int, __: Array, point: Array) -> float:
+@routine(TO_EUCLIDEAN)
+def _to_euclidean(row: Array, kind: int, _: int, __: Array, point: Array) -> float:
     read_row(row, kind, len(point), point)
     return 0.0
 
 
-@routine(REACH)
-def _reach(cutoff: float, query: Array, _: Array) -> float:
+@routine(FEATURE_RADIUS)
+def _feature_radius(cutoff: float, query: Array, _: Array) -> float:
     # A term is rounded at most width + 7 times, and the root halves that. A subnormal result is
     # rounded once more, by less than the smallest number.
     return cutoff * (1 + 2 * (len(query) + 8) * ROUNDOFF_64) + SMALLEST_64
@@ -144,12 +144,16 @@ class SparseEuclidean(SparseMetric):
         return (min(self.width, 1 << 32) + 8) * ROUNDOFF_64  # No pair has more entries.
 
 
-class Euclidean(FlatMetric):
+class Euclidean(EuclideanLike):
     """The root of the summed squared differences."""
 
     name = "euclidean"
     aliases = ("l2", "euclid", "eu", "e")
-    distance_routine, flatten_routine, reach_routine = _distance, _flatten, _reach
+    distance_routine, to_euclidean_routine, feature_radius_routine = (
+        _distance,
+        _to_euclidean,
+        _feature_radius,
+    )
     sparse_form = SparseEuclidean
     is_metric = is_euclidean = True
 

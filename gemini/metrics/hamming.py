@@ -10,7 +10,7 @@ from gemini.metrics.base import Batch, Distance
 from gemini.metrics.families.sparse import as_sparse
 from index_store.native.intrinsics import count_bits
 from index_store.native.jit import frozen, kernel
-from index_store.rows import Array, Arrays, Dense, Rows, expect
+from index_store.rows import Array, Arrays, Dense, Rows, checked_array
 
 BITS, BYTES = "bits", "bytes"
 WORD_BYTES = 8
@@ -111,7 +111,7 @@ class Hamming(Distance):
 
     def load(self, arrays: Arrays) -> Rows:
         width = -(-self._byte_count // WORD_BYTES) * WORD_BYTES
-        return Dense(expect(arrays, "values", np.uint8, None, width))
+        return Dense(checked_array(arrays, "values", np.uint8, None, width))
 
     def export(self, objects: Rows) -> Any:
         codes = cast(Dense, objects).values

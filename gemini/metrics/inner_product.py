@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gemini.metrics.cosine import normalise
 from gemini.metrics.euclidean import length_of
 from gemini.metrics.families.dense import DISTANCE
-from gemini.metrics.families.euclidean_like import FLATTEN, REACH, FlatMetric
+from gemini.metrics.families.euclidean_like import FEATURE_RADIUS, TO_EUCLIDEAN, EuclideanLike
 from index_store.native import simd
 from index_store.native.dtypes import read_lanes, read_one, read_row
 from index_store.native.jit import kernel, routine
@@ -41,8 +41,8 @@ def _distance(row: Array, kind: int, query: Array, _: Array, __: float) -> float
     return 0.0 - product / scale / scale
 
 
-@routine(FLATTEN)
-def _flatten(row: Array, kind: int, is_query: int, parameters: Array, point: Array) -> float:
+@routine(TO_EUCLIDEAN)
+def _to_euclidean(row: Array, kind: int, is_query: int, parameters: Array, point: Array) -> float:
     width = len(point) - 1
     vector = point[:width]
     read_row(row, kind, width, vector)
@@ -58,8 +58,8 @@ def _flatten(row: Array, kind: int, is_query: int, parameters: Array, point: Arr
     return 4 * ROUNDOFF_64 + (doubt / rest if rest * rest > doubt else math.sqrt(doubt))
 
 
-@routine(REACH)
-def _reach(cutoff: float, query: Array, parameters: Array) -> float:
+@routine(FEATURE_RADIUS)
+def _feature_radius(cutoff: float, query: Array, parameters: Array) -> float:
     length = length_of(query)
     if length == 0:
         return math.inf
@@ -79,17 +79,21 @@ def _greatest_length(rows: Array, kind: int, vector: Array) -> float:
     return greatest
 
 
-class InnerProduct(FlatMetric):
+class InnerProduct(EuclideanLike):
     """Minus the inner product, so that the largest product comes first."""
 
     name = "inner_product"
     aliases = ("ip", "dot")
     least = -math.inf
-    distance_routine, flatten_routine, reach_routine = _distance, _flatten, _reach
+    distance_routine, to_euclidean_routine, feature_radius_routine = (
+        _distance,
+        _to_euclidean,
+        _feature_radius,
+    )
 
-    def flat_width(self, width: int) -> int:
+    def euclidean_width(self, width: int) -> int:
         return width + 1
 
-    def flat_parameters(self, objects: Dense) -> NDArray[np.float64]:
+    def euclidean_parameters(self, objects: Dense) -> NDArray[np.float64]:
         greatest = _greatest_length(*objects.raw, np.empty(objects.width))
         return np.array([greatest * (1 + 2 * (objects.width + 8) * ROUNDOFF_64) + SMALLEST_64])

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gemini.inputs.arrays import LARGEST_VALUE, as_real_array, check_finite
 from gemini.metrics.euclidean import rescue_factor
 from gemini.metrics.families.dense import DISTANCE
-from gemini.metrics.families.euclidean_like import FLATTEN, REACH, FlatMetric
+from gemini.metrics.families.euclidean_like import FEATURE_RADIUS, TO_EUCLIDEAN, EuclideanLike
 from index_store.native import simd
 from index_store.native.dtypes import read_lanes, read_one
 from index_store.native.jit import frozen, inlined, routine
@@ -61,8 +61,8 @@ def _distance(row: Array, kind: int, query: Array, parameters: Array, _: float) 
     return math.sqrt(max(form, 0.0)) / scale
 
 
-@routine(FLATTEN)
-def _flatten(row: Array, kind: int, _: int, parameters: Array, point: Array) -> float:
+@routine(TO_EUCLIDEAN)
+def _to_euclidean(row: Array, kind: int, _: int, parameters: Array, point: Array) -> float:
     """The parameters are the doubt, the units, a centre, and the factor's row for each column."""
     width = len(point)
     doubt, units, centre = parameters[0], parameters[1:], parameters[1 + width :]
@@ -85,8 +85,8 @@ def _flatten(row: Array, kind: int, _: int, parameters: Array, point: Array) -> 
     return float(doubt * math.sqrt(shares_sq) * largest + 8 * width * width * SMALLEST_64)
 
 
-@routine(REACH)
-def _reach(cutoff: float, _: Array, __: Array) -> float:
+@routine(FEATURE_RADIUS)
+def _feature_radius(cutoff: float, _: Array, __: Array) -> float:
     return cutoff * (1 + 4 * ROUNDOFF_64) + SMALLEST_64  # The root; the points' errors do the rest.
 
 
@@ -127,7 +127,7 @@ def _balanced(matrix: Array) -> tuple[Array, Array]:
     return units * matrix.any(axis=0), scaled
 
 
-class Mahalanobis(FlatMetric):
+class Mahalanobis(EuclideanLike):
     """sqrt((x - y) @ matrix @ (x - y)), for a symmetric, positive semi-definite matrix.
 
     The matrix is an inverse covariance (SciPy's `VI`), or the similarities of a histogram's bins.
@@ -141,7 +141,11 @@ class Mahalanobis(FlatMetric):
     name = "mahalanobis"
     aliases = ("mahal", "mah")
     is_metric = True
-    distance_routine, flatten_routine, reach_routine = _distance, _flatten, _reach
+    distance_routine, to_euclidean_routine, feature_radius_routine = (
+        _distance,
+        _to_euclidean,
+        _feature_radius,
+    )
 
     def __init__(self, matrix: Any = None) -> None:
         if matrix is None:
@@ -169,7 +173,7 @@ class Mahalanobis(FlatMetric):
         excess = residual + 4 * (len(factor) + 4) * ROUNDOFF_64 * magnitudes
         return factor, 1.01 * math.sqrt(excess.sum(axis=1).max())
 
-    def flat_parameters(self, objects: Dense) -> NDArray[np.float64]:
+    def euclidean_parameters(self, objects: Dense) -> NDArray[np.float64]:
         factor, doubt = self._factor
         centre = np.median(objects.sample(_CENTRE_SAMPLE).as_float64(), axis=0)
         return np.concatenate([[doubt], self._units, centre, factor.ravel()])

@@ -44,18 +44,18 @@ def resolve_metric(metric: Any) -> Distance:
     raise ValueError(f"unknown metric {metric!r}; choose from {names}")
 
 
-def describe_metric(metric: Distance) -> dict[str, Any]:
+def metric_to_json(metric: Distance) -> dict[str, Any]:
     """A metric as JSON."""
     return {"name": metric.name, **metric.settings()}
 
 
-def revive_metric(description: dict[str, Any], given: Any = None) -> Distance:
-    """The inverse of `describe_metric`. `given` is what the user passed to `Index.open`."""
+def metric_from_json(description: dict[str, Any], given: Any = None) -> Distance:
+    """The inverse of `metric_to_json`. `given` is what the user passed to `Index.open`."""
     if description["name"] == Metric.name:
         return Metric.reopened(description, None if given is None else resolve_metric(given))
     settings = dict(description)
     stored = {known.name: known for known in METRICS}[settings.pop("name")].from_settings(settings)
-    if given is not None and not _agrees(describe_metric(resolve_metric(given)), description):
+    if given is not None and not _agrees(metric_to_json(resolve_metric(given)), description):
         raise ValueError(f"this index was built with the metric {stored!r}, not {given!r}")
     return stored
 

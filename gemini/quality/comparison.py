@@ -18,8 +18,8 @@ from gemini.embeddings.families.measured import read_objects
 from gemini.embeddings.families.reduction import Reduction
 from gemini.embeddings.families.tables import densified
 from gemini.metrics.base import Distance
-from gemini.metrics.families.euclidean_like import FlatMetric
-from gemini.metrics.kernels.dtw import probe_for
+from gemini.metrics.families.euclidean_like import EuclideanLike
+from gemini.metrics.kernels.dtw import prepare_query
 from gemini.quality.measures import (
     SAMPLE_SIZE,
     Quality,
@@ -66,9 +66,9 @@ class Comparison:
 
 
 def _default_methods(metric: Distance) -> list[Embedding]:
-    if isinstance(metric, FlatMetric) or type(metric) in ON_THE_SPHERE:
+    if isinstance(metric, EuclideanLike) or type(metric) in ON_THE_SPHERE:
         random = RandomProjection(), RandomProjection(scaling="jl")
-        of_series = (DCT(), PAA()) if isinstance(metric, FlatMetric) else ()
+        of_series = (DCT(), PAA()) if isinstance(metric, EuclideanLike) else ()
         return [PCA(), *random, FastMap(), KLandmarks(), *of_series]
     default = default_embedding(metric)
     methods = [default, Pivots() if metric.is_metric else None, FastMap(), KLandmarks()]
@@ -90,7 +90,9 @@ def _bounded(bound: Bound, sample: Rows, cutoffs: Array) -> tuple[int, Array, Ar
     """`_reduced` for a bound that has a norm and a scale of its own."""
     queries, stored = sample.part(slice(0, len(cutoffs))), bound.embed(sample, False)
     if isinstance(bound, Envelope):  # A query is a box.
-        boxes = (bound.box(probe_for(query, bound.band)) for query in cast(Dense, queries).values)
+        boxes = (
+            bound.box(prepare_query(query, bound.band)) for query in cast(Dense, queries).values
+        )
         outside = (stored.points - stored.points.clip(*box) for box in boxes)
         gaps = np.array([np.linalg.norm(each, axis=1) for each in outside])
         rounding = np.zeros(gaps.shape)
@@ -99,7 +101,7 @@ def _bounded(bound: Bound, sample: Rows, cutoffs: Array) -> tuple[int, Array, Ar
         gaps, rounding = gaps_between(probes.points, stored.points, bound.norm)
         rounding += probes.errors[:, None]
     radii = np.where(cutoffs > 0, cutoffs, cutoffs.max() or 1.0).tolist()
-    scales = np.array([[bound.reach(r, queries, at) / r] for at, r in enumerate(radii)])
+    scales = np.array([[bound.feature_radius(r, queries, at) / r] for at, r in enumerate(radii)])
     return bound.n_coordinates, gaps / scales, (rounding + stored.errors) / scales
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import scipy
 
 from gemini.arguments import check_count
-from gemini.bounds.scaling import Frame, unit_for
+from gemini.bounds.scaling import Scaler, unit_for
 from gemini.bounds.sparse_projection import ON_THE_SPHERE, sparse_points
 from gemini.embeddings.families.measured import read_objects
 from gemini.embeddings.families.reduction import euclidean
 from gemini.inputs.arrays import as_matrix
 from gemini.metrics.base import Distance
 from gemini.metrics.distance_tables import distance_table, embeddable
-from gemini.metrics.families.euclidean_like import FlatMetric
+from gemini.metrics.families.euclidean_like import EuclideanLike
 from index_store.rows import Array, Dense, Rows
 
 SAMPLE_SIZE = 2000
@@ -161,9 +161,9 @@ def intrinsic_dimension(
 
 def as_points(metric: Distance, objects: Rows) -> tuple[Distance, Rows]:
     """The objects under Euclidean distance, if their metric is that in disguise."""
-    if isinstance(metric, FlatMetric):
-        frame = Frame.fit(metric, objects)[0]
-        points = frame.place(objects, False).points / frame.placement.unit
+    if isinstance(metric, EuclideanLike):
+        scaler = Scaler.fit(metric, objects)[0]
+        points = scaler.place(objects, False).points / scaler.placement.unit
         return euclidean(points.shape[1]), Dense(points)
     if type(metric) in ON_THE_SPHERE:
         return read_objects(sparse_points(metric, objects), "euclidean")

@@ -8,73 +8,73 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from gemini.search.collect.buffers import Members
-from gemini.search.collect.collector import REFINING, Harvest
+from gemini.search.collect.buffers import LiveRows
+from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.planner import SegmentIndexer
 from gemini.search.results import Explanation, Neighbors
 from gemini.search.searchers.base import Searcher
-from gemini.search.searchers.scan import Scan
+from gemini.search.searchers.scan import ScanSearcher
 from index_store.native.threads import available_cores, parallel_map, spans
 from index_store.rows import Array, Rows
-from index_store.snapshot import Part, Snapshot
+from index_store.snapshot import LiveSegment, Snapshot
 
 TILE = 256  # Queries that share one pass over the codes.
 _PAIRS_PER_THREAD = 1 << 15  # Waking a thread for fewer costs more than it saves.
 _FIRST_RANKED, _RANKING_GROWTH = 10, 4
 
 
-class Route(NamedTuple):
+class SegmentPlan(NamedTuple):
     """How one segment is searched."""
 
     searcher: Searcher
-    members: Members
+    live_rows: LiveRows
     objects: Rows
 
 
-class View:
+class QueryExecutor:
     """The objects that a query may return."""
 
-    def __init__(self, snapshot: Snapshot, parts: tuple[Part, ...]) -> None:
+    def __init__(self, snapshot: Snapshot, parts: tuple[LiveSegment, ...]) -> None:
         indexer = cast(SegmentIndexer, snapshot.indexer)
         self.metric, self._exact, self._compiled = indexer.metric, indexer.exact, indexer.compiled
         self.parts, self.total = parts, sum(part.count for part in parts)
-        self.routes = [self._route(part) for part in sorted(parts, key=lambda part: -part.count)]
-        # Of a copy: the snapshot caches this view, and a cycle would keep its files mapped.
+        self.plans = [self._plan_for(part) for part in sorted(parts, key=lambda part: -part.count)]
+        # Of a copy: the snapshot caches this executor, and a cycle would keep its files mapped.
         self.ids_at = replace(snapshot).ids_at
         self._cores = available_cores()
         self._lately_found = 0  # The most that a range search found, fading with each next one.
 
     @classmethod
-    def of(cls, snapshot: Snapshot, where: Any = None, among: Any = None) -> "View":
-        """The view of a snapshot under a filter."""
+    def of(cls, snapshot: Snapshot, where: Any = None, among: Any = None) -> "QueryExecutor":
+        """The executor of a snapshot under a filter."""
         is_whole = where is None and among is None
         parts = snapshot.parts if is_whole else snapshot.select(where, among)
-        view: View | None = snapshot.scratch.get(is_whole)
-        if view is None or view.parts is not parts:
-            view = snapshot.scratch[is_whole] = cls(snapshot, parts)
-        return view
+        executor: QueryExecutor | None = snapshot.scratch.get(is_whole)
+        if executor is None or executor.parts is not parts:
+            executor = snapshot.scratch[is_whole] = cls(snapshot, parts)
+        return executor
 
-    def by_position(self) -> "View":
-        """This view, answering with positions in place of ids."""
-        view = copy(self)
-        view.ids_at = lambda positions: positions
-        return view
+    def by_position(self) -> "QueryExecutor":
+        """This executor, answering with positions in place of ids."""
+        executor = copy(self)
+        executor.ids_at = lambda positions: positions
+        return executor
 
-    def _route(self, part: Part) -> Route:
+    def _plan_for(self, part: LiveSegment) -> SegmentPlan:
         segment, searcher = part.segment, part.segment.searcher
         is_narrowed = part.count < len(segment)
         if searcher is None or (is_narrowed and part.count < searcher.scan_below):
-            searcher = Scan(self.metric, segment.objects)
-        return Route(searcher, Members(part.mask, segment.ranks, part.base), segment.objects)
+            searcher = ScanSearcher(self.metric, segment.objects)
+        return SegmentPlan(searcher, LiveRows(part.mask, segment.ranks, part.base), segment.objects)
 
     def threads(self, asked: int | None) -> int:
         """How many threads a search may use."""
         return min(asked or self._cores, self._cores) if self._compiled else 1
 
-    def _fill(self, harvest: Harvest, queries: Rows, threads: int) -> Harvest:
-        for searcher, members, _ in self.routes:
-            searcher.search(queries, members, harvest, threads)
-        return harvest
+    def _fill(self, collector: Collector, queries: Rows, threads: int) -> Collector:
+        for searcher, live_rows, _ in self.plans:
+            searcher.search(queries, live_rows, collector, threads)
+        return collector
 
     def _by_tile(
         self, queries: Rows, threads: int | None, search: Callable[[Array, Rows, int], None]
@@ -84,7 +84,7 @@ class View:
         threads = min(self.threads(threads), count * self.total // _PAIRS_PER_THREAD + 1)
         tiles = spans(count, -(-count // (-(-count // (TILE * threads)) * threads)) if count else 1)
         spare = threads if len(tiles) == 1 else 1
-        order = self.routes[0].searcher.order_of(queries) if self.routes else None
+        order = self.plans[0].searcher.order_of(queries) if self.plans else None
 
         def run(tile: slice) -> None:
             if order is None:
@@ -98,36 +98,36 @@ class View:
         """The k nearest of one query."""
         if not self.total:
             return self._nothing(0)
-        harvest = self._fill(Harvest(1, min(k, self.total)), query, self.threads(threads))
-        distances, positions = harvest.best()
+        collector = self._fill(Collector(1, min(k, self.total)), query, self.threads(threads))
+        distances, positions = collector.best()
         return Neighbors(distances, self.ids_at(positions))
 
     def search(
-        self, queries: Rows, k: int, threads: int | None, rivals: Array | None = None
+        self, queries: Rows, k: int, threads: int | None, initial_best: Array | None = None
     ) -> Neighbors:
         """The k nearest of each query, one row each.
 
-        `rivals`, for a view `by_position`, are the (queries, k) distances found in other indexes.
+        `initial_best` needs `by_position`: it is the (queries, k) distances from other indexes.
         """
-        k = min(k, self.total) if rivals is None else k
+        k = min(k, self.total) if initial_best is None else k
         if not k or not len(queries):
             return self._nothing(len(queries), k)
         distances, positions = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
 
         def search(places: Array, tile: Rows, threads: int) -> None:
-            harvest = Harvest(len(tile), k)
-            if rivals is not None:
-                harvest.start_from(rivals[places])
-            best = self._fill(harvest, tile, threads).best()
+            collector = Collector(len(tile), k)
+            if initial_best is not None:
+                collector.start_from(initial_best[places])
+            best = self._fill(collector, tile, threads).best()
             distances[places], positions[places] = (found.reshape(-1, k) for found in best)
 
         self._by_tile(queries, threads, search)
         return Neighbors(distances, self.ids_at(positions))
 
     def _within(self, queries: Rows, radius: float, threads: int) -> tuple[Array, Array, Array]:
-        """`Harvest.within`. Running out of room would cost a second search."""
-        harvest = Harvest(len(queries), 0, radius, room=2 * self._lately_found)
-        found = self._fill(harvest, queries, threads).within()
+        """`Collector.within`. Running out of space would cost a second search."""
+        collector = Collector(len(queries), 0, radius, capacity=2 * self._lately_found)
+        found = self._fill(collector, queries, threads).within()
         self._lately_found = max(len(found[0]), self._lately_found * 63 // 64)
         return found
 
@@ -161,16 +161,16 @@ class View:
         """Answer one query on one thread, and count and time its stages."""
         began = perf_counter()
         if radius is None:
-            harvest = Harvest(1, min(k, self.total), explaining=True)
-        else:  # With room for everything, so that no stage is run and counted twice.
-            harvest = Harvest(1, 0, radius, explaining=True, room=self.total)
-        self._fill(harvest, query, 1)
-        distances, positions = harvest.best() if harvest.k else harvest.within()[:2]
+            collector = Collector(1, min(k, self.total), explaining=True)
+        else:  # With space for everything, so that no stage is run and counted twice.
+            collector = Collector(1, 0, radius, explaining=True, capacity=self.total)
+        self._fill(collector, query, 1)
+        distances, positions = collector.best() if collector.k else collector.within()[:2]
         neighbors = Neighbors(distances, self.ids_at(positions))
         seconds = perf_counter() - began
-        harvest.record(REFINING, 0, 0, 0.0)
-        last = harvest.stages.pop(REFINING)._replace(left=len(distances))
-        stages = (*harvest.stages.values(), last)
+        collector.record(REFINING, 0, 0, 0.0)
+        last = collector.stages.pop(REFINING)._replace(left=len(distances))
+        stages = (*collector.stages.values(), last)
         return Explanation(neighbors, self.total, last.examined, stages, seconds, self._exact)
 
     def _nothing(self, *shape: int) -> Neighbors:

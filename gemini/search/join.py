@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gemini.search.collect.collector import Harvest
-from gemini.search.executor import Route, View
+from gemini.search.collect.collector import Collector
+from gemini.search.executor import QueryExecutor, SegmentPlan
 from gemini.search.results import Pairs
-from gemini.search.searchers.base import member_rows
+from gemini.search.searchers.base import rows_of
 from index_store.native.jit import frozen
 from index_store.native.simd import LANES
 from index_store.native.threads import parallel_map, spans
@@ -19,22 +19,24 @@ _TILES_PER_THREAD = 4  # How much of a streamed result is in memory at once.
 
 
 class _Tile(NamedTuple):
-    route: int
+    plan: int
     rows: Array
 
 
-def _from_row(route: Route, row: int) -> Route:
-    """The route without its members before `row`."""
-    mask = route.members.mask.copy()
+def _from_row(plan: SegmentPlan, row: int) -> SegmentPlan:
+    """The plan without its live rows before `row`."""
+    mask = plan.live_rows.mask.copy()
     mask[: row // LANES] = 0
     mask[row // LANES] &= 0xFFFF << row % LANES & 0xFFFF
-    return route._replace(members=route.members._replace(mask=frozen(mask)))
+    return plan._replace(live_rows=plan.live_rows._replace(mask=frozen(mask)))
 
 
 class Join:
-    """The pairs within a radius between two views or, with no `right`, inside one."""
+    """The pairs within a radius between two executors or, with no `right`, inside one."""
 
-    def __init__(self, left: View, right: View | None, radius: float, threads: int | None) -> None:
+    def __init__(
+        self, left: QueryExecutor, right: QueryExecutor | None, radius: float, threads: int | None
+    ) -> None:
         self._left, self._right, self._is_self_join = left, right or left, right is None
         self._radius = radius
         self._threads = min(left.threads(threads), self._right.threads(threads))
@@ -56,24 +58,24 @@ class Join:
         )
 
     def _positions(self) -> Iterator[Pairs]:
-        for at, route in enumerate(self._left.routes):
-            rows = member_rows(route.members)
+        for at, plan in enumerate(self._left.plans):
+            rows = rows_of(plan.live_rows)
             tiles = [_Tile(at, rows[span]) for span in spans(len(rows), _TILE)]
             for span in spans(len(tiles), _TILES_PER_THREAD * self._threads):
                 yield from parallel_map(self._match, tiles[span], self._threads)
 
     def _match(self, tile: _Tile) -> Pairs:
         """The positions of the pairs that a tile's objects are in."""
-        source, targets = self._left.routes[tile.route], self._right.routes
+        source, targets = self._left.plans[tile.plan], self._right.plans
         if self._is_self_join:  # Earlier tiles have found their pairs with this one.
-            targets = [_from_row(source, int(tile.rows[0])), *targets[tile.route + 1 :]]
+            targets = [_from_row(source, int(tile.rows[0])), *targets[tile.plan + 1 :]]
         objects = self._left.metric.export(source.objects.take(tile.rows))
         queries = self._right.metric.read_queries(objects).rows
-        harvest = Harvest(len(queries), 0, self._radius)
-        for searcher, members, _ in targets:
-            searcher.search(queries, members, harvest, 1)
-        distances, right, ends = harvest.within()
-        own = source.members.base + source.members.ranks[tile.rows].astype(np.int64)
+        collector = Collector(len(queries), 0, self._radius)
+        for searcher, live_rows, _ in targets:
+            searcher.search(queries, live_rows, collector, 1)
+        distances, right, ends = collector.within()
+        own = source.live_rows.base + source.live_rows.ranks[tile.rows].astype(np.int64)
         left = np.repeat(own, np.diff(ends, prepend=0))
         if not self._is_self_join:
             return Pairs(left, right, distances)

@@ -5,21 +5,21 @@ from typing import Any
 from gemini.embeddings.base import Embedding
 from gemini.embeddings.defaults import default_embedding
 from gemini.embeddings.lower_bound import LowerBound
-from gemini.embeddings.registry import describe_embedding, revive_embedding
+from gemini.embeddings.registry import embedding_from_json, embedding_to_json
 from gemini.metrics.base import Distance
-from gemini.metrics.registry import describe_metric, revive_metric
+from gemini.metrics.registry import metric_from_json, metric_to_json
 from gemini.search.searchers.base import Plan, Searcher
-from gemini.search.searchers.clustered import ByCluster
-from gemini.search.searchers.dtw import Warped
-from gemini.search.searchers.hamming import BitSweep
-from gemini.search.searchers.inverted import Postings
+from gemini.search.searchers.clustered import ClusteredSearcher
+from gemini.search.searchers.dtw import DTWSearcher
+from gemini.search.searchers.hamming import HammingSearcher
+from gemini.search.searchers.inverted import InvertedSearcher
 from gemini.search.searchers.ladder import LadderSearcher
-from gemini.search.searchers.levenshtein import StringSearcher
-from gemini.search.searchers.minkowski.searcher import SumWalk
-from gemini.search.searchers.multistep import MultiStep
-from gemini.search.searchers.scan import Scan
+from gemini.search.searchers.levenshtein import LevenshteinSearcher
+from gemini.search.searchers.minkowski.searcher import MinkowskiSearcher
+from gemini.search.searchers.multistep import MultiStepSearcher
+from gemini.search.searchers.scan import ScanSearcher
 from index_store.errors import StoreError
-from index_store.rows import Arrays, Rows, nested, under
+from index_store.rows import Arrays, Rows, add_prefix, strip_prefix
 from index_store.segment import Indexed
 from index_store.trees import TREES
 from index_store.write.workspace import Workspace
@@ -27,14 +27,14 @@ from index_store.write.workspace import Workspace
 # A segment gets the first that suits it.
 SEARCHERS: tuple[type[Searcher], ...] = (
     LadderSearcher,
-    ByCluster,
-    StringSearcher,
-    SumWalk,
-    BitSweep,
-    Postings,
-    Warped,
-    MultiStep,
-    Scan,
+    ClusteredSearcher,
+    LevenshteinSearcher,
+    MinkowskiSearcher,
+    HammingSearcher,
+    InvertedSearcher,
+    DTWSearcher,
+    MultiStepSearcher,
+    ScanSearcher,
 )
 
 
@@ -46,7 +46,7 @@ def settings_for(metric: Distance, embedding: Any, tree: Any, exact: bool) -> di
         embedding._check()
     if tree not in (None, *TREES):
         raise ValueError(f"unknown tree {tree!r}; choose from {', '.join(TREES)}")
-    described = describe_metric(metric), describe_embedding(embedding)
+    described = metric_to_json(metric), embedding_to_json(embedding)
     return {"metric": described[0], "embedding": described[1], "tree": tree, "exact": bool(exact)}
 
 
@@ -71,9 +71,9 @@ class SegmentIndexer:
     def __init__(self, settings: dict[str, Any], metric: Any = None, embedding: Any = None) -> None:
         if "subsequences" in settings:
             raise StoreError("this folder holds long series; open it with gemini.SeriesIndex")
-        self.metric: Distance = revive_metric(settings["metric"], metric)
+        self.metric: Distance = metric_from_json(settings["metric"], metric)
         self._own_embedding = embedding
-        chosen = revive_embedding(settings["embedding"], embedding)
+        chosen = embedding_from_json(settings["embedding"], embedding)
         self.exact = chosen is None or chosen._lower_bounds(self.metric)
         if not self.exact and (settings["exact"] or not chosen._applies_to(self.metric)):
             raise _refusal(chosen, self.metric)
@@ -101,17 +101,19 @@ class SegmentIndexer:
         # Defaults may change between releases, so a segment says what it was built with.
         recipe = {
             "searcher": searcher.name,
-            "embedding": describe_embedding(embedding),
+            "embedding": embedding_to_json(embedding),
             "tree": tree,
         }
-        fitted = {} if bound is None else nested("bound", bound.to_arrays())
+        fitted = {} if bound is None else add_prefix("bound", bound.to_arrays())
         return Indexed(order, arranged, recipe, dict(arrays) | fitted)
 
     def load_searcher(self, recipe: dict[str, Any], objects: Rows, arrays: Arrays) -> Searcher:
         """The searcher for what `index` gave."""
-        embedding = revive_embedding(recipe["embedding"], self._own_embedding)
+        embedding = embedding_from_json(recipe["embedding"], self._own_embedding)
         bound = (
-            None if embedding is None else embedding._restore(self.metric, under("bound", arrays))
+            None
+            if embedding is None
+            else embedding._restore(self.metric, strip_prefix("bound", arrays))
         )
         searcher = {each.name: each for each in SEARCHERS}[recipe["searcher"]]
         return searcher.load(Plan(self.metric, embedding, recipe["tree"]), bound, objects, arrays)

@@ -11,16 +11,16 @@ from gemini.inputs.arrays import LARGEST_VALUE, as_real_array
 from gemini.metrics.dtw import DTW
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.registry import resolve_metric
-from gemini.series.trails import Comparison
+from gemini.series.trails import WindowMetric
 from index_store.native.dtypes import KINDS
 from index_store.rows import Array, Ragged, offsets_of
 
 
-def as_comparison(window: Any, metric: Any, normalize: Any) -> Comparison:
+def as_window_metric(window: Any, metric: Any, normalize: Any) -> WindowMetric:
     """A user's options for comparing windows."""
     if not isinstance(normalize, bool | np.bool_):
         raise TypeError(f"normalize must be True or False, not {normalize!r}")
-    return Comparison(check_count("window", window), _as_warping(metric), bool(normalize))
+    return WindowMetric(check_count("window", window), _as_warping(metric), bool(normalize))
 
 
 def _as_warping(metric: Any) -> DTW:

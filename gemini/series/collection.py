@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gemini.index import Index, Where
-from gemini.search.executor import View
-from gemini.series.arguments import as_comparison, read_series
+from gemini.search.executor import QueryExecutor
+from gemini.series.arguments import as_window_metric, read_series
 from gemini.series.index import SeriesIndex, WholeObjectsError, indexer_for
-from gemini.series.trails import Comparison
+from gemini.series.trails import WindowMetric
 from index_store.collection import Collection
 from index_store.rows import Array, Ragged
 from index_store.storage.folder import PathLike
 
 
-class SeriesShelf(Index):
+class SeriesCollection(Index):
     """An `Index` whose objects are long series. It is searched through `windows`."""
 
     def __init__(self, collection: Collection) -> None:
@@ -25,19 +25,19 @@ class SeriesShelf(Index):
     @classmethod
     def create(cls, path: PathLike | None, window: int, metric: Any, normalize: bool) -> Self:
         """An empty one. The options are those of `SeriesIndex.build`."""
-        settings = {"subsequences": as_comparison(window, metric, normalize).settings()}
+        settings = {"subsequences": as_window_metric(window, metric, normalize).settings()}
         return cls(Collection.create(path, settings, indexer_for))
 
     @property
-    def comparison(self) -> Comparison:
+    def window_metric(self) -> WindowMetric:
         """How windows are compared."""
-        return Comparison.from_settings(self._collection.snapshot().settings["subsequences"])
+        return WindowMetric.from_settings(self._collection.snapshot().settings["subsequences"])
 
     def windows(self, where: Where = None) -> SeriesIndex:
         """The windows of the series that match the filter now. Closing it closes the shelf."""
         return SeriesIndex(self._collection, where)
 
-    def _view(self, where: Where = None, among: Any = None) -> View:
+    def _executor(self, where: Where = None, among: Any = None) -> QueryExecutor:
         raise TypeError("long series are searched by their windows; use gemini.SeriesIndex")
 
     def _insert(
@@ -45,7 +45,7 @@ class SeriesShelf(Index):
     ) -> NDArray[Any]:
         # One dtype for all, since series are laid end to end when segments merge.
         wide = [np.asarray(series, np.float64) for series in objects]
-        rows, _ = read_series(wide, self.comparison.window)
+        rows, _ = read_series(wide, self.window_metric.window)
         with self.transaction():
             added = self._collection.add([rows], ids, metadata, replace)
             if not all(part.segment.is_indexed for part in self._collection.snapshot().parts):
@@ -59,7 +59,7 @@ class SeriesShelf(Index):
         return series.fields[0][series.offsets[row] : series.offsets[row + 1]]
 
     def info(self) -> dict[str, Any]:
-        window, metric, normalize = self.comparison
+        window, metric, normalize = self.window_metric
         snapshot = self._collection.snapshot()
         return {
             "count": len(snapshot),
@@ -75,6 +75,6 @@ class SeriesShelf(Index):
 def open_any(path: PathLike, read_only: bool) -> Index:
     """A stored index, whether of long series or of whole objects."""
     try:
-        return SeriesShelf(Collection.open(path, indexer_for, read_only))
+        return SeriesCollection(Collection.open(path, indexer_for, read_only))
     except WholeObjectsError:
         return Index.open(path, read_only)

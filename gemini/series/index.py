@@ -8,12 +8,12 @@ import numpy as np
 
 from gemini.arguments import check_count, check_radius, check_threads
 from gemini.inputs.arrays import as_matrix
-from gemini.metrics.kernels.dtw import Probe, probe_for
+from gemini.metrics.kernels.dtw import PreparedQuery, prepare_query
 from gemini.search.collect.collector import REFINING
 from gemini.search.results import Explanation, Neighbors, Stage
-from gemini.series.arguments import as_comparison, check_exclusion, read_series
-from gemini.series.search import Library, Matches
-from gemini.series.trails import Comparison, TrailIndexer
+from gemini.series.arguments import as_window_metric, check_exclusion, read_series
+from gemini.series.search import Matches, WindowSearcher
+from gemini.series.trails import TrailIndexer, WindowMetric
 from gemini.series.windows import as_window
 from index_store.collection import Collection
 from index_store.errors import StoreError
@@ -30,7 +30,7 @@ def indexer_for(settings: dict[str, Any]) -> TrailIndexer:
         raise WholeObjectsError(
             "this folder holds an index of whole objects; open it with gemini.Index"
         )
-    return TrailIndexer(Comparison.from_settings(settings["subsequences"]))
+    return TrailIndexer(WindowMetric.from_settings(settings["subsequences"]))
 
 
 class SeriesIndex:
@@ -48,8 +48,8 @@ class SeriesIndex:
             raise TypeError("a SeriesIndex is made by SeriesIndex.build or SeriesIndex.open")
         snapshot = collection.snapshot()
         self._collection = collection
-        self._comparison = Comparison.from_settings(snapshot.settings["subsequences"])
-        self._open_library: Library | None = Library(snapshot, where, self.window)
+        self._window_metric = WindowMetric.from_settings(snapshot.settings["subsequences"])
+        self._open_searcher: WindowSearcher | None = WindowSearcher(snapshot, where, self.window)
 
     @classmethod
     def build(
@@ -66,9 +66,9 @@ class SeriesIndex:
         shifted and scaled to mean 0 and variance 1, and a flat one becomes zeros. A series that is
         shorter than the window has no matches. Nothing at `path` is overwritten.
         """
-        comparison = as_comparison(window, metric, normalize)
-        rows, numbers = read_series(series, comparison.window)
-        settings = {"subsequences": comparison.settings()}
+        window_metric = as_window_metric(window, metric, normalize)
+        rows, numbers = read_series(series, window_metric.window)
+        settings = {"subsequences": window_metric.settings()}
         return cls(
             Collection.create(path, settings, indexer_for, lambda new: new.add([rows], numbers))
         )
@@ -87,14 +87,14 @@ class SeriesIndex:
     @property
     def window(self) -> int:
         """How many steps a query and a match have."""
-        return self._comparison.window
+        return self._window_metric.window
 
     @property
-    def _library(self) -> Library:
-        library = self._open_library
-        if library is None:
+    def _searcher(self) -> WindowSearcher:
+        searcher = self._open_searcher
+        if searcher is None:
             raise ValueError("the index is closed")
-        return library
+        return searcher
 
     def search(
         self, query: Any, k: int = 10, exclusion: int | None = None, threads: int | None = None
@@ -105,29 +105,31 @@ class SeriesIndex:
         most `exclusion` steps from it. By default those are all that overlap it; 0 turns this off.
         """
         k, zone = check_count("k", k), check_exclusion(exclusion, self.window)
-        library, threads = self._library, check_threads(threads)
-        return self._answer(query, lambda probe: library.nearest(probe, k, zone, threads))
+        searcher, threads = self._searcher, check_threads(threads)
+        return self._answer(query, lambda prepared: searcher.nearest(prepared, k, zone, threads))
 
     def range_search(
         self, query: Any, radius: float, exclusion: int | None = None, threads: int | None = None
     ) -> Any:
         """The `Matches` within the radius, inclusive. The other arguments are as in `search`."""
-        radius = check_radius(radius, self._comparison.metric)
+        radius = check_radius(radius, self._window_metric.metric)
         zone = check_exclusion(exclusion, self.window)
-        library, threads = self._library, check_threads(threads)
-        return self._answer(query, lambda probe: library.within(probe, radius, zone, threads))
+        searcher, threads = self._searcher, check_threads(threads)
+        return self._answer(
+            query, lambda prepared: searcher.within(prepared, radius, zone, threads)
+        )
 
     def _explain(
         self, query: Any, k: int, radius: float | None, exclusion: int | None
     ) -> Explanation:
         """Answer one query, by `radius` if there is one, and count the windows at each stage."""
-        library, zone = self._library, check_exclusion(exclusion, self.window)
+        searcher, zone = self._searcher, check_exclusion(exclusion, self.window)
         stages: dict[str, Stage] = {}
 
-        def search(probe: Probe) -> Matches:
+        def search(prepared: PreparedQuery) -> Matches:
             if radius is None:
-                return library.nearest(probe, k, zone, None, stages)
-            return library.within(probe, radius, zone, None, stages)
+                return searcher.nearest(prepared, k, zone, None, stages)
+            return searcher.within(prepared, radius, zone, None, stages)
 
         began = time.perf_counter()
         distances, series, _ = self._answer(query, search)
@@ -139,18 +141,18 @@ class SeriesIndex:
         found = Neighbors(distances, series)
         return Explanation(found, len(self), refined, tuple(stages.values()), seconds, True)
 
-    def _answer(self, query: Any, search: Callable[[Probe], Matches]) -> Any:
-        window, metric, normalize = self._comparison
+    def _answer(self, query: Any, search: Callable[[PreparedQuery], Matches]) -> Any:
+        window, metric, normalize = self._window_metric
         queries, single = as_matrix(query)
         if (length := queries.shape[1] if len(queries) else np.shape(query)[-1]) != window:
             raise ValueError(f"the query has {length} values, but the window is {window}")
         band = metric.band(window)
-        found = [search(probe_for(as_window(each, normalize), band)) for each in queries]
+        found = [search(prepare_query(as_window(each, normalize), band)) for each in queries]
         return found[0] if single else found
 
     def __len__(self) -> int:
         """How many windows there are."""
-        return self._library.size
+        return self._searcher.size
 
     def save(self, path: PathLike) -> None:
         """Write a copy to a new folder. Nothing at `path` is overwritten."""
@@ -158,7 +160,7 @@ class SeriesIndex:
 
     def close(self) -> None:
         """Release the files and the memory."""
-        self._open_library = None
+        self._open_searcher = None
         self._collection.close()
 
     def __enter__(self) -> Self:
@@ -168,7 +170,7 @@ class SeriesIndex:
         self.close()
 
     def __repr__(self) -> str:
-        window, metric, normalize = self._comparison
+        window, metric, normalize = self._window_metric
         shown = "'euclidean'" if metric.window == 0 else repr(metric)
         return f"<gemini.SeriesIndex window={window}, metric={shown}, normalize={normalize}>"
 

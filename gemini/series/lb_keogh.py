@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gemini.metrics.euclidean import SAFE_SUM_HIGH, SAFE_SUM_LOW, rescue_factor
-from gemini.metrics.kernels.dtw import Probe, add_excess, limits_sq
+from gemini.metrics.kernels.dtw import PreparedQuery, add_excess, limits_sq
 from index_store.native import simd
 from index_store.native.jit import inlined, subroutine
 from index_store.native.rounding import ROUNDOFF_64
@@ -20,7 +20,7 @@ from index_store.rows import Array
 _STEPS_BETWEEN_CHECKS = 16
 
 
-class Sketch(NamedTuple):
+class KeoghScratch(NamedTuple):
     """Working memory. A window's values are about `centred * slope + intercept`."""
 
     centred: NDArray[np.float64]  # The trail's numbers less one that is in all of its windows.
@@ -30,9 +30,9 @@ class Sketch(NamedTuple):
     squares: NDArray[np.float64]  # [lane]
 
 
-def sketch_for(window: int) -> Sketch:
+def keogh_scratch(window: int) -> KeoghScratch:
     """Working memory that, until it is fitted, changes no value."""
-    return Sketch(np.empty(window + LANES - 1), np.ones(LANES), *np.zeros((3, LANES)))
+    return KeoghScratch(np.empty(window + LANES - 1), np.ones(LANES), *np.zeros((3, LANES)))
 
 
 @inlined
@@ -60,19 +60,19 @@ def _sum_windows(centred: Array, window: int, sums: Array, squares: Array) -> No
 
 
 @inlined
-def _fit(strip: Array, window: int, sketch: Sketch) -> int:
+def _fit(strip: Array, window: int, keogh: KeoghScratch) -> int:
     """Returns a bit for each window that is flat, or whose variance is not safe to use."""
     pivot = strip[LANES - 1]
     for step in range(np.uint64(len(strip))):
-        sketch.centred[step] = strip[step] - pivot
-    _sum_windows(sketch.centred, window, sketch.sums, sketch.squares)
-    sums = simd.load(sketch.sums, 0)
+        keogh.centred[step] = strip[step] - pivot
+    _sum_windows(keogh.centred, window, keogh.sums, keogh.squares)
+    sums = simd.load(keogh.sums, 0)
     means = sums * (1 / window)
-    spreads = simd.load(sketch.squares, 0) - sums * means
-    simd.store(sketch.slopes, 0, simd.sqrt(spreads * (1 / window)))
+    spreads = simd.load(keogh.squares, 0) - sums * means
+    simd.store(keogh.slopes, 0, simd.sqrt(spreads * (1 / window)))
     for lane in range(LANES):
-        sketch.slopes[lane] = 1 / sketch.slopes[lane]
-    simd.store(sketch.intercepts, 0, means * simd.load(sketch.slopes, 0) * -1.0)
+        keogh.slopes[lane] = 1 / keogh.slopes[lane]
+    simd.store(keogh.intercepts, 0, means * simd.load(keogh.slopes, 0) * -1.0)
     safe: int = simd.at_most(simd.splat(SAFE_SUM_LOW), spreads)
     safe &= simd.at_most(spreads, SAFE_SUM_HIGH)
     return int(EVERY_LANE - safe)
@@ -80,27 +80,27 @@ def _fit(strip: Array, window: int, sketch: Sketch) -> int:
 
 @subroutine
 def hopeful_lanes(
-    probe: Probe, strip: Array, normalize: bool, cutoff: float, sketch: Sketch
+    prepared: PreparedQuery, strip: Array, normalize: bool, cutoff: float, keogh: KeoghScratch
 ) -> int:
     """A bit for each window of the strip that may be within the cutoff."""
-    window, unknown = len(probe.values), 0
+    window, unknown = len(prepared.values), 0
     if normalize:
         if window < LANES:  # No number is in every window.
             return EVERY_LANE
-        unknown, strip = _fit(strip, window, sketch), sketch.centred
+        unknown, strip = _fit(strip, window, keogh), keogh.centred
         # Measured from one of its own n numbers, a window's sum of squares is at most n + 1 times
         # its spread. So the spread, a difference of two terms with 3 n + 10 roundings between
         # them, is off by a share of at most 3 (n + 4)^2 u, and the slope by half that. The mean
         # and the other roundings add less than as much again to a normalised window, of length
         # sqrt(n). The window that is refined is no farther from the exact one than this is.
         cutoff += 8 * (window + 4.0) ** 2 * math.sqrt(window) * ROUNDOFF_64
-    slopes, intercepts = simd.load(sketch.slopes, 0), simd.load(sketch.intercepts, 0)
+    slopes, intercepts = simd.load(keogh.slopes, 0), simd.load(keogh.intercepts, 0)
     scales, sums = simd.splat(rescue_factor(cutoff * cutoff)), simd.splat(0.0)
     limits, hopeful = limits_sq(cutoff, scales, window), EVERY_LANE
     for first in range(0, window, _STEPS_BETWEEN_CHECKS):
         for step in range(np.uint64(first), np.uint64(min(first + _STEPS_BETWEEN_CHECKS, window))):
             values = simd.multiply_add(simd.load(strip, step), slopes, intercepts)
-            sums = add_excess(sums, values, probe.lower[step], probe.upper[step], scales)
+            sums = add_excess(sums, values, prepared.lower[step], prepared.upper[step], scales)
         hopeful = simd.at_most(sums, limits)
         if not hopeful:
             break

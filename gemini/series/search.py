@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.metrics.kernels.dtw import Probe, bench_for, benches_at_once
-from gemini.search.collect.buffers import COUNTS, Collector, Members
-from gemini.search.collect.collector import REFINING, Harvest
+from gemini.metrics.kernels.dtw import PreparedQuery, dtw_scratch, groups_at_once
+from gemini.search.collect.buffers import COUNTS, LiveRows, ResultBuffers
+from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.results import Stage
 from gemini.series.exclusion import survivors
 from gemini.series.trails import Trails
-from gemini.series.windows import COUNT, START, reading_for, search_trails
+from gemini.series.windows import COUNT, START, search_trails, window_scratch
 from index_store.columns import masks
 from index_store.native.jit import frozen
 from index_store.native.threads import available_cores, parallel_map, spans
@@ -21,7 +21,7 @@ from index_store.rows import Array, offsets_of
 from index_store.snapshot import Snapshot
 
 _FIRST_ROUND, _GROWTH = 16, 2  # In trails.
-_SEEDS_A_MATCH = 256
+_INITIAL_TRAILS_PER_MATCH = 256
 _TRAILS_AT_ONCE = 256
 _TREE, _MEANS = "R-tree", "segment means"
 _ONLY_ROW = frozen(np.ones(1, np.uint16)), frozen(np.zeros(1, np.int32))
@@ -35,7 +35,7 @@ class Matches(NamedTuple):
     offsets: NDArray[np.int64]
 
 
-class Library:
+class WindowSearcher:
     """The series of all segments, end to end. A window's position is where it starts in them."""
 
     def __init__(self, snapshot: Snapshot, where: Any, window: int) -> None:
@@ -63,7 +63,7 @@ class Library:
         self.most_windows = int(self.window_counts.max(initial=0))
 
     def spaced(self, distances: Array, positions: Array, zone: int) -> Matches:
-        """The sorted findings that no better one suppresses."""
+        """The sorted hits that no better one suppresses."""
         series = np.searchsorted(self.starts, positions, "right") - 1
         kept = survivors(series, positions, zone)
         series = series[kept]
@@ -71,7 +71,7 @@ class Library:
 
     def nearest(
         self,
-        probe: Probe,
+        prepared: PreparedQuery,
         k: int,
         zone: int,
         threads: int | None,
@@ -79,78 +79,78 @@ class Library:
     ) -> Matches:
         """The first k windows that are left when each suppresses those within `zone` steps."""
         if not self.size:
-            return self.within(probe, 0, zone, threads)
+            return self.within(prepared, 0, zone, threads)
         zone = min(zone, self.most_windows)
         k = min(k, int((-(-self.window_counts // (zone + 1))).sum()))
         # Each match suppresses at most 2 * zone windows, so the k-th is among this many nearest.
-        harvest = Harvest(1, min((k - 1) * (2 * zone + 1) + 1, self.size))
-        search = _Search(self, probe, harvest, k, zone, threads)
+        collector = Collector(1, min((k - 1) * (2 * zone + 1) + 1, self.size))
+        search = _Search(self, prepared, collector, k, zone, threads)
         search.run(stages)
-        distances, series, offsets = self.spaced(*search.findings(), zone)
+        distances, series, offsets = self.spaced(*search.hits(), zone)
         return Matches(distances[:k], series[:k], offsets[:k])
 
     def within(
         self,
-        probe: Probe,
+        prepared: PreparedQuery,
         radius: float,
         zone: int,
         threads: int | None,
         stages: dict[str, Stage] | None = None,
     ) -> Matches:
         """The same, of the windows within a radius."""
-        harvest = Harvest(1, 0, radius)
-        _Search(self, probe, harvest, 0, zone, threads).run(stages)
-        distances, positions, _ = harvest.within()
+        collector = Collector(1, 0, radius)
+        _Search(self, prepared, collector, 0, zone, threads).run(stages)
+        distances, positions, _ = collector.within()
         return self.spaced(distances, positions, min(zone, self.most_windows))
 
 
 class _Search:
-    """Offers a harvest every window that is no farther than the k-th match, or the radius."""
+    """Collects every window that is no farther than the k-th match, or the radius."""
 
     def __init__(
         self,
-        library: Library,
-        probe: Probe,
-        harvest: Harvest,
+        searcher: WindowSearcher,
+        prepared: PreparedQuery,
+        collector: Collector,
         k: int,
         zone: int,
         threads: int | None,
     ) -> None:
-        self.library, self.probe, self.harvest = library, probe, harvest
+        self.searcher, self.prepared, self.collector = searcher, prepared, collector
         self.threads = min(threads or available_cores(), available_cores())
-        self.k, self.zone, self.cutoff = k, zone, harvest.cutoff(0)
+        self.k, self.zone, self.cutoff = k, zone, collector.cutoff(0)
 
     def run(self, stages: dict[str, Stage] | None) -> None:
         """Search, and fill `stages`, if given, with how many windows each step dealt with."""
-        library, began = self.library, time.perf_counter()
-        self.harvest.explaining = stages is not None
+        searcher, began = self.searcher, time.perf_counter()
+        self.collector.explaining = stages is not None
         segments = zip(
-            library.segments, library.wanted_trails, library.bases.tolist(), strict=False
+            searcher.segments, searcher.wanted_trails, searcher.bases.tolist(), strict=False
         )
         for trails, wanted, base in segments:
             is_new = np.ones(len(trails.table), bool) if wanted is None else wanted.copy()
-            origin, box = Members(*_ONLY_ROW, base), trails.envelope.box(self.probe)
+            origin, box = LiveRows(*_ONLY_ROW, base), trails.envelope.box(self.prepared)
             if self.k and self.cutoff == np.inf:
-                seeds = trails.tree.nearest(*box, _SEEDS_A_MATCH * self.k, 2)
-                self._sweep(trails, seeds[is_new[seeds]], box, origin)
-                is_new[seeds] = False
+                initial = trails.tree.nearest(*box, _INITIAL_TRAILS_PER_MATCH * self.k, 2)
+                self._sweep(trails, initial[is_new[initial]], box, origin)
+                is_new[initial] = False
             rows = trails.tree.within(*box, trails.envelope.radius(self.cutoff), 2)
             self._sweep(trails, rows[is_new[rows]], box, origin)
-        if stages is not None and (swept := self.harvest.stages):
+        if stages is not None and (swept := self.collector.stages):
             rest = time.perf_counter() - began - sum(stage.seconds for stage in swept.values())
-            stages[_TREE] = Stage(_TREE, library.size, swept[_MEANS].examined, rest)
+            stages[_TREE] = Stage(_TREE, searcher.size, swept[_MEANS].examined, rest)
             stages.update(swept)
 
-    def findings(self) -> tuple[Array, Array]:
+    def hits(self) -> tuple[Array, Array]:
         """The sorted distances and positions that a kNN search holds within its cutoff."""
-        room, _, distances, positions, state = self.harvest.collector
-        first = room - state[COUNTS]
+        capacity, _, distances, positions, state = self.collector.buffers
+        first = capacity - state[COUNTS]
         near = first + np.flatnonzero(distances[first:] <= self.cutoff)
         order = near[np.lexsort((positions[near], distances[near]))]
         return distances[order], positions[order]
 
     def _sweep(
-        self, trails: Trails, rows: Array, box: tuple[Array, Array], origin: Members
+        self, trails: Trails, rows: Array, box: tuple[Array, Array], origin: LiveRows
     ) -> None:
         began = time.perf_counter()
         table, gaps = trails.ranked(rows, box, trails.envelope.radius(self.cutoff), self.threads)
@@ -161,31 +161,31 @@ class _Search:
             self._measure(trails, table[done:end], origin)
             done = end
             self._tighten()
-        if self.harvest.explaining:
+        if self.collector.explaining:
             n_read = table[:done, COUNT].sum()
-            self.harvest.record(_MEANS, trails.table[rows, COUNT].sum(), n_read, ranked - began)
-            self.harvest.record(REFINING, n_read, 0, time.perf_counter() - ranked)
+            self.collector.record(_MEANS, trails.table[rows, COUNT].sum(), n_read, ranked - began)
+            self.collector.record(REFINING, n_read, 0, time.perf_counter() - ranked)
 
-    def _measure(self, trails: Trails, table: Array, origin: Members) -> None:
-        signal, probe = trails.signal, self.probe
-        pieces = spans(len(table), min(benches_at_once(probe), _TRAILS_AT_ONCE))
+    def _measure(self, trails: Trails, table: Array, origin: LiveRows) -> None:
+        signal, prepared = trails.signal, self.prepared
+        pieces = spans(len(table), min(groups_at_once(prepared), _TRAILS_AT_ONCE))
 
-        def search(collector: Collector) -> None:
+        def search(buffers: ResultBuffers) -> None:
             def measure(span: slice) -> None:
-                scratch = reading_for(signal.window), bench_for(signal.window)
-                search_trails(signal, table[span], probe, self.cutoff, scratch, origin, collector)
+                scratch = window_scratch(signal.window), dtw_scratch(signal.window)
+                search_trails(signal, table[span], prepared, self.cutoff, *scratch, origin, buffers)
 
             parallel_map(measure, pieces, self.threads)
 
-        self.harvest.gather(search)
+        self.collector.gather(search)
 
     def _tighten(self) -> None:
         """Of windows more than two zones apart, one match can suppress, or be, only one.
 
         So the k-th match is no farther than the worst of any k such windows.
         """
-        self.cutoff = min(self.cutoff, self.harvest.cutoff(0))
+        self.cutoff = min(self.cutoff, self.collector.cutoff(0))
         if self.k and self.zone:
-            apart = self.library.spaced(*self.findings(), 2 * self.zone).distances
+            apart = self.searcher.spaced(*self.hits(), 2 * self.zone).distances
             if len(apart) >= self.k:
                 self.cutoff = float(apart[self.k - 1])

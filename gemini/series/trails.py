@@ -11,11 +11,20 @@ import numpy as np
 from gemini.bounds.envelope import SEGMENTS, Envelope
 from gemini.metrics.dtw import DTW
 from gemini.series.codes import MARGIN, Cells, mark_points, nearest_windows
-from gemini.series.windows import COUNT, START, Outline, outline_trails, reading_for, signal_of
+from gemini.series.windows import COUNT, START, Outline, outline_trails, signal_of, window_scratch
 from index_store.native.jit import frozen
 from index_store.native.simd import LANES
 from index_store.native.threads import parallel_map, spans
-from index_store.rows import Array, Arrays, Ragged, Rows, expect, nested, offsets_of, under
+from index_store.rows import (
+    Array,
+    Arrays,
+    Ragged,
+    Rows,
+    add_prefix,
+    checked_array,
+    offsets_of,
+    strip_prefix,
+)
 from index_store.segment import Indexed
 from index_store.trees.packed import PackedTree
 from index_store.write.workspace import Workspace
@@ -24,7 +33,7 @@ _STEPS_AT_ONCE = 1 << 20
 _BOXES_AT_ONCE = 1 << 14
 
 
-class Comparison(NamedTuple):
+class WindowMetric(NamedTuple):
     """How windows are compared."""
 
     window: int
@@ -44,15 +53,15 @@ class Comparison(NamedTuple):
 class TrailIndexer:
     """Indexes and loads the series of one segment, each of which holds a window."""
 
-    def __init__(self, comparison: Comparison) -> None:
-        self.comparison = comparison
+    def __init__(self, window_metric: WindowMetric) -> None:
+        self.window_metric = window_metric
 
     def load_objects(self, arrays: Arrays) -> Rows:
         return Ragged.from_arrays(arrays, None)
 
     def index(self, objects: Rows, workspace: Workspace) -> Indexed:
         series = cast(Ragged, objects)
-        window, metric, normalize = self.comparison
+        window, metric, normalize = self.window_metric
         if normalize:
             envelope = Envelope(metric, window, SEGMENTS, centre=0.0, unit=1.0)
         else:
@@ -64,14 +73,14 @@ class TrailIndexer:
             name: np.take(array, order, 0, workspace.allocate(array.shape, array.dtype), "clip")
             for name, array in (cells._asdict() | {"trails": trails}).items()
         }
-        arrays |= nested("tree", PackedTree.build(arrays["lows"], arrays["highs"]).to_arrays())
-        arrays |= nested("envelope", envelope.to_arrays())
+        arrays |= add_prefix("tree", PackedTree.build(arrays["lows"], arrays["highs"]).to_arrays())
+        arrays |= add_prefix("envelope", envelope.to_arrays())
         return Indexed(np.arange(len(series), dtype=np.int32), series, {}, arrays)
 
     def _cells(
         self, series: Ragged, trails: Array, envelope: Envelope, workspace: Workspace
     ) -> Cells:
-        window, _, normalize = self.comparison
+        window, _, normalize = self.window_metric
         signal, axes = signal_of(series.fields[0], window, normalize), envelope.n_coordinates
         lows, highs = workspace.allocate((2, len(trails), axes), np.float32)
         marks = workspace.allocate((len(trails), axes, LANES), np.uint8)
@@ -81,7 +90,7 @@ class TrailIndexer:
             shape = lows[span].shape
             points, largest = np.empty((*shape, LANES)), np.empty(shape[0])
             out = Outline(points, np.empty(shape), np.empty(shape), largest)
-            outline_trails(signal, trails[span], form, reading_for(window), out)
+            outline_trails(signal, trails[span], form, window_scratch(window), out)
             with np.errstate(over="ignore", under="ignore"):
                 margins = MARGIN * envelope.error(out.largest)
                 low, high = envelope.enclose(out.lows, out.highs, margins)
@@ -93,7 +102,7 @@ class TrailIndexer:
         return Cells(lows, highs, marks)
 
     def load_searcher(self, recipe: dict[str, Any], objects: Rows, arrays: Arrays) -> "Trails":
-        return Trails(self.comparison, cast(Ragged, objects), arrays)
+        return Trails(self.window_metric, cast(Ragged, objects), arrays)
 
 
 def _cut_into_trails(offsets: Array, window: int) -> Array:
@@ -109,21 +118,21 @@ def _cut_into_trails(offsets: Array, window: int) -> Array:
 class Trails:
     """What `TrailIndexer.index` made, checked so that no kernel reads out of bounds."""
 
-    def __init__(self, comparison: Comparison, series: Ragged, arrays: Arrays) -> None:
-        window, metric, normalize = comparison
+    def __init__(self, window_metric: WindowMetric, series: Ragged, arrays: Arrays) -> None:
+        window, metric, normalize = window_metric
         self.series, self.signal = series, signal_of(series.fields[0], window, normalize)
-        self.envelope = Envelope.from_arrays(metric, window, under("envelope", arrays))
-        self.table = frozen(expect(arrays, "trails", np.int64, None, 2))
+        self.envelope = Envelope.from_arrays(metric, window, strip_prefix("envelope", arrays))
+        self.table = frozen(checked_array(arrays, "trails", np.int64, None, 2))
         shape = len(self.table), self.envelope.n_coordinates
         self._cells = Cells(
-            expect(arrays, "lows", np.float32, *shape),
-            expect(arrays, "highs", np.float32, *shape),
-            expect(arrays, "marks", np.uint8, *shape, LANES),
+            checked_array(arrays, "lows", np.float32, *shape),
+            checked_array(arrays, "highs", np.float32, *shape),
+            checked_array(arrays, "marks", np.uint8, *shape, LANES),
         )
-        self.tree = PackedTree.from_arrays(under("tree", arrays), *shape)
+        self.tree = PackedTree.from_arrays(strip_prefix("tree", arrays), *shape)
         starts, counts = self.table[:, START], self.table[:, COUNT]
-        room = len(series.fields[0]) - window + 1 - counts
-        if ((counts < 1) | (counts > LANES) | (starts < 0) | (starts > room)).any():
+        capacity = len(series.fields[0]) - window + 1 - counts
+        if ((counts < 1) | (counts > LANES) | (starts < 0) | (starts > capacity)).any():
             raise ValueError("a trail of windows lies outside the series")
 
     def ranked(

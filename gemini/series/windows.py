@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.metrics.kernels.dtw import Bench, Probe, rescale, warp
-from gemini.search.collect.buffers import Collector, Members, offer
-from gemini.series.lb_keogh import Sketch, hopeful_lanes, sketch_for
+from gemini.metrics.kernels.dtw import DTWScratch, PreparedQuery, rescale, warp
+from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
+from gemini.series.lb_keogh import KeoghScratch, hopeful_lanes, keogh_scratch
 from index_store.native import simd
 from index_store.native.dtypes import read_row
 from index_store.native.intrinsics import CACHE_LINE, lowest_bit, prefetch
@@ -36,13 +36,13 @@ class Signal(NamedTuple):
     normalize: bool
 
 
-class Reading(NamedTuple):
+class WindowScratch(NamedTuple):
     """One thread's working memory, which holds the trail that it read last."""
 
     strip: NDArray[np.float64]  # The numbers that the trail's windows cover.
     shape: NDArray[np.float64]  # [_ORIGIN, _SCALE, _MEAN or _INVERSE, lane]
     windows: NDArray[np.float64]  # [step, lane], written only when they are needed.
-    sketch: Sketch
+    keogh: KeoghScratch
 
 
 class Outline(NamedTuple):
@@ -60,16 +60,16 @@ def signal_of(values: Array, window: int, normalize: bool) -> Signal:
     return Signal(raw[0], kind, raw.size // len(values), window, normalize)
 
 
-def reading_for(window: int) -> Reading:
+def window_scratch(window: int) -> WindowScratch:
     """Working memory whose shape, until it is fitted, changes no value."""
     shape = np.zeros((4, LANES))
     shape[[_SCALE, _INVERSE]] = 1
     strip, windows = np.empty(window + LANES - 1), np.empty((window, LANES))
-    return Reading(strip, shape, windows, sketch_for(window))
+    return WindowScratch(strip, shape, windows, keogh_scratch(window))
 
 
 @subroutine
-def _fit_shape(signal: Signal, reading: Reading) -> None:
+def _fit_shape(signal: Signal, trail_scratch: WindowScratch) -> None:
     """Z-normalise each window, in two passes over its differences from its own first value.
 
     No offset cancels that way, and a window's spread is 0 just if all its values are equal.
@@ -77,7 +77,7 @@ def _fit_shape(signal: Signal, reading: Reading) -> None:
     """
     if not signal.normalize:
         return
-    strip, shape, window = reading.strip, reading.shape, signal.window
+    strip, shape, window = trail_scratch.strip, trail_scratch.shape, signal.window
     origins, spreads = simd.load(strip, 0), shape[_INVERSE]
     simd.store(shape, (_ORIGIN, 0), origins)
     simd.store(shape, (_SCALE, 0), simd.splat(1.0))
@@ -99,40 +99,40 @@ def _fit_shape(signal: Signal, reading: Reading) -> None:
 
 
 @inlined
-def _read_trail(signal: Signal, start: int, count: int, reading: Reading) -> None:
-    strip, covered = reading.strip, signal.window + count - 1
+def _read_trail(signal: Signal, start: int, count: int, trail_scratch: WindowScratch) -> None:
+    strip, covered = trail_scratch.strip, signal.window + count - 1
     read_row(signal.raw[start * signal.itemsize :], signal.kind, covered, strip)
     for unused in range(covered, len(strip)):
         strip[unused] = strip[covered - 1]
 
 
 @inlined
-def _values_at(reading: Reading, step: int) -> Vector:
+def _values_at(trail_scratch: WindowScratch, step: int) -> Vector:
     """One step of each window."""
-    shape = reading.shape
-    differences = simd.load(reading.strip, step) - simd.load(shape, (_ORIGIN, 0))
+    shape = trail_scratch.shape
+    differences = simd.load(trail_scratch.strip, step) - simd.load(shape, (_ORIGIN, 0))
     deviations = differences * simd.load(shape, (_SCALE, 0)) - simd.load(shape, (_MEAN, 0))
     return deviations * simd.load(shape, (_INVERSE, 0))
 
 
 @subroutine
-def _write_windows(reading: Reading) -> None:
-    for step in range(np.uint64(len(reading.windows))):
-        simd.store(reading.windows, (step, 0), _values_at(reading, step))
+def _write_windows(trail_scratch: WindowScratch) -> None:
+    for step in range(np.uint64(len(trail_scratch.windows))):
+        simd.store(trail_scratch.windows, (step, 0), _values_at(trail_scratch, step))
 
 
 @kernel
-def _read_first_window(signal: Signal, reading: Reading) -> None:
-    _read_trail(signal, int(np.int64(0)), int(np.int64(1)), reading)
-    _fit_shape(signal, reading)
-    _write_windows(reading)
+def _read_first_window(signal: Signal, trail_scratch: WindowScratch) -> None:
+    _read_trail(signal, int(np.int64(0)), int(np.int64(1)), trail_scratch)
+    _fit_shape(signal, trail_scratch)
+    _write_windows(trail_scratch)
 
 
 def as_window(query: Array, normalize: bool) -> Array:
     """A 1-D query in the form that a window with its values would have."""
-    reading = reading_for(len(query))
-    _read_first_window(signal_of(query, len(query), normalize), reading)
-    return reading.windows[:, 0]
+    trail_scratch = window_scratch(len(query))
+    _read_first_window(signal_of(query, len(query), normalize), trail_scratch)
+    return trail_scratch.windows[:, 0]
 
 
 @kernel
@@ -140,19 +140,19 @@ def outline_trails(
     signal: Signal,
     trails: Array,
     form: tuple[Array, Array, float, float],
-    reading: Reading,
+    trail_scratch: WindowScratch,
     out: Outline,
 ) -> None:
     """Embed the windows as the `Envelope` does whose edges, weights, centre and unit are `form`."""
     edges, weights, centre, unit = form
     for trail in range(len(trails)):
-        _read_trail(signal, trails[trail, START], trails[trail, COUNT], reading)
-        _fit_shape(signal, reading)
+        _read_trail(signal, trails[trail, START], trails[trail, COUNT], trail_scratch)
+        _fit_shape(signal, trail_scratch)
         largest = simd.splat(0.0)
         for segment in range(len(edges) - 1):
             total = simd.splat(0.0)
             for step in range(np.uint64(edges[segment]), np.uint64(edges[segment + 1])):
-                placed = (_values_at(reading, step) - centre) * unit
+                placed = (_values_at(trail_scratch, step) - centre) * unit
                 largest = simd.maximum(largest, simd.absolute(placed))
                 total += placed
             sums = out.points[trail, segment]
@@ -165,19 +165,24 @@ def outline_trails(
 
 
 @inlined
-def _offer(collector: Collector, origin: Members, start: int, distance: float) -> None:
-    """Offer a window, whose position is where it starts among all the series."""
-    offer(collector, Members(origin.mask, origin.ranks, origin.base + start), 0, 0, distance)
+def _collect(buffers: ResultBuffers, origin: LiveRows, start: int, distance: float) -> None:
+    """Collect a window, whose position is where it starts among all the series."""
+    collect(buffers, LiveRows(origin.mask, origin.ranks, origin.base + start), 0, 0, distance)
 
 
 @subroutine
 def _refine(
-    probe: Probe, bench: Bench, count: int, cutoff: float, origin: Members, collector: Collector
+    prepared: PreparedQuery,
+    scratch: DTWScratch,
+    count: int,
+    cutoff: float,
+    origin: LiveRows,
+    buffers: ResultBuffers,
 ) -> None:
-    warp(probe, bench, count, cutoff)
+    warp(prepared, scratch, count, cutoff)
     for lane in range(count):
-        if bench.distances[lane] <= cutoff:
-            _offer(collector, origin, bench.owners[lane], bench.distances[lane])
+        if scratch.distances[lane] <= cutoff:
+            _collect(buffers, origin, scratch.owners[lane], scratch.distances[lane])
 
 
 @inlined
@@ -191,42 +196,45 @@ def _prefetch_trail(signal: Signal, start: int) -> None:
 def search_trails(
     signal: Signal,
     trails: Array,
-    probe: Probe,
+    prepared: PreparedQuery,
     cutoff: float,
-    scratch: tuple[Reading, Bench],
-    origin: Members,
-    collector: Collector,
+    trail_scratch: WindowScratch,
+    scratch: DTWScratch,
+    origin: LiveRows,
+    buffers: ResultBuffers,
 ) -> None:
-    """Offer the trails' windows that are within the cutoff. `origin` is the signal's first."""
-    (reading, bench), waiting = scratch, int(np.int64(0))
+    """Collect the trails' windows that are within the cutoff. `origin` is the signal's first."""
+    waiting = int(np.int64(0))
     query_is_flat = signal.normalize
-    for value in probe.values:
+    for value in prepared.values:
         query_is_flat &= value == 0
     for trail in range(len(trails)):
         start, count = trails[trail, START], trails[trail, COUNT]
         _prefetch_trail(signal, trails[min(trail + 1, len(trails) - 1), START])
-        _read_trail(signal, start, count, reading)
-        cutoff = min(cutoff, collector.cutoffs[0])
-        hopeful = hopeful_lanes(probe, reading.strip, signal.normalize, cutoff, reading.sketch)
+        _read_trail(signal, start, count, trail_scratch)
+        cutoff = min(cutoff, buffers.cutoffs[0])
+        hopeful = hopeful_lanes(
+            prepared, trail_scratch.strip, signal.normalize, cutoff, trail_scratch.keogh
+        )
         hopeful &= (1 << count) - 1
         if hopeful:
-            _fit_shape(signal, reading)
-            _write_windows(reading)
+            _fit_shape(signal, trail_scratch)
+            _write_windows(trail_scratch)
         while hopeful:
             lane = lowest_bit(hopeful)
             hopeful &= hopeful - 1
-            is_flat = reading.shape[_INVERSE, lane] == 0
+            is_flat = trail_scratch.shape[_INVERSE, lane] == 0
             if is_flat or query_is_flat:
                 # What the distance comes to but for rounding, which would break these ties.
                 distance = 0.0 if is_flat and query_is_flat else math.sqrt(signal.window)
-                _offer(collector, origin, start + lane, distance)
+                _collect(buffers, origin, start + lane, distance)
                 continue
             for step in range(signal.window):
-                bench.series[step, waiting] = reading.windows[step, lane]
-            bench.owners[waiting] = start + lane
+                scratch.series[step, waiting] = trail_scratch.windows[step, lane]
+            scratch.owners[waiting] = start + lane
             waiting += 1
             if waiting == LANES:
-                _refine(probe, bench, waiting, cutoff, origin, collector)
+                _refine(prepared, scratch, waiting, cutoff, origin, buffers)
                 waiting = int(np.int64(0))
     if waiting:
-        _refine(probe, bench, waiting, cutoff, origin, collector)
+        _refine(prepared, scratch, waiting, cutoff, origin, buffers)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from index_store.errors import damaged, parsing
-from index_store.rows import Allocate, Array, Arrays, Ragged, expect
+from index_store.rows import Allocate, Array, Arrays, Ragged, checked_array
 
 LEAST_ID, GREATEST_ID = -(2**63), 2**63 - 1
 
@@ -43,9 +43,9 @@ class Ids:
         texts = Ragged.from_arrays(arrays, np.uint8) if "offsets" in arrays else None
         if texts is not None:
             texts.origin = origin
-            expect(arrays, "offsets", np.int64, size + 1)
-        ids = cls(expect(arrays, "keys", np.int64, size), texts)
-        ids.order = expect(arrays, "order", np.int64, size) if "order" in arrays else None
+            checked_array(arrays, "offsets", np.int64, size + 1)
+        ids = cls(checked_array(arrays, "keys", np.int64, size), texts)
+        ids.order = checked_array(arrays, "order", np.int64, size) if "order" in arrays else None
         ids.origin = origin
         return ids
 
@@ -99,13 +99,17 @@ class Ids:
         """Consecutive ids, sharing memory with these."""
         return Ids(self.keys[span], None if self.texts is None else self.texts.part(span))
 
-    def followed_by(self, others: Sequence["Ids"], allocate: Allocate = np.empty) -> "Ids":
+    def copy(self) -> "Ids":
+        """The ids in memory of their own."""
+        return self.concat([])
+
+    def concat(self, others: Sequence["Ids"], allocate: Allocate = np.empty) -> "Ids":
         """A copy of these ids and then the others', which are of the same kind."""
         keys = np.concatenate([ids.keys for ids in (self, *others)])
         if self.texts is None:
             return Ids(keys)
         texts = [ids.texts for ids in others if ids.texts is not None]
-        return Ids(keys, self.texts.followed_by(texts, allocate))
+        return Ids(keys, self.texts.concat(texts, allocate))
 
     def find(self, wanted: "Ids") -> tuple[Array, Array]:
         """Which of `wanted`, of the same kind, are here, and the last place of each of those."""

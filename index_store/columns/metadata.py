@@ -1,4 +1,4 @@
-"""One dict an object, kept as a row of JSON; an empty row stands for an empty dict."""
+"""One dict per object, kept as a row of JSON; an empty row stands for an empty dict."""
 
 import json
 from collections.abc import Iterable, Iterator, Mapping, Set
@@ -28,7 +28,7 @@ def read_metadata(given: Any) -> Ragged:
     pieces: list[Ragged] = []
     while batch := list(islice(records, BATCH_ROWS)):
         pieces.append(Ragged.from_bytes(_encode_batch(batch, len(pieces) * BATCH_ROWS)))
-    return pieces[0] if len(pieces) == 1 else no_metadata(0).followed_by(pieces)
+    return pieces[0] if len(pieces) == 1 else no_metadata(0).concat(pieces)
 
 
 def decode(metadata: Ragged, places: Array) -> list[dict[str, Any]]:
@@ -37,7 +37,7 @@ def decode(metadata: Ragged, places: Array) -> list[dict[str, Any]]:
         texts = [text or b"{}" for text in metadata.to_bytes(places)]
         records: list[dict[str, Any]] = json.loads(b"[" + b",".join(texts) + b"]")
         if len(records) != len(places) or set(map(type, records)) - {dict}:
-            raise ValueError("its metadata is not one dict an object")
+            raise ValueError("its metadata is not one dict per object")
     return records
 
 
@@ -57,7 +57,7 @@ def _records_of(given: Any) -> Iterator[Any]:
             for row, filled in rows
         )
     if not isinstance(given, Iterable) or isinstance(given, str | bytes | Set):
-        raise TypeError(f"metadata must be one dict an object, not {type(given).__name__}")
+        raise TypeError(f"metadata must be one dict per object, not {type(given).__name__}")
     return iter(given)
 
 

@@ -67,7 +67,7 @@ def _await(outcomes: "queue.SimpleQueue[Result]") -> Result:
 def parallel_map(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
 ) -> list[Result]:
-    """`[function(item) for item in items]` on up to `threads` threads, by default one a core.
+    """`[function(item) for item in items]` on up to `threads` threads, by default one per core.
 
     With several threads the caller only waits, so Ctrl-C reaches it at once.
     """

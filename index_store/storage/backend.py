@@ -30,7 +30,7 @@ class Indexers:
         return json.loads(text), self._known[text]
 
 
-class Backing:
+class MemoryBackend:
     """All but `latest`, `verify` and `close` are called by one writer at a time."""
 
     path: Path | None = None
@@ -60,7 +60,7 @@ class Backing:
         self._latest = after
 
     def shrink(self) -> None:
-        """Give back room that is no longer in use."""
+        """Give back space that is no longer in use."""
 
     def verify(self) -> None:
         """Raise `DamagedStoreError` unless every checksum holds."""

@@ -20,7 +20,7 @@ def decode_note(blob: bytes) -> dict[str, Any]:
     return {**fields, **arrays}
 
 
-class Notes:
+class CommitData:
     """An immutable map from names to encoded notes. A change copies only the recent changes."""
 
     def __init__(
@@ -29,7 +29,7 @@ class Notes:
         self._settled, self._recent, self.count = settled, recent, count
 
     @classmethod
-    def of(cls, notes: dict[str, bytes]) -> "Notes":
+    def of(cls, notes: dict[str, bytes]) -> "CommitData":
         """Take over a dict."""
         return cls(notes, {}, len(notes))
 
@@ -42,11 +42,11 @@ class Notes:
         merged = {**self._settled, **self._recent}
         return {name: blob for name, blob in merged.items() if blob is not None}
 
-    def updated(self, changes: Mapping[str, bytes | None]) -> "Notes":
+    def updated(self, changes: Mapping[str, bytes | None]) -> "CommitData":
         """These notes with changes, where `None` deletes."""
         gained = sum(
             (blob is not None) - (self.get(name) is not None) for name, blob in changes.items()
         )
-        notes = Notes(self._settled, {**self._recent, **changes}, self.count + gained)
+        notes = CommitData(self._settled, {**self._recent, **changes}, self.count + gained)
         is_cheap_to_copy = len(notes._recent) ** 2 <= 16 * len(self._settled)
-        return notes if is_cheap_to_copy else Notes.of(notes.to_dict())
+        return notes if is_cheap_to_copy else CommitData.of(notes.to_dict())

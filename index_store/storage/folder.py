@@ -41,9 +41,9 @@ def _sync(folder: Path) -> None:
 
 
 class Folder:
-    """Only files with a collection's own kinds of name are ever deleted."""
+    """The folder of one collection. It deletes only files that are named as its own are."""
 
-    patience = 10.0  # How many seconds a writer waits for another.
+    lock_timeout = 10.0  # How many seconds a writer waits for another.
 
     def __init__(self, path: PathLike) -> None:
         if not os.fspath(path):
@@ -96,7 +96,7 @@ class Folder:
             descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
         try:
             self._lock = descriptor
-            deadline = time.monotonic() + self.patience * wait
+            deadline = time.monotonic() + self.lock_timeout * wait
             while True:
                 with accessing(self.path), suppress(BlockingIOError):
                     fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -104,7 +104,7 @@ class Folder:
                 if time.monotonic() >= deadline:
                     raise LockedStoreError(
                         f"{self.path} is locked: another writer has not finished within "
-                        f"{self.patience:g} seconds"
+                        f"{self.lock_timeout:g} seconds"
                     )
                 time.sleep(0.001)
             yield

@@ -1,4 +1,4 @@
-"""The backing of a collection in a folder.
+"""The backend of a collection in a folder.
 
 A commit has three steps: new segment files are made durable, one SQLite transaction names them,
 and then the files that are no longer named are deleted. A crash at any point leaves strays at most.
@@ -17,7 +17,7 @@ from index_store.rows import Arrays
 from index_store.segment import Indexer, Segment, new_name
 from index_store.snapshot import Snapshot
 from index_store.storage import segment_file
-from index_store.storage.backend import Backing, Indexers
+from index_store.storage.backend import Indexers, MemoryBackend
 from index_store.storage.catalog.commits import Difference, read_head, write_difference
 from index_store.storage.catalog.schema import Catalog
 from index_store.storage.folder import Folder
@@ -31,7 +31,7 @@ def _segment_names(*snapshots: Snapshot) -> set[str]:
     return {part.segment.name for snapshot in snapshots for part in snapshot.parts}
 
 
-class Stored(Backing):
+class FolderBackend(MemoryBackend):
     """Made by `opened` or `creating`."""
 
     def __init__(self, folder: Folder, indexers: Indexers, identity: str | None = None) -> None:
@@ -169,36 +169,38 @@ class Stored(Backing):
         self._catalog.close()
 
     @classmethod
-    def opened(cls, folder: Folder, indexers: Indexers, read_only: bool) -> "Stored":
-        """The backing of an existing collection."""
+    def opened(cls, folder: Folder, indexers: Indexers, read_only: bool) -> "FolderBackend":
+        """The backend of an existing collection."""
         folder.expect_collection()
-        backing = cls(folder, indexers)
+        backend = cls(folder, indexers)
         try:
-            backing._catalog.check_format()
-            backing._latest = backing._load(None)
-            if not read_only and folder.strays(_segment_names(backing._latest)):
-                backing._tidy()
+            backend._catalog.check_format()
+            backend._latest = backend._load(None)
+            if not read_only and folder.strays(_segment_names(backend._latest)):
+                backend._tidy()
         except BaseException:
-            backing.close()
+            backend.close()
             raise
-        return backing
+        return backend
 
     @classmethod
     @contextmanager
-    def creating(cls, folder: Folder, content: Snapshot, indexers: Indexers) -> Iterator["Stored"]:
-        """The backing of a new collection, which is finished when the block ends."""
-        backing = cls(folder, indexers, identity=new_name())
+    def creating(
+        cls, folder: Folder, content: Snapshot, indexers: Indexers
+    ) -> Iterator["FolderBackend"]:
+        """The backend of a new collection, which is finished when the block ends."""
+        backend = cls(folder, indexers, identity=new_name())
         with ExitStack() as on_failure:
-            on_failure.callback(backing.close)
+            on_failure.callback(backend.close)
             with folder.creating():
-                backing._catalog.create()
+                backend._catalog.create()
                 for segment, *_ in content.parts:
                     if segment.check is not None:
                         segment.check()
                     if segment.recipe is not None:
                         arrays = segment.to_arrays()
-                        backing._write_file(segment.name, segment.recipe, arrays, Workspace())
-                backing._latest = nothing = Snapshot({}, content.indexer)
-                backing.commit(nothing, replace(content, generation=1), content.notes.to_dict())
-                yield backing
+                        backend._write_file(segment.name, segment.recipe, arrays, Workspace())
+                backend._latest = nothing = Snapshot({}, content.indexer)
+                backend.commit(nothing, replace(content, generation=1), content.notes.to_dict())
+                yield backend
             on_failure.pop_all()

@@ -15,7 +15,7 @@ from index_store.native.intrinsics import CACHE_LINE, prefetch
 from index_store.native.jit import frozen, inlined, kernel
 from index_store.native.rounding import ROUNDOFF_64
 from index_store.native.simd import LANES, Vector
-from index_store.rows import Array, Arrays, expect
+from index_store.rows import Array, Arrays, checked_array
 from index_store.trees.base import Tree
 from index_store.trees.split import split_order
 
@@ -51,7 +51,7 @@ def child_spans(boxes: Array, node: int, axis: int) -> tuple[Vector, Vector]:
 
 
 @inlined
-def child_gaps_sq(nodes: Nodes, level: int, node: int, point: Array) -> Vector:
+def child_mindists_sq(nodes: Nodes, level: int, node: int, point: Array) -> Vector:
     """The squared Euclidean distance from a float32 point to each child's box.
 
     Each is off by at most 20 roundings, and none is below that of the node's own box.
@@ -159,7 +159,7 @@ class PackedTree(Tree):
     @classmethod
     def from_arrays(cls, arrays: Arrays, count: int, axes: int) -> Self:
         node_count = int(_levels(count)[-1, FIRST_NODE]) + 1
-        return cls(expect(arrays, "boxes", np.float32, node_count, axes * 2 * FANOUT), count)
+        return cls(checked_array(arrays, "boxes", np.float32, node_count, axes * 2 * FANOUT), count)
 
     def to_arrays(self) -> dict[str, Array]:
         return {"boxes": self.nodes.boxes}

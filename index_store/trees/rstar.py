@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from index_store.native.rounding import ROUNDOFF_64
-from index_store.rows import Array, Arrays, expect
+from index_store.rows import Array, Arrays, checked_array
 from index_store.trees.base import Tree
 
 # Scaled coordinates are clipped here, which keeps the volume of any box finite.
@@ -41,7 +41,9 @@ class RStarTree(Tree):
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, count: int, axes: int) -> Self:
-        return cls(*(expect(arrays, name, np.float64, count, axes) for name in ("lows", "highs")))
+        return cls(
+            *(checked_array(arrays, name, np.float64, count, axes) for name in ("lows", "highs"))
+        )
 
     def to_arrays(self) -> dict[str, Array]:
         return {"lows": self._lows, "highs": self._highs}

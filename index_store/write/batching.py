@@ -22,7 +22,7 @@ def read_new_ids(given: Any, snapshot: Snapshot) -> Ids:
     """A checked copy of the ids that a user gives to new objects."""
     if isinstance(given, Set) and not isinstance(given, type({}.keys())) and len(given) > 1:
         raise TypeError("ids must be in the objects' order, which a set does not have")
-    ids = read_ids(given).followed_by([])
+    ids = read_ids(given).copy()
     if len(ids) and snapshot.id_kind not in (None, ids.kind):
         raise TypeError(
             f"this index has {snapshot.id_kind} ids, but row 0 has the {ids.kind} "
@@ -52,7 +52,7 @@ def batches(chunks: Iterable[Rows], workspace: Workspace, total: int | None) -> 
         first, *others = spilled + buffered
         spilled.clear()
         buffered.clear()
-        return first.followed_by(others, workspace.allocate) if others else first
+        return first.concat(others, workspace.allocate) if others else first
 
     for chunk in filter(len, chunks):
         # A large first chunk is likely the only one, and not worth copying to find that out.
@@ -73,10 +73,10 @@ def batches(chunks: Iterable[Rows], workspace: Workspace, total: int | None) -> 
             buffered_bytes += piece.nbytes
             # The caller may reuse the chunk's memory for the next one, so it is copied now.
             if buffered_bytes < BUFFER_BYTES:
-                buffered.append(piece.followed_by([]))
+                buffered.append(piece.copy())
             else:
                 first, *others = *buffered, piece
-                spilled.append(first.followed_by(others, workspace.spill))
+                spilled.append(first.concat(others, workspace.spill))
                 del first, others, buffered[:]
                 buffered_bytes = 0
     if held_rows:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from index_store.rows import Array, nested
+from index_store.rows import Array, add_prefix
 from index_store.segment import Entries, Indexer, Segment, new_name
-from index_store.snapshot import Part
+from index_store.snapshot import LiveSegment
 from index_store.write.workspace import Workspace
 
 # Fresh objects stay in the unindexed tail while it is below both limits. Its mask is one block.
@@ -18,20 +18,20 @@ SMALL_ROWS = 4096
 SEGMENT_ROWS, SEGMENT_BYTES = 1 << 23, 1 << 31
 
 
-def appended(parts: Sequence[Part], entries: Entries) -> list[Part]:
+def appended(parts: Sequence[LiveSegment], entries: Entries) -> list[LiveSegment]:
     """The parts and then the entries, unindexed. They are copied only if they join the tail."""
     fresh = Segment(new_name(), entries)
     tail = parts[-1] if parts and not parts[-1].segment.is_indexed else None
     if not _fit_in_tail([fresh] if tail is None else [tail.segment, fresh]):
-        return [*parts, Part.whole(fresh)]
+        return [*parts, LiveSegment.whole(fresh)]
     if tail is None:
-        return [*parts, Part.whole(Segment(fresh.name, entries.followed_by([])))]
+        return [*parts, LiveSegment.whole(Segment(fresh.name, entries.copy()))]
     return [*parts[:-1], extended(tail, [entries])]
 
 
-def extended(tail: Part, additions: Sequence[Entries]) -> Part:
+def extended(tail: LiveSegment, additions: Sequence[Entries]) -> LiveSegment:
     """The tail with more entries. It keeps its name and its removed rows."""
-    return tail.grown(Segment(tail.segment.name, tail.segment.entries.followed_by(additions)))
+    return tail.grown(Segment(tail.segment.name, tail.segment.entries.concat(additions)))
 
 
 def _fit_in_tail(segments: Sequence[Segment]) -> bool:
@@ -39,7 +39,9 @@ def _fit_in_tail(segments: Sequence[Segment]) -> bool:
     return sum(map(len, segments)) < TAIL_ROWS and size < TAIL_BYTES
 
 
-def plan(parts: Sequence[Part], seal: bool, compact: bool) -> list[Part | list[Part]]:
+def plan(
+    parts: Sequence[LiveSegment], seal: bool, compact: bool
+) -> list[LiveSegment | list[LiveSegment]]:
     """The parts in order, with each run that is to become one new segment in a list.
 
     Each segment is kept at least twice as large as the next, so their number is logarithmic, and
@@ -47,7 +49,7 @@ def plan(parts: Sequence[Part], seal: bool, compact: bool) -> list[Part | list[P
     """
     fresh = [part for part in parts if not part.segment.is_indexed]
     keeps_tail = not seal and len(fresh) == 1 and _fit_in_tail([fresh[0].segment])
-    runs: list[tuple[list[Part], int, int]] = []  # Each with its live rows and their bytes.
+    runs: list[tuple[list[LiveSegment], int, int]] = []  # Each with its live rows and their bytes.
     for part in parts[:-1] if keeps_tail else parts:
         run, rows, size = [part], part.count, part.segment.nbytes * part.count // len(part.segment)
         while runs:
@@ -58,7 +60,7 @@ def plan(parts: Sequence[Part], seal: bool, compact: bool) -> list[Part | list[P
             runs.pop()
             run, rows, size = older + run, older_rows + rows, older_size + size
         runs.append((run, rows, size))
-    planned: list[Part | list[Part]] = []
+    planned: list[LiveSegment | list[LiveSegment]] = []
     for run, _, _ in runs:
         segment, _, _, count = run[0]
         is_lean = count == len(segment) if compact else 2 * count >= len(segment)
@@ -67,7 +69,7 @@ def plan(parts: Sequence[Part], seal: bool, compact: bool) -> list[Part | list[P
 
 
 def merged(
-    run: Sequence[Part], indexer: Indexer, workspace: Workspace
+    run: Sequence[LiveSegment], indexer: Indexer, workspace: Workspace
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """The recipe and the arrays of one segment that holds the live rows of the run."""
     entries = _joined([_live_entries(part, workspace) for part in run], workspace)
@@ -76,15 +78,15 @@ def merged(
     rows = np.empty_like(ranks)
     rows[ranks] = np.arange(len(ranks), dtype=np.int32)
     arrays = Entries(indexed.objects, entries.ids, entries.metadata).to_arrays()
-    arrays |= {"ranks": ranks, "rows": rows, **nested("searcher", indexed.arrays)}
+    arrays |= {"ranks": ranks, "rows": rows, **add_prefix("searcher", indexed.arrays)}
     return indexed.recipe, arrays
 
 
 def _joined(pieces: Sequence[Entries], workspace: Workspace) -> Entries:
-    return pieces[0].followed_by(pieces[1:], workspace.allocate) if pieces[1:] else pieces[0]
+    return pieces[0].concat(pieces[1:], workspace.allocate) if pieces[1:] else pieces[0]
 
 
-def _live_entries(part: Part, workspace: Workspace) -> Entries:
+def _live_entries(part: LiveSegment, workspace: Workspace) -> Entries:
     segment = part.segment
     if not segment.is_indexed and part.count == len(segment):
         return segment.entries

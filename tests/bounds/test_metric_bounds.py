@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from gemini import Index
-from gemini.bounds.scaling import Frame
+from gemini.bounds.scaling import Scaler
 from gemini.embeddings import GroupSums
 from gemini.metrics import Mahalanobis, Minkowski
 from gemini.metrics.registry import resolve_metric
@@ -42,11 +42,13 @@ def check_reach(metric, objects, queries, fit):
     """`fit(metric, rows)` gives the map to points, its reach and its norm."""
     metric = resolve_metric(metric).adapted_to(objects)
     rows, query_rows = metric.read(objects).rows, metric.read(queries).rows
-    embed, reach, norm = fit(metric, rows)
+    embed, feature_radius, norm = fit(metric, rows)
     stored, probes = embed(rows, False), embed(query_rows, True)
     for at, point in enumerate(probes.points):
         distances = metric.distances(query_rows, at, rows, np.arange(len(rows)))
-        allowed = stored.errors + [reach(distance, query_rows, at) for distance in distances]
+        allowed = stored.errors + [
+            feature_radius(distance, query_rows, at) for distance in distances
+        ]
         gaps = norms(stored.points - point, norm)
         assert (gaps <= (allowed + probes.errors[at]) * (1 + 1e-15)).all()
 
@@ -56,7 +58,7 @@ def check_reach(metric, objects, queries, fit):
 def test_group_sums_are_contractive(data, p, count):
     def fit(metric, rows):
         bound = GroupSums(count)._bind(metric, rows)
-        return bound.embed, bound.reach, bound.norm
+        return bound.embed, bound.feature_radius, bound.norm
 
     check_reach(Minkowski(p), *data, fit)
 
@@ -65,8 +67,8 @@ def test_group_sums_are_contractive(data, p, count):
 @given(awkward((1, 2, 17, 100)), MATRICES)
 def test_inner_product_and_quadratic_forms_are_flat(data, kind):
     def fit(metric, rows):  # With no projection, whose float32 allowance would hide a fault.
-        frame = Frame.fit(metric, rows)[0]
-        return frame.place, frame.reach, 2
+        scaler = Scaler.fit(metric, rows)[0]
+        return scaler.place, scaler.feature_radius, 2
 
     for metric in "inner_product", Mahalanobis(quadratic_form(data[0].shape[1], kind)):
         check_reach(metric, *data, fit)

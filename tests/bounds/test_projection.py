@@ -23,9 +23,11 @@ def test_embedded_points_are_within_reach_of_their_true_distance(embedding, data
     stored, probes = bound.embed(rows, False), bound.embed(query_rows, True)
     for at in range(len(queries)):
         distances = metric.distances(query_rows, at, rows, np.arange(len(rows)))
-        reaches = np.array([bound.reach(distance, query_rows, at) for distance in distances])
+        feature_radii = np.array(
+            [bound.feature_radius(distance, query_rows, at) for distance in distances]
+        )
         gaps = oracle.euclidean(stored.points, probes.points[at])
-        assert (gaps <= (reaches + stored.errors + probes.errors[at]) * (1 + 1e-15)).all()
+        assert (gaps <= (feature_radii + stored.errors + probes.errors[at]) * (1 + 1e-15)).all()
 
 
 @settings(max_examples=60)

@@ -6,7 +6,7 @@ import pytest
 
 from gemini import Index, Metric
 from gemini.cluster import ShardedIndex, queries
-from gemini.search.executor import View
+from gemini.search.executor import QueryExecutor
 from index_store.rows import Dense
 from tests.cluster.twins import assert_same, assert_twins, grid, labels
 from tests.support import oracle
@@ -133,10 +133,10 @@ def test_answers_match_a_scan(client, tmp_path, name):
 
 def test_rivals_displace_nothing_that_ties_with_them():
     index = Index.build(np.arange(10.0)[:, None])
-    view = View.of(index._collection.snapshot()).by_position()
+    view = QueryExecutor.of(index._collection.snapshot()).by_position()
     distances, positions = view.search(Dense(np.zeros((1, 1))), 4, 1, np.array([[0.5, 2, 2, 2]]))
     assert distances.tolist() == [[0, 0.5, 1, 2]]
-    assert positions.tolist() == [[0, queries.RIVAL, 1, 2]]
+    assert positions.tolist() == [[0, queries.ELSEWHERE, 1, 2]]
 
 
 @pytest.mark.parametrize("as_ids", [lambda ids: None, lambda ids: [f"é{-id}" for id in ids]])

@@ -13,7 +13,7 @@ import pytest
 
 from gemini import DamagedStoreError, Index, NewerFormatError, StoreError
 from gemini.cluster import ShardedIndex, changes
-from gemini.cluster.manifest import Home
+from gemini.cluster.manifest import ShardDirectory
 from gemini.cluster.shard import Shard
 from gemini.cluster.workers import Tasks
 from tests.cluster.mishaps import die, fill_the_disk, on_a_worker
@@ -183,8 +183,8 @@ def test_opening_leaves_a_live_write_alone(client, twins, monkeypatch):
 
 def test_a_task_that_outlives_its_write_does_nothing(twins):
     sharded, single = twins
-    home = Home(sharded.path)
-    late = Shard.all_of(home, home.read(), {})[0]
+    directory = ShardDirectory(sharded.path)
+    late = Shard.all_of(directory, directory.read(), {})[0]
     for index in twins:
         index.remove([0])
         index.add(OBJECTS[0], ids=[0])
@@ -269,8 +269,8 @@ def test_verify_finds_a_changed_byte(twins):
 
 def test_a_damaged_newer_or_replaced_manifest_is_refused(twins):
     sharded, _ = twins
-    home, file = Home(sharded.path), sharded.path / "manifest.json"
-    manifest, text = home.read(), file.read_text()
+    directory, file = ShardDirectory(sharded.path), sharded.path / "manifest.json"
+    manifest, text = directory.read(), file.read_text()
     for content in "", "[]", text[:-9], text.replace("400", "401"):
         file.write_text(content)
         with pytest.raises(DamagedStoreError, match=r"manifest\.json"):
@@ -281,6 +281,6 @@ def test_a_damaged_newer_or_replaced_manifest_is_refused(twins):
     file.unlink()
     with pytest.raises(DamagedStoreError, match="missing"):
         sharded.search(QUERIES)
-    home.write(replace(manifest, identity="another"))
+    directory.write(replace(manifest, identity="another"))
     with pytest.raises(StoreError, match="replaced"):
         sharded.search(QUERIES)

@@ -13,7 +13,7 @@ import pytest
 
 from gemini import Index, StoreError
 from gemini.cluster import ShardedIndex, changes
-from gemini.cluster.manifest import Home
+from gemini.cluster.manifest import ShardDirectory
 from gemini.cluster.shard import Shard
 from gemini.cluster.staging import Staged
 from tests.cluster.twins import assert_twins, grid
@@ -88,8 +88,8 @@ def test_a_write_is_refused_if_the_workers_do_not_see_the_clients_lock(client, t
 
 
 def test_a_worker_says_so_if_it_cannot_see_the_folder(twins, tmp_path):
-    home, unmounted = Home(twins[0].path), Home(tmp_path / "unmounted")
-    shard = replace(Shard.all_of(home, home.read(), {})[0], home=unmounted)
+    directory, unmounted = ShardDirectory(twins[0].path), ShardDirectory(tmp_path / "unmounted")
+    shard = replace(Shard.all_of(directory, directory.read(), {})[0], directory=unmounted)
     for task in shard.verify, lambda: changes.undo(shard), lambda: Staged.write(unmounted.path, {}):
         with pytest.raises(StoreError, match=r"a worker on .* cannot see .*unmounted"):
             task()

@@ -50,8 +50,8 @@ def assert_within_reach(bound, metric, stored_rows, objects):
     for query, (point, error) in enumerate(zip(*probes, strict=True)):
         gaps = np.hypot.reduce(np.abs(stored.points.astype(float) - point), axis=1)
         true = metric.distances(queries, query, stored_rows, rows)
-        reaches = [bound.reach(distance, queries, query) for distance in true]
-        assert (gaps * (1 - 1e-15) - stored.errors - error <= reaches).all()
+        feature_radii = [bound.feature_radius(distance, queries, query) for distance in true]
+        assert (gaps * (1 - 1e-15) - stored.errors - error <= feature_radii).all()
 
 
 def assert_scans_answers(index, objects, queries, metric="euclidean", among=None):

@@ -54,7 +54,7 @@ class SlidingWindow:
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(Folder, "patience", 0.05)
+    monkeypatch.setattr(Folder, "lock_timeout", 0.05)
 
 
 def test_reader_threads_see_whole_and_current_commits(place):

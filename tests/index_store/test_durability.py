@@ -165,7 +165,7 @@ def test_a_write_that_fails_changes_nothing(scene, fault):
 
 @pytest.mark.parametrize("write", ["add", "remove"])
 def test_control_c_at_the_edge_of_a_with_block_leaves_nothing_open(path, monkeypatch, write):
-    monkeypatch.setattr(Folder, "patience", 0.05)
+    monkeypatch.setattr(Folder, "lock_timeout", 0.05)
     index, other, kept = Index.build(points(300), path=path), Index.open(path), []
 
     def hook(frame, event, _):

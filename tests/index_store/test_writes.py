@@ -105,7 +105,7 @@ def test_ids_come_in_any_kind_of_sequence(given, expected):
         ({"metadata": [{}, {"a": [np.float32("inf")]}]}, ValueError, "row 1 .* infinity"),
         ({"metadata": [{}, {"a": {1: 2}}]}, TypeError, "row 1 .* key 1 is not a string"),
         ({"metadata": [{}, {"a": b"x"}]}, TypeError, "row 1 .* bytes"),
-        ({"metadata": "ab"}, TypeError, "one dict an object"),
+        ({"metadata": "ab"}, TypeError, "one dict per object"),
     ],
 )
 def test_a_bad_write_names_its_fault_and_changes_nothing(index, arguments, error, message):

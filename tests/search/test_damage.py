@@ -6,8 +6,8 @@ import pytest
 from gemini import DamagedStoreError
 from gemini.metrics.euclidean import SparseEuclidean
 from gemini.metrics.registry import resolve_metric
-from gemini.search.collect.buffers import Members
-from gemini.search.collect.collector import Harvest
+from gemini.search.collect.buffers import LiveRows
+from gemini.search.collect.collector import Collector
 from gemini.search.planner import SegmentIndexer, settings_for
 from index_store.native.jit import frozen
 from index_store.rows import Ragged
@@ -35,12 +35,14 @@ def test_garbage_in_a_search_array_is_refused_or_harmless(name):
             with pytest.raises(ValueError, match="out of range"):
                 indexer.load_searcher(recipe, objects, arrays | {key: garbage})
             continue
-        searcher, harvest = (
+        searcher, collector = (
             indexer.load_searcher(recipe, objects, arrays | {key: garbage}),
-            Harvest(1, 0),
+            Collector(1, 0),
         )
-        searcher.search(objects.part(slice(1)), Members(frozen(mask), frozen(ranks), 0), harvest, 1)
-        positions = harvest.within()[1].tolist()
+        searcher.search(
+            objects.part(slice(1)), LiveRows(frozen(mask), frozen(ranks), 0), collector, 1
+        )
+        positions = collector.within()[1].tolist()
         assert len(set(positions) & set(range(COUNT))) == len(positions)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gemini import Index
-from gemini.search.executor import View
+from gemini.search.executor import QueryExecutor
 from gemini.search.searchers.ladder import helpers
 from tests.support import oracle
 
@@ -15,7 +15,7 @@ OBJECTS, QUERIES = ROWS[30:], ROWS[:30]
 @pytest.fixture
 def index(monkeypatch):
     """Noise prunes so little that, after a few queries, it asks for three helpers."""
-    monkeypatch.setattr(View, "threads", lambda _, asked: asked or 4)
+    monkeypatch.setattr(QueryExecutor, "threads", lambda _, asked: asked or 4)
     return Index.build(OBJECTS)
 
 
@@ -60,6 +60,11 @@ def test_short_searches_and_one_thread_ask_for_no_help(index, monkeypatch):
 def test_a_batch_that_is_reordered_answers_in_the_order_given():
     index, queries = Index.build(OBJECTS), OBJECTS[::100]
     own = np.arange(0, len(OBJECTS), 100).tolist()
-    assert index._view().routes[0].searcher.order_of(index._view().metric.read(queries).rows).any()
+    assert (
+        index._executor()
+        .plans[0]
+        .searcher.order_of(index._executor().metric.read(queries).rows)
+        .any()
+    )
     assert index.search(queries, 2).ids[:, 0].tolist() == own
     assert [found.ids.item() for found in index.range_search(queries, 0)] == own

@@ -29,8 +29,10 @@ def test_points_are_within_reach_of_the_true_distance(embedding, objects, querie
     points = bound.embed(rows, False).points
     for at, probe in enumerate(bound.embed(asked, True).points):
         gaps = np.linalg.norm(points - probe, bound.norm, axis=1)
-        reaches = [bound.reach(reference(queries[at], text), asked, at) for text in objects]
-        assert (gaps <= reaches).all()
+        feature_radii = [
+            bound.feature_radius(reference(queries[at], text), asked, at) for text in objects
+        ]
+        assert (gaps <= feature_radii).all()
 
 
 @settings(max_examples=40)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from gemini import Index
-from gemini.search.executor import TILE, View
+from gemini.search.executor import TILE, QueryExecutor
 from tests.support.vectors import decaying
 
 ROOT = Path(__file__).parents[2]
@@ -62,7 +62,7 @@ def test_an_index_in_memory_pickles_whole(index):
 
 
 def test_ctrl_c_stops_a_batch_and_the_index_goes_on(index, monkeypatch):
-    tiles, fill = [], View._fill
+    tiles, fill = [], QueryExecutor._fill
 
     def interrupting(*arguments):
         tiles.append(None)
@@ -70,7 +70,7 @@ def test_ctrl_c_stops_a_batch_and_the_index_goes_on(index, monkeypatch):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         return fill(*arguments)
 
-    monkeypatch.setattr(View, "_fill", interrupting)
+    monkeypatch.setattr(QueryExecutor, "_fill", interrupting)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

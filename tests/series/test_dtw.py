@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from gemini import Index
 from gemini.embeddings import PAA, PCA, Chain, FastMap, Pivots
 from gemini.metrics import DTW
-from gemini.metrics.kernels.dtw import probe_for
+from gemini.metrics.kernels.dtw import prepare_query
 from tests.series import oracle
 from tests.support.oracle import check_nearest, check_within, euclidean
 from tests.support.vectors import awkward
@@ -78,10 +78,13 @@ def test_a_point_is_within_reach_of_the_querys_box_and_of_its_ball(data, band, c
     (points, errors), balls = bound.embed(rows, False), bound.embed(query_rows, True)
     for at, query in enumerate(queries):
         truth = oracle.dtw(objects, query, band)
-        reaches = np.array([bound.reach(distance, query_rows, at) for distance in truth]) + errors
-        low, high = bound.box(probe_for(query, bound.band))
-        assert (euclidean(points - points.clip(low, high), 0) <= reaches).all()
-        assert (euclidean(points, balls.points[at]) <= reaches + balls.errors[at]).all()
+        feature_radii = (
+            np.array([bound.feature_radius(distance, query_rows, at) for distance in truth])
+            + errors
+        )
+        low, high = bound.box(prepare_query(query, bound.band))
+        assert (euclidean(points - points.clip(low, high), 0) <= feature_radii).all()
+        assert (euclidean(points, balls.points[at]) <= feature_radii + balls.errors[at]).all()
 
 
 @pytest.mark.parametrize("tree", TREES)

@@ -7,7 +7,7 @@ from index_store.rows import Array
 
 MOST_AXES = 2048
 
-# What one group of axes and all else cost in bytes an object, and the share of float32 data that
+# What one group of axes and all else cost in bytes per object, and the share of float32 data that
 # an index may add.
 _GROUP_BYTES, _OTHER_BYTES, _ALLOWED_SHARE = 36, 33, 0.35
 # Projecting a query on this many axes takes about as long as one true distance.

@@ -14,7 +14,7 @@ from gemini.embeddings.families.reduction import widened
 from gemini.metrics.base import Distance
 from gemini.metrics.distance_tables import distance_table, distances_between
 from index_store.native.threads import spans
-from index_store.rows import Array, Arrays, Rows, nested, under
+from index_store.rows import Array, Arrays, Rows, add_prefix, strip_prefix
 
 MOST_LANDMARKS = 10_000
 PLACED_AT_ONCE = 512
@@ -134,11 +134,11 @@ class LandmarkEmbedding(Measured):
         return points / self._unit if self._KEEPS_SCALE else points
 
     def _fitted_arrays(self) -> dict[str, Array]:
-        return super()._fitted_arrays() | nested("landmarks", self._landmarks.to_arrays())
+        return super()._fitted_arrays() | add_prefix("landmarks", self._landmarks.to_arrays())
 
     def _load_fitted(self, metric: Distance, arrays: Arrays) -> None:
         super()._load_fitted(metric, arrays)
-        self._landmarks = metric.load(under("landmarks", arrays))
+        self._landmarks = metric.load(strip_prefix("landmarks", arrays))
 
 
 class GraphEmbedding(LandmarkEmbedding):

@@ -8,14 +8,14 @@ import scipy
 
 from gemini.bounds.base import Bound
 from gemini.bounds.projection import Projection
-from gemini.bounds.scaling import SAMPLE_ROWS, Frame
+from gemini.bounds.scaling import SAMPLE_ROWS, Scaler
 from gemini.bounds.sparse_projection import ON_THE_SPHERE, SparseProjection, sparse_points
 from gemini.embeddings.families.axis_count import affordable_axes, cheapest_prefix
 from gemini.embeddings.families.reduction import Reduction
 from gemini.embeddings.families.tables import Table, multiply, read_table, refuse_unless_finite
 from gemini.inputs.arrays import as_matrix
 from gemini.metrics.base import Distance
-from gemini.metrics.families.euclidean_like import FlatMetric
+from gemini.metrics.families.euclidean_like import EuclideanLike
 from index_store.rows import Array, Arrays, Rows
 
 DEFAULT_AXES = 32
@@ -42,7 +42,7 @@ class Projecting(Reduction):
 
     def _projects(self, metric: Distance) -> bool:
         is_sparse = type(metric) in ON_THE_SPHERE and self._takes_sparse
-        return self._is_orthonormal and (isinstance(metric, FlatMetric) or is_sparse)
+        return self._is_orthonormal and (isinstance(metric, EuclideanLike) or is_sparse)
 
     def _lower_bounds(self, metric: Distance) -> bool:
         return self._projects(metric)
@@ -50,16 +50,16 @@ class Projecting(Reduction):
     def _bind(self, metric: Distance, objects: Rows) -> Bound:
         if not self._projects(metric):
             return super()._bind(metric, objects)
-        if not isinstance(metric, FlatMetric):
+        if not isinstance(metric, EuclideanLike):
             rows = sparse_points(metric, objects.sample(SAMPLE_ROWS))
             return SparseProjection.onto(metric, self._index_axes(rows, len(objects)), rows)
-        frame, sample = Frame.fit(metric, objects)
-        return Projection.onto(frame, self._index_axes(sample, len(objects)), sample)
+        scaler, sample = Scaler.fit(metric, objects)
+        return Projection.onto(scaler, self._index_axes(sample, len(objects)), sample)
 
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
         if not self._projects(metric):
             return super()._restore(metric, arrays)
-        if not isinstance(metric, FlatMetric):
+        if not isinstance(metric, EuclideanLike):
             return SparseProjection.from_arrays(metric, arrays)
         return Projection.from_arrays(metric, arrays)
 

@@ -8,9 +8,9 @@ from gemini.bounds.base import Bound
 from gemini.bounds.pivot_axes import AxisFinder, PivotAxes
 from gemini.embeddings.families.linear import DEFAULT_AXES
 from gemini.embeddings.families.measured import Measured
-from gemini.embeddings.families.reduction import FIT_SAMPLE, framed, reframed, widened
+from gemini.embeddings.families.reduction import FIT_SAMPLE, bind_scaled, restore_scaled, widened
 from gemini.metrics.base import Distance
-from gemini.metrics.families.euclidean_like import FlatMetric
+from gemini.metrics.families.euclidean_like import EuclideanLike
 from index_store.rows import Array, Arrays, Rows
 
 
@@ -47,11 +47,11 @@ class PivotEmbedding(Measured):
         self.n_components_ = self.n_components or self._axes.n_coordinates
 
     def _lower_bounds(self, metric: Distance) -> bool:
-        return isinstance(metric, FlatMetric) or metric.is_euclidean
+        return isinstance(metric, EuclideanLike) or metric.is_euclidean
 
     def _bind(self, metric: Distance, objects: Rows) -> Bound:
-        if isinstance(metric, FlatMetric):
-            return framed(metric, objects, self._proven)
+        if isinstance(metric, EuclideanLike):
+            return bind_scaled(metric, objects, self._proven)
         return (self._proven if metric.is_euclidean else self._estimate)(metric, objects)
 
     def _proven(self, metric: Distance, objects: Rows) -> Bound:
@@ -59,8 +59,8 @@ class PivotEmbedding(Measured):
         return finder.proven(self._HAS_HEIGHT)
 
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
-        if isinstance(metric, FlatMetric):
-            return reframed(metric, arrays, PivotAxes.from_arrays)
+        if isinstance(metric, EuclideanLike):
+            return restore_scaled(metric, arrays, PivotAxes.from_arrays)
         if metric.is_euclidean:
             return PivotAxes.from_arrays(metric, arrays)
         return self._restore_estimate(metric, arrays)

@@ -7,14 +7,14 @@ import numpy as np
 
 from gemini.arguments import check_count
 from gemini.bounds.base import Bound, Features, known_only
-from gemini.bounds.scaling import Frame, Framed
+from gemini.bounds.scaling import Scaled, Scaler
 from gemini.embeddings.base import Embedding
 from gemini.metrics.base import Distance
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.families.dense import VectorMetric
-from gemini.metrics.families.euclidean_like import FlatMetric
+from gemini.metrics.families.euclidean_like import EuclideanLike
 from gemini.metrics.families.sparse import SparseMetric
-from index_store.rows import Array, Arrays, Dense, Rows, expect, nested, under
+from index_store.rows import Array, Arrays, Dense, Rows, add_prefix, checked_array, strip_prefix
 
 FIT_SAMPLE = 4096
 _PROBES, _PROBE_NEIGHBOURS, _COVERED_SHARE = 32, 10, 0.99
@@ -36,22 +36,24 @@ def widened(points: Array, width: int) -> Array:
     return np.pad(points, ((0, 0), (0, width - points.shape[1])))
 
 
-def framed(metric: FlatMetric, objects: Rows, bind: Callable[[Distance, Rows], Bound]) -> Bound:
-    """The bound that `bind` fits to the objects' points in the metric's Euclidean space."""
-    frame, sample = Frame.fit(metric, objects)
-    return Framed(frame, bind(euclidean(frame.width), Dense(sample)))
-
-
-def reframed(
-    metric: FlatMetric, arrays: Arrays, restore: Callable[[Distance, Arrays], Bound]
+def bind_scaled(
+    metric: EuclideanLike, objects: Rows, bind: Callable[[Distance, Rows], Bound]
 ) -> Bound:
-    """The inverse of `framed(...).to_arrays()`."""
-    frame = Frame.from_arrays(metric, under("frame", arrays))
-    return Framed(frame, restore(euclidean(frame.width), under("inner", arrays)))
+    """The bound that `bind` fits to the objects' points in the metric's Euclidean space."""
+    scaler, sample = Scaler.fit(metric, objects)
+    return Scaled(scaler, bind(euclidean(scaler.width), Dense(sample)))
+
+
+def restore_scaled(
+    metric: EuclideanLike, arrays: Arrays, restore: Callable[[Distance, Arrays], Bound]
+) -> Bound:
+    """The inverse of `bind_scaled(...).to_arrays()`."""
+    scaler = Scaler.from_arrays(metric, strip_prefix("frame", arrays))
+    return Scaled(scaler, restore(euclidean(scaler.width), strip_prefix("inner", arrays)))
 
 
 class Reduction(Embedding):
-    """An embedding that is of use by itself too. Unless a subclass says more, it proves nothing."""
+    """An embedding of use by itself too. Not contractive, unless `_lower_bounds` is overridden."""
 
     _STORED: ClassVar[tuple[str, ...]] = ()  # The fitted arrays that `transform` needs.
     n_components_: int  # How many coordinates `transform` gives.
@@ -77,13 +79,13 @@ class Reduction(Embedding):
         return isinstance(metric, VectorMetric | SparseMetric)
 
     def _bind(self, metric: Distance, objects: Rows) -> Bound:
-        if isinstance(metric, FlatMetric) and not metric.is_euclidean:
-            return framed(metric, objects, self._estimate)
+        if isinstance(metric, EuclideanLike) and not metric.is_euclidean:
+            return bind_scaled(metric, objects, self._estimate)
         return self._estimate(metric, objects)
 
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
-        if isinstance(metric, FlatMetric) and not metric.is_euclidean:
-            return reframed(metric, arrays, self._restore_estimate)
+        if isinstance(metric, EuclideanLike) and not metric.is_euclidean:
+            return restore_scaled(metric, arrays, self._restore_estimate)
         return self._restore_estimate(metric, arrays)
 
     def _estimate(self, metric: Distance, objects: Rows) -> Bound:
@@ -95,10 +97,13 @@ class Reduction(Embedding):
         )
 
     def _restore_estimate(self, metric: Distance, arrays: Arrays) -> Bound:
-        fitted, stretch = self._unfitted(), float(expect(arrays, "stretch", np.float64, 1)[0])
+        fitted, stretch = (
+            self._unfitted(),
+            float(checked_array(arrays, "stretch", np.float64, 1)[0]),
+        )
         try:
-            fitted._load_fitted(metric, under("fitted", arrays))
-            return Estimate(fitted, metric, metric.load(under("example", arrays)), stretch)
+            fitted._load_fitted(metric, strip_prefix("fitted", arrays))
+            return Estimate(fitted, metric, metric.load(strip_prefix("example", arrays)), stretch)
         except (LookupError, TypeError) as error:
             raise ValueError(f"the arrays of {self!r} are malformed: {error}") from error
 
@@ -164,10 +169,10 @@ class Estimate(Bound):
             errors = np.abs(points).sum(axis=1, dtype=float) * np.finfo(points.dtype).eps ** 0.5
             return known_only(points.astype(np.float64) / self.stretch, errors / self.stretch)
 
-    def reach(self, cutoff: float, queries: Rows, query: int) -> float:
+    def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
         return max(cutoff, 0.0)
 
     def to_arrays(self) -> dict[str, Array]:
-        arrays = nested("fitted", self.fitted._fitted_arrays())
-        arrays |= nested("example", self.example.to_arrays())
+        arrays = add_prefix("fitted", self.fitted._fitted_arrays())
+        arrays |= add_prefix("example", self.example.to_arrays())
         return arrays | {"stretch": np.array([self.stretch])}

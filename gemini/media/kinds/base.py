@@ -64,7 +64,7 @@ class Kind(ABC):
     shares_ids: ClassVar[bool] = False
     """Whether several files may hold one object, as word lists do."""
     threads: ClassVar[int | None] = 1
-    """How many files to describe at once; None is one a core, for decoders that free the GIL."""
+    """How many files to describe at once; None is one per core, for decoders that free the GIL."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
         self.settings = settings

@@ -17,7 +17,7 @@ from gemini.media.readers.tables import READERS, Table, TableOptions, load_table
 from gemini.media.readers.tables.table import OPTION_NAMES, listed
 from gemini.media.results import Match, Preview, Query
 from gemini.search.results import Explanation
-from gemini.series.collection import SeriesShelf
+from gemini.series.collection import SeriesCollection
 from gemini.series.windows import as_window
 from index_store.rows import Array
 
@@ -52,7 +52,7 @@ class Series(Kind):
         self._options = replace(table_options(settings), series=True)
 
     def new_index(self, metric: Any, path: PathLike | None) -> Index:
-        return SeriesShelf.create(path, self._window, metric, self._normalize)
+        return SeriesCollection.create(path, self._window, metric, self._normalize)
 
     def learn_from(self, described: Described) -> dict[str, Any]:
         # Later files and queries may have no header, and so no columns of those names.
@@ -119,7 +119,10 @@ class Series(Kind):
     def find(
         self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
     ) -> list[list[Match]]:
-        windows, exclusion = cast(SeriesShelf, index).windows(where), self.settings.get("exclusion")
+        windows, exclusion = (
+            cast(SeriesCollection, index).windows(where),
+            self.settings.get("exclusion"),
+        )
 
         def matches(query: Query) -> list[Match]:
             if radius is None:
@@ -135,7 +138,7 @@ class Series(Kind):
     def explain(
         self, index: Index, query: Query, k: int, radius: float | None, where: Where
     ) -> Explanation:
-        windows = cast(SeriesShelf, index).windows(where)
+        windows = cast(SeriesCollection, index).windows(where)
         return windows._explain(query.objects, k, radius, self.settings.get("exclusion"))
 
     def links(self, index: Index, radius: float) -> list[Link]:

@@ -22,7 +22,7 @@ _call_distance = caller(DISTANCE)
 CHECK_EVERY = 8 * LANES  # Columns between a routine's looks at the cutoff.
 
 
-class Ruler(NamedTuple):
+class DistanceComputer(NamedTuple):
     """A metric and a set of objects, as a kernel needs them to measure true distances."""
 
     objects: NDArray[np.uint8]
@@ -32,17 +32,21 @@ class Ruler(NamedTuple):
 
 
 @inlined
-def measure(ruler: Ruler, query: NDArray[np.float64], row: int, cutoff: float) -> float:
+def distance_to(
+    computer: DistanceComputer, query: NDArray[np.float64], row: int, cutoff: float
+) -> float:
     """The true distance from a query to one object."""
-    arguments = (ruler.objects[row], ruler.kind, query, ruler.parameters, cutoff)
-    distance: float = _call_distance(ruler.routine, arguments)
+    arguments = (computer.objects[row], computer.kind, query, computer.parameters, cutoff)
+    distance: float = _call_distance(computer.routine, arguments)
     return distance
 
 
 @kernel
-def _measure_rows(ruler: Ruler, query: Array, rows: Array, cutoff: float, out: Array) -> None:
+def _measure_rows(
+    computer: DistanceComputer, query: Array, rows: Array, cutoff: float, out: Array
+) -> None:
     for at in range(len(rows)):
-        out[at] = measure(ruler, query, rows[at], cutoff)
+        out[at] = distance_to(computer, query, rows[at], cutoff)
 
 
 class VectorMetric(Distance):
@@ -87,10 +91,10 @@ class VectorMetric(Distance):
     def export(self, objects: Rows) -> Any:
         return cast(Dense, objects).values
 
-    def ruler(self, objects: Rows) -> Ruler:
-        """What `measure` needs for these objects."""
+    def computer(self, objects: Rows) -> DistanceComputer:
+        """What `distance_to` needs for these objects."""
         raw, kind = cast(Dense, objects).raw
-        return Ruler(raw, kind, self.distance_routine.address, frozen(self.parameters))
+        return DistanceComputer(raw, kind, self.distance_routine.address, frozen(self.parameters))
 
     def distances(
         self, queries: Rows, query: int, objects: Rows, rows: Array, cutoff: float = np.inf
@@ -98,7 +102,7 @@ class VectorMetric(Distance):
         vector = frozen(np.ascontiguousarray(cast(Dense, queries).values[query], np.float64))
         distances = np.empty(len(rows))
         rows = frozen(np.ascontiguousarray(rows, np.int64))
-        _measure_rows(self.ruler(objects), vector, rows, float(cutoff), distances)
+        _measure_rows(self.computer(objects), vector, rows, float(cutoff), distances)
         return distances
 
     def settings(self) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """Metrics that are Euclidean distance in disguise, so that any orthonormal projection bounds them.
 
-Such a metric supplies two routines. `flatten` maps a vector to a point of a Euclidean space, and
-`reach` turns a cutoff into a radius there: if the computed distance of a pair is at most the
-cutoff, their exact points are at most that radius apart.
+Such a metric supplies two routines. `to_euclidean` maps a vector to a point of a Euclidean space.
+`feature_radius` turns a cutoff into a radius there: if the computed distance of a pair is at most
+the cutoff, their exact points are at most that radius apart.
 """
 
 from typing import ClassVar
@@ -17,24 +17,24 @@ from index_store.native.intrinsics import caller
 from index_store.native.jit import Routine
 from index_store.rows import Dense
 
-# (row, kind, is_query, flat parameters, point out) -> how far the point may be from the exact one
-FLATTEN = types.float64(BYTES, types.int64, types.int64, FLOATS, OUTPUT)
-# (cutoff, query, flat parameters) -> radius
-REACH = types.float64(types.float64, FLOATS, FLOATS)
-call_flatten, call_reach = caller(FLATTEN), caller(REACH)
+# (row, kind, is_query, parameters, point out) -> how far the point may be from the exact one
+TO_EUCLIDEAN = types.float64(BYTES, types.int64, types.int64, FLOATS, OUTPUT)
+# (cutoff, query, parameters) -> radius
+FEATURE_RADIUS = types.float64(types.float64, FLOATS, FLOATS)
+call_to_euclidean, call_feature_radius = caller(TO_EUCLIDEAN), caller(FEATURE_RADIUS)
 
 
-class FlatMetric(VectorMetric):
+class EuclideanLike(VectorMetric):
     """A vector metric that a map into Euclidean space turns into plain distance."""
 
-    flatten_routine: ClassVar[Routine]
-    reach_routine: ClassVar[Routine]
+    to_euclidean_routine: ClassVar[Routine]
+    feature_radius_routine: ClassVar[Routine]
 
-    def flat_width(self, width: int) -> int:
+    def euclidean_width(self, width: int) -> int:
         """How many coordinates the point of a vector of `width` numbers has."""
         return width
 
-    def flat_parameters(self, objects: Dense) -> NDArray[np.float64]:
+    def euclidean_parameters(self, objects: Dense) -> NDArray[np.float64]:
         """What the two routines need to know about the metric and one segment's objects.
 
         How many numbers that is must not depend on the objects' values.

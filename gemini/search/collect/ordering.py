@@ -1,24 +1,24 @@
-"""Findings in their order: by distance, then by position. They are two parallel arrays."""
+"""Hits in their order: by distance, then by position. They are two parallel arrays."""
 
 import numpy as np
 
 from index_store.native.jit import inlined, subroutine
 from index_store.rows import Array
 
-BUCKETS_PER_FINDING = 2
-_CROWDED = 24  # A bucket with more findings is too slow to sort by insertion.
+BUCKETS_PER_HIT = 2
+_CROWDED = 24  # A bucket with more hits is too slow to sort by insertion.
 
 
 @inlined
 def after(distance: float, position: int, other_distance: float, other_position: int) -> bool:
-    """Whether the first finding follows the other."""
+    """Whether the first hit follows the other."""
     tied = (distance == other_distance) & (position > other_position)
     return (distance > other_distance) | tied
 
 
 @inlined
 def sink(distances: Array, positions: Array, slot: int, distance: float, position: int) -> None:
-    """Put a finding at `slot` of a max-heap, or as far below it as it belongs."""
+    """Put a hit at `slot` of a max-heap, or as far below it as it belongs."""
     last = len(distances) - 1
     while 2 * slot < last:
         left, right = 2 * slot + 1, min(2 * slot + 2, last)
@@ -41,16 +41,16 @@ def sort_heap(distances: Array, positions: Array) -> None:
 
 @inlined
 def _bucket(distance: float, least: float, most: float, count: int) -> int:
-    """Never lower for a greater distance. Findings crowd toward the radius, hence the square."""
+    """Never lower for a greater distance. Hits crowd toward the radius, hence the square."""
     share = (distance - least) / (most - least)
     return int(share * share * (count - 1)) if 0 <= share <= 1 else count - 1
 
 
 @subroutine
-def sort_findings(found: tuple[Array, Array], out: tuple[Array, Array], ends: Array) -> None:
-    """Copy findings to `out` in order: into buckets by distance, then within those.
+def sort_hits(found: tuple[Array, Array], out: tuple[Array, Array], ends: Array) -> None:
+    """Copy hits to `out` in order: into buckets by distance, then within those.
 
-    `ends` is room for a count for each bucket.
+    `ends` is scratch for a count for each bucket.
     """
     (given, given_positions), (distances, positions) = found, out
     least, most = np.inf, -np.inf

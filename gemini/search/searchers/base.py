@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from gemini.bounds.base import Bound
 from gemini.embeddings.base import Embedding
 from gemini.metrics.base import Distance
-from gemini.search.collect.buffers import Members
-from gemini.search.collect.collector import Harvest
+from gemini.search.collect.buffers import LiveRows
+from gemini.search.collect.collector import Collector
 from index_store.columns import masks
 from index_store.rows import Array, Arrays, Rows
 from index_store.write.workspace import Workspace
@@ -65,13 +65,15 @@ class Searcher(ABC):
         return None
 
     @abstractmethod
-    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
-        """Offer the harvest every member within each query's cutoff, once.
+    def search(
+        self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
+    ) -> None:
+        """Collect every live row within each query's cutoff, once.
 
         Batches come in tiles, each on its own thread; `threads` exceeds 1 only for a lone tile.
         """
 
 
-def member_rows(members: Members) -> NDArray[np.int64]:
+def rows_of(live_rows: LiveRows) -> NDArray[np.int64]:
     """The rows that a query may return, ascending."""
-    return masks.to_rows(members.mask)
+    return masks.to_rows(live_rows.mask)

@@ -7,11 +7,11 @@ import numpy as np
 
 from gemini.bounds.base import Bound, Features
 from gemini.bounds.envelope import Envelope, gap_shrink, gap_sq
-from gemini.metrics.kernels.dtw import probe_for
-from gemini.search.collect.buffers import Members
-from gemini.search.collect.collector import Harvest
+from gemini.metrics.kernels.dtw import prepare_query
+from gemini.search.collect.buffers import LiveRows
+from gemini.search.collect.collector import Collector
 from gemini.search.searchers.base import Plan
-from gemini.search.searchers.multistep import MultiStep, _Query
+from gemini.search.searchers.multistep import MultiStepSearcher, _Query
 from index_store.native.jit import kernel
 from index_store.rows import Array, Dense, Rows
 
@@ -26,7 +26,7 @@ def _lower_bounds(stored: Features, rows: Array, low: Array, high: Array, out: A
         out[at] = bound if bound > 0 else 0.0
 
 
-class Warped(MultiStep):
+class DTWSearcher(MultiStepSearcher):
     """An R-tree over segment sums, then LB_PAA, then LB_Keogh and DTW with early abandoning."""
 
     name = "warped"
@@ -36,22 +36,31 @@ class Warped(MultiStep):
     def suits(cls, plan: Plan, bound: Bound | None) -> bool:
         return isinstance(bound, Envelope)
 
-    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
-        if harvest.explaining:
+    def search(
+        self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
+    ) -> None:
+        if collector.explaining:
             for stage in ("tree", "bound"):
-                harvest.record(stage, 0, 0, 0.0)
+                collector.record(stage, 0, 0, 0.0)
         for query in range(len(queries)):
-            _EnvelopeQuery(self, queries, query, members, harvest).run()
+            _EnvelopeQuery(self, queries, query, live_rows, collector).run()
 
 
 class _EnvelopeQuery(_Query):
     def __init__(
-        self, searcher: Warped, queries: Rows, query: int, members: Members, harvest: Harvest
+        self,
+        searcher: DTWSearcher,
+        queries: Rows,
+        query: int,
+        live_rows: LiveRows,
+        collector: Collector,
     ) -> None:
         bound, axes = searcher._bound, searcher._tree.max_axes
-        low, high = bound.box(probe_for(cast(Dense, queries).values[query], bound.band))
+        low, high = bound.box(prepare_query(cast(Dense, queries).values[query], bound.band))
         # The box already allows for the query's rounding.
-        super().__init__(searcher, queries, query, Features(low, np.zeros(())), members, harvest)
+        super().__init__(
+            searcher, queries, query, Features(low, np.zeros(())), live_rows, collector
+        )
         self.envelope, self.box = (low, high), (low[:axes], high[:axes])
 
     def _ranked(self, rows: Array) -> tuple[Array, Array]:

@@ -13,15 +13,15 @@ from numpy.typing import NDArray
 
 from gemini.bounds.base import Bound
 from gemini.metrics.hamming import Hamming, words_of
-from gemini.search.collect.buffers import Collector, Members, offer
-from gemini.search.collect.collector import REFINING, Harvest
-from gemini.search.searchers.base import Built, Plan, Searcher, member_rows
+from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
+from gemini.search.collect.collector import REFINING, Collector
+from gemini.search.searchers.base import Built, Plan, Searcher, rows_of
 from index_store.native import simd
 from index_store.native.intrinsics import count_bits, lowest_bit, prefetch
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.simd import LANES, counts_at_most, differing_bits
 from index_store.native.threads import parallel_map, spans
-from index_store.rows import Array, Arrays, Rows, expect
+from index_store.rows import Array, Arrays, Rows, checked_array
 from index_store.write.workspace import Workspace
 
 _RUN_BLOCKS = 4
@@ -43,31 +43,31 @@ class _Codes(NamedTuple):
 class _Sweep(NamedTuple):
     codes: _Codes
     queries: NDArray[np.int64]
-    members: Members
-    collector: Collector
-    counts: NDArray[np.int64]  # Room for one block's.
-    tally: NDArray[np.int64]  # Empty unless explaining.
+    live_rows: LiveRows
+    buffers: ResultBuffers
+    counts: NDArray[np.int64]  # Scratch for one block's.
+    stats: NDArray[np.int64]  # Empty unless explaining.
 
 
 @inlined
 def _limit(sweep: _Sweep, query: int) -> int:
-    return int(min(sweep.collector.cutoffs[query], 2.0**40))
+    return int(min(sweep.buffers.cutoffs[query], 2.0**40))
 
 
 @subroutine
-def _offer_block(sweep: _Sweep, query: int, block: int, near: Any) -> None:
+def _collect_block(sweep: _Sweep, query: int, block: int, near: Any) -> None:
     while near:
         lane = lowest_bit(near)
         near &= near - 1
-        offer(
-            sweep.collector, sweep.members, query, block * LANES + lane, float(sweep.counts[lane])
+        collect(
+            sweep.buffers, sweep.live_rows, query, block * LANES + lane, float(sweep.counts[lane])
         )
 
 
 @subroutine
 def _visit(sweep: _Sweep, query: int, first_run: int, stop_run: int) -> None:
-    (blocks, prefixes), code, mask = sweep.codes, sweep.queries[query], sweep.members.mask
-    explaining, last = len(sweep.tally) > 0, len(code) - 1
+    (blocks, prefixes), code, mask = sweep.codes, sweep.queries[query], sweep.live_rows.mask
+    explaining, last = len(sweep.stats) > 0, len(code) - 1
     for run in range(first_run, stop_run):
         limit = _limit(sweep, query)
         if count_bits((code[0] ^ prefixes[run, _VALUE]) & prefixes[run, _SHARED]) > limit:
@@ -77,7 +77,7 @@ def _visit(sweep: _Sweep, query: int, first_run: int, stop_run: int) -> None:
             near, counts = np.int64(mask[np.uint64(block)]), simd.splat(np.int64(0))
             ahead = min(block + _BLOCKS_AHEAD, len(blocks) - 1)
             if explaining:
-                sweep.tally[_IN_RUNS] += count_bits(near)
+                sweep.stats[_IN_RUNS] += count_bits(near)
             for word in range(len(code) if near else 0):
                 prefetch(blocks, (ahead, word * LANES))
                 prefetch(blocks, (ahead, word * LANES + LANES // 2))
@@ -85,13 +85,13 @@ def _visit(sweep: _Sweep, query: int, first_run: int, stop_run: int) -> None:
                 counts += differing_bits(words, simd.splat(code[word]))
                 if word >= unchecked:
                     if explaining and word == last:
-                        sweep.tally[_COMPLETED] += count_bits(near)
+                        sweep.stats[_COMPLETED] += count_bits(near)
                     near &= counts_at_most(counts, limits)
                     if not near:
                         break
             if near:
                 simd.store(sweep.counts, 0, counts)
-                _offer_block(sweep, query, block, near)
+                _collect_block(sweep, query, block, near)
 
 
 @inlined
@@ -130,7 +130,7 @@ def _prefixes(first_words: NDArray[np.uint64]) -> NDArray[np.int64]:
     return np.stack([~(in_all ^ in_any), first_words[starts]], axis=1).view(np.int64)
 
 
-class BitSweep(Searcher):
+class HammingSearcher(Searcher):
     """The default for Hamming distance."""
 
     name = "bit sweep"
@@ -157,24 +157,28 @@ class BitSweep(Searcher):
     @classmethod
     def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
         count, width = words_of(objects).shape
-        blocks = expect(arrays, "blocks", np.int64, -(-count // LANES), width * LANES)
-        prefixes = expect(arrays, "prefixes", np.int64, -(-count // _RUN), 2)
+        blocks = checked_array(arrays, "blocks", np.int64, -(-count // LANES), width * LANES)
+        prefixes = checked_array(arrays, "prefixes", np.int64, -(-count // _RUN), 2)
         return cls(_Codes(frozen(blocks), frozen(prefixes)))
 
-    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+    def search(
+        self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
+    ) -> None:
         began, codes, words = perf_counter(), self._codes, words_of(queries)
         threads = min(threads, codes.blocks.nbytes // _BYTES_PER_THREAD + 1)
         shares = spans(len(codes.prefixes), -(-len(codes.prefixes) // threads))
 
-        def run(collector: Collector, share: slice) -> Array:
-            counts, tally = np.empty(LANES, np.int64), np.zeros(2 * harvest.explaining, np.int64)
-            sweep = _Sweep(codes, words, members, collector, counts, tally)
+        def run(buffers: ResultBuffers, share: slice) -> Array:
+            counts, stats = np.empty(LANES, np.int64), np.zeros(2 * collector.explaining, np.int64)
+            sweep = _Sweep(codes, words, live_rows, buffers, counts, stats)
             _sweep_runs(sweep, share.start, share.stop)
-            return tally
+            return stats
 
-        tallies = harvest.gather(lambda out: parallel_map(lambda at: run(out, at), shares, threads))
-        if harvest.explaining:
-            in_runs, completed = np.sum(tallies, axis=0)
-            harvest.record("leading bits", len(member_rows(members)), in_runs, 0.0)
-            harvest.record("first words", in_runs, completed, perf_counter() - began)
-            harvest.record(REFINING, completed, 0, 0.0)
+        all_stats = collector.gather(
+            lambda out: parallel_map(lambda at: run(out, at), shares, threads)
+        )
+        if collector.explaining:
+            in_runs, completed = np.sum(all_stats, axis=0)
+            collector.record("leading bits", len(rows_of(live_rows)), in_runs, 0.0)
+            collector.record("first words", in_runs, completed, perf_counter() - began)
+            collector.record(REFINING, completed, 0, 0.0)

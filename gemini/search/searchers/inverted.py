@@ -23,15 +23,15 @@ from gemini.metrics.families.terms import (
     measure_pair,
     term_rows,
 )
-from gemini.search.collect.buffers import Collector, Members, offer
-from gemini.search.collect.collector import REFINING, Harvest
+from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
+from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.collect.node_heap import item_of, make_key, push, sink
-from gemini.search.searchers.base import Built, Plan, Searcher, member_rows
+from gemini.search.searchers.base import Built, Plan, Searcher, rows_of
 from index_store.native import simd
 from index_store.native.intrinsics import clock_address, lowest_bit, nanoseconds
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.simd import LANES
-from index_store.rows import Array, Arrays, Rows, expect
+from index_store.rows import Array, Arrays, Rows, checked_array
 from index_store.write.workspace import Workspace
 
 # Scores of objects up to this size cannot overflow. A larger size becomes NaN, which never prunes.
@@ -65,8 +65,8 @@ class _Scratch(NamedTuple):
     terms: NDArray[np.int64]
     weights: NDArray[np.float64]
     scores: NDArray[np.float64]
-    waiting: NDArray[np.uint16]  # The members that have not been offered yet.
-    seeds: NDArray[np.int64]
+    waiting: NDArray[np.uint16]  # The live rows that have not been collected yet.
+    initial: NDArray[np.int64]
     line: NDArray[np.float64]
 
 
@@ -119,9 +119,9 @@ def _score(lists: Lists, terms: Array, weights: Array, scores: Array) -> None:
 
 
 @subroutine
-def _pick_seeds(sizes: Array, scratch: _Scratch) -> int:
-    """Fill `scratch.seeds`, a heap, with the most promising members. Returns how many."""
-    scores, seeds, slope = scratch.scores, scratch.seeds, scratch.line[SLOPE]
+def _pick_initial_candidates(sizes: Array, scratch: _Scratch) -> int:
+    """Fill `scratch.initial`, a heap, with the most promising live rows. Returns how many."""
+    scores, initial, slope = scratch.scores, scratch.initial, scratch.line[SLOPE]
     count, floor = 0, -np.inf
     for word in range(len(scratch.waiting)):
         merits = simd.load(scores, word * LANES) - simd.load(sizes, word * LANES) * slope
@@ -131,12 +131,12 @@ def _pick_seeds(sizes: Array, scratch: _Scratch) -> int:
             better &= better - 1
             key = make_key(scores[row] - sizes[row] * slope, row)
             key ^= key >> 63 & 0x7FFFFFFF << 32  # Negative floats sort the other way round.
-            if count < len(seeds):
-                push(seeds, count, key)
+            if count < len(initial):
+                push(initial, count, key)
                 count += 1
-            elif key > seeds[0]:
-                sink(seeds, count, 0, key)
-                floor = scores[item_of(seeds[0])] - sizes[item_of(seeds[0])] * slope
+            elif key > initial[0]:
+                sink(initial, count, 0, key)
+                floor = scores[item_of(initial[0])] - sizes[item_of(initial[0])] * slope
     return count
 
 
@@ -145,8 +145,8 @@ def _search_one(
     segment: _Segment,
     queries: TermRows,
     query: int,
-    members: Members,
-    collector: Collector,
+    live_rows: LiveRows,
+    buffers: ResultBuffers,
     scratch: _Scratch,
     clock: int,
 ) -> tuple[int, int]:
@@ -161,21 +161,21 @@ def _search_one(
     count, size = _weigh(segment.weigh, queries, query, scratch.terms, scratch.weights)
     _score(segment.lists, scratch.terms[:count], scratch.weights[:count], scores)
     for word in range(len(waiting)):
-        waiting[word] = members.mask[word]
+        waiting[word] = live_rows.mask[word]
     refined, key_count = 0, segment.longest + count
-    if collector.k and collector.cutoffs[query] == np.inf:
+    if buffers.k and buffers.cutoffs[query] == np.inf:
         call_least_score(segment.least_score, (_TYPICAL_CUTOFF, size, key_count, line))
-        refined = _pick_seeds(sizes, scratch)
+        refined = _pick_initial_candidates(sizes, scratch)
     scoring = nanoseconds(clock) - began
-    for seed in scratch.seeds[:refined]:
-        row = item_of(seed)
+    for candidate in scratch.initial[:refined]:
+        row = item_of(candidate)
         waiting[row // LANES] ^= 1 << row % LANES
         distance = measure_pair(segment.distance, queries, query, segment.objects, row)
-        offer(collector, members, query, row, distance)
+        collect(buffers, live_rows, query, row, distance)
     cutoff = np.nan
     for word in range(len(waiting)):
-        if cutoff != collector.cutoffs[query]:
-            cutoff = collector.cutoffs[query]
+        if cutoff != buffers.cutoffs[query]:
+            cutoff = buffers.cutoffs[query]
             call_least_score(segment.least_score, (cutoff, size, key_count, line))
         least = simd.load(sizes, word * LANES) * line[SLOPE] + line[INTERCEPT]
         reached = simd.load(scores, word * LANES)
@@ -187,34 +187,34 @@ def _search_one(
             if not (segment.disjoint_is_one and is_disjoint and size + sizes[row] > 0):
                 distance = measure_pair(segment.distance, queries, query, segment.objects, row)
                 refined += 1
-            offer(collector, members, query, row, distance)
+            collect(buffers, live_rows, query, row, distance)
     return refined, scoring
 
 
 @kernel
 def _search(
-    segment: _Segment, queries: TermRows, members: Members, collector: Collector, clock: int
+    segment: _Segment, queries: TermRows, live_rows: LiveRows, buffers: ResultBuffers, clock: int
 ) -> tuple[int, int]:
-    room = len(queries.keys)
+    capacity = len(queries.keys)
     scratch = _Scratch(
-        np.empty(room, np.int64),
-        np.empty(room),
+        np.empty(capacity, np.int64),
+        np.empty(capacity),
         np.empty(len(segment.lists.sizes)),
         np.empty(len(segment.lists.sizes) // LANES, np.uint16),
-        np.empty(collector.k, np.int64),
+        np.empty(buffers.k, np.int64),
         np.empty(2),
     )
-    tally = 0, 0
+    stats = 0, 0
     for query in range(len(queries.offsets) - 1):
-        tally = _search_one(segment, queries, query, members, collector, scratch, clock)
-    return tally
+        stats = _search_one(segment, queries, query, live_rows, buffers, scratch, clock)
+    return stats
 
 
 def _padded(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-class Postings(Searcher):
+class InvertedSearcher(Searcher):
     """The default for sparse vectors and sets."""
 
     name = "postings"
@@ -248,11 +248,11 @@ class Postings(Searcher):
 
     @classmethod
     def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
-        terms = expect(arrays, "terms", np.int64, None)
-        starts = expect(arrays, "starts", np.int64, len(terms) + 1)
-        rows = expect(arrays, "rows", np.uint32, None)
-        weights = expect(arrays, "weights", np.float64, len(rows))
-        sizes = expect(arrays, "sizes", np.float64, _padded(len(objects)))
+        terms = checked_array(arrays, "terms", np.int64, None)
+        starts = checked_array(arrays, "starts", np.int64, len(terms) + 1)
+        rows = checked_array(arrays, "rows", np.uint32, None)
+        weights = checked_array(arrays, "weights", np.float64, len(rows))
+        sizes = checked_array(arrays, "sizes", np.float64, _padded(len(objects)))
         lists = Lists(*map(frozen, (terms, starts, rows, weights, sizes)))
         return cls(cast(TermMetric, plan.metric), objects, lists)
 
@@ -269,10 +269,14 @@ class Postings(Searcher):
             metric.disjoint_is_one,
         )
 
-    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
-        began, clock = perf_counter(), clock_address() if harvest.explaining else 0
+    def search(
+        self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
+    ) -> None:
+        began, clock = perf_counter(), clock_address() if collector.explaining else 0
         segment, view = self._segment, term_rows(queries)
-        refined, scoring = harvest.gather(lambda out: _search(segment, view, members, out, clock))
-        if harvest.explaining:
-            harvest.record("postings", len(member_rows(members)), refined, scoring / 1e9)
-            harvest.record(REFINING, refined, 0, perf_counter() - began - scoring / 1e9)
+        refined, scoring = collector.gather(
+            lambda out: _search(segment, view, live_rows, out, clock)
+        )
+        if collector.explaining:
+            collector.record("postings", len(rows_of(live_rows)), refined, scoring / 1e9)
+            collector.record(REFINING, refined, 0, perf_counter() - began - scoring / 1e9)

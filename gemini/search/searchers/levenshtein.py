@@ -28,9 +28,9 @@ from gemini.metrics.kernels.myers import (
     span_of,
 )
 from gemini.metrics.levenshtein import as_strings
-from gemini.search.collect.buffers import Collector, Members, offer
-from gemini.search.collect.collector import REFINING, Harvest
-from gemini.search.searchers.base import Built, Plan, Searcher, member_rows
+from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
+from gemini.search.collect.collector import REFINING, Collector
+from gemini.search.searchers.base import Built, Plan, Searcher, rows_of
 from index_store.native import simd
 from index_store.native.intrinsics import (
     CACHE_LINE,
@@ -42,7 +42,7 @@ from index_store.native.intrinsics import (
 from index_store.native.jit import frozen, inlined, instruction, kernel, subroutine
 from index_store.native.simd import LANES, Vector
 from index_store.native.threads import spans
-from index_store.rows import Array, Arrays, Rows, expect, nested, under
+from index_store.rows import Array, Arrays, Rows, add_prefix, checked_array, strip_prefix
 from index_store.trees.packed import (
     FANOUT,
     FIRST_NODE,
@@ -59,7 +59,7 @@ _EMBEDDED_AT_ONCE = 1 << 16
 _AHEAD = 2  # Blocks are fetched this early, or waiting for memory takes most of the time.
 _CANDIDATES_AT_ONCE = 64
 _STEPS_AT_ONCE = 1 << 26  # At worst, between two chances for Ctrl-C.
-# The items of `Probe.tally`.
+# The items of `EncodedQueries.stats`.
 _REFINED, _REFINING_NS = range(2)
 
 
@@ -71,7 +71,7 @@ class Layout(NamedTuple):
     strings: Strings
 
 
-class Probe(NamedTuple):
+class EncodedQueries(NamedTuple):
     """A tile of queries and its working memory."""
 
     strings: Strings
@@ -79,10 +79,10 @@ class Probe(NamedTuple):
     pattern: Pattern
     axes: NDArray[np.int64]  # The buckets in which the current query has letters.
     bounds: Array  # Of one block's rows.
-    blocks: NDArray[np.int64]  # Two lists with room for every block.
+    blocks: NDArray[np.int64]  # Two lists with space for every block.
     done: NDArray[np.float32]  # For each block, up to which bound its rows have been refined.
     candidates: NDArray[np.int64]
-    tally: NDArray[np.int64]
+    stats: NDArray[np.int64]
     clock: int
 
 
@@ -131,39 +131,46 @@ def _row_bounds(counts: Array, block: int, point: Array, axes: Array, bounds: Ar
 
 @subroutine
 def _refine(
-    strings: Strings, probe: Probe, query: int, count: int, members: Members, collector: Collector
+    strings: Strings,
+    encoded: EncodedQueries,
+    query: int,
+    count: int,
+    live_rows: LiveRows,
+    buffers: ResultBuffers,
 ) -> None:
-    """Offer the first `count` candidates."""
-    began = nanoseconds(probe.clock)
-    letters = probe.strings.codes[span_of(probe.strings, query)]
-    for row in probe.candidates[:count]:
+    """Collect the first `count` candidates."""
+    began = nanoseconds(encoded.clock)
+    letters = encoded.strings.codes[span_of(encoded.strings, query)]
+    for row in encoded.candidates[:count]:
         prefetch(strings.offsets, row)
-    for row in probe.candidates[:count]:
+    for row in encoded.candidates[:count]:
         prefetch(strings.codes, strings.offsets[row])
-    for row in probe.candidates[:count]:
+    for row in encoded.candidates[:count]:
         text = strings.codes[span_of(strings, row)]
-        distance = edit_distance(probe.pattern, letters, text, collector.cutoffs[query])
-        offer(collector, members, query, row, np.float64(distance))
-    probe.tally[_REFINED] += count
-    probe.tally[_REFINING_NS] += nanoseconds(probe.clock) - began
+        distance = edit_distance(encoded.pattern, letters, text, buffers.cutoffs[query])
+        collect(buffers, live_rows, query, row, np.float64(distance))
+    encoded.stats[_REFINED] += count
+    encoded.stats[_REFINING_NS] += nanoseconds(encoded.clock) - began
 
 
 @inlined
-def _list_rows(probe: Probe, block: int, limits: Any, members: Members, waiting: int) -> Any:
-    """Add a block's members with bounds in (low, high] to the `waiting` candidates.
+def _list_rows(
+    encoded: EncodedQueries, block: int, limits: Any, live_rows: LiveRows, waiting: int
+) -> Any:
+    """Add a block's live rows with bounds in (low, high] to the `waiting` candidates.
 
-    Returns how many wait now, and a mask that is 0 unless a member is above that.
+    Returns how many wait now, and a mask that is 0 unless a live row is above that.
     """
     low, high = limits
     above = 0
-    for leaf in range(block * FANOUT, min((block + 1) * FANOUT, len(members.mask))):
-        bounds = simd.convert(simd.load(probe.bounds, leaf % FANOUT * LANES), np.float32)
-        live = np.int64(members.mask[leaf])
+    for leaf in range(block * FANOUT, min((block + 1) * FANOUT, len(live_rows.mask))):
+        bounds = simd.convert(simd.load(encoded.bounds, leaf % FANOUT * LANES), np.float32)
+        live = np.int64(live_rows.mask[leaf])
         rows = live & simd.at_most(bounds, high)
         above |= live ^ rows
         rows &= ~simd.at_most(bounds, low)
         while rows:
-            probe.candidates[waiting] = leaf * LANES + lowest_bit(rows)
+            encoded.candidates[waiting] = leaf * LANES + lowest_bit(rows)
             waiting += 1
             rows &= rows - 1
     return waiting, above
@@ -189,47 +196,57 @@ def _list_blocks(nodes: Nodes, point: Array, limit: Any, blocks: Array, spare: A
 
 @subroutine
 def _walk(
-    layout: Layout, probe: Probe, query: int, high: float, members: Members, collector: Collector
+    layout: Layout,
+    encoded: EncodedQueries,
+    query: int,
+    high: float,
+    live_rows: LiveRows,
+    buffers: ResultBuffers,
 ) -> bool:
-    """Refine the members whose bounds are up to `high`, once. False if none can be above that."""
-    point, blocks = probe.points[query], probe.blocks[0]
+    """Refine the live rows whose bounds are up to `high`, once. False if none can be above that."""
+    point, blocks = encoded.points[query], encoded.blocks[0]
     used = 0
     for axis in range(len(point)):
-        probe.axes[used] = axis
+        encoded.axes[used] = axis
         used += axis == LENGTH or point[axis] > 0
-    limit = np.float32(min(high, collector.cutoffs[query]))
-    count = _list_blocks(layout.nodes, point, limit, blocks, probe.blocks[1])
+    limit = np.float32(min(high, buffers.cutoffs[query]))
+    count = _list_blocks(layout.nodes, point, limit, blocks, encoded.blocks[1])
     waiting, passed_over = 0, len(blocks) - count
     for at in range(count):
-        for axis in probe.axes[:used]:
+        for axis in encoded.axes[:used]:
             for row in range(0, _BLOCK, CACHE_LINE):
                 prefetch(layout.counts, (axis, blocks[min(at + _AHEAD, count - 1)] * _BLOCK + row))
-        _row_bounds(layout.counts, blocks[at], point, probe.axes[1:used], probe.bounds)
-        limits = probe.done[blocks[at]], np.float32(min(high, collector.cutoffs[query]))
-        waiting, above = _list_rows(probe, blocks[at], limits, members, waiting)
-        probe.done[blocks[at]] = high
+        _row_bounds(layout.counts, blocks[at], point, encoded.axes[1:used], encoded.bounds)
+        limits = encoded.done[blocks[at]], np.float32(min(high, buffers.cutoffs[query]))
+        waiting, above = _list_rows(encoded, blocks[at], limits, live_rows, waiting)
+        encoded.done[blocks[at]] = high
         passed_over |= above
         if waiting >= _CANDIDATES_AT_ONCE or at == count - 1:
-            _refine(layout.strings, probe, query, waiting, members, collector)
+            _refine(layout.strings, encoded, query, waiting, live_rows, buffers)
             waiting = 0
     return passed_over != 0
 
 
 @kernel
 def _search(
-    layout: Layout, probe: Probe, first: int, stop: int, members: Members, collector: Collector
+    layout: Layout,
+    encoded: EncodedQueries,
+    first: int,
+    stop: int,
+    live_rows: LiveRows,
+    buffers: ResultBuffers,
 ) -> None:
     for query in range(first, stop):
-        learn(probe.pattern, probe.strings.codes[span_of(probe.strings, query)])
-        probe.done[:] = -1
-        high = 1.0 if collector.k else np.inf
-        while _walk(layout, probe, query, high, members, collector):
-            if high >= collector.cutoffs[query]:
+        learn(encoded.pattern, encoded.strings.codes[span_of(encoded.strings, query)])
+        encoded.done[:] = -1
+        high = 1.0 if buffers.k else np.inf
+        while _walk(layout, encoded, query, high, live_rows, buffers):
+            if high >= buffers.cutoffs[query]:
                 break
             high += 1 + high // 4
 
 
-class StringSearcher(Searcher):
+class LevenshteinSearcher(Searcher):
     """The search for `levenshtein` with its default embedding and tree."""
 
     name = "strings"
@@ -255,7 +272,9 @@ class StringSearcher(Searcher):
         for span in spans(count, _EMBEDDED_AT_ONCE):
             counts[:, span] = points[order[span]].T
         corners = counts[: PackedTree.max_axes, :count].T.astype(np.float32)
-        arrays = {"counts": counts} | nested("tree", PackedTree.build(corners, corners).to_arrays())
+        arrays = {"counts": counts} | add_prefix(
+            "tree", PackedTree.build(corners, corners).to_arrays()
+        )
         return Built(order, objects.take(order, workspace.allocate), arrays)
 
     @classmethod
@@ -263,16 +282,24 @@ class StringSearcher(Searcher):
         if not isinstance(bound, Buckets):
             raise ValueError("the letter counts' buckets are missing")
         count, width = len(objects), bound.n_coordinates
-        dtype = np.uint8 if expect(arrays, "counts", None, None, None).itemsize == 1 else np.uint16
-        counts = frozen(expect(arrays, "counts", dtype, width, _padded(count)))
-        tree = PackedTree.from_arrays(under("tree", arrays), count, min(width, PackedTree.max_axes))
+        dtype = (
+            np.uint8
+            if checked_array(arrays, "counts", None, None, None).itemsize == 1
+            else np.uint16
+        )
+        counts = frozen(checked_array(arrays, "counts", dtype, width, _padded(count)))
+        tree = PackedTree.from_arrays(
+            strip_prefix("tree", arrays), count, min(width, PackedTree.max_axes)
+        )
         return cls(bound, tree, counts, objects)
 
-    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+    def search(
+        self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
+    ) -> None:
         began, asked = perf_counter(), as_strings(queries)
         layout = Layout(self._tree.nodes, self._counts, as_strings(self._objects))
         blocks = self._counts.shape[1] // _BLOCK
-        probe = Probe(
+        encoded = EncodedQueries(
             asked,
             self._buckets.points(queries),
             new_pattern(asked),
@@ -282,22 +309,22 @@ class StringSearcher(Searcher):
             np.empty(blocks, np.float32),
             np.empty(_CANDIDATES_AT_ONCE + _BLOCK, np.int64),
             np.zeros(2, np.int64),
-            clock_address() if harvest.explaining else 0,
+            clock_address() if collector.explaining else 0,
         )
 
-        def search(span: slice, collector: Collector) -> None:
-            probe.tally[:] = 0
-            _search(layout, probe, span.start, span.stop, members, collector)
+        def search(span: slice, buffers: ResultBuffers) -> None:
+            encoded.stats[:] = 0
+            _search(layout, encoded, span.start, span.stop, live_rows, buffers)
 
         steps = (len(layout.strings.codes) + 1) * (len(asked.codes) // (STRIP * len(queries)) + 1)
         for span in spans(len(queries), _STEPS_AT_ONCE // steps + 1):
-            harvest.gather(partial(search, span))
-        if harvest.explaining:
-            refined, refining_ns = probe.tally.tolist()
-            total, refining = len(member_rows(members)), refining_ns / 1e9
+            collector.gather(partial(search, span))
+        if collector.explaining:
+            refined, refining_ns = encoded.stats.tolist()
+            total, refining = len(rows_of(live_rows)), refining_ns / 1e9
             filtering = perf_counter() - began - refining
-            harvest.record("tree and letter counts", total, refined, filtering)
-            harvest.record(REFINING, refined, 0, refining)
+            collector.record("tree and letter counts", total, refined, filtering)
+            collector.record(REFINING, refined, 0, refining)
 
 
 def _padded(count: int) -> int:

@@ -10,20 +10,20 @@ from typing import Self, cast
 import numpy as np
 
 from gemini.bounds.base import Bound, Features
-from gemini.search.collect.buffers import Members
-from gemini.search.collect.collector import REFINING, Harvest
+from gemini.search.collect.buffers import LiveRows
+from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.searchers.base import Built, Plan, Searcher
 from index_store.columns import masks
 from index_store.native.jit import frozen, kernel
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.native.threads import parallel_map, spans
-from index_store.rows import Array, Arrays, Rows, expect, nested, under
+from index_store.rows import Array, Arrays, Rows, add_prefix, checked_array, strip_prefix
 from index_store.trees import TREES, Tree
 from index_store.write.workspace import Workspace
 
 _EMBEDDED_AT_ONCE = 4096
 _REEMBEDDED = 3
-_SEED_SURPLUS = 4  # The tree ranks by a few coordinates only, so it is asked for more than k.
+_INITIAL_SURPLUS = 4  # The tree ranks by a few coordinates only, so it is asked for more than k.
 
 
 @kernel
@@ -74,7 +74,7 @@ def _embed_all(plan: Plan, bound: Bound, objects: Rows, workspace: Workspace) ->
     return features
 
 
-class MultiStep(Searcher):
+class MultiStepSearcher(Searcher):
     """An R-tree over embedded points, then their full bound, then the true distance."""
 
     name = "multistep"
@@ -100,7 +100,7 @@ class MultiStep(Searcher):
         points = np.take(points, order, 0, workspace.allocate(points.shape, points.dtype), "clip")
         errors = errors[order]
         tree = kind.build(*enclosing_box(points[:, : kind.max_axes], errors))
-        arrays = {"points": points, "errors": errors} | nested("tree", tree.to_arrays())
+        arrays = {"points": points, "errors": errors} | add_prefix("tree", tree.to_arrays())
         return Built(order, objects.take(order, workspace.allocate), arrays)
 
     @classmethod
@@ -108,10 +108,16 @@ class MultiStep(Searcher):
         if bound is None:
             raise ValueError("the embedding is missing")
         count, width, kind = len(objects), bound.n_coordinates, TREES[plan.tree]
-        dtype = np.float32 if expect(arrays, "points", None, count, width).itemsize == 4 else float
-        points = expect(arrays, "points", dtype, count, width)
-        features = Features(frozen(points), frozen(expect(arrays, "errors", np.float64, count)))
-        tree = kind.from_arrays(under("tree", arrays), count, min(width, kind.max_axes))
+        dtype = (
+            np.float32
+            if checked_array(arrays, "points", None, count, width).itemsize == 4
+            else float
+        )
+        points = checked_array(arrays, "points", dtype, count, width)
+        features = Features(
+            frozen(points), frozen(checked_array(arrays, "errors", np.float64, count))
+        )
+        tree = kind.from_arrays(strip_prefix("tree", arrays), count, min(width, kind.max_axes))
         return cls(plan, bound, objects, features, tree)
 
     def _check_unchanged(self) -> None:
@@ -129,18 +135,20 @@ class MultiStep(Searcher):
                 )
         self._may_have_changed = False
 
-    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+    def search(
+        self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
+    ) -> None:
         if self._may_have_changed:
             self._check_unchanged()
         began = perf_counter()
         points, errors = self._bound.embed(queries, True)
-        if harvest.explaining:
-            harvest.record("embedding", 0, 0, perf_counter() - began)
+        if collector.explaining:
+            collector.record("embedding", 0, 0, perf_counter() - began)
             for stage in ("tree", "bound"):
-                harvest.record(stage, 0, 0, 0.0)
+                collector.record(stage, 0, 0, 0.0)
         for query in range(len(queries)):
-            probe = Features(np.array(points[query], np.float64), np.float64(errors[query]))  # type: ignore[arg-type]
-            _Query(self, queries, query, probe, members, harvest).run()
+            embedded = Features(np.array(points[query], np.float64), np.float64(errors[query]))  # type: ignore[arg-type]
+            _Query(self, queries, query, embedded, live_rows, collector).run()
 
 
 class _Query:
@@ -148,67 +156,67 @@ class _Query:
 
     def __init__(
         self,
-        searcher: MultiStep,
+        searcher: MultiStepSearcher,
         queries: Rows,
         query: int,
-        probe: Features,
-        members: Members,
-        harvest: Harvest,
+        embedded: Features,
+        live_rows: LiveRows,
+        collector: Collector,
     ) -> None:
         self.searcher, self.queries, self.query = searcher, queries, query
-        self.probe, self.members, self.harvest = probe, members, harvest
-        self.box = enclosing_box(probe.points[: searcher._tree.max_axes], probe.errors)
+        self.embedded, self.live_rows, self.collector = embedded, live_rows, collector
+        self.box = enclosing_box(embedded.points[: searcher._tree.max_axes], embedded.errors)
 
     def run(self) -> None:
         searcher, began = self.searcher, perf_counter()
-        seeds = self._seed() if self._cutoff() == np.inf else np.empty(0, np.int64)
+        initial = self._initial_candidates() if self._cutoff() == np.inf else np.empty(0, np.int64)
         searching = perf_counter()
-        rows = searcher._tree.within(*self.box, self._reach(), searcher._bound.norm)
-        rows = rows[masks.holds(self.members.mask, rows)]
-        rows = rows[~np.isin(rows, seeds)]
+        rows = searcher._tree.within(*self.box, self._feature_radius(), searcher._bound.norm)
+        rows = rows[masks.holds(self.live_rows.mask, rows)]
+        rows = rows[~np.isin(rows, initial)]
         bounding = perf_counter()
-        admitted = len(rows) + len(seeds)
+        admitted = len(rows) + len(initial)
         rows, bounds = self._ranked(rows)
         refining = perf_counter()
-        refined = len(seeds) + self._refine(rows, bounds)
-        if self.harvest.explaining:
-            total = masks.count(self.members.mask)
-            record = self.harvest.record
+        refined = len(initial) + self._refine(rows, bounds)
+        if self.collector.explaining:
+            total = masks.count(self.live_rows.mask)
+            record = self.collector.record
             record("tree", total, admitted, bounding - searching)
             record("bound", admitted, refined, refining - bounding)
             record(REFINING, refined, 0, perf_counter() - refining + searching - began)
 
     def _cutoff(self) -> float:
-        return self.harvest.cutoff(self.query)
+        return self.collector.cutoff(self.query)
 
-    def _reach(self) -> float:
+    def _feature_radius(self) -> float:
         cutoff = self._cutoff()
         if cutoff == np.inf:
             return cutoff
-        return self.searcher._bound.reach(cutoff, self.queries, self.query)
+        return self.searcher._bound.feature_radius(cutoff, self.queries, self.query)
 
     def _limit(self) -> float:
         """No row with a larger bound is within the cutoff."""
-        return (self._reach() + float(self.probe.errors)) * (1 + 8 * ROUNDOFF_64)
+        return (self._feature_radius() + float(self.embedded.errors)) * (1 + 8 * ROUNDOFF_64)
 
     def _ranked(self, rows: Array) -> tuple[Array, Array]:
         """The rows within the limit in order of their bounds, and those bounds."""
         rows, bounds = np.array(rows, np.int64), np.empty(len(rows))
         norm = float(self.searcher._bound.norm)
-        _lower_bounds(self.searcher._features, rows, self.probe.points, norm, bounds)
+        _lower_bounds(self.searcher._features, rows, self.embedded.points, norm, bounds)
         kept = np.flatnonzero(~(bounds > self._limit()))
         order = kept[np.argsort(bounds[kept])]
         return rows[order], bounds[order]
 
-    def _seed(self) -> Array:
-        """Refine the k members that are nearest in feature space, and return them."""
-        searcher, k = self.searcher, self.harvest.k
+    def _initial_candidates(self) -> Array:
+        """Refine the k live rows that are nearest in feature space, and return them."""
+        searcher, k = self.searcher, self.collector.k
         asked, rows = k, np.empty(0, np.int64)
-        while len(rows) < k and asked < _SEED_SURPLUS * (len(searcher._objects) + k):
-            asked *= _SEED_SURPLUS
+        while len(rows) < k and asked < _INITIAL_SURPLUS * (len(searcher._objects) + k):
+            asked *= _INITIAL_SURPLUS
             count = min(asked, len(searcher._objects))
             rows = searcher._tree.nearest(*self.box, count, searcher._bound.norm)
-            rows = rows[masks.holds(self.members.mask, rows)]
+            rows = rows[masks.holds(self.live_rows.mask, rows)]
         rows = self._ranked(rows)[0][:k]
         self._measure(rows)
         return rows
@@ -216,14 +224,14 @@ class _Query:
     def _measure(self, rows: Array) -> None:
         metric, objects = self.searcher._metric, self.searcher._objects
         distances = metric.distances(self.queries, self.query, objects, rows, self._cutoff())
-        self.harvest.offer(self.members, self.query, rows, distances)
+        self.collector.collect(self.live_rows, self.query, rows, distances)
 
     def _refine(self, rows: Array, bounds: Array) -> int:
         """Measure rows, in growing steps, until their bounds pass the cutoff. Returns how many."""
         done, least = 0, 32 if self.searcher._metric.compiled else 1
         while True:
             end = int(np.searchsorted(bounds, self._limit(), "right"))
-            if self.harvest.k:
+            if self.collector.k:
                 end = min(end, done + least + done // 4)
             if end <= done:
                 return done

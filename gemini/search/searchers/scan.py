@@ -1,4 +1,4 @@
-"""The true distance to every member: for fresh writes, narrow filters and unbounded metrics."""
+"""The true distance to every live row: for fresh writes, narrow filters and unbounded metrics."""
 
 from time import perf_counter
 from typing import Self, cast
@@ -7,10 +7,10 @@ import numpy as np
 
 from gemini.bounds.base import Bound
 from gemini.metrics.base import Distance
-from gemini.metrics.families.dense import Ruler, VectorMetric, measure
-from gemini.search.collect.buffers import Collector, Members, offer
-from gemini.search.collect.collector import REFINING, Harvest
-from gemini.search.searchers.base import Built, Plan, Searcher, member_rows
+from gemini.metrics.families.dense import DistanceComputer, VectorMetric, distance_to
+from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
+from gemini.search.collect.collector import REFINING, Collector
+from gemini.search.searchers.base import Built, Plan, Searcher, rows_of
 from index_store.native import simd
 from index_store.native.dtypes import read_row
 from index_store.native.intrinsics import lowest_bit
@@ -25,34 +25,50 @@ _ROWS_AT_ONCE = 4096
 
 @inlined
 def _scan_word(
-    ruler: Ruler, members: Members, word: int, vector: Array, query: int, collector: Collector
+    computer: DistanceComputer,
+    live_rows: LiveRows,
+    word: int,
+    vector: Array,
+    query: int,
+    buffers: ResultBuffers,
 ) -> None:
-    waiting = np.int64(members.mask[word])
+    waiting = np.int64(live_rows.mask[word])
     while waiting:
         row = word * LANES + lowest_bit(waiting)
         waiting &= waiting - 1
-        offer(collector, members, query, row, measure(ruler, vector, row, collector.cutoffs[query]))
+        collect(
+            buffers,
+            live_rows,
+            query,
+            row,
+            distance_to(computer, vector, row, buffers.cutoffs[query]),
+        )
 
 
 @kernel
 def _scan_vectors(
-    ruler: Ruler, members: Members, raw: Array, kind: int, queries: Array, collector: Collector
+    computer: DistanceComputer,
+    live_rows: LiveRows,
+    raw: Array,
+    kind: int,
+    queries: Array,
+    buffers: ResultBuffers,
 ) -> None:
     for query in range(len(queries)):
         read_row(raw[query], kind, queries.shape[1], queries[query])
-    for first in range(0, len(members.mask), LANES):
-        words = simd.nonzero(simd.load(members.mask, first))
+    for first in range(0, len(live_rows.mask), LANES):
+        words = simd.nonzero(simd.load(live_rows.mask, first))
         while words:
             word = first + lowest_bit(words)
             words &= words - 1
             for query in range(len(queries)):
-                _scan_word(ruler, members, word, queries[query], query, collector)
+                _scan_word(computer, live_rows, word, queries[query], query, buffers)
 
 
 _scan = FixedTypes(_scan_vectors)
 
 
-class Scan(Searcher):
+class ScanSearcher(Searcher):
     """No filter at all."""
 
     name = "scan"
@@ -60,7 +76,7 @@ class Scan(Searcher):
     def __init__(self, metric: Distance, objects: Rows) -> None:
         self._metric, self._objects = metric, objects
         is_compiled = isinstance(metric, VectorMetric) and isinstance(objects, Dense)
-        self._ruler = cast(VectorMetric, metric).ruler(objects) if is_compiled else None
+        self._computer = cast(VectorMetric, metric).computer(objects) if is_compiled else None
 
     @classmethod
     def suits(cls, plan: Plan, bound: Bound | None) -> bool:
@@ -75,21 +91,23 @@ class Scan(Searcher):
     def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
         return cls(plan.metric, objects)
 
-    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
+    def search(
+        self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
+    ) -> None:
         began = perf_counter()
-        if (ruler := self._ruler) is not None:
+        if (computer := self._computer) is not None:
             dense = cast(Dense, queries)
             wide = np.empty(dense.values.shape)
-            harvest.gather(lambda found: _scan.call(ruler, members, *dense.raw, wide, found))
+            collector.gather(lambda found: _scan.call(computer, live_rows, *dense.raw, wide, found))
         else:
-            self._scan_objects(queries, members, harvest)
-        if harvest.explaining:
-            harvest.record(REFINING, len(member_rows(members)), 0, perf_counter() - began)
+            self._scan_objects(queries, live_rows, collector)
+        if collector.explaining:
+            collector.record(REFINING, len(rows_of(live_rows)), 0, perf_counter() - began)
 
-    def _scan_objects(self, queries: Rows, members: Members, harvest: Harvest) -> None:
-        rows = member_rows(members)
+    def _scan_objects(self, queries: Rows, live_rows: LiveRows, collector: Collector) -> None:
+        rows = rows_of(live_rows)
         for span in spans(len(rows), _ROWS_AT_ONCE):
             for query in range(len(queries)):
-                cutoff = harvest.cutoff(query)
+                cutoff = collector.cutoff(query)
                 found = self._metric.distances(queries, query, self._objects, rows[span], cutoff)
-                harvest.offer(members, query, rows[span], found)
+                collector.collect(live_rows, query, rows[span], found)

@@ -11,7 +11,7 @@ from index_store.columns import masks
 from index_store.errors import damaged, parsing
 from index_store.rows import Array
 from index_store.segment import Entries, Indexer, Segment
-from index_store.snapshot import Part, Snapshot
+from index_store.snapshot import LiveSegment, Snapshot
 from index_store.storage import segment_file
 from index_store.storage.backend import Indexers
 from index_store.storage.catalog.schema import (
@@ -23,7 +23,7 @@ from index_store.storage.catalog.schema import (
     SETTINGS,
     Session,
 )
-from index_store.storage.commit_data import Notes
+from index_store.storage.commit_data import CommitData
 from index_store.storage.folder import Folder
 from index_store.storage.segment_file import Manifest
 from index_store.storage.serialization import pack, to_json, unpack
@@ -84,7 +84,9 @@ def write_difference(
     session.put(HEAD, generation, {"head": to_json(head._asdict())})
 
 
-def _write_rows(session: Session, generation: int, previous: Part | None, part: Part) -> None:
+def _write_rows(
+    session: Session, generation: int, previous: LiveSegment | None, part: LiveSegment
+) -> None:
     """Record the rows that the tail has gained, and those that any part has lost."""
     segment = part.segment
     record_name = f"{segment.name}/{generation}"
@@ -97,7 +99,7 @@ def _write_rows(session: Session, generation: int, previous: Part | None, part: 
         return
     if previous is None or generation % FOLDING_PERIOD == 0:
         session.delete(REMOVALS, [segment.name], as_prefixes=True)
-        previous = Part.whole(segment)
+        previous = LiveSegment.whole(segment)
     if previous.count != part.count:
         rows = masks.to_rows(previous.mask ^ part.mask)
         session.put(REMOVALS, generation, {record_name: rows.astype("<i4").tobytes()})
@@ -124,10 +126,10 @@ class Difference:
             self.manifests: dict[str, Manifest] = {name: json.loads(x) for name, x in segments}
             self._notes = self._read_notes(session, known)
 
-    def _read_notes(self, session: Session, known: Snapshot | None) -> Notes:
+    def _read_notes(self, session: Session, known: Snapshot | None) -> CommitData:
         records = session.read(NOTES, 0 if known is None else known.generation)
         news = {json.loads(name): blob for name, blob in records.items()}
-        notes = Notes.of(news) if known is None else known.notes.updated(news)
+        notes = CommitData.of(news) if known is None else known.notes.updated(news)
         if notes.count == self._head.notes:
             return notes
         if known is None:
@@ -152,17 +154,17 @@ class Difference:
         empty = Snapshot(settings, indexer, (), head.id_kind, head.next_id, self._notes)
         return empty.with_parts(parts, generation=head.generation)
 
-    def _part(self, part: Part | None, name: str, indexer: Indexer) -> Part:
+    def _part(self, part: LiveSegment | None, name: str, indexer: Indexer) -> LiveSegment:
         if name in self.manifests:
             path = self._folder.segment_file(name)
-            part = Part.whole(segment_file.load(path, self.manifests[name], indexer))
+            part = LiveSegment.whole(segment_file.load(path, self.manifests[name], indexer))
         elif name in self._fresh:
             origin = str(self._folder.catalog)
             added = [Entries.from_arrays(unpack(x)[1], indexer, origin) for x in self._fresh[name]]
             if sum(len(entries.ids) for entries in added) >= merge_policy.TAIL_ROWS:
                 raise ValueError("it has too many fresh rows")
             if part is None:
-                part = Part.whole(Segment(name, added[0].followed_by(added[1:])))
+                part = LiveSegment.whole(Segment(name, added[0].concat(added[1:])))
             else:
                 part = merge_policy.extended(part, added)
         elif part is None:

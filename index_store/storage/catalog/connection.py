@@ -62,7 +62,7 @@ def _stamp(path: Path) -> tuple[int, ...]:
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
 
 
-class Link:
+class Connection:
     """A reading link never writes. Hold `lock` to keep other threads off it between calls."""
 
     def __init__(self, path: Path, writes: bool) -> None:
@@ -76,12 +76,12 @@ class Link:
         # Set while the catalog is read without SQLite's locks: the state of its files then.
         self._stamps: Hashable = None
         with _registry_lock:
-            _links.add(self)
+            _connections.add(self)
 
     def _open(self, options: str, *pragmas: str) -> sqlite3.Connection:
         raw = sqlite3.connect(
             f"{self._path.as_uri()}?{options}",
-            timeout=Folder.patience,
+            timeout=Folder.lock_timeout,
             isolation_level=None,
             check_same_thread=False,
             uri=True,
@@ -186,17 +186,17 @@ class Link:
 
 # SQLite remembers which file locks its process holds. A child inherits that memory but not the
 # locks, so even a new connection there is unsafe unless the parent had none open at the fork.
-_links: weakref.WeakSet[Link] = weakref.WeakSet()
+_connections: weakref.WeakSet[Connection] = weakref.WeakSet()
 _registry_lock = threading.RLock()
-_held_for_fork: list[Link] = []
+_held_for_fork: list[Connection] = []
 
 
 def _before_fork() -> None:
     _registry_lock.acquire()
-    for link in list(_links):
-        link.lock.acquire()
-        _held_for_fork.append(link)
-        link.disconnect()
+    for handle in list(_connections):
+        handle.lock.acquire()
+        _held_for_fork.append(handle)
+        handle.disconnect()
     _watches_lock.acquire()
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import sqlalchemy as sql
 
 from index_store.errors import NewerFormatError, accessing, damaged
-from index_store.storage.catalog.connection import Link
+from index_store.storage.catalog.connection import Connection
 
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"GMNI")
@@ -92,9 +92,9 @@ class Catalog:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.reader, self._writer = Link(path, writes=False), Link(path, writes=True)
-        for link in self.reader, self._writer:
-            weakref.finalize(self, link.disconnect)
+        self.reader, self._writer = Connection(path, writes=False), Connection(path, writes=True)
+        for handle in self.reader, self._writer:
+            weakref.finalize(self, handle.disconnect)
 
     def create(self) -> None:
         """Make the file, with empty tables."""
@@ -136,8 +136,8 @@ class Catalog:
             raise damaged(self.path, verdict)
 
     @contextmanager
-    def _session(self, link: Link, begin: str) -> Iterator[Session]:
-        with link.using() as connection:
+    def _session(self, handle: Connection, begin: str) -> Iterator[Session]:
+        with handle.using() as connection:
             connection.exec_driver_sql(begin)
             yield Session(connection, self.path)
             connection.exec_driver_sql("COMMIT")

@@ -37,8 +37,7 @@ def find_header(path: Path, rows: list[Row], options: TableOptions) -> tuple[Row
     usual = statistics.mode(map(_filled, reversed(rows[: 2 * _MOST_TITLE_ROWS][len(top) // 2 :])))
     # The first row that is about as full as most and has numbers: data, or a header of numbers.
     first = next(
-        (place for place, row in enumerate(top) if _values(row) and _is_full(row, usual)),
-        len(top),
+        (place for place, row in enumerate(top) if _values(row) and _is_full(row, usual)), len(top)
     )
     labels = [place for place in range(first) if not _values(top[place])]
     named = [
@@ -103,8 +102,8 @@ def _is_header_of_numbers(path: Path, rows: list[Row], options: TableOptions) ->
         return True
     text_over_numbers = [
         cell
-        for cell, under in zip(first.cells, below[0].cells, strict=False)
-        if is_number(under) and not is_number(cell) and not is_missing(cell)
+        for cell, cell_below in zip(first.cells, below[0].cells, strict=False)
+        if is_number(cell_below) and not is_number(cell) and not is_missing(cell)
     ]
     numbers = _counts_up(first)
     if numbers and is_blank(first.cells[0]) and not is_blank(below[0].cells[0]):

@@ -9,7 +9,7 @@ from index_store.rows import Array
 
 _LEFT, _LAST, COLUMNS = range(3)  # How many turns are still to be left out, and of how many.
 _LONGEST_WAIT = 15
-_TELLING_COUNT = 24  # A test of fewer leaves says too little. The seeds are never so many.
+_TELLING_COUNT = 24  # A test of fewer leaves says too little. The initial runs are never so many.
 _PAYING_SHARE = 1 / 8  # A test costs about this share of what a leaf that it drops would have.
 
 

@@ -9,7 +9,7 @@ from gemini.search.searchers.base import Built
 from gemini.search.searchers.ladder.codes import BLOCK, LEAF_PAIRS, RUN, RUNG, Codes, encode
 from index_store.native.simd import LANES
 from index_store.native.threads import parallel_map, spans
-from index_store.rows import Array, Dense, Rows, nested
+from index_store.rows import Array, Dense, Rows, add_prefix
 from index_store.trees import PackedTree
 from index_store.write.workspace import Workspace
 
@@ -68,4 +68,4 @@ def build_ladder(bound: Projection, objects: Rows, workspace: Workspace) -> Buil
 
     parallel_map(code_block, spans(count, BLOCK))
     tree = PackedTree.from_leaves(lows[:, :axes], highs[:, :axes], count)
-    return Built(order, objects, codes._asdict() | nested("tree", tree.to_arrays()))
+    return Built(order, objects, codes._asdict() | add_prefix("tree", tree.to_arrays()))

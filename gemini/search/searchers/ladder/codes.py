@@ -98,7 +98,7 @@ def shrunk(norm_sq: float, rungs: int) -> float:
 
 
 @inlined
-def slack_of(error_sq: float, norm_sq: float, projection_error: float) -> float:
+def quantisation_error_of(error_sq: float, norm_sq: float, projection_error: float) -> float:
     """How far a coded point may be from the exact one. Centring it rounded each coordinate once."""
     centring = 2 * ROUNDOFF_32 * math.sqrt(norm_sq)
     return (math.sqrt(error_sq) + centring + projection_error + UNDERFLOW) * GROWTH
@@ -140,7 +140,9 @@ def _encode_point(coordinates: Array, extras: Array, row: int, codes: Codes, pai
         norm_sq += coded.length_sq
         error_sq += coded.error_sq
     codes.norms_sq[row] = shrunk(norm_sq, rungs)
-    codes.slacks[leaf] = max(codes.slacks[leaf], slack_of(error_sq, norm_sq, extras[ERROR]))
+    codes.slacks[leaf] = max(
+        codes.slacks[leaf], quantisation_error_of(error_sq, norm_sq, extras[ERROR])
+    )
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 The *leader* offers a job and then runs the same kernel itself. It never waits for a helper to
 arrive, only for those that joined to finish. A helper stays in its kernel for a moment afterwards,
-until the next leader rings the bell: it then needs no waking, and finds the GIL free.
+until the next leader advances the epoch: it then needs no waking, and finds the GIL free.
 """
 
 import os
@@ -18,11 +18,11 @@ from index_store.rows import Array
 
 ALONE, LEADER, HELPER = range(3)
 # The first items of the zeroed int64 array that the threads of one job share.
-_JOINED, _FINISHED, ROSTER = range(3)
+_JOINED, _FINISHED, N_HEADER_SLOTS = range(3)
 _CLOSED = 1 << 32
 _LINGERING_TURNS = 1 << 19  # Of a loop: about a fifth of a millisecond.
 
-bell = np.zeros(1, np.int64)
+epoch = np.zeros(1, np.int64)
 _offers: list[Callable[[], object]] = []
 _awake: list[None] = []  # One entry a helper; a list's ends are atomic.
 
@@ -49,10 +49,10 @@ withdraw = _offers.clear
 
 
 @inlined
-def arrive(role: int, bell: Array) -> int:
+def arrive(role: int, epoch: Array) -> int:
     """The first step of a kernel. Returns what `leave` needs."""
-    rings: int = atomic_add(bell, 0, 1) if role == LEADER else atomic_read(bell, 0)
-    return rings
+    epoch_seen: int = atomic_add(epoch, 0, 1) if role == LEADER else atomic_read(epoch, 0)
+    return epoch_seen
 
 
 @inlined
@@ -62,7 +62,7 @@ def join(role: int, shared: Array) -> bool:
 
 
 @inlined
-def leave(role: int, has_joined: bool, shared: Array, bell: Array, rings: int) -> None:
+def leave(role: int, has_joined: bool, shared: Array, epoch: Array, epoch_seen: int) -> None:
     """The last step of a kernel."""
     if role == LEADER:
         joined = atomic_add(shared, _JOINED, _CLOSED)
@@ -71,5 +71,5 @@ def leave(role: int, has_joined: bool, shared: Array, bell: Array, rings: int) -
     elif role == HELPER:
         atomic_add(shared, _FINISHED, int(has_joined))
         for _ in range(_LINGERING_TURNS):
-            if atomic_read(bell, 0) != rings:
+            if atomic_read(epoch, 0) != epoch_seen:
                 break

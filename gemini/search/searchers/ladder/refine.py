@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.bounds.scaling import Placement
-from gemini.metrics.families.dense import Ruler, measure
+from gemini.bounds.scaling import ScalerArrays
+from gemini.metrics.families.dense import DistanceComputer, distance_to
 from gemini.search.collect import node_heap
-from gemini.search.collect.buffers import Collector, Members, append, offer, reserve
+from gemini.search.collect.buffers import LiveRows, ResultBuffers, append, collect, reserve
 from gemini.search.searchers.ladder import backoff
 from gemini.search.searchers.ladder.codes import BLOCK, LEAF_PAIRS, Codes
 from gemini.search.searchers.ladder.queries import (
@@ -16,9 +16,9 @@ from gemini.search.searchers.ladder.queries import (
     NORM_SQ,
     OFFSET,
     UNREAD,
-    Probes,
-    aim,
+    EncodedQueries,
     code_limit,
+    encode_for_block,
 )
 from index_store.native import simd
 from index_store.native.intrinsics import CACHE_LINE, count_bits, lowest_bit, nanoseconds, prefetch
@@ -26,7 +26,7 @@ from index_store.native.jit import inlined, subroutine
 from index_store.native.simd import EVERY_LANE, LANES, Vector
 from index_store.trees.packed import Nodes
 
-# `Search.tally` has these columns and a row for each rung, then these rows.
+# `Search.stats` has these columns and a row for each rung, then these rows.
 LEAVES, LEFT, NANOSECONDS = 0, 1, 2
 REFINE, EMBED, TREE = -3, -2, -1  # The tree's time is that of the whole search.
 _LEAVES_AHEAD, _ROWS_AHEAD, _ROW_BYTES_AHEAD = 8, 3, 4096
@@ -41,7 +41,9 @@ class Worklist(NamedTuple):
     sums: NDArray[np.float32]  # [row in the block]: its squared length, less twice the products
     candidates: NDArray[np.int64]  # Keys of `heap`.
     distances: NDArray[np.float64]  # Theirs, in a range search.
-    waits: NDArray[np.int64]  # For `patience`: a row for each rung, then one for the leaves' boxes.
+    waits: NDArray[
+        np.int64
+    ]  # For `lock_timeout`: a row for each rung, then one for the leaves' boxes.
 
 
 class Search(NamedTuple):
@@ -49,23 +51,23 @@ class Search(NamedTuple):
 
     nodes: Nodes
     codes: Codes
-    frame: Placement
-    ruler: Ruler
-    members: Members
-    collector: Collector
-    probes: Probes
+    scaler: ScalerArrays
+    computer: DistanceComputer
+    live_rows: LiveRows
+    buffers: ResultBuffers
+    encoded: EncodedQueries
     work: Worklist
     is_alone: bool
-    tally: NDArray[np.int64]  # Empty, unless the query is being explained.
+    stats: NDArray[np.int64]  # Empty, unless the query is being explained.
     clock: int
 
 
 @inlined
-def enlist(search: Search, run: int, leaves: int, count: int) -> int:
+def queue_leaves(search: Search, run: int, leaves: int, count: int) -> int:
     """Add a run's leaves, one for each set bit, to a worklist of `count`. Returns the new count."""
-    if len(search.tally):
-        search.tally[TREE, LEAVES] += LANES
-    leaves &= simd.nonzero(simd.load(search.members.mask, run * LANES))
+    if len(search.stats):
+        search.stats[TREE, LEAVES] += LANES
+    leaves &= simd.nonzero(simd.load(search.live_rows.mask, run * LANES))
     while leaves:
         search.work.leaves[np.uint64(count)] = run * LANES + lowest_bit(leaves)
         leaves &= leaves - 1
@@ -86,8 +88,8 @@ def _fetch_leaf(codes: Codes, rung: int, leaf: int) -> None:
 def _multiply(search: Search, query: int, rung: int, count: int, is_cold: bool) -> None:
     """The products of a query's codes with those of each listed leaf, in one rung."""
     pairs, leaves, out = search.codes.pairs[rung], search.work.leaves, search.work.dots
-    weights, fetched = simd.load(search.probes.weights, (query, rung, 0)), 0 if is_cold else count
-    offset = np.int16(np.int32(search.probes.terms[query, rung, OFFSET]))
+    weights, fetched = simd.load(search.encoded.weights, (query, rung, 0)), 0 if is_cold else count
+    offset = np.int16(np.int32(search.encoded.terms[query, rung, OFFSET]))
     for slot in range(count):
         while fetched < min(slot + _LEAVES_AHEAD, count):
             _fetch_leaf(search.codes, rung, leaves[np.uint64(fetched)])
@@ -97,22 +99,24 @@ def _multiply(search: Search, query: int, rung: int, count: int, is_cold: bool) 
 
 
 @inlined
-def _ceiling(limit: float, slack: float, own_sq: Any) -> Any:
-    """What a point's bound, less the query's squared length, is at most if the point is in."""
-    return (limit + slack) * (limit + slack) - own_sq
+def _ceiling(limit: float, quantisation_error: float, own_sq: Any) -> Any:
+    """A point survives if `bound_sq - query_norm_sq <= this`."""
+    return (limit + quantisation_error) * (limit + quantisation_error) - own_sq
 
 
 @inlined
-def _judge(search: Search, query: int, rung: int, limit: float, count: int, is_due: bool) -> int:
+def _prune_leaves(
+    search: Search, query: int, rung: int, limit: float, count: int, is_due: bool
+) -> int:
     """Add a rung's products to the sums and, if that is due, keep the leaves with a point still in.
 
     Stores to places that depend on a test would hold up the loads behind them, so the list is
     closed up only after a word of tests.
     """
     leaves, dots, sums = search.work.leaves, search.work.dots, search.work.sums
-    sides, slacks, mask = search.codes.sides[rung], search.codes.slacks, search.members.mask
-    terms = search.probes.terms[query, rung]
-    own_sq = np.float32(search.probes.facts[query, NORM_SQ])
+    sides, slacks, mask = search.codes.sides[rung], search.codes.slacks, search.live_rows.mask
+    terms = search.encoded.terms[query, rung]
+    own_sq = np.float32(search.encoded.facts[query, NORM_SQ])
     factor, unread, kept, following = terms[FACTOR], terms[UNREAD], 0, leaves[0]
     before, wrap = (search.codes.norms_sq, -1) if rung == 0 else (sums, BLOCK - 1)
     for first in range(0, count, _WORD):
@@ -139,14 +143,16 @@ def _judge(search: Search, query: int, rung: int, limit: float, count: int, is_d
 
 
 @inlined
-def _verdict(search: Search, query: int, rung: int, limit: float, leaf: int) -> tuple[Vector, int]:
-    """A leaf's squared bounds after `_judge`, and a bit for each member that is still in."""
-    row, unread = np.int64(leaf) * LANES, search.probes.terms[query, rung, UNREAD]
+def _leaf_bounds(
+    search: Search, query: int, rung: int, limit: float, leaf: int
+) -> tuple[Vector, int]:
+    """A leaf's squared bounds after `_prune_leaves`, and a bit for each row that survives."""
+    row, unread = np.int64(leaf) * LANES, search.encoded.terms[query, rung, UNREAD]
     sums = simd.load(search.work.sums, row & BLOCK - 1)
     bounds = simd.multiply_add(simd.load(search.codes.sides, (rung, row)), unread, sums)
-    own_sq = np.float32(search.probes.facts[query, NORM_SQ])
+    own_sq = np.float32(search.encoded.facts[query, NORM_SQ])
     near = simd.at_most(bounds, _ceiling(limit, search.codes.slacks[leaf], own_sq))
-    return bounds + own_sq, near & search.members.mask[leaf]
+    return bounds + own_sq, near & search.live_rows.mask[leaf]
 
 
 @inlined
@@ -154,7 +160,7 @@ def _list_candidates(search: Search, query: int, limit: float, count: int) -> in
     """Key each point that is left by its least distance from the query's codes."""
     work, listed = search.work, 0
     for leaf in work.leaves[:count]:
-        bounds_sq, near = _verdict(search, query, len(search.codes.pairs) - 1, limit, leaf)
+        bounds_sq, near = _leaf_bounds(search, query, len(search.codes.pairs) - 1, limit, leaf)
         first = np.int64(leaf) * LANES
         bounds = simd.sqrt(simd.maximum(bounds_sq, 0)) - search.codes.slacks[leaf]
         simd.store(work.sums, first & BLOCK - 1, simd.maximum(bounds, 0))
@@ -168,53 +174,57 @@ def _list_candidates(search: Search, query: int, limit: float, count: int) -> in
 
 @inlined
 def _fetch_row(search: Search, row: int) -> None:
-    objects = search.ruler.objects
+    objects = search.computer.objects
     for at in range(0, min(objects.shape[1], _ROW_BYTES_AHEAD), CACHE_LINE):
         prefetch(objects, (row, at))
-    prefetch(search.members.ranks, row)
+    prefetch(search.live_rows.ranks, row)
 
 
 @inlined
 def _refine_best(search: Search, query: int, count: int) -> int:
     """Measure candidates in order of their bounds, while those are within the cutoff."""
-    keys, collector, probes = search.work.candidates, search.collector, search.probes
+    keys, buffers, encoded = search.work.candidates, search.buffers, search.encoded
     node_heap.heapify(keys, count)
     for left in range(count - 1, -1, -1):
-        key, cutoff = keys[0], collector.cutoffs[query]
-        if node_heap.priority_of(key) > code_limit(probes, query, search.frame, cutoff):
+        key, cutoff = keys[0], buffers.cutoffs[query]
+        if node_heap.priority_of(key) > code_limit(encoded, query, search.scaler, cutoff):
             return count - 1 - left
         node_heap.sink(keys, left, 0, keys[left])
         _fetch_row(search, node_heap.item_of(keys[0]))
-        distance = measure(search.ruler, probes.vectors[query], node_heap.item_of(key), cutoff)
-        offer(collector, search.members, query, node_heap.item_of(key), distance)
+        distance = distance_to(
+            search.computer, encoded.vectors[query], node_heap.item_of(key), cutoff
+        )
+        collect(buffers, search.live_rows, query, node_heap.item_of(key), distance)
     return count
 
 
 @inlined
 def _refine_all(search: Search, query: int, count: int) -> int:
     """Measure every candidate. Those within the radius go to the collector in one piece."""
-    keys, distances, members = search.work.candidates, search.work.distances, search.members
-    radius, found = search.collector.cutoffs[query], 0
+    keys, distances, live_rows = search.work.candidates, search.work.distances, search.live_rows
+    radius, found = search.buffers.cutoffs[query], 0
     for at in range(-_ROWS_AHEAD, count):
         if at + _ROWS_AHEAD < count:
             _fetch_row(search, node_heap.item_of(keys[at + _ROWS_AHEAD]))
         if at >= 0:
             row = keys[found] = node_heap.item_of(keys[at])
-            distances[found] = measure(search.ruler, search.probes.vectors[query], row, radius)
+            distances[found] = distance_to(
+                search.computer, search.encoded.vectors[query], row, radius
+            )
             found += distances[found] <= radius
-    first = reserve(search.collector, found)
+    first = reserve(search.buffers, found)
     for at in range(found):
-        position = members.base + members.ranks[keys[at]]
-        append(search.collector, first + at, query, distances[at], position)
+        position = live_rows.base + live_rows.ranks[keys[at]]
+        append(search.buffers, first + at, query, distances[at], position)
     return count
 
 
 @inlined
 def _note(search: Search, stage: int, leaves: int, left: int, began: int) -> int:
     now: int = nanoseconds(search.clock)
-    search.tally[stage, LEAVES] += leaves
-    search.tally[stage, LEFT] += left
-    search.tally[stage, NANOSECONDS] += now - began
+    search.stats[stage, LEAVES] += leaves
+    search.stats[stage, LEFT] += left
+    search.stats[stage, NANOSECONDS] += now - began
     return now
 
 
@@ -222,42 +232,44 @@ def _note(search: Search, stage: int, leaves: int, left: int, began: int) -> int
 def _points_in(search: Search, query: int, rung: int, limit: float, count: int) -> int:
     points = 0
     for leaf in search.work.leaves[:count]:
-        points += count_bits(_verdict(search, query, rung, limit, leaf)[1])
+        points += count_bits(_leaf_bounds(search, query, rung, limit, leaf)[1])
     return points
 
 
 @subroutine
-def climb(search: Search, query: int, count: int, is_cold: bool) -> int:
-    """Offer all that is within the cutoff in the worklist's `count` leaves, all of one block.
+def filter_and_refine(search: Search, query: int, count: int, is_cold: bool) -> int:
+    """Collect all that is within the cutoff in the worklist's `count` leaves, all of one block.
 
     `is_cold` says that their codes are unlikely to be in the cache. Returns the *effort*: how many
     rungs of leaves were read.
     """
     leaves = search.work.leaves
-    aim(search.probes, query, search.codes.centres, int(np.int64(leaves[0])) // (BLOCK // LANES))
-    limit = code_limit(search.probes, query, search.frame, search.collector.cutoffs[query])
-    is_explained, began, effort = len(search.tally) > 0, 0, 0
+    encode_for_block(
+        search.encoded, query, search.codes.centres, int(np.int64(leaves[0])) // (BLOCK // LANES)
+    )
+    limit = code_limit(search.encoded, query, search.scaler, search.buffers.cutoffs[query])
+    is_explained, began, work_done = len(search.stats) > 0, 0, 0
     if is_explained:
         for leaf in leaves[:count]:
-            search.tally[TREE, LEFT] += count_bits(search.members.mask[leaf])
+            search.stats[TREE, LEFT] += count_bits(search.live_rows.mask[leaf])
         began = nanoseconds(search.clock)
     for rung in range(len(search.codes.pairs)):
         _multiply(search, query, rung, count, is_cold)
         is_due = backoff.is_due(search.work.waits, rung)
-        before, count = count, _judge(search, query, rung, limit, count, is_due)
+        before, count = count, _prune_leaves(search, query, rung, limit, count, is_due)
         if is_due:
             backoff.learn(search.work.waits, rung, before, count)
-        effort += before
+        work_done += before
         if is_explained:
             left = _points_in(search, query, rung, limit, count)
             began = _note(search, rung, before, left, began)
         if not count:
-            return effort
+            return work_done
     listed = _list_candidates(search, query, limit, count)
-    if search.collector.k:
+    if search.buffers.k:
         measured = _refine_best(search, query, listed)
     else:
         measured = _refine_all(search, query, listed)
     if is_explained:
         _note(search, REFINE, count, measured, began)
-    return effort
+    return work_done

@@ -11,24 +11,21 @@ from llvmlite import ir
 from numba import types
 
 from index_store.native.jit import instruction
-from index_store.native.simd import (
-    address_of,
-    call_llvm,
-)
+from index_store.native.simd import address_of, call_llvm
 
 RUN_BYTES = 32
 
 _I1, _I8, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 
 
-def _sum_of_gaps(builder: Any, left: Any, right: Any) -> Any:
+def _sum_absdiff(builder: Any, left: Any, right: Any) -> Any:
     wide = ir.VectorType(_I32, RUN_BYTES)
     differences = builder.sub(builder.zext(left, wide), builder.zext(right, wide))
     gaps = call_llvm(builder, f"llvm.abs.v{RUN_BYTES}i32", wide, differences, _I1(0))
     return call_llvm(builder, f"llvm.vector.reduce.add.v{RUN_BYTES}i32", _I32, gaps)
 
 
-def _largest_gap(builder: Any, left: Any, right: Any) -> Any:
+def _max_absdiff(builder: Any, left: Any, right: Any) -> Any:
     high = call_llvm(builder, f"llvm.umax.v{RUN_BYTES}i8", left.type, left, right)
     low = call_llvm(builder, f"llvm.umin.v{RUN_BYTES}i8", left.type, left, right)
     return call_llvm(
@@ -52,4 +49,4 @@ def _over_runs(combine: Callable[..., Any]) -> Callable[..., Any]:
 
 
 # `(left, right, start)`: over the 32 bytes of two uint8 arrays that start there.
-sum_of_gaps, largest_gap = _over_runs(_sum_of_gaps), _over_runs(_largest_gap)
+sum_absdiff, max_absdiff = _over_runs(_sum_absdiff), _over_runs(_max_absdiff)

@@ -1,7 +1,7 @@
 """Points as one byte a coordinate, on a grid with the same step along every axis.
 
 Clipping to the grid brings no two points farther apart under any Minkowski norm, and rounding moves
-each by its *slack*. So the distance of two codes, less both slacks, bounds that of their points.
+each by its error. So the distance of two codes, less both errors, bounds that of their points.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gemini.bounds.base import Features
-from gemini.search.searchers.minkowski.absdiff import RUN_BYTES, largest_gap, sum_of_gaps
+from gemini.search.searchers.minkowski.absdiff import RUN_BYTES, max_absdiff, sum_absdiff
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.rounding import ROUNDOFF_32, ROUNDOFF_64
 from index_store.rows import Array
@@ -51,7 +51,7 @@ def code_bytes(axes: int) -> int:
 
 @subroutine
 def encode(grid: Grid, point: Array, error: float, code: Array) -> float:
-    """Write the code of a point that has the given error, and return its slack in steps."""
+    """Write the code of a point that has the given error. Returns the total error, in steps."""
     total = largest = 0.0
     for axis in range(len(grid.lows)):
         place = min(max((point[axis] - grid.lows[axis]) * grid.density, 0.0), float(_TOP))
@@ -61,17 +61,17 @@ def encode(grid: Grid, point: Array, error: float, code: Array) -> float:
     for axis in range(len(grid.lows), len(code)):
         code[axis] = 0
     # A p-norm is at most the 1-norm to the 1/p times the largest to the 1 - 1/p. A place on the
-    # grid is rounded twice. The last factor covers the rest, and narrowing the slack to float32.
+    # grid is rounded twice. The last factor covers the rest, and narrowing the error to float32.
     moved = total ** (1 / grid.norm) * largest ** (1 - 1 / grid.norm)
     misplaced = 4 * _TOP * ROUNDOFF_64 * len(code)
     return float((moved + misplaced + error * grid.density) * (1 + 4 * ROUNDOFF_32))
 
 
 @kernel
-def encode_rows(grid: Grid, features: Features, codes: Array, slacks: Array) -> None:
+def encode_rows(grid: Grid, features: Features, codes: Array, quantisation_errors: Array) -> None:
     """`encode` for each point."""
     for at in range(len(codes)):
-        slacks[at] = encode(grid, features.points[at], features.errors[at], codes[at])
+        quantisation_errors[at] = encode(grid, features.points[at], features.errors[at], codes[at])
 
 
 @inlined
@@ -80,11 +80,11 @@ def are_beyond(grid: Grid, left: Array, right: Array, steps: float) -> bool:
     if grid.norm == 1:
         total = 0
         for start in range(0, len(left), RUN_BYTES):
-            total += sum_of_gaps(left, right, start)
+            total += sum_absdiff(left, right, start)
         return total > steps
     if grid.norm == math.inf:
         for start in range(0, len(left), RUN_BYTES):
-            if largest_gap(left, right, start) > steps:
+            if max_absdiff(left, right, start) > steps:
                 return True
         return False
     # The root of the sum is off by a rounding a term and a few more.

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gemini.bounds.base import Bound
-from gemini.bounds.group_sums import Grouping, SumBound, embed_groups, reach_of, sum_groups
-from gemini.metrics.families.dense import Ruler, VectorMetric, measure
-from gemini.search.collect.buffers import Collector, Members, offer
-from gemini.search.collect.collector import REFINING, Harvest
-from gemini.search.searchers.base import Built, Plan, Searcher, member_rows
+from gemini.bounds.group_sums import Grouping, SumBound, embed_groups, feature_radius_of, sum_groups
+from gemini.metrics.families.dense import DistanceComputer, VectorMetric, distance_to
+from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
+from gemini.search.collect.collector import REFINING, Collector
+from gemini.search.searchers.base import Built, Plan, Searcher, rows_of
 from gemini.search.searchers.minkowski.byte_codes import (
     Grid,
     are_beyond,
@@ -29,7 +29,7 @@ from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.native.simd import LANES, Vector
 from index_store.native.threads import parallel_map, spans
-from index_store.rows import Array, Arrays, Dense, Rows, expect, nested, under
+from index_store.rows import Array, Arrays, Dense, Rows, add_prefix, checked_array, strip_prefix
 from index_store.trees import PackedTree
 from index_store.trees.packed import FANOUT, FIRST_NODE, Nodes, child_spans, children_mask
 from index_store.write.workspace import Workspace
@@ -37,7 +37,7 @@ from index_store.write.workspace import Workspace
 _UNCODED_UP_TO = 8  # So few columns are measured as quickly as their codes would be.
 _NUMBERS_AT_ONCE = 1 << 20
 _GRID_SAMPLE = 2048
-_TREE, _CODES, _TRUE, _WHOLE = range(4)  # The rows of a tally,
+_TREE, _CODES, _TRUE, _WHOLE = range(4)  # The rows of the stats,
 _LEFT, _NANOSECONDS = 0, 1  # and its columns.
 
 
@@ -48,15 +48,15 @@ class _Segment(NamedTuple):
     nodes: Nodes
     grid: Grid
     codes: NDArray[np.uint8]  # [row, axis]
-    slacks: NDArray[np.float32]
-    ruler: Ruler
+    quantisation_errors: NDArray[np.float32]
+    computer: DistanceComputer
 
 
 class _Walk(NamedTuple):
-    """One thread's room, used for each query in turn."""
+    """One thread's scratch, used for each query in turn."""
 
-    members: Members
-    collector: Collector
+    live_rows: LiveRows
+    buffers: ResultBuffers
     vector: NDArray[np.float64]
     coarse: NDArray[np.float64]
     fine: NDArray[np.float64]
@@ -64,7 +64,7 @@ class _Walk(NamedTuple):
     bounds: NDArray[np.float64]  # Of one node's children.
     pending: NDArray[np.int64]  # A stack of nodes, each as its number * 16 + its level,
     pending_bounds: NDArray[np.float64]  # and their bounds.
-    tally: NDArray[np.int64]
+    stats: NDArray[np.int64]
     clock: int
 
 
@@ -85,32 +85,34 @@ def _child_bounds(nodes: Nodes, level: int, node: int, point: Array, share: floa
 
 
 @inlined
-def _reach(segment: _Segment, walk: _Walk, query: int) -> float:
-    return reach_of(walk.collector.cutoffs[query], segment.stretch, segment.fine.unit)
+def _feature_radius(segment: _Segment, walk: _Walk, query: int) -> float:
+    return feature_radius_of(walk.buffers.cutoffs[query], segment.stretch, segment.fine.unit)
 
 
 @subroutine
-def _visit_leaf(segment: _Segment, walk: _Walk, query: int, leaf: int, slack: float) -> None:
-    waiting, began = np.int64(walk.members.mask[leaf]), nanoseconds(walk.clock)
-    walk.tally[_TREE, _LEFT] += count_bits(waiting)
-    steps = _reach(segment, walk, query) * segment.grid.density + slack
+def _visit_leaf(
+    segment: _Segment, walk: _Walk, query: int, leaf: int, quantisation_error: float
+) -> None:
+    waiting, began = np.int64(walk.live_rows.mask[leaf]), nanoseconds(walk.clock)
+    walk.stats[_TREE, _LEFT] += count_bits(waiting)
+    steps = _feature_radius(segment, walk, query) * segment.grid.density + quantisation_error
     left = 0
     while waiting:
         lane = lowest_bit(waiting)
         waiting &= waiting - 1
         row = np.uint64(leaf * LANES + lane)
-        limit = (steps + segment.slacks[row]) * (1 + 8 * ROUNDOFF_64)
+        limit = (steps + segment.quantisation_errors[row]) * (1 + 8 * ROUNDOFF_64)
         left |= (not are_beyond(segment.grid, segment.codes[row], walk.code, limit)) << lane
     coded = nanoseconds(walk.clock)
-    walk.tally[_CODES, _LEFT] += count_bits(left)
+    walk.stats[_CODES, _LEFT] += count_bits(left)
     while left:
         row = leaf * LANES + lowest_bit(left)
         left &= left - 1
-        distance = measure(segment.ruler, walk.vector, row, walk.collector.cutoffs[query])
-        offer(walk.collector, walk.members, query, row, distance)
+        distance = distance_to(segment.computer, walk.vector, row, walk.buffers.cutoffs[query])
+        collect(walk.buffers, walk.live_rows, query, row, distance)
     if walk.clock:
-        walk.tally[_CODES, _NANOSECONDS] += coded - began
-        walk.tally[_TRUE, _NANOSECONDS] += nanoseconds(walk.clock) - coded
+        walk.stats[_CODES, _NANOSECONDS] += coded - began
+        walk.stats[_TRUE, _NANOSECONDS] += nanoseconds(walk.clock) - coded
 
 
 @inlined
@@ -128,18 +130,20 @@ def _descend(segment: _Segment, walk: _Walk, query: int) -> None:
     """Depth first, the nearest child first. Level 0 here is a leaf, and level 1 its node."""
     error = sum_groups(segment.coarse, walk.vector, walk.coarse)
     fine_error = sum_groups(segment.fine, walk.vector, walk.fine)
-    slack = encode(segment.grid, walk.fine, fine_error, walk.code)
+    quantisation_error = encode(segment.grid, walk.fine, fine_error, walk.code)
     share = float(len(walk.coarse)) ** (1 / segment.grid.norm - 1)
     walk.pending[0], walk.pending_bounds[0], top = len(segment.nodes.levels), 0.0, 1
     while top:
         top -= 1
         node, level = divmod(walk.pending[top], FANOUT)
-        # A bound is rounded once an axis, and a few times more for its share and this sum.
-        limit = (_reach(segment, walk, query) + error) * (1 + 64 * ROUNDOFF_64) + SMALLEST_64
+        # A bound is rounded once per axis, and a few times more for its share and this sum.
+        limit = (_feature_radius(segment, walk, query) + error) * (
+            1 + 64 * ROUNDOFF_64
+        ) + SMALLEST_64
         if walk.pending_bounds[top] > limit:
             continue
         if level == 0:
-            _visit_leaf(segment, walk, query, node, slack)
+            _visit_leaf(segment, walk, query, node, quantisation_error)
             continue
         bounds = _child_bounds(segment.nodes, level - 1, node, walk.coarse, share)
         simd.store(walk.bounds, 0, bounds)
@@ -150,7 +154,7 @@ def _descend(segment: _Segment, walk: _Walk, query: int) -> None:
             near &= near - 1
             entry = (node * FANOUT + child) * FANOUT + level - 1
             if level == 1 and limit < np.inf:  # Storage order reads memory faster.
-                _visit_leaf(segment, walk, query, node * FANOUT + child, slack)
+                _visit_leaf(segment, walk, query, node * FANOUT + child, quantisation_error)
             else:
                 _push_nearest_last(walk, base, top, entry, walk.bounds[child])
                 top += 1
@@ -158,12 +162,17 @@ def _descend(segment: _Segment, walk: _Walk, query: int) -> None:
 
 @kernel
 def _search(
-    segment: _Segment, raw: Array, kind: int, members: Members, collector: Collector, clock: int
+    segment: _Segment,
+    raw: Array,
+    kind: int,
+    live_rows: LiveRows,
+    buffers: ResultBuffers,
+    clock: int,
 ) -> Array:
     depth = FANOUT * len(segment.nodes.levels)
     walk = _Walk(
-        members,
-        collector,
+        live_rows,
+        buffers,
         np.empty(len(segment.fine.labels)),
         np.empty(len(segment.coarse.weights)),
         np.empty(len(segment.fine.weights)),
@@ -178,15 +187,15 @@ def _search(
     for query in range(len(raw)):
         read_row(raw[query], kind, len(walk.vector), walk.vector)
         _descend(segment, walk, query)
-    walk.tally[_WHOLE, _NANOSECONDS] = nanoseconds(clock) - began
-    return walk.tally
+    walk.stats[_WHOLE, _NANOSECONDS] = nanoseconds(clock) - began
+    return walk.stats
 
 
 def _coded_axes(bound: SumBound) -> int:
     return 0 if len(bound.fine.labels) <= _UNCODED_UP_TO else bound.n_coordinates
 
 
-class SumWalk(Searcher):
+class MinkowskiSearcher(Searcher):
     """The default for Manhattan, Chebyshev and the other Minkowski distances."""
 
     name = "sum walk"
@@ -196,11 +205,13 @@ class SumWalk(Searcher):
     ) -> None:
         count, axes = len(objects), _coded_axes(bound)
         self._metric, self._bound, self._objects = metric, bound, objects
-        self._tree = PackedTree.from_arrays(under("tree", arrays), count, len(bound.coarse.weights))
-        density = float(expect(arrays, "density", np.float64, 1)[0])
-        self._grid = make_grid(expect(arrays, "lows", np.float64, axes), density, bound.norm)
-        self._codes = frozen(expect(arrays, "codes", np.uint8, count, code_bytes(axes)))
-        self._slacks = frozen(expect(arrays, "slacks", np.float32, count))
+        self._tree = PackedTree.from_arrays(
+            strip_prefix("tree", arrays), count, len(bound.coarse.weights)
+        )
+        density = float(checked_array(arrays, "density", np.float64, 1)[0])
+        self._grid = make_grid(checked_array(arrays, "lows", np.float64, axes), density, bound.norm)
+        self._codes = frozen(checked_array(arrays, "codes", np.uint8, count, code_bytes(axes)))
+        self._quantisation_errors = frozen(checked_array(arrays, "slacks", np.float32, count))
         self.scan_below = 2 * LANES  # Embedding a query costs about as much.
 
     @classmethod
@@ -220,15 +231,17 @@ class SumWalk(Searcher):
         grid = fit_grid(bound.embed(sample, False).points, bound.norm)
         grid = grid._replace(lows=grid.lows[:axes])
         codes = workspace.allocate((count, code_bytes(axes)), np.uint8)
-        slacks = np.empty(count, np.float32)
+        quantisation_errors = np.empty(count, np.float32)
 
         def encode_piece(span: slice) -> None:
-            encode_rows(grid, bound.embed(objects.part(span), False), codes[span], slacks[span])
+            encode_rows(
+                grid, bound.embed(objects.part(span), False), codes[span], quantisation_errors[span]
+            )
             workspace.advance("embedding", span.stop, count)
 
         parallel_map(encode_piece, pieces)
-        own = {"codes": codes, "slacks": slacks, "lows": grid.lows}
-        own |= {"density": np.array([grid.density])} | nested("tree", tree.to_arrays())
+        own = {"codes": codes, "slacks": quantisation_errors, "lows": grid.lows}
+        own |= {"density": np.array([grid.density])} | add_prefix("tree", tree.to_arrays())
         return Built(order, objects, own)
 
     @classmethod
@@ -239,16 +252,23 @@ class SumWalk(Searcher):
 
     @cached_property
     def _segment(self) -> _Segment:
-        bound, ruler = self._bound, self._metric.ruler(self._objects)
-        codes = self._grid, self._codes, self._slacks
-        return _Segment(bound.coarse, bound.fine, bound.stretch, self._tree.nodes, *codes, ruler)
+        bound, computer = self._bound, self._metric.computer(self._objects)
+        codes = self._grid, self._codes, self._quantisation_errors
+        return _Segment(bound.coarse, bound.fine, bound.stretch, self._tree.nodes, *codes, computer)
 
-    def search(self, queries: Rows, members: Members, harvest: Harvest, threads: int) -> None:
-        (raw, kind), clock = cast(Dense, queries).raw, clock_address() if harvest.explaining else 0
-        tally = harvest.gather(lambda out: _search(self._segment, raw, kind, members, out, clock))
-        if harvest.explaining:
-            (in_leaves, refined, *_), seconds = tally[:, _LEFT], tally[:, _NANOSECONDS] / 1e9
+    def search(
+        self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
+    ) -> None:
+        (raw, kind), clock = (
+            cast(Dense, queries).raw,
+            clock_address() if collector.explaining else 0,
+        )
+        stats = collector.gather(
+            lambda out: _search(self._segment, raw, kind, live_rows, out, clock)
+        )
+        if collector.explaining:
+            (in_leaves, refined, *_), seconds = stats[:, _LEFT], stats[:, _NANOSECONDS] / 1e9
             walking = seconds[_WHOLE] - seconds[_CODES] - seconds[_TRUE]
-            harvest.record("tree", len(member_rows(members)), in_leaves, walking)
-            harvest.record("group sums", in_leaves, refined, seconds[_CODES])
-            harvest.record(REFINING, refined, 0, seconds[_TRUE])
+            collector.record("tree", len(rows_of(live_rows)), in_leaves, walking)
+            collector.record("group sums", in_leaves, refined, seconds[_CODES])
+            collector.record(REFINING, refined, 0, seconds[_TRUE])

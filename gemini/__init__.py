@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from gemini.moved import forward_old_names
 from index_store.errors import DamagedStoreError, LockedStoreError, NewerFormatError, StoreError
 
 if TYPE_CHECKING:
@@ -10,6 +11,8 @@ if TYPE_CHECKING:
     from gemini.metrics.python import Metric
     from gemini.search.results import Explanation, Neighbors, Pairs
     from gemini.series import Matches, SeriesIndex
+
+__version__ = "0.1.0"
 
 __all__ = [
     "DamagedStoreError",
@@ -36,6 +39,9 @@ _HOMES = {
     "SeriesIndex": "gemini.series",
 }
 _SUBMODULES = ("embeddings", "media", "metrics", "quality")
+
+
+forward_old_names()
 
 
 def __getattr__(name: str) -> Any:

@@ -2,9 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 from functools import partial
-from pathlib import Path
 from typing import Any, Self, cast
 
 from numpy.typing import NDArray
@@ -18,6 +16,7 @@ from gemini.arguments import (
     one_query,
     progress_bar,
 )
+from gemini.base_index import BaseIndex, PathLike, Where
 from gemini.embeddings.base import Embedding
 from gemini.metrics.registry import metric_to_json, resolve_metric
 from gemini.search.executor import QueryExecutor
@@ -27,11 +26,8 @@ from gemini.search.results import Explanation, Neighbors, Pairs
 from index_store.collection import Collection
 from index_store.write.interrupts import interruptible
 
-PathLike = str | os.PathLike[str]
-Where = dict[str, Any] | None
 
-
-class Index:
+class Index(BaseIndex):
     """A collection of objects, searched exactly. It lives in memory or, given a path, in a folder.
 
     `Index(...)` starts empty, `Index.build` starts with objects, and `Index.open` opens a folder.
@@ -43,7 +39,6 @@ class Index:
     (['b', 'a'], 1.0)
     """
 
-    _collection: Collection
     _own_code: dict[str, Any]  # The user's metric and embedding, which cannot be stored.
 
     def __init__(
@@ -229,14 +224,6 @@ class Index:
                 self._collection.set_settings(snapshot.settings | described)
             return self._collection.add(chunks, ids, metadata, replace, advance)
 
-    def remove(self, ids: Any) -> None:
-        """Delete objects. If an id is unknown, raises `KeyError` and deletes none."""
-        self._collection.remove(ids)
-
-    def transaction(self) -> AbstractContextManager[Any]:
-        """A `with` block whose writes all happen or, if it raises, none do."""
-        return self._collection.transaction()
-
     def get(self, ids: Any) -> Any:
         """The objects with these ids as a batch; for a lone id, that object."""
         snapshot = self._collection.snapshot()
@@ -245,26 +232,6 @@ class Index:
             return metric.export(snapshot.objects([ids]))[0]
         ids = ids if hasattr(ids, "__len__") else list(ids)
         return metric.export(snapshot.objects(ids) if len(ids) else metric.read([]).rows)
-
-    def metadata(self, ids: Any) -> Any:
-        """A list with the dict of each of these ids; for a lone id, that dict."""
-        snapshot = self._collection.snapshot()
-        return snapshot.metadata([ids])[0] if is_lone_id(ids) else snapshot.metadata(ids)
-
-    def ids(self, where: Where = None) -> NDArray[Any]:
-        """The ids of all objects, or of those that match `where`, in order of insertion."""
-        return self._collection.snapshot().ids(where)
-
-    def __len__(self) -> int:
-        return len(self._collection.snapshot())
-
-    def __contains__(self, id: object) -> bool:
-        return self._collection.snapshot().contains(id)
-
-    @property
-    def path(self) -> Path | None:
-        """The folder, or `None` for an index in memory."""
-        return self._collection.path
 
     def info(self) -> dict[str, Any]:
         """A summary as plain values: the count, the options, and the sizes in bytes."""
@@ -284,29 +251,6 @@ class Index:
             "object_bytes": sum(segment.objects.nbytes for segment in segments),
         }
 
-    def save(self, path: PathLike) -> None:
-        """Write a copy to a new folder. Later writes to this index do not reach the copy."""
-        self._collection.save(path)
-
-    def compact(self, *, progress: bool = False) -> None:
-        """Merge the segments, drop removed objects and refit the embedding."""
-        with progress_bar(progress) as advance:
-            self._collection.compact(advance)
-
-    def verify(self) -> None:
-        """Check every stored byte against its checksum. Raises a `StoreError` that names a file."""
-        self._collection.verify()
-
-    def close(self) -> None:
-        """Release the files. Every write is already safe."""
-        self._collection.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
     def __repr__(self) -> str:
         return f"<gemini.Index {'in memory' if self.path is None else f'at {self.path}'}>"
 
@@ -322,12 +266,3 @@ class Index:
             self._collection = Collection.open(state["path"], indexer_for, state["read_only"])
         else:
             self._collection = Collection.from_state(state["contents"], indexer_for)
-
-    def _note(self, name: str) -> dict[str, Any] | None:
-        return self._collection.snapshot().note(name)
-
-    def _note_names(self, prefix: str) -> list[str]:
-        return list(self._collection.snapshot().note_names(prefix))
-
-    def _set_note(self, name: str, note: dict[str, Any] | None) -> None:
-        self._collection.set_note(name, note)

@@ -190,6 +190,12 @@ class Collection:
                 transaction.draft = changed(transaction.draft, settings=settings, indexer=indexer)
 
     @interruptible
+    def forget_id_kind(self) -> None:
+        """Let an empty collection take either kind of id again."""
+        with self._writing() as transaction:
+            transaction.draft = changed(transaction.draft, id_kind=None)
+
+    @interruptible
     def set_note(self, name: str, note: Mapping[str, Any] | None) -> None:
         """Keep a dict of JSON values and arrays under a name, or with `None` delete it."""
         blob = None if note is None else encode_note(note)

@@ -43,6 +43,11 @@ class LiveSegment(NamedTuple):
         mask = masks.without(self.mask, rows)
         return LiveSegment(self.segment, self.base, mask, masks.count(mask))
 
+    def without_positions(self, positions: Array) -> "LiveSegment":
+        """All but the rows at these positions, of which some may lie in other segments."""
+        ranks = positions - self.base
+        return self.without(self.segment.rows[ranks[(ranks >= 0) & (ranks < len(self.segment))]])
+
     def grown(self, segment: Segment) -> "LiveSegment":
         """This part of a tail, and the rows that `segment` has added to it."""
         before, after = len(self.segment), len(segment)

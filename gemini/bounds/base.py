@@ -16,6 +16,14 @@ class Features(NamedTuple):
     errors: Array  # [object], under the bound's norm; infinite if nothing is known
 
 
+class QueryBoxes(NamedTuple):
+    """Embedded queries. Most are points, whose two corners coincide."""
+
+    lows: Array  # [query, coordinate]
+    highs: Array
+    errors: Array
+
+
 class Bound(ABC):
     """An embedding fitted to one segment, with all that makes it a proof.
 
@@ -33,6 +41,11 @@ class Bound(ABC):
     @abstractmethod
     def embed(self, objects: Rows, is_query: bool) -> Features:
         """The points of objects or of queries."""
+
+    def query_boxes(self, queries: Rows) -> QueryBoxes:
+        """The boxes from which `feature_radius` is measured."""
+        points, errors = self.embed(queries, True)
+        return QueryBoxes(points, points, errors)
 
     @abstractmethod
     def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
@@ -67,3 +80,12 @@ def tails(whole_sq: Array, points: Array, errors: Array, relative: float) -> tup
     lengths = np.sqrt(np.where(tails_sq > np.minimum(doubt, 2.0**-40 * whole_sq), tails_sq, 0))
     # |a - b| = |a^2 - b^2| / (a + b). Where the square is within doubt of 0, both are small.
     return lengths, np.where(tails_sq > doubt, doubt / lengths, np.sqrt(2 * doubt))
+
+
+def enclosing_box(lows: Array, highs: Array, errors: Array) -> tuple[Array, Array]:
+    """Computed corners, moved out to hold the exact ones; infinite where nothing is known."""
+    with np.errstate(all="ignore"):
+        lows = np.nextafter(np.asarray(lows, np.float64) - errors[..., None], -np.inf)
+        highs = np.nextafter(np.asarray(highs, np.float64) + errors[..., None], np.inf)
+    is_known = np.isfinite(lows) & np.isfinite(highs)
+    return np.where(is_known, lows, -np.inf), np.where(is_known, highs, np.inf)

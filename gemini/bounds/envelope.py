@@ -11,48 +11,16 @@ from typing import Self, cast
 
 import numpy as np
 
-from gemini.bounds.base import Bound, Features
+from gemini.bounds.base import Bound, Features, QueryBoxes, enclosing_box
 from gemini.bounds.scaling import unit_for
 from gemini.metrics.dtw import DTW
 from gemini.metrics.kernels.dtw import PreparedQuery, prepare_query, relative_error
-from index_store.native import simd
-from index_store.native.jit import frozen, inlined
+from index_store.native.jit import frozen
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
-from index_store.native.simd import LANES, Vector
 from index_store.rows import Array, Arrays, Dense, Rows, checked_array
 
 SEGMENTS = 16
 _SAMPLE_NUMBERS = 1 << 16
-# Gaps are shortened by the one and cut off at the other, so no square underflows or overflows.
-_LEAST_GAP, _GREATEST_GAP = 2.0**-400, 2.0**400
-
-
-@inlined
-def add_gaps_sq(squares: Vector, above: Vector, below: Vector) -> Vector:
-    """Add the squares of how far some intervals lie above or below others. NaN counts as 0."""
-    gaps = simd.minimum(simd.maximum(simd.maximum(above, below) - _LEAST_GAP, 0.0), _GREATEST_GAP)
-    return squares + gaps * gaps
-
-
-@inlined
-def gap_sq(own_low: Array, own_high: Array, low: Array, high: Array) -> float:
-    """The squared distance between two boxes."""
-    whole, squares = len(low) - len(low) % LANES, simd.splat(0.0)
-    for axis in range(0, whole, LANES):
-        above = simd.convert(simd.load(own_low, axis), np.float64) - simd.load(high, axis)
-        below = simd.load(low, axis) - simd.convert(simd.load(own_high, axis), np.float64)
-        squares = add_gaps_sq(squares, above, below)
-    total: float = simd.total(squares)
-    for axis in range(whole, len(low)):
-        gap = max(own_low[axis] - high[axis], low[axis] - own_high[axis])
-        total += min(max(gap - _LEAST_GAP, 0.0), _GREATEST_GAP) ** 2
-    return total
-
-
-@inlined
-def gap_shrink(axes: int) -> float:
-    """Makes a computed gap a lower bound: a square is rounded five times, the sum once per axis."""
-    return 1 - 2 * (axes + 8) * ROUNDOFF_64
 
 
 class Envelope(Bound):
@@ -100,14 +68,6 @@ class Envelope(Bound):
         growth = 2 * steps * ROUNDOFF_64 * math.sqrt(self.length)
         return growth * largest + 2 * self.length * SMALLEST_64
 
-    def enclose(self, lows: Array, highs: Array, errors: Array) -> tuple[Array, Array]:
-        """Computed corners, one box a row, moved out to hold the exact ones."""
-        with np.errstate(all="ignore"):
-            lows = np.nextafter(lows - errors[:, None], -np.inf)
-            highs = np.nextafter(highs + errors[:, None], np.inf)
-        is_known = np.isfinite(lows) & np.isfinite(highs)
-        return np.where(is_known, lows, -np.inf), np.where(is_known, highs, np.inf)
-
     def _points(self, series: Array) -> Features:
         with np.errstate(all="ignore"):
             placed = (np.asarray(series, np.float64) - self.centre) * self.unit
@@ -120,7 +80,7 @@ class Envelope(Bound):
     def box(self, prepared: PreparedQuery) -> tuple[Array, Array]:
         """The corners of a query's envelope. A series is within `radius` of it, or too far."""
         points, errors = self._points(np.stack([prepared.lower, prepared.upper]))
-        lows, highs = self.enclose(points, points, errors)
+        lows, highs = enclosing_box(points, points, errors)
         return lows[0], highs[1]
 
     def radius(self, cutoff: float) -> float:
@@ -138,6 +98,11 @@ class Envelope(Bound):
                 with np.errstate(over="ignore"):
                     errors[at] += (high - low).sum() * (1 + 2 * (len(low) + 2) * ROUNDOFF_64)
         return Features(points, errors)
+
+    def query_boxes(self, queries: Rows) -> QueryBoxes:
+        boxes = [self.box(prepare_query(query, self.band)) for query in cast(Dense, queries).values]
+        lows, highs = np.array(boxes).swapaxes(0, 1)
+        return QueryBoxes(lows, highs, np.zeros(len(queries)))  # `box` allows for the rounding.
 
     def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:
         return self.radius(cutoff)

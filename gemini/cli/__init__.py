@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
+from gemini import __version__
 from gemini.cli.notices import explain_error, notices, tell
 
 COMMANDS = (
@@ -79,9 +80,7 @@ def _run(words: list[str]) -> None:
         with notices():
             arguments.run(arguments)
     elif parser.parse_args(words).version:
-        from importlib.metadata import version
-
-        print("gemini-search", version("gemini-search"))
+        print("gemini-search", __version__)
     else:
         parser.error("name a command")
 

@@ -60,8 +60,7 @@ def add(run: Run, settings: dict[str, Any], shard: Shard) -> int:
         if not len(collection.snapshot()):
             # An undone write may have left it with another width, or another kind of id.
             collection.set_settings(settings)
-            with collection._writing() as transaction:
-                transaction.draft = replace(transaction.draft, id_kind=None)
+            collection.forget_id_kind()
         metric = cast(SegmentIndexer, collection.snapshot().indexer).metric
         first, *others = (block.rows(metric, own) for block, own in run.blocks)
         rows = first.concat(others, Workspace(shard.path).allocate) if others else first

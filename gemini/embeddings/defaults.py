@@ -8,22 +8,14 @@ from gemini.embeddings.paa import PAA
 from gemini.embeddings.pca import PCA
 from gemini.embeddings.pivots import Pivots
 from gemini.metrics.base import Distance
-from gemini.metrics.families.sparse import SparseMetric
 
-# The first that is contractive for a metric is its default.
-DEFAULTS: tuple[type[Embedding], ...] = (
-    PCA,
-    GroupSums,
-    LetterCounts,
-    PAA,
-)
+# The first that is contractive for a metric is its default. Pivots serve any true metric.
+DEFAULTS: tuple[type[Embedding], ...] = (PCA, GroupSums, LetterCounts, PAA, Pivots)
 # These save distances, which is worth more than anything where a distance is a Python call.
 _FOR_FUNCTIONS: tuple[type[Embedding], ...] = (FastMap, Pivots)
 
 
 def default_embedding(metric: Distance) -> Embedding | None:
     """A contractive embedding for `metric`, if there is one."""
-    if isinstance(metric, SparseMetric):  # Lists of who holds each column beat any projection.
-        return None
     embeddings = (each() for each in (DEFAULTS if metric.compiled else _FOR_FUNCTIONS))
     return next((embedding for embedding in embeddings if embedding._lower_bounds(metric)), None)

@@ -10,12 +10,11 @@ from typing import Any, Self
 import numpy as np
 
 from gemini.arguments import check_count
-from gemini.index import Index
 from gemini.media.file_table import FileTable, check_options, flag
 from gemini.media.html import Section, write_page
 from gemini.media.ingest import Ingest
 from gemini.media.inputs import PathLike, absolute, choose_kind, gather, read_queries
-from gemini.media.kinds.base import Kind, Link, Where, id_path, path_id
+from gemini.media.kinds.base import AnyIndex, Kind, Link, Where, id_path, path_id
 from gemini.media.readers.tables.table import SPELLING_OPTIONS
 from gemini.media.results import Match, Query, Summary
 from gemini.search.results import Explanation
@@ -28,7 +27,7 @@ class FileIndex:
     Search is exact over the descriptors. `index` is the `gemini.Index` that holds them.
     """
 
-    def __init__(self, index: Index) -> None:
+    def __init__(self, index: AnyIndex) -> None:
         self.index = index
         self.summary = Summary()
         """What the latest `build` or `add` did."""

@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from gemini.extras import require
-from gemini.index import Index
 from gemini.media.errors import ReadingWarning, UnreadableFileError
 from gemini.media.file_table import FileTable, Stamp, present, stamp_of
 from gemini.media.inputs import Inputs
-from gemini.media.kinds.base import Described, Kind, path_id
+from gemini.media.kinds.base import AnyIndex, Described, Kind, path_id
 from gemini.media.results import Summary
 from index_store.native.threads import parallel_map
 
@@ -23,7 +22,7 @@ _ROWS_WORTH_A_BAR = 100_000
 class Ingest:
     """One run of `add`."""
 
-    def __init__(self, index: Index, file_table: FileTable, options: dict[str, Any]) -> None:
+    def __init__(self, index: AnyIndex, file_table: FileTable, options: dict[str, Any]) -> None:
         self._index, self._file_table, self._options = index, file_table, options
         self._kind = file_table.kind(options)
         self._summary = Summary()

@@ -7,6 +7,7 @@ from gemini.metrics.cosine import Cosine
 from gemini.metrics.dtw import DTW
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.hamming import Hamming
+from gemini.metrics.haversine import Haversine
 from gemini.metrics.inner_product import InnerProduct
 from gemini.metrics.jaccard import Jaccard
 from gemini.metrics.levenshtein import Levenshtein
@@ -20,6 +21,7 @@ METRICS: tuple[type[Distance], ...] = (
     DTW,
     Euclidean,
     Hamming,
+    Haversine,
     InnerProduct,
     Jaccard,
     Levenshtein,

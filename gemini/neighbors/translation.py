@@ -9,6 +9,7 @@ from scipy.sparse import issparse
 from gemini.metrics import Mahalanobis, Minkowski
 from gemini.metrics.base import Distance
 from gemini.metrics.families.dense import VectorMetric
+from gemini.metrics.haversine import LIMITS
 from index_store.rows import Array
 
 
@@ -58,6 +59,13 @@ class _ShareOfBits(Translation):
         return radius * self._width + 0.5  # Counts are whole, so this covers the rounding.
 
 
+class _Places(Translation):
+    """scikit-learn also takes angles that are no latitude or longitude."""
+
+    def objects(self, samples: Any) -> Any:
+        return None if issparse(samples) or (np.abs(samples) > LIMITS).any() else samples
+
+
 class _Own(Translation):
     """One of this library's metric objects, for which scikit-learn cannot stand in."""
 
@@ -98,6 +106,7 @@ _MAKERS: dict[tuple[str, ...], Callable[..., Translation | None]] = {
     ("mahalanobis", "V"): _mahalanobis,
     ("seuclidean", "V"): _standardised,
     ("hamming",): _ShareOfBits,
+    ("haversine",): lambda width: _Places("haversine") if width == 2 else None,
     ("jaccard",): lambda _: _Sets("jaccard"),
 }
 

@@ -11,7 +11,17 @@ from gemini.arguments import check_count
 from gemini.bounds.base import Bound
 from gemini.bounds.envelope import Envelope
 from gemini.bounds.sparse_projection import ON_THE_SPHERE
-from gemini.embeddings import DCT, PAA, PCA, FastMap, KLandmarks, LocalPCA, Pivots, RandomProjection
+from gemini.embeddings import (
+    DCT,
+    PAA,
+    PCA,
+    FastMap,
+    KLandmarks,
+    LocalPCA,
+    Pivots,
+    RandomProjection,
+    binding,
+)
 from gemini.embeddings.base import Embedding
 from gemini.embeddings.defaults import default_embedding
 from gemini.embeddings.families.measured import read_objects
@@ -19,7 +29,6 @@ from gemini.embeddings.families.reduction import Reduction
 from gemini.embeddings.families.tables import densified
 from gemini.metrics.base import Distance
 from gemini.metrics.families.euclidean_like import EuclideanLike
-from gemini.metrics.kernels.dtw import prepare_query
 from gemini.quality.measures import (
     SAMPLE_SIZE,
     Quality,
@@ -81,18 +90,16 @@ def _at_each(method: Embedding, dimensions: Sequence[int]) -> Iterator[tuple[str
     if "n_components" not in method.get_params(deep=False):
         yield repr(method), method
         return
-    name = re.sub(r"n_components=[^,)]*(, )?", "", repr(method), count=1).removesuffix("()")
+    name = re.sub(r"n_components=[^,)]*()?", "", repr(method), count=1).removesuffix("()")
     for dimension in dimensions:
-        yield name, method._unfitted(n_components=dimension)
+        yield name, binding.unfitted(method, n_components=dimension)
 
 
 def _bounded(bound: Bound, sample: Rows, cutoffs: Array) -> tuple[int, Array, Array]:
     """`_reduced` for a bound that has a norm and a scale of its own."""
     queries, stored = sample.part(slice(0, len(cutoffs))), bound.embed(sample, False)
     if isinstance(bound, Envelope):  # A query is a box.
-        boxes = (
-            bound.box(prepare_query(query, bound.band)) for query in cast(Dense, queries).values
-        )
+        boxes = zip(*bound.query_boxes(queries)[:2], strict=True)
         outside = (stored.points - stored.points.clip(*box) for box in boxes)
         gaps = np.array([np.linalg.norm(each, axis=1) for each in outside])
         rounding = np.zeros(gaps.shape)
@@ -110,13 +117,13 @@ def _reduced(
 ) -> tuple[int, Array, Array]:
     """The dimension, the reduced distances from the queries, and their rounding."""
     count = len(cutoffs)
-    bounds_other_distance = embedding._lower_bounds(metric) and not metric.is_euclidean
+    bounds_other_distance = binding.lower_bounds(embedding, metric) and not metric.is_euclidean
     if bounds_other_distance or not isinstance(embedding, Reduction):
-        return _bounded(embedding._bind(metric, training), sample, cutoffs)
-    fitted = embedding._unfitted()
-    fitted._fit_rows(metric, training)
+        return _bounded(binding.bind(embedding, metric, training), sample, cutoffs)
+    fitted = binding.unfitted(embedding)
+    binding.fit_rows(fitted, metric, training)
     if not isinstance(fitted, LocalPCA):
-        points = fitted._transform_rows(metric, sample)
+        points = binding.transform_rows(fitted, metric, sample)
         return points.shape[1], *gaps_between(points[:count], points)
     vectors, tables = densified(metric.export(sample)), np.empty((2, count, len(sample)))
     clusters = fitted.predict(vectors)
@@ -167,15 +174,18 @@ def compare(
     methods = _default_methods(distance) if methods is None else methods
     planned = [each for method in methods for each in _at_each(method, sorted(set(dimensions)))]
     for _, embedding in planned:
-        embedding._check()
-        if not (embedding._lower_bounds(space) or embedding._applies_to(space)):
+        binding.check(embedding)
+        if not (binding.lower_bounds(embedding, space) or binding.applies_to(embedding, space)):
             raise ValueError(f"{embedding!r} cannot reduce objects under the metric {distance!r}")
     true, cost = true_distances(space, sample), _cost_of_a_distance(space, sample)
     cutoffs = kth_distances(true, k)
     trials: dict[tuple[str, int], Trial] = {}
     for name, embedding in planned:
         dimension, reduced, rounding = _reduced(embedding, space, training, sample, cutoffs)
-        quality, is_sound = judge(true, reduced, rounding, k), embedding._lower_bounds(distance)
+        quality, is_sound = (
+            judge(true, reduced, rounding, k),
+            binding.lower_bounds(embedding, distance),
+        )
         trial = Trial(
             name, dimension, embedding, is_sound, quality, quality.refined + dimension / cost
         )

@@ -65,7 +65,7 @@ def sample_files(
     with FileIndex.build(None, *inputs, **options) as files:
         index = files.index
         ids = index.ids()[np.sort(shuffled(len(index), most, seed))]
-        objects = index.get(ids)
+        objects: Any = index.get(ids)
         if scipy.sparse.issparse(objects):  # Documents have millions of columns in reserve.
             used, columns = np.unique(objects.indices, return_inverse=True)
             shape = len(ids), len(used)

@@ -163,7 +163,7 @@ def as_points(metric: Distance, objects: Rows) -> tuple[Distance, Rows]:
     """The objects under Euclidean distance, if their metric is that in disguise."""
     if isinstance(metric, EuclideanLike):
         scaler = Scaler.fit(metric, objects)[0]
-        points = scaler.place(objects, False).points / scaler.placement.unit
+        points = scaler.place(objects, False).points / scaler.arrays.unit
         return euclidean(points.shape[1]), Dense(points)
     if type(metric) in ON_THE_SPHERE:
         return read_objects(sparse_points(metric, objects), "euclidean")

@@ -37,8 +37,7 @@ class QueryExecutor:
     def __init__(self, snapshot: Snapshot, parts: tuple[LiveSegment, ...]) -> None:
         indexer = cast(SegmentIndexer, snapshot.indexer)
         self.metric, self._exact, self._compiled = indexer.metric, indexer.exact, indexer.compiled
-        self.parts, self.total = parts, sum(part.count for part in parts)
-        self.plans = [self._plan_for(part) for part in sorted(parts, key=lambda part: -part.count)]
+        self._select(parts)
         # Of a copy: the snapshot caches this executor, and a cycle would keep its files mapped.
         self.ids_at = replace(snapshot).ids_at
         self._cores = available_cores()
@@ -53,6 +52,11 @@ class QueryExecutor:
         if executor is None or executor.parts is not parts:
             executor = snapshot.scratch[is_whole] = cls(snapshot, parts)
         return executor
+
+    def _select(self, parts: tuple[LiveSegment, ...]) -> None:
+        self.parts, self.total = parts, sum(part.count for part in parts)
+        largest_first = sorted(parts, key=lambda part: -part.count)
+        self.plans = [self._plan_for(part) for part in largest_first if part.count]
 
     def by_position(self) -> "QueryExecutor":
         """This executor, answering with positions in place of ids."""
@@ -150,12 +154,15 @@ class QueryExecutor:
         return found
 
     def ranking(self, query: Rows) -> Iterator[tuple[float, Any]]:
-        """Every object in order of distance. The top k is a prefix of any longer answer."""
-        given, k = 0, _FIRST_RANKED
-        while given < self.total:
-            distances, ids = self.search_one(query, k, None)
-            yield from zip(distances[given:].tolist(), ids[given:].tolist(), strict=True)
-            given, k = k, k * _RANKING_GROWTH
+        """Every object once, nearest first. Each round searches those not yet given."""
+        rest, k, memo = copy(self), _FIRST_RANKED, None if self._compiled else dict[Any, Any]()
+        while rest.total:
+            collector = Collector(1, min(k, rest.total))
+            collector.memo = memo
+            distances, positions = rest._fill(collector, query, self.threads(None)).best()
+            yield from zip(distances.tolist(), self.ids_at(positions).tolist(), strict=True)
+            rest._select(tuple(part.without_positions(positions) for part in rest.parts))
+            k *= _RANKING_GROWTH
 
     def explain(self, query: Rows, k: int, radius: float | None) -> Explanation:
         """Answer one query on one thread, and count and time its stages."""

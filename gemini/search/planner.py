@@ -1,16 +1,24 @@
-"""From a collection's settings to its segments' search structures."""
+"""From a collection's settings to an embedding, and for each segment a bound and a searcher."""
 
+from itertools import product
 from typing import Any
 
+from gemini.bounds.base import Bound
+from gemini.bounds.clustered import Clustered
+from gemini.bounds.group_sums import SumBound
+from gemini.bounds.letter_counts import Buckets
+from gemini.bounds.projection import Projection
+from gemini.embeddings import binding
 from gemini.embeddings.base import Embedding
 from gemini.embeddings.defaults import default_embedding
 from gemini.embeddings.lower_bound import LowerBound
 from gemini.embeddings.registry import embedding_from_json, embedding_to_json
 from gemini.metrics.base import Distance
+from gemini.metrics.families.terms import TermMetric
+from gemini.metrics.hamming import Hamming
 from gemini.metrics.registry import metric_from_json, metric_to_json
 from gemini.search.searchers.base import Plan, Searcher
 from gemini.search.searchers.clustered import ClusteredSearcher
-from gemini.search.searchers.dtw import DTWSearcher
 from gemini.search.searchers.hamming import HammingSearcher
 from gemini.search.searchers.inverted import InvertedSearcher
 from gemini.search.searchers.ladder import LadderSearcher
@@ -24,18 +32,31 @@ from index_store.segment import Indexed
 from index_store.trees import TREES
 from index_store.write.workspace import Workspace
 
-# A segment gets the first that suits it.
-SEARCHERS: tuple[type[Searcher], ...] = (
-    LadderSearcher,
-    ClusteredSearcher,
-    LevenshteinSearcher,
-    MinkowskiSearcher,
-    HammingSearcher,
-    InvertedSearcher,
-    DTWSearcher,
-    MultiStepSearcher,
-    ScanSearcher,
-)
+# A segment's searcher goes by the class of its bound or, if it has none, of its metric, and by its
+# tree (`None` stands for either). The most specific class decides, so the order means nothing.
+SEARCHERS: dict[tuple[type[Bound | Distance], str | None], type[Searcher]] = {
+    (Bound, None): MultiStepSearcher,
+    (Buckets, "packed"): LevenshteinSearcher,
+    (Clustered, None): ClusteredSearcher,
+    (Projection, "packed"): LadderSearcher,
+    (SumBound, "packed"): MinkowskiSearcher,
+    (Distance, None): ScanSearcher,
+    (Hamming, None): HammingSearcher,
+    (TermMetric, None): InvertedSearcher,
+}
+# Format 1 has a name of its own for the multi-step search under DTW.
+_BY_NAME = {each.name: each for each in SEARCHERS.values()} | {"warped": MultiStepSearcher}
+
+
+def searcher_for(subject: Bound | Distance, tree: str) -> type[Searcher]:
+    """The searcher for a bound, or for a metric that has none."""
+    keys = product(type(subject).__mro__, (tree, None))
+    return next(SEARCHERS[key] for key in keys if key in SEARCHERS)
+
+
+def _default_embedding(metric: Distance) -> Embedding | None:
+    """A contractive embedding, unless the metric has a searcher that needs none."""
+    return default_embedding(metric) if searcher_for(metric, "packed") is ScanSearcher else None
 
 
 def settings_for(metric: Distance, embedding: Any, tree: Any, exact: bool) -> dict[str, Any]:
@@ -43,7 +64,7 @@ def settings_for(metric: Distance, embedding: Any, tree: Any, exact: bool) -> di
     if embedding is not None:
         if not isinstance(embedding, Embedding):
             raise TypeError(f"embedding must be an object such as PCA(16), not {embedding!r}")
-        embedding._check()
+        binding.check(embedding)
     if tree not in (None, *TREES):
         raise ValueError(f"unknown tree {tree!r}; choose from {', '.join(TREES)}")
     described = metric_to_json(metric), embedding_to_json(embedding)
@@ -51,9 +72,9 @@ def settings_for(metric: Distance, embedding: Any, tree: Any, exact: bool) -> di
 
 
 def _refusal(embedding: Embedding, metric: Distance) -> ValueError:
-    sound = default_embedding(metric)
+    sound = _default_embedding(metric)
     advice = "embedding=None" if sound is None else f"{type(sound).__name__} (embedding=None)"
-    if not embedding._applies_to(metric):
+    if not binding.applies_to(embedding, metric):
         form = " on sparse vectors" if metric.settings().get("sparse") else ""
         return ValueError(
             f"{embedding!r} is not contractive for the metric {metric!r}{form}, and cannot serve "
@@ -74,14 +95,14 @@ class SegmentIndexer:
         self.metric: Distance = metric_from_json(settings["metric"], metric)
         self._own_embedding = embedding
         chosen = embedding_from_json(settings["embedding"], embedding)
-        self.exact = chosen is None or chosen._lower_bounds(self.metric)
-        if not self.exact and (settings["exact"] or not chosen._applies_to(self.metric)):
+        self.exact = chosen is None or binding.lower_bounds(chosen, self.metric)
+        if not self.exact and (settings["exact"] or not binding.applies_to(chosen, self.metric)):
             raise _refusal(chosen, self.metric)
         if isinstance(chosen, LowerBound):  # Nothing but the user's word makes it contractive.
             self.exact = settings["exact"]
         if chosen is None:
-            chosen = default_embedding(self.metric)
-        self.compiled = self.metric.compiled and getattr(chosen, "_compiled", True)
+            chosen = _default_embedding(self.metric)
+        self.compiled = binding.is_compiled(self.metric, chosen)
         tree = settings["tree"] or ("packed" if self.compiled else "rstar")
         self.plan = Plan(self.metric, chosen, tree)
 
@@ -93,10 +114,10 @@ class SegmentIndexer:
         """Fit the embedding to the objects and lay them out."""
         metric, embedding, tree = self.plan
         metric.spot_check(objects)
-        bound = None if embedding is None else embedding._bind(metric, objects)
+        bound = None if embedding is None else binding.bind(embedding, metric, objects)
         if bound is not None and self.exact:
             bound.spot_check(objects)
-        searcher = next(each for each in SEARCHERS if each.suits(self.plan, bound))
+        searcher = searcher_for(bound or metric, tree)
         order, arranged, arrays = searcher.build(self.plan, bound, objects, workspace)
         # Defaults may change between releases, so a segment says what it was built with.
         recipe = {
@@ -113,7 +134,7 @@ class SegmentIndexer:
         bound = (
             None
             if embedding is None
-            else embedding._restore(self.metric, strip_prefix("bound", arrays))
+            else binding.restore(embedding, self.metric, strip_prefix("bound", arrays))
         )
-        searcher = {each.name: each for each in SEARCHERS}[recipe["searcher"]]
+        searcher = _BY_NAME[recipe["searcher"]]
         return searcher.load(Plan(self.metric, embedding, recipe["tree"]), bound, objects, arrays)

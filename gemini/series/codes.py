@@ -11,13 +11,46 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.bounds.envelope import add_gaps_sq, gap_shrink, gap_sq
 from index_store.native import simd
 from index_store.native.jit import inlined, kernel
+from index_store.native.rounding import ROUNDOFF_64
+from index_store.native.simd import LANES, Vector
 from index_store.rows import Array
 
 _STEPS = 255
 MARGIN = 2 * _STEPS  # A box is widened by this many errors on each side.
+
+
+# Gaps are shortened by the one and cut off at the other, so no square underflows or overflows.
+_LEAST_GAP, _GREATEST_GAP = 2.0**-400, 2.0**400
+
+
+@inlined
+def add_gaps_sq(squares: Vector, above: Vector, below: Vector) -> Vector:
+    """Add the squares of how far some intervals lie above or below others. NaN counts as 0."""
+    gaps = simd.minimum(simd.maximum(simd.maximum(above, below) - _LEAST_GAP, 0.0), _GREATEST_GAP)
+    return squares + gaps * gaps
+
+
+@inlined
+def gap_sq(own_low: Array, own_high: Array, low: Array, high: Array) -> float:
+    """The squared distance between two boxes."""
+    whole, squares = len(low) - len(low) % LANES, simd.splat(0.0)
+    for axis in range(0, whole, LANES):
+        above = simd.convert(simd.load(own_low, axis), np.float64) - simd.load(high, axis)
+        below = simd.load(low, axis) - simd.convert(simd.load(own_high, axis), np.float64)
+        squares = add_gaps_sq(squares, above, below)
+    total: float = simd.total(squares)
+    for axis in range(whole, len(low)):
+        gap = max(own_low[axis] - high[axis], low[axis] - own_high[axis])
+        total += min(max(gap - _LEAST_GAP, 0.0), _GREATEST_GAP) ** 2
+    return total
+
+
+@inlined
+def gap_shrink(axes: int) -> float:
+    """Makes a computed gap a lower bound: a square is rounded five times, the sum once per axis."""
+    return 1 - 2 * (axes + 8) * ROUNDOFF_64
 
 
 class Cells(NamedTuple):

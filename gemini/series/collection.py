@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.index import Index, Where
-from gemini.search.executor import QueryExecutor
+from gemini.base_index import BaseIndex, Where
+from gemini.index import Index
+from gemini.search.results import Explanation
 from gemini.series.arguments import as_window_metric, read_series
 from gemini.series.index import SeriesIndex, WholeObjectsError, indexer_for
 from gemini.series.trails import WindowMetric
@@ -16,8 +17,8 @@ from index_store.rows import Array, Ragged
 from index_store.storage.folder import PathLike
 
 
-class SeriesCollection(Index):
-    """An `Index` whose objects are long series. It is searched through `windows`."""
+class SeriesCollection(BaseIndex):
+    """Long series that can be added and removed. It is searched through `windows`."""
 
     def __init__(self, collection: Collection) -> None:
         self._collection = collection
@@ -37,20 +38,24 @@ class SeriesCollection(Index):
         """The windows of the series that match the filter now. Closing it closes the shelf."""
         return SeriesIndex(self._collection, where)
 
-    def _executor(self, where: Where = None, among: Any = None) -> QueryExecutor:
-        raise TypeError("long series are searched by their windows; use gemini.SeriesIndex")
-
-    def _insert(
-        self, objects: Sequence[Array], ids: Any, metadata: Any, replace: bool, progress: bool
+    def add(
+        self, objects: Sequence[Any], ids: Any, metadata: Any = None, *, progress: bool = False
     ) -> NDArray[Any]:
+        """Insert series and return their ids."""
         # One dtype for all, since series are laid end to end when segments merge.
         wide = [np.asarray(series, np.float64) for series in objects]
         rows, _ = read_series(wide, self.window_metric.window)
         with self.transaction():
-            added = self._collection.add([rows], ids, metadata, replace)
+            added = self._collection.add([rows], ids, metadata)
             if not all(part.segment.is_indexed for part in self._collection.snapshot().parts):
                 self._collection.compact()  # Windows are found only through their trails.
         return added
+
+    def explain(
+        self, query: Array, k: int, radius: float | None, exclusion: int | None, where: Where
+    ) -> Explanation:
+        """Answer one query, by `radius` if there is one, and count the windows at each stage."""
+        return self.windows(where)._explain(query, k, radius, exclusion)
 
     def get(self, ids: Any) -> Array:
         """The series with this id, as a view and not a copy."""
@@ -59,6 +64,7 @@ class SeriesCollection(Index):
         return series.fields[0][series.offsets[row] : series.offsets[row + 1]]
 
     def info(self) -> dict[str, Any]:
+        """A summary as plain values."""
         window, metric, normalize = self.window_metric
         snapshot = self._collection.snapshot()
         return {
@@ -71,8 +77,17 @@ class SeriesCollection(Index):
             "bytes": sum(a.nbytes for p in snapshot.parts for a in p.segment.to_arrays().values()),
         }
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.path is not None:
+            return open_any, (self.path, self._collection.read_only)
+        return _from_state, (self._collection.export_state(),)
 
-def open_any(path: PathLike, read_only: bool) -> Index:
+
+def _from_state(state: dict[str, Any]) -> SeriesCollection:
+    return SeriesCollection(Collection.from_state(state, indexer_for))
+
+
+def open_any(path: PathLike, read_only: bool) -> Index | SeriesCollection:
     """A stored index, whether of long series or of whole objects."""
     try:
         return SeriesCollection(Collection.open(path, indexer_for, read_only))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from gemini.bounds.base import enclosing_box
 from gemini.bounds.envelope import SEGMENTS, Envelope
 from gemini.metrics.dtw import DTW
 from gemini.series.codes import MARGIN, Cells, mark_points, nearest_windows
@@ -93,7 +94,7 @@ class TrailIndexer:
             outline_trails(signal, trails[span], form, window_scratch(window), out)
             with np.errstate(over="ignore", under="ignore"):
                 margins = MARGIN * envelope.error(out.largest)
-                low, high = envelope.enclose(out.lows, out.highs, margins)
+                low, high = enclosing_box(out.lows, out.highs, margins)
                 lows[span] = np.nextafter(low.astype(np.float32), np.float32(-np.inf))
                 highs[span] = np.nextafter(high.astype(np.float32), np.float32(np.inf))
             mark_points(out.points, Cells(lows[span], highs[span], marks[span]))

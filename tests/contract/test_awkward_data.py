@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from gemini import Index
 from gemini.embeddings import LocalPCA
 from tests.support import oracle
+from tests.support.metric_cases import check_against_own_scan
 from tests.support.vectors import EMBEDDINGS, awkward, decaying
 
 
@@ -23,19 +24,9 @@ def options(request, embedding):
 
 def check_all_queries(objects, queries, metric, k, **options):
     index, floor = Index.build(objects, metric, **options), oracle.FLOORS[metric]
-    batch = index.search(queries, k)
-    for at, query in enumerate(queries):
-        truth, found = oracle.METRICS[metric](objects, query), index.search(query, k)
-        oracle.check_nearest(found, truth, k, floor)
-        assert np.array_equal(batch.ids[at], found.ids)
-        assert np.array_equal(batch.distances[at], found.distances)
-        # Asking for everything prunes nothing, so it shows the product's own order to the last bit.
-        distances, ids = index.search(query, len(objects))
-        assert np.array_equal(found.ids, ids[:k])
-        within = index.range_search(query, found.distances[-1])
-        oracle.check_within(within, truth, found.distances[-1], floor)
-        assert np.array_equal(within.ids, ids[distances <= found.distances[-1]])
-        assert np.array_equal(within.distances, distances[: len(within.ids)])
+    truths = [oracle.METRICS[metric](objects, query) for query in queries]
+    oracle.check_index(index, queries, truths, [k], floor)
+    check_against_own_scan(index, queries, k)
 
 
 @settings(max_examples=250)

@@ -20,15 +20,7 @@ def case(request):
 def check_answers(index, case, rows, queries, is_wanted=True, **filters):
     """The ids are row numbers, and `is_wanted` marks those that may be returned."""
     truths = np.where(is_wanted, case.reference(queries, rows), np.inf)
-    batch = index.search(case.given(queries), 12, **filters)
-    for at, truth in enumerate(truths):
-        query = case.given(queries)[at]
-        found = index.search(query, 12, **filters)
-        oracle.check_nearest(found, truth, 12, case.floor)
-        assert np.array_equal(found, (batch.distances[at], batch.ids[at]))
-        within = index.range_search(query, found.distances[-1], **filters)
-        oracle.check_within(within, truth, found.distances[-1], case.floor)
-        assert np.array_equal(within.ids[:12], found.ids)
+    oracle.check_index(index, case.given(queries), truths, [12], case.floor, **filters)
 
 
 @pytest.mark.parametrize("tree", ["packed", "rstar"])

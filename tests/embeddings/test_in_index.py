@@ -25,6 +25,7 @@ from gemini.embeddings.families.reduction import euclidean
 from gemini.metrics.registry import resolve_metric
 from index_store.rows import Dense
 from tests.embeddings.samples import CONTRACTIVE, NOT_CONTRACTIVE, decaying, sheets
+from tests.support import oracle
 
 COUNT = 1500
 DATA, QUERIES = np.split(decaying(COUNT + 6, 10, rate=0.5), [COUNT])
@@ -55,16 +56,9 @@ def assert_within_reach(bound, metric, stored_rows, objects):
 
 
 def assert_scans_answers(index, objects, queries, metric="euclidean", among=None):
-    ids = np.arange(len(objects)) if among is None else among
-    true = cdist(queries, objects[ids], metric)
-    nearest = true.argsort(axis=1, kind="stable")[:, :7]
-    found = index.search(queries, 7, among=among)
-    assert_array_equal(found.ids, ids[nearest])
-    assert_allclose(found.distances, np.take_along_axis(true, nearest, axis=1), atol=1e-12)
-    assert_array_equal(index.search(queries[0], 7, among=among).ids, ids[nearest[0]])
-    radius = np.median(found.distances) * 1.0001
-    for row, within in zip(true, index.range_search(queries, radius, among=among), strict=True):
-        assert_array_equal(within.ids, ids[row.argsort(kind="stable")[: (row <= radius).sum()]])
+    is_wanted = among is None or np.isin(np.arange(len(objects)), among)
+    truths = np.where(is_wanted, cdist(queries, objects, metric), np.inf)
+    oracle.check_index(index, queries, truths, floor=1.0, among=among)
 
 
 @pytest.mark.parametrize("method", EXACT, ids=repr)

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 from gemini import Index
+from gemini.base_index import collection_of
 from index_store.columns import ids as id_columns
 from index_store.write import batching, merge_policy, workspace
 from tests.index_store.model import WIDTH, Model, points, put
@@ -268,18 +269,23 @@ def test_notes_are_part_of_transactions(index):
     reader = Index.open(index.path) if index.path else index
     with index.transaction():
         for number in range(50):
-            index._set_note(f"file/{number}\udcff", {"size": number, "mean": np.ones(2) * number})
-    assert len(reader._note_names("file/")) == 50
+            collection_of(index).set_note(
+                f"file/{number}\udcff", {"size": number, "mean": np.ones(2) * number}
+            )
+    assert len(collection_of(reader).snapshot().note_names("file/")) == 50
     with suppress(ZeroDivisionError), index.transaction():
-        index._set_note("file/7\udcff", None)
+        collection_of(index).set_note("file/7\udcff", None)
         raise ZeroDivisionError
     with index.transaction():
-        index._set_note("file/8\udcff", None)
-        index._set_note("other", {})
+        collection_of(index).set_note("file/8\udcff", None)
+        collection_of(index).set_note("other", {})
     for view in reader, reopened(index):
-        assert view._note("file/7\udcff")["mean"].tolist() == [7, 7]
-        assert (view._note("file/8\udcff"), view._note("other")) == (None, {})
-        assert len(view._note_names("file/")) == 49
+        assert collection_of(view).snapshot().note("file/7\udcff")["mean"].tolist() == [7, 7]
+        assert (
+            collection_of(view).snapshot().note("file/8\udcff"),
+            collection_of(view).snapshot().note("other"),
+        ) == (None, {})
+        assert len(collection_of(view).snapshot().note_names("file/")) == 49
 
 
 def test_a_closed_index_says_so(index):

@@ -1,5 +1,7 @@
 """One query on several threads has the same answer, whoever does the work and when."""
 
+import threading
+
 import numpy as np
 import pytest
 
@@ -29,8 +31,24 @@ def check_answers(index):
         assert index.search(query, 5, among=few).ids.tolist() == nearest.tolist()
 
 
-def test_helpers_on_real_threads(index):
+def test_helpers_on_real_threads(index, monkeypatch):
+    offer, threads = helpers.offer, []
+
+    def watched(job, count):
+        has_begun = threading.Event()
+
+        def run():
+            has_begun.set()
+            if job():
+                threads.append(threading.get_ident())
+
+        offer(run, count)
+        assert has_begun.wait(30)
+
+    monkeypatch.setattr(helpers, "offer", watched)
     check_answers(index)
+    assert len(threads) > len(QUERIES)
+    assert threading.get_ident() not in threads
 
 
 def test_a_helper_that_does_all_the_work(index, monkeypatch):

@@ -14,6 +14,8 @@ import pytest
 
 from gemini import Index
 from gemini.search.executor import TILE, QueryExecutor
+from gemini.search.planner import SEARCHERS
+from tests.search import checked_searches
 from tests.support.vectors import decaying
 
 ROOT = Path(__file__).parents[2]
@@ -81,30 +83,19 @@ def test_ctrl_c_stops_a_batch_and_the_index_goes_on(index, monkeypatch):
     assert finds_itself(index, slice(100))
 
 
-CHECKED_SEARCHES = """
-import numpy as np
-from gemini import Index
-from tests.support import oracle
-
-for count, width in (1, 1), (17, 3), (255, 33), (4100, 16), (9000, 130):
-    rows = np.random.default_rng(0).standard_normal((count + 9, width)).astype(np.float32)
-    index = Index.build(rows[:count])
-    index.add(rows[count:])
-    truth = oracle.euclidean(rows, rows[0])
-    oracle.check_nearest(index.explain(rows[0], 20).neighbors, truth, 20)
-    oracle.check_nearest([part[0] for part in index.search(rows[:9], 20)], truth, 20)
-    oracle.check_within(index.range_search(rows[0], 99), truth, 99)
-from gemini.search.searchers.ladder.walk import search_ladder
-print(search_ladder.stats.cache_path)
-"""
-
-
-def test_kernels_with_bounds_checks_for_a_generic_processor_and_nowhere_to_cache():
+@pytest.mark.parametrize("group", checked_searches.GROUPS)
+def test_kernels_with_bounds_checks_for_a_generic_processor_and_nowhere_to_cache(group):
     """One compilation covers all three, as it is slow. A locator that never matches is no cache."""
     printed = run_python(
-        CHECKED_SEARCHES,
+        f"from tests.search.checked_searches import run; run({group!r})",
         NUMBA_BOUNDSCHECK="1",
         NUMBA_CPU_NAME="generic",
         NUMBA_CACHE_LOCATOR_CLASSES="IPythonCacheLocator",
     )
     assert printed.strip() == "None"
+
+
+def test_the_checked_searches_reach_every_searcher():
+    indexes = (each[0] for make in checked_searches.GROUPS.values() for each in make())
+    used = {type(plan.searcher) for index in indexes for plan in index._executor().plans}
+    assert used >= set(SEARCHERS.values())

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from gemini import Index, Metric
+from gemini.embeddings import RandomProjection
 from tests.support import oracle
 from tests.support.vectors import decaying
 
@@ -91,3 +92,25 @@ def test_a_pair_has_the_distance_that_a_search_gives(metric):
         assert index.search(rows[left], among=[right]).distances.tolist() == [distance]
         assert index.search(rows[right], among=[left]).distances.tolist() == [distance]
     assert 0 in pairs.left
+
+
+def test_a_ranking_gives_each_object_once_even_if_the_embedding_misses_some():
+    rows = np.random.default_rng(0).standard_normal((600, 30))
+    index = Index.build(rows, "manhattan", RandomProjection(2), exact=False)
+    assert sorted(id_ for _, id_ in index.nearest(rows[0])) == list(range(600))
+
+
+def test_a_ranking_measures_each_object_once():
+    calls = []
+
+    def gap(left, right):
+        calls.append(None)
+        return abs(left - right)
+
+    values = np.random.default_rng(0).random(2000).tolist()
+    index = Index.build(values[:1900], Metric(gap, "metric"))
+    index.add(values[1900:])
+    calls.clear()
+    ranked = [id_ for _, id_ in index.nearest(0.5)]
+    assert ranked == np.argsort(np.abs(np.array(values) - 0.5), kind="stable").tolist()
+    assert len(calls) <= 2000 + 40  # The query is measured against the pivots too.

@@ -36,6 +36,25 @@ def signed_terms(count, seed=0):
     return counts * np.random.default_rng(seed).standard_normal(counts.shape)
 
 
+def places(count, seed=0):
+    """Towns around a few centres, among them a pole and both sides of the date line."""
+    rng = np.random.default_rng(seed)
+    centres = np.array([[np.pi / 2, 0], [0.3, np.pi], [0.3, -np.pi], [-0.9, 1], [0.9, 1 - np.pi]])
+    rows = centres[rng.integers(0, 5, count)] + rng.normal(0, 0.05, (count, 2))
+    return np.column_stack([rows[:, 0].clip(max=np.pi / 2), rows[:, 1]])
+
+
+def angles(queries, rows):
+    def unit(latitude, longitude):
+        across = np.cos(latitude)
+        return np.stack(
+            [across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)], 1
+        )
+
+    left, right = unit(*queries.T)[:, None], unit(*rows.T)
+    return np.arctan2(np.linalg.norm(np.cross(left, right), axis=2), (left * right).sum(axis=2))
+
+
 def as_words(rows):
     return [{f"term number {at}" if at % 3 else int(at) for at in row.nonzero()[0]} for row in rows]
 
@@ -79,6 +98,7 @@ CASES = {
     "minkowski 3": Case(Minkowski(3), smooth, scipy_metric("minkowski", p=3)),
     "mahalanobis": _quadratic(np.exp(-np.abs(_BINS - _BINS[:, None]) / 5)),
     "semi-definite": _quadratic(_FACTOR @ _FACTOR.T)._replace(floor=1e3),
+    "haversine": Case("haversine", places, angles, floor=1.0),
     "hamming bits": Case("hamming", clustered_bits, scipy_hamming),
     "hamming bytes": Case("hamming", clustered_bits, scipy_hamming, lambda r: np.packbits(r, -1)),
     "jaccard sets": Case("jaccard", term_counts, scipy_jaccard, as_words),

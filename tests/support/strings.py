@@ -6,6 +6,7 @@ import numpy as np
 from rapidfuzz.distance import Levenshtein
 
 from gemini import Index
+from tests.support import oracle
 
 # The last letters all fall on one slot of a table of 256.
 ALPHABETS = ["ab", "acgt", "etaoinshrdlu", "aeé\u0301\0😀中\ud800", "a\u0161\u0261\u0461\u4e61"]
@@ -48,15 +49,11 @@ def listed(neighbors):
 
 def check_answers(index, objects, queries, distance=reference, **filters):
     """kNN and range queries, singly and as a batch, against a scan of `objects`."""
-    batch = index.search(queries, 7, **filters)
-    for at, query in enumerate(queries):
-        expected = ranking(query, objects, distance)
-        assert listed(type(batch)(batch.distances[at], batch.ids[at])) == expected[:7]
-        for k in (1, 40):
-            assert listed(index.search(query, k, **filters)) == expected[:k]
-        for radius in (0, *(found for found, _ in expected[2:30:20])):
-            within = [pair for pair in expected if pair[0] <= radius]
-            assert listed(index.range_search(query, radius, **filters)) == within
+    truths = [[distance(query, item) for item in objects.values()] for query in queries]
+    oracle.check_index(index, queries, truths, [1, 7, 40], ids=objects, is_exact=True, **filters)
+    for query in queries:
+        copies = [pair for pair in ranking(query, objects, distance) if pair[0] == 0]
+        assert listed(index.range_search(query, 0, **filters)) == copies
 
 
 def check_life_cycle(path, items, distance, options, code):

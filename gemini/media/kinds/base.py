@@ -9,10 +9,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gemini.index import Index, PathLike
+from gemini.base_index import PathLike
+from gemini.index import Index
 from gemini.media.results import Match, Preview, Query
 from gemini.search.results import Explanation
+from gemini.series.collection import SeriesCollection
 
+AnyIndex = Index | SeriesCollection
 Where = dict[str, Any] | None
 Link = tuple[Any, Any, float]
 """Two ids and their distance."""
@@ -51,7 +54,10 @@ def file_metadata(path: Path) -> dict[str, Any]:
 
 
 class Kind(ABC):
-    """One kind of file. An instance is one collection's way of describing such files."""
+    """One kind of file. An instance is one collection's way of describing such files.
+
+    The `index` that its methods take is the one that its `new_index` makes.
+    """
 
     name: ClassVar[str]
     suffixes: ClassVar[frozenset[str]]
@@ -74,7 +80,7 @@ class Kind(ABC):
         """The metric for a new collection of these files."""
         return self.metric
 
-    def new_index(self, metric: Any, path: PathLike | None) -> Index:
+    def new_index(self, metric: Any, path: PathLike | None) -> AnyIndex:
         """An empty index for such objects."""
         return Index(metric=metric, path=path)
 
@@ -107,7 +113,7 @@ class Kind(ABC):
         raise ValueError(f"a query among {self.name} must be a file, not the text {text!r}")
 
     def find(
-        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
+        self, index: Any, queries: list[Query], k: int, radius: float | None, where: Where
     ) -> list[list[Match]]:
         """Each query's `k` nearest, or all within `radius` if that is given."""
         batch = self.join([query.objects for query in queries])
@@ -122,16 +128,17 @@ class Kind(ABC):
         ]
 
     def explain(
-        self, index: Index, query: Query, k: int, radius: float | None, where: Where
+        self, index: Any, query: Query, k: int, radius: float | None, where: Where
     ) -> Explanation:
         """What each stage of a query's search did."""
-        return index.explain(query.objects[:1], k, where, radius=radius)
+        held: Index = index
+        return held.explain(query.objects[:1], k, where, radius=radius)
 
-    def links(self, index: Index, radius: float) -> list[Link]:
+    def links(self, index: Any, radius: float) -> list[Link]:
         """The pairs that count as duplicates."""
         return list(zip(*(part.tolist() for part in index.pairs(radius=radius)), strict=True))
 
-    def members(self, index: Index, ids: list[Any], distances: list[float]) -> list[Match]:
+    def members(self, index: Any, ids: list[Any], distances: list[float]) -> list[Match]:
         """A group of duplicates, given by the ids that `links` uses."""
         return as_matches(index, str(ids[0]), ids, distances)
 
@@ -140,11 +147,11 @@ class Kind(ABC):
         """How a page shows a query."""
 
     @abstractmethod
-    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
+    def preview_match(self, index: Any, match: Match, query: Query | None) -> Preview:
         """How a page shows a match. A duplicate has no query."""
 
 
-def as_matches(index: Index, label: str, ids: list[Any], distances: list[float]) -> list[Match]:
+def as_matches(index: AnyIndex, label: str, ids: list[Any], distances: list[float]) -> list[Match]:
     """Found objects, with their metadata."""
     found = zip(ids, distances, index.metadata(ids) if ids else [], strict=True)
     return [Match(label, id_, distance, None, metadata or {}) for id_, distance, metadata in found]

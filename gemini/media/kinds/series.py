@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from gemini.arguments import check_count
-from gemini.index import Index, PathLike
+from gemini.base_index import PathLike
 from gemini.media.errors import UnreadableFileError, reading, warn
 from gemini.media.kinds.base import Described, Kind, Link, Where, file_metadata, path_id
 from gemini.media.kinds.vectors import table_options, typed_numbers
@@ -51,7 +51,7 @@ class Series(Kind):
         self._normalize = settings.get("normalize", True)
         self._options = replace(table_options(settings), series=True)
 
-    def new_index(self, metric: Any, path: PathLike | None) -> Index:
+    def new_index(self, metric: Any, path: PathLike | None) -> SeriesCollection:
         return SeriesCollection.create(path, self._window, metric, self._normalize)
 
     def learn_from(self, described: Described) -> dict[str, Any]:
@@ -117,10 +117,15 @@ class Series(Kind):
         return Query(text, self._whole(typed_numbers(text), repr(text)))
 
     def find(
-        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
+        self,
+        index: SeriesCollection,
+        queries: list[Query],
+        k: int,
+        radius: float | None,
+        where: Where,
     ) -> list[list[Match]]:
         windows, exclusion = (
-            cast(SeriesCollection, index).windows(where),
+            index.windows(where),
             self.settings.get("exclusion"),
         )
 
@@ -136,18 +141,17 @@ class Series(Kind):
         return [matches(query) for query in queries]
 
     def explain(
-        self, index: Index, query: Query, k: int, radius: float | None, where: Where
+        self, index: SeriesCollection, query: Query, k: int, radius: float | None, where: Where
     ) -> Explanation:
-        windows = cast(SeriesCollection, index).windows(where)
-        return windows._explain(query.objects, k, radius, self.settings.get("exclusion"))
+        return index.explain(query.objects, k, radius, self.settings.get("exclusion"), where)
 
-    def links(self, index: Index, radius: float) -> list[Link]:
+    def links(self, index: SeriesCollection, radius: float) -> list[Link]:
         raise ValueError("long series have no duplicates to list; search for a stretch of one")
 
     def preview_query(self, query: Query) -> Preview:
         return Preview(curve=as_window(np.array(query.objects, np.float64), self._normalize))
 
-    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
+    def preview_match(self, index: SeriesCollection, match: Match, query: Query | None) -> Preview:
         start = int(match.offset or 0)
         points = index.get(match.id)[start : start + self._window]
         extent = f"from {points.min():.3g} to {points.max():.3g}"

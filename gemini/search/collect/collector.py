@@ -1,11 +1,13 @@
 """The hits of one tile of queries as they gather across segments."""
 
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from time import perf_counter
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gemini.metrics.base import Distance
 from gemini.search.collect.buffers import (
     COUNTS,
     FILLED,
@@ -15,13 +17,17 @@ from gemini.search.collect.buffers import (
     sort_appended,
     sort_best,
 )
+from gemini.search.collect.stats import EXAMINED, LEFT, NANOSECONDS, NO_STATS, Stats
 from gemini.search.results import Stage
+from index_store.columns import masks
 from index_store.errors import DamagedStoreError
+from index_store.native.intrinsics import clock_address
 from index_store.native.jit import FixedTypes, frozen
-from index_store.rows import Array
+from index_store.rows import Array, Rows
 
 Result = TypeVar("Result")
 
+EMBEDDING = "embedding"  # The name of the stage that embeds the query.
 REFINING = "true distance"  # The name of every searcher's last stage.
 ELSEWHERE = np.iinfo(np.int64).max  # The position of a hit from another index: it loses ties.
 _CAPACITY_PER_QUERY = 1 << 14  # Pages that are never written cost nothing.
@@ -32,10 +38,11 @@ class Collector:
     """The k nearest of each of `count` queries or, with k = 0, all within `radius`.
 
     If `explaining`, searchers `record` what each of their stages did. A range search starts with
-    `capacity` for that many hits, at least.
+    `capacity` for that many hits, at least. Searches for one and the same query may share a `memo`,
+    so that none repeats a call of the user's code.
     """
 
-    __slots__ = ("buffers", "explaining", "stages")
+    __slots__ = ("buffers", "explaining", "memo", "stages")
 
     def __init__(
         self,
@@ -52,6 +59,7 @@ class Collector:
             k, cutoffs, np.empty(capacity), np.empty(capacity, np.int64), state
         )
         self.explaining = explaining
+        self.memo: dict[Hashable, Any] | None = None
         self.stages: dict[str, Stage] = {}
 
     @property
@@ -95,6 +103,56 @@ class Collector:
         rows = frozen(np.ascontiguousarray(rows, np.int64))
         distances = frozen(np.ascontiguousarray(distances, np.float64))
         self.gather(lambda buffers: collect_rows(buffers, live_rows, query, rows, distances))
+
+    def measure(
+        self,
+        metric: Distance,
+        queries: Rows,
+        query: int,
+        objects: Rows,
+        live_rows: LiveRows,
+        rows: Array,
+    ) -> None:
+        """Compute the true distances from a query to rows, and `collect` them."""
+        if self.memo is None:
+            distances = metric.distances(queries, query, objects, rows, self.cutoff(query))
+        else:
+            positions = (live_rows.ranks[rows] + np.int64(live_rows.base)).tolist()
+            distances = np.array([self.memo.get(position, np.nan) for position in positions])
+            unknown = np.isnan(distances)
+            distances[unknown] = metric.distances(queries, query, objects, rows[unknown])
+            self.memo.update(zip(positions, distances.tolist(), strict=True))
+        self.collect(live_rows, query, rows, distances)
+
+    def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """`compute()`, unless the memo has it."""
+        if self.memo is None:
+            return compute()
+        if key not in self.memo:
+            self.memo[key] = compute()
+        known: Result = self.memo[key]
+        return known
+
+    def run(
+        self,
+        stages: Sequence[str],
+        live_rows: LiveRows,
+        search: Callable[[ResultBuffers, Stats], object],
+    ) -> None:
+        """`gather` a kernel that keeps `Stats` on these stages, and record them.
+
+        The first filter examines every row, and gets the time that no other stage has counted.
+        """
+        if not self.explaining:
+            self.gather(lambda buffers: search(buffers, NO_STATS))
+            return
+        totals, began = np.zeros((len(stages), 3), np.int64), perf_counter()
+        self.gather(lambda buffers: search(buffers, Stats(totals, clock_address())))
+        first = int(stages[0] == EMBEDDING)
+        totals[first, NANOSECONDS] += (perf_counter() - began) * 1e9 - totals[:, NANOSECONDS].sum()
+        totals[first, EXAMINED] = totals[:first, LEFT] = masks.count(live_rows.mask)
+        for name, (examined, left, spent) in zip(stages, totals.tolist(), strict=True):
+            self.record(name, examined, left, spent / 1e9)
 
     def record(self, name: str, examined: int, left: int, seconds: float) -> None:
         """Add to a stage's totals. Stages are shown in the order of their first records."""

@@ -1,7 +1,7 @@
 """The interface of a way to search one segment.
 
 A new metric needs no searcher: given a `Bound` it gets the multi-step search, and without one a
-scan. A searcher of its own, listed in `indexer.SEARCHERS`, is for compiled speed.
+scan. A searcher of its own, listed in `planner.SEARCHERS`, is for compiled speed.
 """
 
 from abc import ABC, abstractmethod
@@ -41,11 +41,6 @@ class Searcher(ABC):
 
     name: ClassVar[str]  # Stored with the segment.
     scan_below: int = 0  # A filter that leaves fewer rows than this goes straight to them.
-
-    @classmethod
-    @abstractmethod
-    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
-        """Whether it can search under this plan, whose embedding, if any, gave `bound`."""
 
     @classmethod
     @abstractmethod

@@ -41,8 +41,9 @@ class _Boxes(NamedTuple):
     errors: Array
 
 
-def _searcher_for(plan: Plan, part: Bound) -> type[Searcher]:
-    return LadderSearcher if LadderSearcher.suits(plan, part) else MultiStepSearcher
+def _searcher_for(plan: Plan) -> type[Searcher]:
+    """Every cluster's bound is a projection."""
+    return LadderSearcher if plan.tree == "packed" else MultiStepSearcher
 
 
 @contextmanager
@@ -50,7 +51,7 @@ def _narrowed(collector: Collector, queries: Array, live_rows: LiveRows) -> Iter
     """A collector for some of the queries, whose hits then pass to the whole."""
     capacity = len(collector.buffers.distances)
     some = Collector(len(queries), collector.k, explaining=collector.explaining, capacity=capacity)
-    some.stages, k = collector.stages, collector.k
+    some.stages, some.memo, k = collector.stages, collector.memo, collector.k
     some.buffers.cutoffs[:] = collector.buffers.cutoffs[queries]
     yield some
     _, _, distances, positions, state = some.buffers
@@ -78,10 +79,6 @@ class ClusteredSearcher(Searcher):
         self.scan_below = max(part.scan_below for part in parts)
 
     @classmethod
-    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
-        return isinstance(bound, Clustered)
-
-    @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
         clustered = cast(Clustered, bound)
         (points, errors), labels = clustered.survey(objects)
@@ -90,7 +87,7 @@ class ClusteredSearcher(Searcher):
         for at, part in enumerate(clustered.parts):
             rows = np.flatnonzero(labels == at)
             own = objects.take(rows, workspace.allocate)
-            built = _searcher_for(plan, part).build(plan, part, own, workspace)
+            built = _searcher_for(plan).build(plan, part, own, workspace)
             orders.append(rows[built.order])
             boxes.append((points[rows].min(axis=0), points[rows].max(axis=0), errors[rows].max()))
             arrays |= add_prefix(f"cluster{at}", built.arrays)
@@ -113,7 +110,7 @@ class ClusteredSearcher(Searcher):
         boxes, parts = _Boxes(lows, highs, checked_array(arrays, "errors", np.float64, count)), []
         for at, (part, ends) in enumerate(zip(bound.parts, pairwise(starts.tolist()), strict=True)):
             own = objects.part(slice(*ends)), strip_prefix(f"cluster{at}", arrays)
-            parts.append(_searcher_for(plan, part).load(plan, part, *own))
+            parts.append(_searcher_for(plan).load(plan, part, *own))
         return cls(bound, starts, boxes, parts)
 
     def search(

@@ -5,17 +5,17 @@ they bound the whole run. Inside a run, blocks of 16 codes are stored word by wo
 the first words bounds the distance, and the count over all of them is the distance.
 """
 
-from time import perf_counter
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gemini.bounds.base import Bound
-from gemini.metrics.hamming import Hamming, words_of
+from gemini.metrics.hamming import words_of
 from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
 from gemini.search.collect.collector import REFINING, Collector
-from gemini.search.searchers.base import Built, Plan, Searcher, rows_of
+from gemini.search.collect.stats import Stats, count_rows
+from gemini.search.searchers.base import Built, Plan, Searcher
 from index_store.native import simd
 from index_store.native.intrinsics import count_bits, lowest_bit, prefetch
 from index_store.native.jit import frozen, inlined, kernel, subroutine
@@ -32,7 +32,8 @@ _CACHED_BYTES = 1 << 15  # Every query of a tile visits this much before the swe
 _BYTES_PER_THREAD = 1 << 22  # Waking a thread for less than this costs more than it saves.
 # Unrelated words differ in about 32 bits, so a cutoff above this many a word seldom drops a block.
 _TELLING_BITS = 26
-_IN_RUNS, _COMPLETED = 0, 1
+_STAGES = "leading bits", "first words", REFINING
+_PREFIXES, _WORDS, _TRUE = range(3)
 
 
 class _Codes(NamedTuple):
@@ -46,7 +47,7 @@ class _Sweep(NamedTuple):
     live_rows: LiveRows
     buffers: ResultBuffers
     counts: NDArray[np.int64]  # Scratch for one block's.
-    stats: NDArray[np.int64]  # Empty unless explaining.
+    stats: Stats
 
 
 @inlined
@@ -67,7 +68,7 @@ def _collect_block(sweep: _Sweep, query: int, block: int, near: Any) -> None:
 @subroutine
 def _visit(sweep: _Sweep, query: int, first_run: int, stop_run: int) -> None:
     (blocks, prefixes), code, mask = sweep.codes, sweep.queries[query], sweep.live_rows.mask
-    explaining, last = len(sweep.stats) > 0, len(code) - 1
+    explaining, last = len(sweep.stats.totals) > 0, len(code) - 1
     for run in range(first_run, stop_run):
         limit = _limit(sweep, query)
         if count_bits((code[0] ^ prefixes[run, _VALUE]) & prefixes[run, _SHARED]) > limit:
@@ -77,7 +78,8 @@ def _visit(sweep: _Sweep, query: int, first_run: int, stop_run: int) -> None:
             near, counts = np.int64(mask[np.uint64(block)]), simd.splat(np.int64(0))
             ahead = min(block + _BLOCKS_AHEAD, len(blocks) - 1)
             if explaining:
-                sweep.stats[_IN_RUNS] += count_bits(near)
+                count_rows(sweep.stats, _PREFIXES, 0, count_bits(near))
+                count_rows(sweep.stats, _WORDS, count_bits(near), 0)
             for word in range(len(code) if near else 0):
                 prefetch(blocks, (ahead, word * LANES))
                 prefetch(blocks, (ahead, word * LANES + LANES // 2))
@@ -85,7 +87,8 @@ def _visit(sweep: _Sweep, query: int, first_run: int, stop_run: int) -> None:
                 counts += differing_bits(words, simd.splat(code[word]))
                 if word >= unchecked:
                     if explaining and word == last:
-                        sweep.stats[_COMPLETED] += count_bits(near)
+                        count_rows(sweep.stats, _WORDS, 0, count_bits(near))
+                        count_rows(sweep.stats, _TRUE, count_bits(near), 0)
                     near &= counts_at_most(counts, limits)
                     if not near:
                         break
@@ -139,10 +142,6 @@ class HammingSearcher(Searcher):
         self._codes = codes
 
     @classmethod
-    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
-        return isinstance(plan.metric, Hamming) and bound is None
-
-    @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
         order = np.argsort(words_of(objects)[:, 0].view(np.uint64)).astype(np.int32)
         objects = objects.take(order, workspace.allocate)
@@ -164,21 +163,15 @@ class HammingSearcher(Searcher):
     def search(
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
     ) -> None:
-        began, codes, words = perf_counter(), self._codes, words_of(queries)
+        codes, words = self._codes, words_of(queries)
         threads = min(threads, codes.blocks.nbytes // _BYTES_PER_THREAD + 1)
         shares = spans(len(codes.prefixes), -(-len(codes.prefixes) // threads))
 
-        def run(buffers: ResultBuffers, share: slice) -> Array:
-            counts, stats = np.empty(LANES, np.int64), np.zeros(2 * collector.explaining, np.int64)
-            sweep = _Sweep(codes, words, live_rows, buffers, counts, stats)
-            _sweep_runs(sweep, share.start, share.stop)
-            return stats
+        def search(buffers: ResultBuffers, stats: Stats) -> None:
+            def sweep(share: slice) -> None:
+                own = _Sweep(codes, words, live_rows, buffers, np.empty(LANES, np.int64), stats)
+                _sweep_runs(own, share.start, share.stop)
 
-        all_stats = collector.gather(
-            lambda out: parallel_map(lambda at: run(out, at), shares, threads)
-        )
-        if collector.explaining:
-            in_runs, completed = np.sum(all_stats, axis=0)
-            collector.record("leading bits", len(rows_of(live_rows)), in_runs, 0.0)
-            collector.record("first words", in_runs, completed, perf_counter() - began)
-            collector.record(REFINING, completed, 0, 0.0)
+            parallel_map(sweep, shares, threads)
+
+        collector.run(_STAGES, live_rows, search)

@@ -4,8 +4,7 @@ Walking the lists of a query's terms gives every row's score (see `metrics/famil
 and only rows whose score is high enough for the cutoff get the true distance.
 """
 
-from functools import cached_property
-from time import perf_counter
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -26,9 +25,10 @@ from gemini.metrics.families.terms import (
 from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
 from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.collect.node_heap import item_of, make_key, push, sink
-from gemini.search.searchers.base import Built, Plan, Searcher, rows_of
+from gemini.search.collect.stats import Stats, count_rows, count_time
+from gemini.search.searchers.base import Built, Plan, Searcher
 from index_store.native import simd
-from index_store.native.intrinsics import clock_address, lowest_bit, nanoseconds
+from index_store.native.intrinsics import lowest_bit, nanoseconds
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.simd import LANES
 from index_store.rows import Array, Arrays, Rows, checked_array
@@ -38,6 +38,8 @@ from index_store.write.workspace import Workspace
 _LARGEST_SIZE = 2.0**1000
 # Scores start at minus zero, which any sum but one of negative underflows changes.
 _UNTOUCHED = np.iinfo(np.int64).min
+_STAGES = "postings", REFINING
+_POSTINGS, _TRUE = range(2)
 _TYPICAL_CUTOFF = 0.75  # Sets the slope by which the first candidates are picked.
 
 
@@ -148,16 +150,14 @@ def _search_one(
     live_rows: LiveRows,
     buffers: ResultBuffers,
     scratch: _Scratch,
-    clock: int,
-) -> tuple[int, int]:
-    """Returns how many true distances it took, and the nanoseconds spent on scores."""
+    stats: Stats,
+) -> None:
     scores, waiting, line, sizes = (
         scratch.scores,
         scratch.waiting,
         scratch.line,
         segment.lists.sizes,
     )
-    began = nanoseconds(clock)
     count, size = _weigh(segment.weigh, queries, query, scratch.terms, scratch.weights)
     _score(segment.lists, scratch.terms[:count], scratch.weights[:count], scores)
     for word in range(len(waiting)):
@@ -166,7 +166,7 @@ def _search_one(
     if buffers.k and buffers.cutoffs[query] == np.inf:
         call_least_score(segment.least_score, (_TYPICAL_CUTOFF, size, key_count, line))
         refined = _pick_initial_candidates(sizes, scratch)
-    scoring = nanoseconds(clock) - began
+    began = nanoseconds(stats.clock)
     for candidate in scratch.initial[:refined]:
         row = item_of(candidate)
         waiting[row // LANES] ^= 1 << row % LANES
@@ -188,13 +188,15 @@ def _search_one(
                 distance = measure_pair(segment.distance, queries, query, segment.objects, row)
                 refined += 1
             collect(buffers, live_rows, query, row, distance)
-    return refined, scoring
+    count_rows(stats, _POSTINGS, 0, refined)
+    count_rows(stats, _TRUE, refined, 0)
+    count_time(stats, _TRUE, began)
 
 
 @kernel
 def _search(
-    segment: _Segment, queries: TermRows, live_rows: LiveRows, buffers: ResultBuffers, clock: int
-) -> tuple[int, int]:
+    segment: _Segment, queries: TermRows, live_rows: LiveRows, buffers: ResultBuffers, stats: Stats
+) -> None:
     capacity = len(queries.keys)
     scratch = _Scratch(
         np.empty(capacity, np.int64),
@@ -204,10 +206,8 @@ def _search(
         np.empty(buffers.k, np.int64),
         np.empty(2),
     )
-    stats = 0, 0
     for query in range(len(queries.offsets) - 1):
-        stats = _search_one(segment, queries, query, live_rows, buffers, scratch, clock)
-    return stats
+        _search_one(segment, queries, query, live_rows, buffers, scratch, stats)
 
 
 def _padded(count: int) -> int:
@@ -222,10 +222,6 @@ class InvertedSearcher(Searcher):
     def __init__(self, metric: TermMetric, objects: Rows, lists: Lists) -> None:
         self._metric, self._objects, self._lists = metric, objects, lists
         self.scan_below = len(objects) // 256  # About what scoring every row costs.
-
-    @classmethod
-    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
-        return isinstance(plan.metric, TermMetric) and bound is None
 
     @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
@@ -272,11 +268,5 @@ class InvertedSearcher(Searcher):
     def search(
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
     ) -> None:
-        began, clock = perf_counter(), clock_address() if collector.explaining else 0
-        segment, view = self._segment, term_rows(queries)
-        refined, scoring = collector.gather(
-            lambda out: _search(segment, view, live_rows, out, clock)
-        )
-        if collector.explaining:
-            collector.record("postings", len(rows_of(live_rows)), refined, scoring / 1e9)
-            collector.record(REFINING, refined, 0, perf_counter() - began - scoring / 1e9)
+        search = partial(_search, self._segment, term_rows(queries), live_rows)
+        collector.run(_STAGES, live_rows, search)

@@ -10,7 +10,6 @@ interval. Bounds are small whole numbers, so that orders the rows about as well 
 """
 
 from functools import partial
-from time import perf_counter
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -30,11 +29,11 @@ from gemini.metrics.kernels.myers import (
 from gemini.metrics.levenshtein import as_strings
 from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
 from gemini.search.collect.collector import REFINING, Collector
-from gemini.search.searchers.base import Built, Plan, Searcher, rows_of
+from gemini.search.collect.stats import NO_STATS, Stats, count_rows, count_time
+from gemini.search.searchers.base import Built, Plan, Searcher
 from index_store.native import simd
 from index_store.native.intrinsics import (
     CACHE_LINE,
-    clock_address,
     lowest_bit,
     nanoseconds,
     prefetch,
@@ -59,8 +58,8 @@ _EMBEDDED_AT_ONCE = 1 << 16
 _AHEAD = 2  # Blocks are fetched this early, or waiting for memory takes most of the time.
 _CANDIDATES_AT_ONCE = 64
 _STEPS_AT_ONCE = 1 << 26  # At worst, between two chances for Ctrl-C.
-# The items of `EncodedQueries.stats`.
-_REFINED, _REFINING_NS = range(2)
+_STAGES = "tree and letter counts", REFINING
+_COUNTS, _TRUE = range(2)
 
 
 class Layout(NamedTuple):
@@ -82,8 +81,7 @@ class EncodedQueries(NamedTuple):
     blocks: NDArray[np.int64]  # Two lists with space for every block.
     done: NDArray[np.float32]  # For each block, up to which bound its rows have been refined.
     candidates: NDArray[np.int64]
-    stats: NDArray[np.int64]
-    clock: int
+    stats: Stats
 
 
 @instruction
@@ -139,7 +137,7 @@ def _refine(
     buffers: ResultBuffers,
 ) -> None:
     """Collect the first `count` candidates."""
-    began = nanoseconds(encoded.clock)
+    began = nanoseconds(encoded.stats.clock)
     letters = encoded.strings.codes[span_of(encoded.strings, query)]
     for row in encoded.candidates[:count]:
         prefetch(strings.offsets, row)
@@ -149,8 +147,9 @@ def _refine(
         text = strings.codes[span_of(strings, row)]
         distance = edit_distance(encoded.pattern, letters, text, buffers.cutoffs[query])
         collect(buffers, live_rows, query, row, np.float64(distance))
-    encoded.stats[_REFINED] += count
-    encoded.stats[_REFINING_NS] += nanoseconds(encoded.clock) - began
+    count_rows(encoded.stats, _COUNTS, 0, count)
+    count_rows(encoded.stats, _TRUE, count, 0)
+    count_time(encoded.stats, _TRUE, began)
 
 
 @inlined
@@ -255,10 +254,6 @@ class LevenshteinSearcher(Searcher):
         self._buckets, self._tree, self._counts, self._objects = buckets, tree, counts, objects
 
     @classmethod
-    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
-        return plan.tree == "packed" and isinstance(bound, Buckets)
-
-    @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
         buckets, count = cast(Buckets, bound), len(objects)
         points = workspace.allocate((count, buckets.n_coordinates), np.uint16)
@@ -296,7 +291,7 @@ class LevenshteinSearcher(Searcher):
     def search(
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
     ) -> None:
-        began, asked = perf_counter(), as_strings(queries)
+        asked = as_strings(queries)
         layout = Layout(self._tree.nodes, self._counts, as_strings(self._objects))
         blocks = self._counts.shape[1] // _BLOCK
         encoded = EncodedQueries(
@@ -308,23 +303,17 @@ class LevenshteinSearcher(Searcher):
             np.empty((2, blocks), np.int64),
             np.empty(blocks, np.float32),
             np.empty(_CANDIDATES_AT_ONCE + _BLOCK, np.int64),
-            np.zeros(2, np.int64),
-            clock_address() if collector.explaining else 0,
+            NO_STATS,
         )
 
-        def search(span: slice, buffers: ResultBuffers) -> None:
-            encoded.stats[:] = 0
-            _search(layout, encoded, span.start, span.stop, live_rows, buffers)
+        def search(span: slice, buffers: ResultBuffers, stats: Stats) -> None:
+            _search(
+                layout, encoded._replace(stats=stats), span.start, span.stop, live_rows, buffers
+            )
 
         steps = (len(layout.strings.codes) + 1) * (len(asked.codes) // (STRIP * len(queries)) + 1)
         for span in spans(len(queries), _STEPS_AT_ONCE // steps + 1):
-            collector.gather(partial(search, span))
-        if collector.explaining:
-            refined, refining_ns = encoded.stats.tolist()
-            total, refining = len(rows_of(live_rows)), refining_ns / 1e9
-            filtering = perf_counter() - began - refining
-            collector.record("tree and letter counts", total, refined, filtering)
-            collector.record(REFINING, refined, 0, refining)
+            collector.run(_STAGES, live_rows, partial(search, span))
 
 
 def _padded(count: int) -> int:

@@ -2,6 +2,7 @@
 
 The tree holds the first few coordinates and the rest are checked as arrays. For kNN, the k nearest
 in feature space give a radius, and the candidates inside it are refined in order of their bound.
+A query is a point or, under DTW, the box of its envelope.
 """
 
 from time import perf_counter
@@ -9,12 +10,14 @@ from typing import Self, cast
 
 import numpy as np
 
-from gemini.bounds.base import Bound, Features
+from gemini.bounds.base import Bound, Features, QueryBoxes, enclosing_box
+from gemini.embeddings.binding import is_compiled
+from gemini.metrics.euclidean import SAFE_SUM_HIGH, SAFE_SUM_LOW
 from gemini.search.collect.buffers import LiveRows
-from gemini.search.collect.collector import REFINING, Collector
+from gemini.search.collect.collector import EMBEDDING, REFINING, Collector
 from gemini.search.searchers.base import Built, Plan, Searcher
 from index_store.columns import masks
-from index_store.native.jit import frozen, kernel
+from index_store.native.jit import frozen, inlined, kernel
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array, Arrays, Rows, add_prefix, checked_array, strip_prefix
@@ -26,38 +29,36 @@ _REEMBEDDED = 3
 _INITIAL_SURPLUS = 4  # The tree ranks by a few coordinates only, so it is asked for more than k.
 
 
+@inlined
+def _gap(point: Array, low: Array, high: Array, axis: int) -> float:
+    gap: float = max(point[axis] - high[axis], low[axis] - point[axis], 0.0)
+    return gap
+
+
 @kernel
-def _lower_bounds(stored: Features, rows: Array, point: Array, norm: float, out: Array) -> None:
-    """How far, at least, each row's exact point is from `point`; 0 if that is not known."""
+def _lower_bounds(
+    stored: Features, rows: Array, low: Array, high: Array, norm: float, out: Array
+) -> None:
+    """How far, at least, each row's exact point is from a box; 0 if that is not known."""
     # Each gap is rounded twice and its power a few times more, the sum once for each coordinate.
-    shrink = 1 - 2 * (len(point) + 16) * ROUNDOFF_64
+    shrink = 1 - 2 * (len(low) + 16) * ROUNDOFF_64
     for at in range(len(rows)):
-        other = stored.points[rows[at]]
-        largest = total = 0.0
-        for axis in range(len(point)):
-            gap = abs(other[axis] - point[axis])
-            largest = max(largest, gap)
-            total += gap
+        point = stored.points[rows[at]]
+        largest = total = total_sq = 0.0
+        for axis in range(len(low)):
+            gap = _gap(point, low, high, axis)
+            largest, total, total_sq = max(largest, gap), total + gap, total_sq + gap * gap
         if norm == np.inf:
             total = largest
+        elif norm == 2 and SAFE_SUM_LOW <= total_sq <= SAFE_SUM_HIGH:
+            total = np.sqrt(total_sq)
         elif norm != 1 and largest > 0:
             total = 0.0
-            for axis in range(len(point)):
-                share = abs(other[axis] - point[axis]) / largest  # No power overflows.
-                total += share * share if norm == 2 else share**norm
+            for axis in range(len(low)):
+                total += (_gap(point, low, high, axis) / largest) ** norm  # No power overflows.
             total = largest * total ** (1 / norm)
         bound = total * shrink - SMALLEST_64 - stored.errors[rows[at]]
         out[at] = bound if 0 < bound < np.inf else 0.0
-
-
-def enclosing_box(points: Array, errors: Array) -> tuple[Array, Array]:
-    """Corners that surely enclose the exact points; infinite where nothing is known."""
-    with np.errstate(all="ignore"):
-        points = np.asarray(points, np.float64)
-        lows = np.nextafter(points - errors[..., None], -np.inf)
-        highs = np.nextafter(points + errors[..., None], np.inf)
-    is_known = np.isfinite(lows) & np.isfinite(highs)
-    return np.where(is_known, lows, -np.inf), np.where(is_known, highs, np.inf)
 
 
 def _embed_all(plan: Plan, bound: Bound, objects: Rows, workspace: Workspace) -> Features:
@@ -85,12 +86,8 @@ class MultiStepSearcher(Searcher):
         self._metric, self._bound, self._objects = plan.metric, bound, objects
         self._features, self._tree = features, tree
         self.scan_below = bound.n_coordinates  # Embedding a query costs about as much.
-        is_own_code = not (plan.metric.compiled and getattr(plan.embedding, "_compiled", True))
+        is_own_code = not is_compiled(plan.metric, plan.embedding)
         self._may_have_changed = is_own_code and objects.origin != Rows.origin
-
-    @classmethod
-    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
-        return bound is not None
 
     @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
@@ -99,7 +96,8 @@ class MultiStepSearcher(Searcher):
         order = kind.arrange(np.nan_to_num(points[:, : kind.max_axes], posinf=0, neginf=0))
         points = np.take(points, order, 0, workspace.allocate(points.shape, points.dtype), "clip")
         errors = errors[order]
-        tree = kind.build(*enclosing_box(points[:, : kind.max_axes], errors))
+        corners = points[:, : kind.max_axes]
+        tree = kind.build(*enclosing_box(corners, corners, errors))
         arrays = {"points": points, "errors": errors} | add_prefix("tree", tree.to_arrays())
         return Built(order, objects.take(order, workspace.allocate), arrays)
 
@@ -127,7 +125,7 @@ class MultiStepSearcher(Searcher):
         gap, norm = np.empty(1), float(self._bound.norm)
         for at in range(len(rows)):
             point = np.array(points[at], np.float64)
-            _lower_bounds(self._features, rows[at : at + 1], point, norm, gap)
+            _lower_bounds(self._features, rows[at : at + 1], point, point, norm, gap)
             if gap[0] > errors[at]:
                 raise ValueError(
                     f"the metric or embedding given does not reproduce the points in "
@@ -141,14 +139,13 @@ class MultiStepSearcher(Searcher):
         if self._may_have_changed:
             self._check_unchanged()
         began = perf_counter()
-        points, errors = self._bound.embed(queries, True)
+        boxes = collector.remembered(self, lambda: self._bound.query_boxes(queries))
         if collector.explaining:
-            collector.record("embedding", 0, 0, perf_counter() - began)
+            collector.record(EMBEDDING, 0, 0, perf_counter() - began)
             for stage in ("tree", "bound"):
                 collector.record(stage, 0, 0, 0.0)
         for query in range(len(queries)):
-            embedded = Features(np.array(points[query], np.float64), np.float64(errors[query]))  # type: ignore[arg-type]
-            _Query(self, queries, query, embedded, live_rows, collector).run()
+            _Query(self, queries, query, boxes, live_rows, collector).run()
 
 
 class _Query:
@@ -159,13 +156,15 @@ class _Query:
         searcher: MultiStepSearcher,
         queries: Rows,
         query: int,
-        embedded: Features,
+        boxes: QueryBoxes,
         live_rows: LiveRows,
         collector: Collector,
     ) -> None:
         self.searcher, self.queries, self.query = searcher, queries, query
-        self.embedded, self.live_rows, self.collector = embedded, live_rows, collector
-        self.box = enclosing_box(embedded.points[: searcher._tree.max_axes], embedded.errors)
+        self.live_rows, self.collector = live_rows, collector
+        self.low, self.high, self.error = (np.array(part[query], np.float64) for part in boxes)
+        axes = searcher._tree.max_axes
+        self.box = enclosing_box(self.low[:axes], self.high[:axes], self.error)
 
     def run(self) -> None:
         searcher, began = self.searcher, perf_counter()
@@ -197,13 +196,13 @@ class _Query:
 
     def _limit(self) -> float:
         """No row with a larger bound is within the cutoff."""
-        return (self._feature_radius() + float(self.embedded.errors)) * (1 + 8 * ROUNDOFF_64)
+        return (self._feature_radius() + float(self.error)) * (1 + 8 * ROUNDOFF_64)
 
     def _ranked(self, rows: Array) -> tuple[Array, Array]:
         """The rows within the limit in order of their bounds, and those bounds."""
         rows, bounds = np.array(rows, np.int64), np.empty(len(rows))
         norm = float(self.searcher._bound.norm)
-        _lower_bounds(self.searcher._features, rows, self.embedded.points, norm, bounds)
+        _lower_bounds(self.searcher._features, rows, self.low, self.high, norm, bounds)
         kept = np.flatnonzero(~(bounds > self._limit()))
         order = kept[np.argsort(bounds[kept])]
         return rows[order], bounds[order]
@@ -223,8 +222,7 @@ class _Query:
 
     def _measure(self, rows: Array) -> None:
         metric, objects = self.searcher._metric, self.searcher._objects
-        distances = metric.distances(self.queries, self.query, objects, rows, self._cutoff())
-        self.collector.collect(self.live_rows, self.query, rows, distances)
+        self.collector.measure(metric, self.queries, self.query, objects, self.live_rows, rows)
 
     def _refine(self, rows: Array, bounds: Array) -> int:
         """Measure rows, in growing steps, until their bounds pass the cutoff. Returns how many."""

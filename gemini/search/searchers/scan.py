@@ -79,10 +79,6 @@ class ScanSearcher(Searcher):
         self._computer = cast(VectorMetric, metric).computer(objects) if is_compiled else None
 
     @classmethod
-    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
-        return True
-
-    @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
         order = np.arange(len(objects), dtype=np.int32)
         return Built(order, objects.take(order, workspace.allocate), {})
@@ -108,6 +104,6 @@ class ScanSearcher(Searcher):
         rows = rows_of(live_rows)
         for span in spans(len(rows), _ROWS_AT_ONCE):
             for query in range(len(queries)):
-                cutoff = collector.cutoff(query)
-                found = self._metric.distances(queries, query, self._objects, rows[span], cutoff)
-                collector.collect(live_rows, query, rows[span], found)
+                collector.measure(
+                    self._metric, queries, query, self._objects, live_rows, rows[span]
+                )

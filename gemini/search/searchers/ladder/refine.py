@@ -9,6 +9,7 @@ from gemini.bounds.scaling import ScalerArrays
 from gemini.metrics.families.dense import DistanceComputer, distance_to
 from gemini.search.collect import node_heap
 from gemini.search.collect.buffers import LiveRows, ResultBuffers, append, collect, reserve
+from gemini.search.collect.stats import Stats, count_rows, count_time
 from gemini.search.searchers.ladder import backoff
 from gemini.search.searchers.ladder.codes import BLOCK, LEAF_PAIRS, Codes
 from gemini.search.searchers.ladder.queries import (
@@ -26,9 +27,7 @@ from index_store.native.jit import inlined, subroutine
 from index_store.native.simd import EVERY_LANE, LANES, Vector
 from index_store.trees.packed import Nodes
 
-# `Search.stats` has these columns and a row for each rung, then these rows.
-LEAVES, LEFT, NANOSECONDS = 0, 1, 2
-REFINE, EMBED, TREE = -3, -2, -1  # The tree's time is that of the whole search.
+EMBED, TREE, FIRST_RUNG, REFINE = 0, 1, 2, -1  # The stages in `Search.stats`.
 _LEAVES_AHEAD, _ROWS_AHEAD, _ROW_BYTES_AHEAD = 8, 3, 4096
 _WORD = 64
 
@@ -58,15 +57,12 @@ class Search(NamedTuple):
     encoded: EncodedQueries
     work: Worklist
     is_alone: bool
-    stats: NDArray[np.int64]  # Empty, unless the query is being explained.
-    clock: int
+    stats: Stats
 
 
 @inlined
 def queue_leaves(search: Search, run: int, leaves: int, count: int) -> int:
     """Add a run's leaves, one for each set bit, to a worklist of `count`. Returns the new count."""
-    if len(search.stats):
-        search.stats[TREE, LEAVES] += LANES
     leaves &= simd.nonzero(simd.load(search.live_rows.mask, run * LANES))
     while leaves:
         search.work.leaves[np.uint64(count)] = run * LANES + lowest_bit(leaves)
@@ -220,15 +216,6 @@ def _refine_all(search: Search, query: int, count: int) -> int:
 
 
 @inlined
-def _note(search: Search, stage: int, leaves: int, left: int, began: int) -> int:
-    now: int = nanoseconds(search.clock)
-    search.stats[stage, LEAVES] += leaves
-    search.stats[stage, LEFT] += left
-    search.stats[stage, NANOSECONDS] += now - began
-    return now
-
-
-@inlined
 def _points_in(search: Search, query: int, rung: int, limit: float, count: int) -> int:
     points = 0
     for leaf in search.work.leaves[:count]:
@@ -248,11 +235,11 @@ def filter_and_refine(search: Search, query: int, count: int, is_cold: bool) -> 
         search.encoded, query, search.codes.centres, int(np.int64(leaves[0])) // (BLOCK // LANES)
     )
     limit = code_limit(search.encoded, query, search.scaler, search.buffers.cutoffs[query])
-    is_explained, began, work_done = len(search.stats) > 0, 0, 0
+    is_explained, began, work_done = len(search.stats.totals) > 0, 0, 0
     if is_explained:
         for leaf in leaves[:count]:
-            search.stats[TREE, LEFT] += count_bits(search.live_rows.mask[leaf])
-        began = nanoseconds(search.clock)
+            count_rows(search.stats, TREE, 0, count_bits(search.live_rows.mask[leaf]))
+        began = nanoseconds(search.stats.clock)
     for rung in range(len(search.codes.pairs)):
         _multiply(search, query, rung, count, is_cold)
         is_due = backoff.is_due(search.work.waits, rung)
@@ -262,7 +249,8 @@ def filter_and_refine(search: Search, query: int, count: int, is_cold: bool) -> 
         work_done += before
         if is_explained:
             left = _points_in(search, query, rung, limit, count)
-            began = _note(search, rung, before, left, began)
+            count_rows(search.stats, FIRST_RUNG + rung, before * LANES, left)
+            began = count_time(search.stats, FIRST_RUNG + rung, began)
         if not count:
             return work_done
     listed = _list_candidates(search, query, limit, count)
@@ -270,6 +258,6 @@ def filter_and_refine(search: Search, query: int, count: int, is_cold: bool) -> 
         measured = _refine_best(search, query, listed)
     else:
         measured = _refine_all(search, query, listed)
-    if is_explained:
-        _note(search, REFINE, count, measured, began)
+    count_rows(search.stats, REFINE, measured, 0)
+    count_time(search.stats, REFINE, began)
     return work_done

@@ -8,13 +8,12 @@ from gemini.bounds.projection import Projected, Projector, project_rows
 from gemini.metrics.families.dense import DistanceComputer
 from gemini.search.collect import node_heap
 from gemini.search.collect.buffers import LiveRows, ResultBuffers
+from gemini.search.collect.stats import Stats, count_time
 from gemini.search.searchers.ladder import backoff, helpers
 from gemini.search.searchers.ladder.codes import BLOCK, RUNG, Codes
 from gemini.search.searchers.ladder.queries import FACTS, EncodedQueries, box_limit, prepare
 from gemini.search.searchers.ladder.refine import (
     EMBED,
-    NANOSECONDS,
-    TREE,
     Search,
     Worklist,
     filter_and_refine,
@@ -211,12 +210,11 @@ def search_ladder(
     buffers: ResultBuffers,
     shared: Array,
     epoch: Array,
-    stats: Array,
-    clock: int,
+    stats: Stats,
     role: int,
 ) -> int:
     """Search a segment for the queries `raw`, in a `role` of `helpers`. Returns the work done."""
-    epoch_seen, began = helpers.arrive(role, epoch), nanoseconds(clock)
+    epoch_seen, began = helpers.arrive(role, epoch), nanoseconds(stats.clock)
     count, rungs = len(raw), len(ladder.codes.pairs)
     projected = Projected(
         np.empty((count, rungs * RUNG), np.float32), np.empty((count, 3), np.float32)
@@ -234,8 +232,7 @@ def search_ladder(
     for query in range(count):
         read_row(raw[query], kind, ladder.width, encoded.vectors[query])
         prepare(encoded, query, ladder.head)
-    if len(stats):
-        stats[EMBED, NANOSECONDS] = nanoseconds(clock) - began
+    count_time(stats, EMBED, began)
     work = Worklist(
         np.empty(BLOCK // LANES + 1, np.uint64),
         np.empty(BLOCK, np.int16),
@@ -246,13 +243,11 @@ def search_ladder(
     )
     nodes, is_alone = ladder.nodes, role == helpers.ALONE
     segment = nodes, ladder.codes, ladder.projector.scaler, ladder.computer, live_rows
-    search = Search(*segment, buffers, encoded, work, is_alone, stats, clock)
+    search = Search(*segment, buffers, encoded, work, is_alone, stats)
     keys, gaps = np.empty(nodes.levels[-1, FIRST_NODE] + 1, np.int64), np.empty(LANES, np.float32)
     swept_from, wanted = np.empty(count, np.int64), np.empty(count, np.int64)
     has_joined = helpers.join(role, shared)
     if has_joined:
         atomic_add(shared, WORK_DONE, _walk(search, shared, keys, gaps, swept_from, wanted))
     helpers.leave(role, has_joined, shared, epoch, epoch_seen)
-    if len(stats):
-        stats[TREE, NANOSECONDS] = nanoseconds(clock) - began
     return int(shared[WORK_DONE])

@@ -1,17 +1,18 @@
 """Minkowski search: a tree over coarse group sums, byte codes of finer ones, the true distance."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.bounds.base import Bound
+from gemini.bounds.base import Bound, enclosing_box
 from gemini.bounds.group_sums import Grouping, SumBound, embed_groups, feature_radius_of, sum_groups
 from gemini.metrics.families.dense import DistanceComputer, VectorMetric, distance_to
 from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
 from gemini.search.collect.collector import REFINING, Collector
-from gemini.search.searchers.base import Built, Plan, Searcher, rows_of
+from gemini.search.collect.stats import Stats, count_rows, count_time
+from gemini.search.searchers.base import Built, Plan, Searcher
 from gemini.search.searchers.minkowski.byte_codes import (
     Grid,
     are_beyond,
@@ -21,10 +22,9 @@ from gemini.search.searchers.minkowski.byte_codes import (
     fit_grid,
     make_grid,
 )
-from gemini.search.searchers.multistep import enclosing_box
 from index_store.native import simd
 from index_store.native.dtypes import read_row
-from index_store.native.intrinsics import clock_address, count_bits, lowest_bit, nanoseconds
+from index_store.native.intrinsics import count_bits, lowest_bit, nanoseconds
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.native.simd import LANES, Vector
@@ -37,8 +37,8 @@ from index_store.write.workspace import Workspace
 _UNCODED_UP_TO = 8  # So few columns are measured as quickly as their codes would be.
 _NUMBERS_AT_ONCE = 1 << 20
 _GRID_SAMPLE = 2048
-_TREE, _CODES, _TRUE, _WHOLE = range(4)  # The rows of the stats,
-_LEFT, _NANOSECONDS = 0, 1  # and its columns.
+_STAGES = "tree", "group sums", REFINING
+_TREE, _CODES, _TRUE = range(3)
 
 
 class _Segment(NamedTuple):
@@ -64,8 +64,7 @@ class _Walk(NamedTuple):
     bounds: NDArray[np.float64]  # Of one node's children.
     pending: NDArray[np.int64]  # A stack of nodes, each as its number * 16 + its level,
     pending_bounds: NDArray[np.float64]  # and their bounds.
-    stats: NDArray[np.int64]
-    clock: int
+    stats: Stats
 
 
 @inlined
@@ -93,8 +92,8 @@ def _feature_radius(segment: _Segment, walk: _Walk, query: int) -> float:
 def _visit_leaf(
     segment: _Segment, walk: _Walk, query: int, leaf: int, quantisation_error: float
 ) -> None:
-    waiting, began = np.int64(walk.live_rows.mask[leaf]), nanoseconds(walk.clock)
-    walk.stats[_TREE, _LEFT] += count_bits(waiting)
+    waiting, began = np.int64(walk.live_rows.mask[leaf]), nanoseconds(walk.stats.clock)
+    examined = count_bits(waiting)
     steps = _feature_radius(segment, walk, query) * segment.grid.density + quantisation_error
     left = 0
     while waiting:
@@ -103,16 +102,16 @@ def _visit_leaf(
         row = np.uint64(leaf * LANES + lane)
         limit = (steps + segment.quantisation_errors[row]) * (1 + 8 * ROUNDOFF_64)
         left |= (not are_beyond(segment.grid, segment.codes[row], walk.code, limit)) << lane
-    coded = nanoseconds(walk.clock)
-    walk.stats[_CODES, _LEFT] += count_bits(left)
+    began = count_time(walk.stats, _CODES, began)
+    count_rows(walk.stats, _TREE, 0, examined)
+    count_rows(walk.stats, _CODES, examined, count_bits(left))
+    count_rows(walk.stats, _TRUE, count_bits(left), 0)
     while left:
         row = leaf * LANES + lowest_bit(left)
         left &= left - 1
         distance = distance_to(segment.computer, walk.vector, row, walk.buffers.cutoffs[query])
         collect(walk.buffers, walk.live_rows, query, row, distance)
-    if walk.clock:
-        walk.stats[_CODES, _NANOSECONDS] += coded - began
-        walk.stats[_TRUE, _NANOSECONDS] += nanoseconds(walk.clock) - coded
+    count_time(walk.stats, _TRUE, began)
 
 
 @inlined
@@ -167,8 +166,8 @@ def _search(
     kind: int,
     live_rows: LiveRows,
     buffers: ResultBuffers,
-    clock: int,
-) -> Array:
+    stats: Stats,
+) -> None:
     depth = FANOUT * len(segment.nodes.levels)
     walk = _Walk(
         live_rows,
@@ -180,15 +179,11 @@ def _search(
         np.empty(FANOUT),
         np.empty(depth, np.int64),
         np.empty(depth),
-        np.zeros((_WHOLE + 1, 2), np.int64),
-        clock,
+        stats,
     )
-    began = nanoseconds(clock)
     for query in range(len(raw)):
         read_row(raw[query], kind, len(walk.vector), walk.vector)
         _descend(segment, walk, query)
-    walk.stats[_WHOLE, _NANOSECONDS] = nanoseconds(clock) - began
-    return walk.stats
 
 
 def _coded_axes(bound: SumBound) -> int:
@@ -215,17 +210,13 @@ class MinkowskiSearcher(Searcher):
         self.scan_below = 2 * LANES  # Embedding a query costs about as much.
 
     @classmethod
-    def suits(cls, plan: Plan, bound: Bound | None) -> bool:
-        return plan.tree == "packed" and isinstance(bound, SumBound)
-
-    @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
         bound, count = cast(SumBound, bound), len(objects)
         pieces = spans(count, _NUMBERS_AT_ONCE // len(bound.fine.labels) + 1)
         coarse = parallel_map(lambda span: embed_groups(bound.coarse, objects.part(span)), pieces)
         points, errors = map(np.concatenate, zip(*coarse, strict=True))
         order = PackedTree.arrange(points)
-        tree = PackedTree.build(*enclosing_box(points[order], errors[order]))
+        tree = PackedTree.build(*enclosing_box(points[order], points[order], errors[order]))
         objects, axes = objects.take(order, workspace.allocate), _coded_axes(bound)
         sample = objects.sample(min(_GRID_SAMPLE, 16 * pieces[0].stop))
         grid = fit_grid(bound.embed(sample, False).points, bound.norm)
@@ -259,16 +250,5 @@ class MinkowskiSearcher(Searcher):
     def search(
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
     ) -> None:
-        (raw, kind), clock = (
-            cast(Dense, queries).raw,
-            clock_address() if collector.explaining else 0,
-        )
-        stats = collector.gather(
-            lambda out: _search(self._segment, raw, kind, live_rows, out, clock)
-        )
-        if collector.explaining:
-            (in_leaves, refined, *_), seconds = stats[:, _LEFT], stats[:, _NANOSECONDS] / 1e9
-            walking = seconds[_WHOLE] - seconds[_CODES] - seconds[_TRUE]
-            collector.record("tree", len(rows_of(live_rows)), in_leaves, walking)
-            collector.record("group sums", in_leaves, refined, seconds[_CODES])
-            collector.record(REFINING, refined, 0, seconds[_TRUE])
+        search = partial(_search, self._segment, *cast(Dense, queries).raw, live_rows)
+        collector.run(_STAGES, live_rows, search)

@@ -3,29 +3,32 @@
 import argparse
 import json
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from importlib.util import find_spec
 from typing import Any
 
 from gemini.cli.output import FORMATS
+from gemini.media import options as declared
+from gemini.media.kinds import KINDS, Registration, all_options
+from gemini.media.options import Scope
 
-_TABLE_OPTIONS = (
-    "id_column",
-    "columns",
-    "metadata_columns",
-    "header_row",
-    "delimiter",
-    "decimal",
-    "encoding",
-    "sheet",
-)
+READING = (Scope.FIXED, Scope.DEFAULT, Scope.CALL)
+"""The scopes of the options that every command which reads files takes."""
 
 
-def positive_integer(text: str) -> int:
-    """An argument type: a whole number from 1 up."""
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, not {text!r}")
-    return int(text)
+def _argument_type(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    """Have argparse show the message of `parse`'s error, unless it is Python's own."""
+
+    def parsed(text: str) -> Any:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return parse if isinstance(parse, type) else parsed
+
+
+positive_integer = _argument_type(declared.positive_integer)
 
 
 def json_object(text: str) -> dict[str, Any]:
@@ -39,10 +42,6 @@ def json_object(text: str) -> dict[str, Any]:
     return value
 
 
-def _names(text: str) -> list[str]:
-    return text.split(",")
-
-
 def add_index(parser: argparse.ArgumentParser) -> None:
     """The collection that a command works on."""
     parser.add_argument("index", metavar="INDEX", help="the collection's folder")
@@ -54,10 +53,9 @@ def add_format(parser: argparse.ArgumentParser) -> None:
 
 
 def add_inputs(parser: argparse.ArgumentParser) -> None:
-    """The files to read, and how to read them."""
+    """The files to read."""
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files and folders")
     add_progress(parser)
-    add_table_options(parser)
 
 
 def add_progress(parser: argparse.ArgumentParser) -> None:
@@ -75,22 +73,33 @@ def add_html(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--html", metavar="FILE", help="also write a page that shows the results")
 
 
-def add_table_options(parser: argparse.ArgumentParser) -> None:
-    """The options of `gemini.media.read_table`; `table_options` collects them."""
-    add = parser.add_argument_group("reading tables and text").add_argument
-    add("--id-column", metavar="NAME", help="the column that holds ids")
-    add("--columns", type=_names, metavar="A,B", help="the vector (default: all numeric columns)")
-    add("--metadata-columns", type=_names, metavar="A,B", help="columns to keep out of the vector")
-    add("--header-row", type=int, metavar="N", help="the row of column names, or 0 for none")
-    add("--delimiter", metavar="CHARACTER", help="what separates cells; 'tab' for a tab")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
-    add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1250")
-    add("--sheet", "--array", metavar="NAME", help="the sheet of an xlsx, or array of npz or HDF5")
+def add_kind(parser: argparse.ArgumentParser, kinds: Sequence[Registration]) -> None:
+    """`--kind`, and the options with which these kinds are built."""
+    names = [kind.name for kind in kinds]
+    parser.add_argument("--kind", choices=names, help="default: what most of the files are")
+    add_kind_options(parser, Scope.BUILD, *READING, kinds=kinds)
 
 
-def table_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The table options that were given, as keyword arguments."""
-    return given(arguments, _TABLE_OPTIONS)
+def add_kind_options(
+    parser: argparse.ArgumentParser, *scopes: Scope, kinds: Iterable[Registration] = KINDS.values()
+) -> None:
+    """The options of these scopes that the kinds declare; `kind_options` collects them."""
+    options = [option for option in all_options(kinds).values() if option.scope in scopes]
+    headings = dict.fromkeys(option.group for option in options if option.group)
+    groups = {heading: parser.add_argument_group(heading) for heading in headings}
+    for option in options:
+        form: dict[str, Any] = {"action": "store_const", "const": option.switch}
+        if option.switch is None:
+            parse = _argument_type(option.parse)
+            form = {"type": parse, "metavar": option.metavar, "choices": option.choices}
+        add = (groups[option.group] if option.group else parser).add_argument
+        add(option.flag, *option.aliases, dest=option.name, help=option.help, **form)
+    parser.set_defaults(kind_options=[option.name for option in options])
+
+
+def kind_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The kinds' options that were given, as keyword arguments."""
+    return given(arguments, arguments.kind_options)
 
 
 def given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:

@@ -10,12 +10,12 @@ from typing import Any, Self
 import numpy as np
 
 from gemini.arguments import check_count
-from gemini.media.file_table import FileTable, check_options, flag
+from gemini.media.file_table import FileTable, Record
 from gemini.media.html import Section, write_page
 from gemini.media.ingest import Ingest
 from gemini.media.inputs import PathLike, absolute, choose_kind, gather, read_queries
-from gemini.media.kinds.base import AnyIndex, Kind, Link, Where, id_path, path_id
-from gemini.media.readers.tables.table import SPELLING_OPTIONS
+from gemini.media.kinds.base import AnyIndex, AnyKind, Link, Where, id_path, path_id
+from gemini.media.options import Scope, in_scope
 from gemini.media.results import Match, Query, Summary
 from gemini.search.results import Explanation
 from gemini.series.collection import open_any
@@ -51,16 +51,17 @@ class FileIndex:
         """
         found = gather(inputs)
         options = {name: value for name, value in options.items() if value is not None}
-        chosen = choose_kind(found, kind or ("series" if "window" in options else None), metric)
-        check_options(chosen, options)
-        if not (paths := found.of_kind(chosen.suffixes)):
+        chosen = choose_kind(found, kind, metric, options)
+        spelling = in_scope(chosen.options, options, Scope.CALL)
+        settings = {name: value for name, value in options.items() if name not in spelling}
+        record = Record(chosen, len(chosen.versions), settings)
+        describer = record.kind(options)
+        if not (paths := found.of_kind(describer)):
             raise ValueError(f"found no {chosen.name} in {', '.join(map(str, inputs))}")
-        spelling = {name: options.pop(name) for name in SPELLING_OPTIONS if name in options}
-        describer = chosen(options | spelling)
         had_folder = path is not None and absolute(path).exists()
         files = cls(describer.new_index(metric or describer.default_metric(paths), path))
         try:
-            files._file_table.update_settings(chosen.name, options)
+            files._file_table.write(record)
             files.summary = Ingest(files.index, files._file_table, spelling).run(found, progress)
             if not files.summary.added:
                 raise ValueError(f"none of the {len(paths):,} files could be read as {chosen.name}")
@@ -89,12 +90,12 @@ class FileIndex:
 
     def _spelling(self, options: dict[str, Any]) -> dict[str, Any]:
         """The options of one call. Those that shape the descriptors may only be repeated."""
-        settings = self._file_table.kind().settings
-        for name in options.keys() & {"lsi", "id_column", "window", "normalize"}:
-            if self._file_table.files() and options[name] != settings.get(name):
-                raise ValueError(
-                    f"{flag(name)} was {settings.get(name)!r} at build, and cannot change"
-                )
+        record = self._file_table.read()
+        for option in record.registration.options:
+            if option.scope in (Scope.BUILD, Scope.FIXED) and option.name in options:
+                was = record.settings.get(option.name)
+                if options[option.name] != was and self._file_table.files():
+                    raise ValueError(f"{option.flag} was {was!r} at build, and cannot change")
         return options
 
     def remove(self, *targets: PathLike | int, missing: bool = False) -> int:
@@ -178,7 +179,9 @@ class FileIndex:
             self._write_page(html, "Duplicates", [Section(None, g) for g in groups], kind)
         return groups
 
-    def _write_page(self, path: PathLike, title: str, sections: list[Section], kind: Kind) -> None:
+    def _write_page(
+        self, path: PathLike, title: str, sections: list[Section], kind: AnyKind
+    ) -> None:
         def preview_match(match: Match, query: Query | None) -> Any:
             return kind.preview_match(self.index, match, query)
 

@@ -3,17 +3,15 @@
 from collections.abc import Iterable
 from pathlib import Path
 from secrets import token_hex
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gemini.base_index import BaseIndex, collection_of
-from gemini.media.kinds import KINDS
-from gemini.media.kinds.base import AnyIndex, Kind, path_id
+from gemini.media.kinds import KINDS, Registration
+from gemini.media.kinds.base import AnyIndex, AnyKind, path_id
+from gemini.series.collection import SeriesCollection
 from index_store.errors import NewerFormatError
-
-DESCRIPTOR_VERSION = 1
-"""Rises if a descriptor changes, since old and new ones could not be compared."""
 
 _HEAD, _SETTINGS, _FILE = "media", "media settings", "media file "
 
@@ -29,6 +27,33 @@ def stamp_of(path: Path) -> Stamp:
     return [status.st_size, status.st_mtime_ns]
 
 
+class Record(NamedTuple):
+    """How a collection describes its files."""
+
+    registration: Registration
+    version: int
+    settings: dict[str, Any]
+
+    def kind(self, options: dict[str, Any] | None = None) -> AnyKind:
+        """What describes files, given the options of one call."""
+        self.registration.check(options or {})
+        return self.registration.load(self.version)(self.settings | (options or {}))
+
+
+def _record_by_form(index: AnyIndex) -> Record:
+    """The record for an index that was not built from files, from the form of its objects."""
+    info = index.info()
+    settings = {key: info[key] for key in ("width", "window") if info.get(key)}
+    if isinstance(index, SeriesCollection):
+        name, settings = "series", settings | {"normalize": info["normalize"]}
+    else:
+        # Vectors come back as an array, even if there are none, and strings as a list.
+        is_list = isinstance(index.get([]), list)
+        is_text = is_list and all(isinstance(each, str) for each in index.get(index.ids()[:1]))
+        name = "words" if is_text else "vectors"
+    return Record(KINDS[name], len(KINDS[name].versions), settings)
+
+
 class FileTable:
     """The kind of a collection, its settings, and each file's stamp and ids."""
 
@@ -36,32 +61,35 @@ class FileTable:
         self._index, self._collection = index, collection_of(index)
         self._cached: tuple[dict[str, Any] | None, dict[str, Any]] = (None, {})
 
-    def kind(self, options: dict[str, Any] | None = None) -> Kind:
-        """How files are described now. An index that was not built from files has no record."""
-        head = self._collection.snapshot().note(_HEAD)
-        if head is None:
-            info = self._index.info()
-            name = "words" if "levenshtein" in info["metric"].lower() else "vectors"
-            name = "series" if "window" in info else name
-            settings = {key: info[key] for key in ("width", "window") if info.get(key)}
-            settings |= {"normalize": info["normalize"]} if "normalize" in info else {}
-        elif head["version"] > DESCRIPTOR_VERSION or head["kind"] not in KINDS:
+    def read(self) -> Record:
+        """How files are described now."""
+        snapshot = self._collection.snapshot()
+        if (head := snapshot.note(_HEAD)) is None:
+            return _record_by_form(self._index)
+        registration = KINDS.get(head["kind"])
+        if registration is None or head["version"] > len(registration.versions):
             raise NewerFormatError(f"{self._index.path} describes files as a later release does")
-        else:
-            if head != self._cached[0]:
-                self._cached = head, self._collection.snapshot().note(_SETTINGS) or {}
-            name, settings = head["kind"], self._cached[1]
-        check_options(KINDS[name], options or {})
-        return KINDS[name](settings | (options or {}))
+        if head != self._cached[0]:
+            self._cached = head, snapshot.note(_SETTINGS) or {}
+        return Record(registration, head["version"], self._cached[1])
 
-    def update_settings(self, name: str, changes: dict[str, Any]) -> None:
-        """Record the kind, and add to its settings."""
+    def write(self, record: Record) -> None:
+        """Record the kind, its version and its settings."""
+        head = {"kind": record.registration.name, "version": record.version}
         with self._index.transaction():
-            head = {"kind": name, "version": DESCRIPTOR_VERSION, "revision": token_hex(8)}
-            self._collection.set_note(_HEAD, head)
-            self._collection.set_note(
-                _SETTINGS, (self._collection.snapshot().note(_SETTINGS) or {}) | changes
-            )
+            self._collection.set_note(_HEAD, head | {"revision": token_hex(8)})
+            self._collection.set_note(_SETTINGS, record.settings)
+
+    def kind(self, options: dict[str, Any] | None = None) -> AnyKind:
+        """What describes files now, given the options of one call."""
+        return self.read().kind(options)
+
+    def update_settings(self, changes: dict[str, Any]) -> None:
+        """Add to the settings. An index that had no record of its kind gets one."""
+        with self._index.transaction():
+            if changes or self._collection.snapshot().note(_HEAD) is None:
+                record = self.read()
+                self.write(record._replace(settings=record.settings | changes))
 
     def files(self) -> list[str]:
         """The ids of the recorded files."""
@@ -101,14 +129,3 @@ def present(index: BaseIndex, ids: list[Any]) -> list[Any]:
     # One look-up costs about as much as listing a hundred ids.
     held = set(index.ids().tolist()) if 100 * len(ids) > len(index) else index
     return [id_ for id_ in ids if id_ in held]
-
-
-def check_options(kind: type[Kind], options: dict[str, Any]) -> None:
-    """Refuse an option that this kind of file has no use for."""
-    for name in options.keys() - set(kind.options):
-        raise ValueError(f"{flag(name)} does not apply to {kind.name}")
-
-
-def flag(option: str) -> str:
-    """How the command line spells an option."""
-    return "--no-normalize" if option == "normalize" else "--" + option.replace("_", "-")

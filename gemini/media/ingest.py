@@ -11,7 +11,7 @@ from gemini.extras import require
 from gemini.media.errors import ReadingWarning, UnreadableFileError
 from gemini.media.file_table import FileTable, Stamp, present, stamp_of
 from gemini.media.inputs import Inputs
-from gemini.media.kinds.base import AnyIndex, Described, Kind, path_id
+from gemini.media.kinds.base import AnyIndex, Described, path_id
 from gemini.media.results import Summary
 from index_store.native.threads import parallel_map
 
@@ -31,7 +31,7 @@ class Ingest:
     def run(self, found: Inputs, progress: bool) -> Summary:
         """Add the files that are new or have changed."""
         self._named = found.files
-        paths = found.of_kind(self._kind.suffixes)
+        paths = found.of_kind(self._kind)
         self._summary.ignored = len(found.files) - len(paths)
         for problem in found.problems:
             self._skip(problem)
@@ -49,7 +49,7 @@ class Ingest:
 
     def _learn(self, changes: dict[str, Any]) -> None:
         if changes:
-            self._file_table.update_settings(self._kind.name, changes)
+            self._file_table.update_settings(changes)
         self._kind = self._file_table.kind(self._options)
 
     def _skip(self, message: str) -> None:
@@ -90,6 +90,8 @@ class Ingest:
             if not self._kind.shares_ids:
                 files = self._without_clashes(files, known)
             known &= files.keys()
+            if files:
+                self._file_table.update_settings({})
             self._file_table.forget([path_id(path) for path in known], self._kind.shares_ids)
             ids = self._insert(list(files.values()), progress) if files else []
             for path, own_ids in zip(files, ids, strict=True):
@@ -117,7 +119,7 @@ class Ingest:
 
     def _insert(self, files: list[Described], progress: bool) -> list[Any]:
         """Write the files' objects at once, and return each file's ids."""
-        kind: Kind = self._kind
+        kind = self._kind
         ids = None if files[0].ids is None else [id_ for file in files for id_ in file.ids or ()]
         if kind.shares_ids and ids:  # Such objects are their own ids.
             held = set(present(self._index, ids))

@@ -2,13 +2,13 @@
 
 import os
 import stat
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gemini.media.errors import UnreadableFileError, warn
-from gemini.media.kinds import KINDS
-from gemini.media.kinds.base import Kind
+from gemini.media.kinds import KINDS, Registration
+from gemini.media.kinds.base import AnyKind
 from gemini.media.results import Query
 from index_store.native.threads import parallel_map
 from index_store.storage.folder import CATALOG
@@ -26,9 +26,9 @@ class Inputs(NamedTuple):
     problems: list[str]
     """A message for each folder that could not be listed."""
 
-    def of_kind(self, suffixes: frozenset[str]) -> list[Path]:
-        """The named files, and those of the others that have one of these suffixes."""
-        return [p for p, named in self.files.items() if named or p.suffix.lower() in suffixes]
+    def of_kind(self, kind: AnyKind | type[AnyKind]) -> list[Path]:
+        """The named files, and those of the others whose names say that they are of this kind."""
+        return [path for path, is_named in self.files.items() if is_named or kind.takes(path)]
 
 
 def absolute(path: PathLike) -> Path:
@@ -68,23 +68,29 @@ def _walk(top: Path, problems: list[str]) -> Iterator[Path]:
         yield from (folder / file for file in sorted(filter(_is_wanted, files)))
 
 
-def choose_kind(found: Inputs, name: str | None, metric: object) -> type[Kind]:
-    """The kind named, or the one that the metric implies, or the one that most files are of."""
+def choose_kind(
+    found: Inputs, name: str | None, metric: object, options: Mapping[str, Any]
+) -> Registration:
+    """The kind named, or the one that an option or the metric implies, or that of most files."""
     if name is not None:
         if name not in KINDS:
             raise ValueError(f"unknown kind {name!r}; choose from {', '.join(KINDS)}")
         return KINDS[name]
-    if isinstance(metric, str) and metric.lower() == KINDS["words"].metric:
-        return KINDS["words"]
-    suffixes = [path.suffix.lower() for path in found.files if path.suffix]
-    guessable = (kind for kind in KINDS.values() if kind is not KINDS["series"])
-    counts = {kind: sum(suffix in kind.suffixes for suffix in suffixes) for kind in guessable}
+    for kind in KINDS.values():
+        if kind.implied_by_option in options:
+            return kind
+    for kind in KINDS.values():
+        if isinstance(metric, str) and metric.lower() == kind.implied_by_metric:
+            return kind
+    paths = [path for path in found.files if path.suffix]
+    guessable = (kind for kind in KINDS.values() if kind.implied_by_option is None)
+    counts = {kind: sum(map(kind.load().takes, paths)) for kind in guessable}
     if not any(counts.values()):
         raise ValueError("found no file of a known kind; name one with --kind")
     return max(counts, key=counts.__getitem__)
 
 
-def means_files(query: PathLike, kind: Kind) -> bool:
+def means_files(query: PathLike, kind: AnyKind) -> bool:
     """Whether a query names a file or a folder, as opposed to being typed text."""
     if not isinstance(query, str) or not kind.accepts_text:
         return True
@@ -92,10 +98,10 @@ def means_files(query: PathLike, kind: Kind) -> bool:
     if os.path.isfile(query) or (os.sep in query and os.path.isdir(query)):  # noqa: PTH112, PTH113
         return True
     # A mistyped name must be an error, not a search for its letters.
-    return " " not in query and Path(query).suffix.lower() in kind.suffixes - {""}
+    return " " not in query and bool(Path(query).suffix) and kind.takes(Path(query))
 
 
-def read_queries(queries: Sequence[PathLike], kind: Kind, typed: bool) -> list[Query]:
+def read_queries(queries: Sequence[PathLike], kind: AnyKind, typed: bool) -> list[Query]:
     """Describe each query: typed text, a file, or each file of a folder."""
 
     def describe(source: tuple[PathLike, str]) -> list[Query]:
@@ -117,7 +123,7 @@ def read_queries(queries: Sequence[PathLike], kind: Kind, typed: bool) -> list[Q
         if typed or not means_files(query, kind):
             sources.append((query, "typed"))
         elif Path(query).is_dir():
-            if not (paths := gather([query]).of_kind(kind.suffixes)):
+            if not (paths := gather([query]).of_kind(kind)):
                 raise ValueError(f"{query}: holds no {kind.name} to search with")
             sources += ((path, "folder") for path in paths)
         else:

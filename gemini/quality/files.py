@@ -58,8 +58,8 @@ def sample_files(
     inputs: Sequence[PathLike], most: int, seed: int, label: str | None = None, **options: Any
 ) -> Sample:
     """Up to `most` objects. The options are `FileIndex.build`'s; `label` is kept out of vectors."""
-    kind = choose_kind(gather(inputs), options.get("kind"), options.get("metric"))
-    is_table = "metadata_columns" in kind.options
+    kind = choose_kind(gather(inputs), options.get("kind"), options.get("metric"), options)
+    is_table = any(option.name == "metadata_columns" for option in kind.options)
     if label is not None and is_table:
         options["metadata_columns"] = [*options.get("metadata_columns", ()), label]
     with FileIndex.build(None, *inputs, **options) as files:

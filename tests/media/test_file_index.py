@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import gemini
-from gemini.media import FileIndex, ReadingWarning, Summary, UnreadableFileError, file_table, ingest
+from gemini.media import FileIndex, ReadingWarning, Summary, UnreadableFileError, ingest
+from gemini.media.kinds import KINDS, Registration, words
 from gemini.media.kinds.pictures import Pictures
 from index_store.native import threads
 from tests.media.samples import picture, write_pictures, write_texts
@@ -185,11 +186,36 @@ def test_an_index_built_in_python_can_be_searched(tmp_path):
     assert FileIndex.open(tmp_path / "words").search("dot", k=1)[0][1:3] == (1, 1)
 
 
-def test_descriptors_of_a_later_release_are_refused(tmp_path, monkeypatch):
-    files = FileIndex.build(None, write_pictures(tmp_path, 1))
-    monkeypatch.setattr(file_table, "DESCRIPTOR_VERSION", 0)
+@pytest.mark.parametrize(
+    ("kind", "objects", "options", "added"),
+    [
+        ("vectors", [[0, 0]], {}, "1,2\n"),
+        ("words", ["cat"], {"metric": "levenshtein", "ids": ["cat"]}, "dog\n"),
+    ],
+)
+def test_the_first_add_records_the_kind(tmp_path, monkeypatch, kind, objects, options, added):
+    gemini.Index.build(objects, path=tmp_path / "index", **options).close()
+    with FileIndex.open(tmp_path / "index") as files:
+        files.add(write_texts(tmp_path, {"more.csv": added}) / "more.csv")
+    monkeypatch.delattr("gemini.media.file_table._record_by_form")
+    with FileIndex.open(tmp_path / "index") as files:
+        assert (files.info()["kind"], len(files.index)) == (kind, 2)
+
+
+def test_a_collection_keeps_its_version_and_a_later_one_is_refused(tmp_path, monkeypatch):
+    class Shouted(words.Words):
+        def typed_query(self, text):
+            return super().typed_query(text.upper())
+
+    path = write_texts(tmp_path, {"list.txt": "cat\nCAT\n"}) / "list.txt"
+    old = FileIndex.build(None, path, kind="words")
+    with monkeypatch.context() as patch:
+        patch.setattr(words, "Shouted", Shouted, raising=False)
+        patch.setitem(KINDS, "words", Registration("words", ("words:Words", "words:Shouted")))
+        new = FileIndex.build(None, path, kind="words")
+        assert [files.search("cat", k=1)[0].id for files in (old, new)] == ["cat", "CAT"]
     with pytest.raises(gemini.NewerFormatError):
-        files.search(tmp_path)
+        new.search("cat")
 
 
 def test_options_that_do_not_apply_are_refused(tmp_path):

@@ -13,11 +13,12 @@ from gemini.cli import options
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_index(parser)
     options.add_inputs(parser)
+    options.add_kind_options(parser, *options.READING)
 
 
 def run(arguments: argparse.Namespace) -> None:
     from gemini.media import FileIndex
 
     with FileIndex.open(arguments.index) as files:
-        reading = options.table_options(arguments)
+        reading = options.kind_options(arguments)
         print(f"{files.add(*arguments.inputs, progress=arguments.progress, **reading)}.")

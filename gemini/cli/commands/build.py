@@ -12,36 +12,25 @@ import argparse
 
 from gemini.cli import options
 from gemini.cli.output import print_line
-
-KINDS = ("pictures", "sound", "documents", "words", "vectors", "series")
+from gemini.media.kinds import KINDS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_index(parser)
     options.add_inputs(parser)
-    add, count = parser.add_argument, options.positive_integer
-    add("--kind", choices=KINDS, help="default: what most of the files are")
+    options.add_kind(parser, list(KINDS.values()))
+    count = options.positive_integer
     metric = parser.add_mutually_exclusive_group().add_argument
     metric("--metric", metavar="NAME", help="such as cosine; the default suits the kind")
     metric("--dtw", type=count, metavar="N", help="compare rows or series by DTW within N points")
-    add("--lsi", type=count, metavar="N", help="reduce documents to N topics")
-    add = parser.add_argument_group("long series").add_argument
-    add("--window", type=count, metavar="N", help="the length of a query; implies --kind series")
-    add(
-        "--no-normalize",
-        dest="normalize",
-        action="store_const",
-        const=False,
-        help="compare the windows' values, not just their shapes",
-    )
 
 
 def run(arguments: argparse.Namespace) -> None:
     from gemini.media import FileIndex
     from gemini.metrics import DTW
 
-    names = ("kind", "metric", "lsi", "window", "normalize", "progress")
-    given = options.given(arguments, names) | options.table_options(arguments)
+    given = options.given(arguments, ("kind", "metric", "progress"))
+    given |= options.kind_options(arguments)
     if arguments.dtw:
         given["metric"] = DTW(arguments.dtw)
     with FileIndex.build(arguments.index, *arguments.inputs, **given) as files:

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 
 from gemini.cli import options
 from gemini.cli.output import print_line, print_records
+from gemini.media.kinds import KINDS
 
 if TYPE_CHECKING:
     from gemini.quality import Comparison, Trial
 
-_KINDS = ("pictures", "sound", "documents", "words", "vectors")
 _MEASURES = ("stress", "lower", "upper", "expanded", "tightness", "refined", "recall")
 _COLUMNS = ("method", "dimension", "contractive", *_MEASURES, "work")
 
@@ -30,17 +30,16 @@ def add_sampling(parser: argparse.ArgumentParser, size: int) -> None:
     """The files to read and how many of their objects to use; see `reading_options`."""
     options.add_inputs(parser)
     add, count = parser.add_argument, options.positive_integer
-    add("--kind", choices=_KINDS, help="default: what most of the files are")
+    options.add_kind(parser, [kind for kind in KINDS.values() if kind.has_whole_objects])
     add("--metric", metavar="NAME", help="such as cosine; the default suits the kind")
-    add("--lsi", type=count, metavar="N", help="first reduce documents to N topics")
     add("--sample", type=count, default=size, metavar="N", help=f"objects to use (default: {size})")
     add("--seed", type=int, default=0, metavar="N", help="draws the sample (default: 0)")
 
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """How to read the files, as keyword arguments."""
-    given = options.given(arguments, ("kind", "metric", "lsi", "progress"))
-    return given | options.table_options(arguments)
+    given = options.given(arguments, ("kind", "metric", "progress"))
+    return given | options.kind_options(arguments)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -14,6 +14,7 @@ import sys
 
 from gemini.cli import options
 from gemini.cli.output import print_line, print_records
+from gemini.media.options import Scope
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,19 +25,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
     extent("-k", type=options.positive_integer, metavar="N", help="how many matches (default: 10)")
     extent("--radius", type=float, metavar="R", help="all matches within this distance")
     add("--where", type=options.json_object, metavar="JSON", help="a filter on metadata")
-    add("--exclusion", type=int, metavar="N", help="in series, drop matches this near a better one")
     add("--typed", action="store_true", help="take no query for the name of a file")
     add("--explain", action="store_true", help="show what each stage of the search did")
     options.add_format(parser)
     options.add_html(parser)
-    options.add_table_options(parser)
+    options.add_kind_options(parser, *options.READING, Scope.SEARCH)
 
 
 def run(arguments: argparse.Namespace) -> None:
     from gemini.media import FileIndex
 
-    given = options.given(arguments, ("k", "radius", "where", "exclusion", "typed"))
-    given |= options.table_options(arguments)
+    given = options.given(arguments, ("k", "radius", "where", "typed"))
+    given |= options.kind_options(arguments)
     with FileIndex.open(arguments.index, read_only=True) as files:
         matches = files.search(*arguments.queries, html=arguments.html, **given)
         explanations = list(files.explain(*arguments.queries, **given)) if arguments.explain else []

@@ -1,14 +1,68 @@
-"""The kinds of file that a collection can hold. A new one is a file here and a line below."""
+"""The kinds of file that a collection can hold. A new one is a file here and an entry below.
 
-from gemini.media.kinds.base import Kind
-from gemini.media.kinds.documents import Documents
-from gemini.media.kinds.pictures import Pictures
-from gemini.media.kinds.series import Series
-from gemini.media.kinds.sounds import Sounds
-from gemini.media.kinds.vectors import Vectors
-from gemini.media.kinds.words import Words
+The classes are named rather than imported, so that `--help` lists kinds and options at once.
+"""
+
+from collections.abc import Iterable
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from gemini.media.options import ENCODING, LSI, SERIES_OPTIONS, TABLE_OPTIONS, Option
+
+if TYPE_CHECKING:
+    from gemini.media.kinds.base import BaseKind
+
+
+class Registration(NamedTuple):
+    """A kind of file: its name, the classes that describe such files, and its options."""
+
+    name: str
+    versions: tuple[str, ...]
+    """As "module:Class", oldest first. A collection keeps the version that it was built with,
+    since descriptors of two versions cannot be compared; so only ever append."""
+    options: tuple[Option, ...] = ()
+    implied_by_option: str | None = None
+    """An option that selects this kind, which is then never chosen from the files' names."""
+    implied_by_metric: str | None = None
+    has_whole_objects: bool = True
+    """Whether its index is an `Index`, whose objects `evaluate` and `map` can sample."""
+
+    def load(self, version: int | None = None) -> "type[BaseKind[Any]]":
+        """The class of a version, counted from 1; by default the newest."""
+        path = self.versions[-1 if version is None else version - 1]
+        found: type[BaseKind[Any]] = resolve_name(f"{__name__}.{path}")
+        return found
+
+    def check(self, names: Iterable[str]) -> None:
+        """Refuse an option that this kind has no use for."""
+        for name in sorted(set(names) - {option.name for option in self.options}):
+            known = all_options().get(name)
+            flag = known.flag if known else "--" + name.replace("_", "-")
+            raise ValueError(f"{flag} does not apply to {self.name}")
+
 
 # Where inputs suit several kinds equally, the first is taken.
-KINDS: dict[str, type[Kind]] = {
-    kind.name: kind for kind in (Pictures, Sounds, Vectors, Documents, Words, Series)
+KINDS = {
+    kind.name: kind
+    for kind in (
+        Registration("pictures", ("pictures:Pictures",)),
+        Registration("sound", ("sounds:Sounds",)),
+        Registration("vectors", ("vectors:Vectors",), TABLE_OPTIONS),
+        Registration("documents", ("documents:Documents",), (LSI, ENCODING)),
+        Registration("words", ("words:Words",), (ENCODING,), implied_by_metric="levenshtein"),
+        Registration(
+            "series",
+            ("series:Series",),
+            TABLE_OPTIONS + SERIES_OPTIONS,
+            implied_by_option="window",
+            has_whole_objects=False,
+        ),
+    )
 }
+
+
+def all_options(kinds: Iterable[Registration] | None = None) -> dict[str, Option]:
+    """The options of these kinds, or of all, by name."""
+    return {
+        o.name: o for kind in (KINDS.values() if kinds is None else kinds) for o in kind.options
+    }

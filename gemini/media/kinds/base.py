@@ -5,7 +5,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gemini.search.results import Explanation
 from gemini.series.collection import SeriesCollection
 
 AnyIndex = Index | SeriesCollection
+IndexT = TypeVar("IndexT", Index, SeriesCollection)
 Where = dict[str, Any] | None
 Link = tuple[Any, Any, float]
 """Two ids and their distance."""
@@ -53,17 +54,12 @@ def file_metadata(path: Path) -> dict[str, Any]:
     return {"name": named.name, "folder": str(named.parent), "suffix": named.suffix.lower()}
 
 
-class Kind(ABC):
-    """One kind of file. An instance is one collection's way of describing such files.
-
-    The `index` that its methods take is the one that its `new_index` makes.
-    """
+class BaseKind(ABC, Generic[IndexT]):
+    """One version of one kind of file. An instance is one collection's way of describing files."""
 
     name: ClassVar[str]
     suffixes: ClassVar[frozenset[str]]
     metric: ClassVar[str] = "euclidean"
-    options: ClassVar[tuple[str, ...]] = ()
-    """The keyword options that apply to this kind."""
     duplicate_radius: ClassVar[float] = 0.0
     accepts_text: ClassVar[bool] = False
     """Whether a query may be typed."""
@@ -76,13 +72,18 @@ class Kind(ABC):
         self.settings = settings
         """The options given, and all that `learn` found. The collection stores them."""
 
+    @classmethod
+    def takes(cls, path: Path) -> bool:
+        """Whether a file's name says that it is of this kind."""
+        return path.suffix.lower() in cls.suffixes
+
     def default_metric(self, paths: Sequence[Path]) -> str:
         """The metric for a new collection of these files."""
         return self.metric
 
-    def new_index(self, metric: Any, path: PathLike | None) -> AnyIndex:
+    @abstractmethod
+    def new_index(self, metric: Any, path: PathLike | None) -> IndexT:
         """An empty index for such objects."""
-        return Index(metric=metric, path=path)
 
     def learn(self, paths: Sequence[Path]) -> dict[str, Any]:
         """The settings that must be added or changed before these files are described."""
@@ -112,10 +113,44 @@ class Kind(ABC):
         """The query that typed text stands for."""
         raise ValueError(f"a query among {self.name} must be a file, not the text {text!r}")
 
+    @abstractmethod
     def find(
-        self, index: Any, queries: list[Query], k: int, radius: float | None, where: Where
+        self, index: IndexT, queries: list[Query], k: int, radius: float | None, where: Where
     ) -> list[list[Match]]:
         """Each query's `k` nearest, or all within `radius` if that is given."""
+
+    @abstractmethod
+    def explain(
+        self, index: IndexT, query: Query, k: int, radius: float | None, where: Where
+    ) -> Explanation:
+        """What each stage of a query's search did."""
+
+    @abstractmethod
+    def links(self, index: IndexT, radius: float) -> list[Link]:
+        """The pairs that count as duplicates."""
+
+    def members(self, index: IndexT, ids: list[Any], distances: list[float]) -> list[Match]:
+        """A group of duplicates, given by the ids that `links` uses."""
+        return as_matches(index, str(ids[0]), ids, distances)
+
+    @abstractmethod
+    def preview_query(self, query: Query) -> Preview:
+        """How a page shows a query."""
+
+    @abstractmethod
+    def preview_match(self, index: IndexT, match: Match, query: Query | None) -> Preview:
+        """How a page shows a match. A duplicate has no query."""
+
+
+class Kind(BaseKind[Index]):
+    """A kind whose descriptors are the objects of an `Index`, as all but long series are."""
+
+    def new_index(self, metric: Any, path: PathLike | None) -> Index:
+        return Index(metric=metric, path=path)
+
+    def find(
+        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
+    ) -> list[list[Match]]:
         batch = self.join([query.objects for query in queries])
         results: Any
         if radius is None:
@@ -128,27 +163,15 @@ class Kind(ABC):
         ]
 
     def explain(
-        self, index: Any, query: Query, k: int, radius: float | None, where: Where
+        self, index: Index, query: Query, k: int, radius: float | None, where: Where
     ) -> Explanation:
-        """What each stage of a query's search did."""
-        held: Index = index
-        return held.explain(query.objects[:1], k, where, radius=radius)
+        return index.explain(query.objects[:1], k, where, radius=radius)
 
-    def links(self, index: Any, radius: float) -> list[Link]:
-        """The pairs that count as duplicates."""
+    def links(self, index: Index, radius: float) -> list[Link]:
         return list(zip(*(part.tolist() for part in index.pairs(radius=radius)), strict=True))
 
-    def members(self, index: Any, ids: list[Any], distances: list[float]) -> list[Match]:
-        """A group of duplicates, given by the ids that `links` uses."""
-        return as_matches(index, str(ids[0]), ids, distances)
 
-    @abstractmethod
-    def preview_query(self, query: Query) -> Preview:
-        """How a page shows a query."""
-
-    @abstractmethod
-    def preview_match(self, index: Any, match: Match, query: Query | None) -> Preview:
-        """How a page shows a match. A duplicate has no query."""
+AnyKind = BaseKind[Any]
 
 
 def as_matches(index: AnyIndex, label: str, ids: list[Any], distances: list[float]) -> list[Match]:

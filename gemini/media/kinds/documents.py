@@ -80,7 +80,6 @@ class Documents(Kind):
         {".txt", ".text", ".md", ".markdown", ".rst", ".tex", "", *MARKUP_SUFFIXES}
     )
     metric = "cosine"
-    options = ("lsi", "encoding")
     duplicate_radius = 0.1
     accepts_text = True
 

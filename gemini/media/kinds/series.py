@@ -11,10 +11,10 @@ import numpy as np
 from gemini.arguments import check_count
 from gemini.base_index import PathLike
 from gemini.media.errors import UnreadableFileError, reading, warn
-from gemini.media.kinds.base import Described, Kind, Link, Where, file_metadata, path_id
+from gemini.media.kinds.base import BaseKind, Described, Link, Where, file_metadata, path_id
 from gemini.media.kinds.vectors import table_options, typed_numbers
 from gemini.media.readers.tables import READERS, Table, TableOptions, load_table
-from gemini.media.readers.tables.table import OPTION_NAMES, listed
+from gemini.media.readers.tables.table import listed
 from gemini.media.results import Match, Preview, Query
 from gemini.search.results import Explanation
 from gemini.series.collection import SeriesCollection
@@ -35,12 +35,11 @@ def _without_time(
     return series[~is_time], list(compress(names, ~is_time))
 
 
-class Series(Kind):
+class Series(BaseKind[SeriesCollection]):
     """A file holds a series in each numeric column or, if its rows are long enough, in each row."""
 
     name = "series"
     suffixes = frozenset({*READERS, ".txt", ".dat"})
-    options = (*OPTION_NAMES, "window", "normalize", "exclusion")
     accepts_text = True
 
     def __init__(self, settings: dict[str, Any]) -> None:

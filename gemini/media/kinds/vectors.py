@@ -39,7 +39,6 @@ class Vectors(Kind):
 
     name = "vectors"
     suffixes = frozenset(READERS)
-    options = OPTION_NAMES
     accepts_text = True
 
     def __init__(self, settings: dict[str, Any]) -> None:

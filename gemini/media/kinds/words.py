@@ -20,7 +20,6 @@ class Words(Kind):
     name = "words"
     suffixes = frozenset({".txt", ".lst", ".list", ".words", ""})
     metric = "levenshtein"
-    options = ("encoding",)
     duplicate_radius = 1.0
     accepts_text = True
     shares_ids = True

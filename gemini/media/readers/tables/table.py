@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gemini.media.options import TABLE_OPTIONS
 from gemini.media.readers.text import check_encoding
 from index_store.rows import Array
 
 MAX_WIDTH = 100_000
 
-SPELLING_OPTIONS = ("header_row", "delimiter", "decimal", "sheet")
-"""These say how particular files were saved, so a collection does not remember them."""
-OPTION_NAMES = ("id_column", "columns", "metadata_columns", "encoding", *SPELLING_OPTIONS)
+OPTION_NAMES = tuple(option.name for option in TABLE_OPTIONS)
 
 
 class Table(NamedTuple):

@@ -1,0 +1,105 @@
+"""The options that kinds of file take, each declared once for Python and the command line.
+
+Nothing numerical is imported here, so that `--help` answers at once.
+"""
+
+from collections.abc import Callable, Mapping
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+
+class Scope(Enum):
+    """When an option is given, and for how long it holds."""
+
+    BUILD = auto()
+    """Given to `build`, which records it. It shapes the descriptors, so it can never change."""
+    FIXED = auto()
+    """As `BUILD`, but the commands that read files later may repeat it."""
+    DEFAULT = auto()
+    """Recorded by `build`. A later call may give another value for its own files."""
+    CALL = auto()
+    """Says how particular files were saved, so it is not recorded."""
+    SEARCH = auto()
+    """Given to a search."""
+
+
+class Option(NamedTuple):
+    """A keyword argument of `FileIndex`, and its flag."""
+
+    name: str
+    scope: Scope
+    help: str
+    metavar: str | None = None
+    parse: Callable[[str], Any] = str
+    """From the flag's text to the value. Its `ValueError` is shown to the user."""
+    choices: tuple[str, ...] | None = None
+    switch: bool | None = None
+    """For a flag that takes no value, what it sets. One that sets False is spelt `--no-...`."""
+    aliases: tuple[str, ...] = ()
+    group: str | None = None
+    """The heading that it stands under in `--help`."""
+
+    @property
+    def flag(self) -> str:
+        """How the command line spells it."""
+        return ("--no-" if self.switch is False else "--") + self.name.replace("_", "-")
+
+
+def positive_integer(text: str) -> int:
+    """A whole number from 1 up."""
+    if not text.isdecimal() or int(text) < 1:
+        raise ValueError(f"expected a whole number from 1 up, not {text!r}")
+    return int(text)
+
+
+def _names(text: str) -> list[str]:
+    return text.split(",")
+
+
+def _grouped(heading: str, *options: Option) -> tuple[Option, ...]:
+    return tuple(option._replace(group=heading) for option in options)
+
+
+def in_scope(
+    options: tuple[Option, ...], values: Mapping[str, Any], *scopes: Scope
+) -> dict[str, Any]:
+    """Those of the values whose options have one of these scopes."""
+    return {o.name: values[o.name] for o in options if o.name in values and o.scope in scopes}
+
+
+_READING = "reading tables and text"
+
+ENCODING = Option(
+    "encoding", Scope.DEFAULT, "of text that is not Unicode, such as cp1250", "NAME", group=_READING
+)
+LSI = Option("lsi", Scope.BUILD, "reduce documents to N topics", "N", positive_integer)
+
+TABLE_OPTIONS = _grouped(
+    _READING,
+    Option("id_column", Scope.FIXED, "the column that holds ids", "NAME"),
+    Option("columns", Scope.DEFAULT, "the vector (default: all numeric columns)", "A,B", _names),
+    Option("metadata_columns", Scope.DEFAULT, "columns to keep out of the vector", "A,B", _names),
+    Option("header_row", Scope.CALL, "the row of column names, or 0 for none", "N", int),
+    Option("delimiter", Scope.CALL, "what separates cells; 'tab' for a tab", "CHARACTER"),
+    Option("decimal", Scope.CALL, "the decimal mark, '.' or ','", "MARK", choices=(".", ",")),
+    ENCODING,
+    Option(
+        "sheet",
+        Scope.CALL,
+        "the sheet of an xlsx, or array of npz or HDF5",
+        "NAME",
+        aliases=("--array",),
+    ),
+)
+"""The options of `read_table`."""
+
+SERIES_OPTIONS = _grouped(
+    "long series",
+    Option(
+        "window", Scope.BUILD, "the length of a query; implies --kind series", "N", positive_integer
+    ),
+    Option(
+        "normalize", Scope.BUILD, "compare the windows' values, not just their shapes", switch=False
+    ),
+    Option("exclusion", Scope.SEARCH, "drop matches this near a better one", "N", int),
+)

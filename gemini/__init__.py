@@ -9,7 +9,7 @@ from index_store.errors import DamagedStoreError, LockedStoreError, NewerFormatE
 if TYPE_CHECKING:
     from gemini.index import Index
     from gemini.metrics.python import Metric
-    from gemini.search.results import Explanation, Neighbors, Pairs
+    from gemini.search.results import Explanation, Hit, Neighbors, Pairs
     from gemini.series import Matches, SeriesIndex
 
 __version__ = "0.1.0"
@@ -17,6 +17,7 @@ __version__ = "0.1.0"
 __all__ = [
     "DamagedStoreError",
     "Explanation",
+    "Hit",
     "Index",
     "LockedStoreError",
     "Matches",
@@ -31,6 +32,7 @@ __all__ = [
 # Imported on first use, so that the command line answers `--help` without loading Numba.
 _HOMES = {
     "Explanation": "gemini.search.results",
+    "Hit": "gemini.search.results",
     "Index": "gemini.index",
     "Matches": "gemini.series",
     "Metric": "gemini.metrics.python",

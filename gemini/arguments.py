@@ -6,14 +6,20 @@ from contextlib import contextmanager
 from itertools import chain
 from numbers import Integral, Real
 from threading import Lock
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from gemini.extras import require
+from gemini.inputs.stored_type import cast_rows, dtype_name
 from gemini.metrics.base import Batch, Distance
-from index_store.rows import Rows
+from gemini.metrics.dtw import DTW
+from gemini.metrics.families.dense import VectorMetric
+from index_store.native.threads import spans
+from index_store.rows import Dense, Rows
 from index_store.write.workspace import Progress
+
+_CAST_VALUES = 1 << 23
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -50,29 +56,54 @@ def one_query(batch: Batch, method: str) -> Rows:
     return batch.rows
 
 
-def is_lone_id(ids: Any) -> bool:
-    """Whether `ids` is one id and not a sequence of them."""
-    return isinstance(ids, str | Integral) or getattr(ids, "ndim", None) == 0
+def with_dtype(settings: dict[str, Any], metric: Distance, dtype: Any) -> dict[str, Any]:
+    """The settings of a new index, with the type to keep its vectors in if one is given."""
+    if dtype is None:
+        return settings
+    _expect_vectors(metric)
+    return settings | {"dtype": dtype_name(dtype)}
 
 
-def adapted_chunks(metric: Distance, objects: Any) -> tuple[Distance, Iterator[Rows]]:
-    """The metric adapted to the objects, which may be an iterator of chunks, and those checked."""
+def _expect_vectors(metric: Distance) -> None:
+    if not isinstance(metric, VectorMetric | DTW):
+        form = " on sparse vectors" if metric.settings().get("sparse") else ""
+        raise ValueError(f"dtype is only for dense vectors, and not for {metric!r}{form}")
+
+
+def adapted_chunks(
+    metric: Distance, objects: Any, dtype: Any = None
+) -> tuple[Distance, Iterator[Rows]]:
+    """The metric adapted to the objects, which may be an iterator of chunks, and those checked.
+
+    With a `dtype`, they are converted to it.
+    """
     chunks = objects if isinstance(objects, Iterator) else iter([objects])
     first = []
     for chunk in chunks:
         if not (isinstance(chunk, list | tuple) and not chunk):
             metric, first = metric.adapted_to(chunk), [chunk]
             break
-    return metric, _read_chunks(metric, chain(first, chunks))
+    if dtype is not None:
+        _expect_vectors(metric)
+        dtype = dtype_name(dtype)
+    return metric, _read_chunks(metric, chain(first, chunks), dtype)
 
 
-def _read_chunks(metric: Distance, chunks: Iterator[Any]) -> Iterator[Rows]:
+def _read_chunks(metric: Distance, chunks: Iterator[Any], dtype: str | None) -> Iterator[Rows]:
     done = 0
     for chunk in chunks:
         rows = metric.read(chunk, done).rows
+        if dtype is None or cast(Dense, rows).values.dtype == dtype:
+            if len(rows):
+                yield rows
+        else:  # In pieces, since the chunk may be a map of more than fits in memory.
+            values = cast(Dense, rows).values
+            for span in spans(len(rows), _CAST_VALUES // values.shape[1] + 1):
+                converted = cast_rows(values[span], dtype, done + span.start)
+                yield metric.read(
+                    converted, done + span.start
+                ).rows  # Rounding may leave its domain.
         done += len(rows)
-        if len(rows):
-            yield rows
 
 
 @contextmanager

@@ -7,34 +7,222 @@ from typing import Any, Self
 
 from numpy.typing import NDArray
 
-from gemini.arguments import is_lone_id, progress_bar
+from gemini.arguments import check_count, progress_bar
+from gemini.contents import AskedIds
 from index_store.collection import Collection
+from index_store.storage.backend import Indexers, MemoryBackend
+from index_store.write import edits
 
 PathLike = str | os.PathLike[str]
 Where = dict[str, Any] | None
 
 
 class BaseIndex:
-    """Objects with ids and metadata, in memory or in a folder. Subclasses add and search them."""
+    """Objects with ids and metadata, in memory or in a folder. Subclasses add and search them.
+
+    `len(index)` is the number of objects, `id in index` says whether one has that id, and a `with`
+    block closes the index at its end.
+    """
 
     _collection: Collection
 
-    def remove(self, ids: Any) -> None:
-        """Delete objects. If an id is unknown, raises `KeyError` and deletes none."""
-        self._collection.remove(ids)
+    def update(self, ids: Any, metadata: Any = None, drop: Any = ()) -> int:
+        """Change the metadata of objects, which keep their values and their order of insertion.
+
+        Parameters
+        ----------
+        ids : id or sequence of ids
+            The objects to change, none twice.
+        metadata : dict, or one dict per id, optional
+            Keys to set. Each replaces the whole value under it, and other keys stay.
+        drop : str or sequence of str, optional
+            Top-level keys to delete afterwards, where they are present.
+
+        Returns
+        -------
+        int
+            How many objects were updated.
+
+        Raises
+        ------
+        KeyError
+            If an id is unknown. Nothing is changed.
+        TypeError, ValueError
+            If the metadata cannot be stored, or there is not one dict per id.
+
+        Examples
+        --------
+        >>> from gemini import Index
+        >>> index = Index.build([[0, 0]], ids=["a"], metadata=[{"draft": True, "year": 2024}])
+        >>> index.update("a", {"author": "Ada"}, drop="draft")  # doctest: +SKIP
+        1
+        >>> index.metadata("a")  # doctest: +SKIP
+        {'year': 2024, 'author': 'Ada'}
+        """
+        return self._collection.update(ids, metadata, drop)
+
+    def remove(self, ids: Any = None, where: Where = None, missing_ok: bool = False) -> int:
+        """Delete objects by id, by filter, or those of the ids that match the filter.
+
+        Parameters
+        ----------
+        ids : id or sequence of ids, optional
+        where : dict, optional
+            A filter on metadata. `{}` matches every object.
+        missing_ok : bool, default False
+            Whether to ignore unknown ids.
+
+        Returns
+        -------
+        int
+            How many objects were deleted.
+
+        Raises
+        ------
+        KeyError
+            If an id is unknown and `missing_ok` is false. Nothing is deleted.
+        TypeError
+            If neither `ids` nor `where` is given.
+
+        Examples
+        --------
+        >>> from gemini import Index
+        >>> index = Index.build([[0], [1], [2]], metadata=[{"doc": "a"}, {"doc": "b"}, {}])
+        >>> index.remove(where={"doc": "a"}), index.remove([0, 1], missing_ok=True)
+        (1, 1)
+        """
+        with self._collection.transaction():
+            before = self._collection.snapshot()
+            parts, count = edits.removed(before, ids, where, missing_ok)
+            kept = (
+                set(before.with_parts(parts).ids().tolist())
+                if ids is None or missing_ok or where
+                else None
+            )
+            self._collection.remove(
+                ids if kept is None else [i for i in before.ids().tolist() if i not in kept]
+            )
+        return count
 
     def transaction(self) -> AbstractContextManager[Any]:
-        """A `with` block whose writes all happen or, if it raises, none do."""
+        """A `with` block whose writes all happen or, if it raises, none do.
+
+        Blocks may nest. The block sees its own writes at once, and others see them when it ends.
+
+        Raises
+        ------
+        LockedStoreError
+            If another writer does not finish in time.
+
+        Examples
+        --------
+        >>> from gemini import Index
+        >>> index = Index.build([[0, 0]], ids=["old"])
+        >>> with index.transaction():
+        ...     _ = index.remove("old"), index.add([[1, 1]], ids=["new"])
+        >>> index.ids().tolist()
+        ['new']
+        """
         return self._collection.transaction()
 
-    def metadata(self, ids: Any) -> Any:
-        """A list with the dict of each of these ids; for a lone id, that dict."""
-        snapshot = self._collection.snapshot()
-        return snapshot.metadata([ids])[0] if is_lone_id(ids) else snapshot.metadata(ids)
+    def snapshot(self) -> Self:
+        """The index as it is now, for several reads that must agree with each other.
 
-    def ids(self, where: Where = None) -> NDArray[Any]:
-        """The ids of all objects, or of those that match `where`, in order of insertion."""
-        return self._collection.snapshot().ids(where)
+        It copies nothing and keeps no writer waiting.
+
+        Returns
+        -------
+        Index
+            A read-only index that no later write reaches. Close it, or use it in a `with` block,
+            so that the files of that state can be released.
+
+        Examples
+        --------
+        >>> from gemini import Index
+        >>> index = Index.build([[0, 0], [1, 1]])
+        >>> with index.snapshot() as frozen:
+        ...     index.remove([0]), len(index), len(frozen)
+        (1, 1, 2)
+        """
+        frozen = object.__new__(type(self))
+        state = self._collection.snapshot()
+        fixed = Collection(MemoryBackend(state), Indexers(lambda _: state.indexer), True)
+        vars(frozen).update(vars(self), _collection=fixed)
+        return frozen
+
+    def metadata(self, ids: Any) -> Any:
+        """Copies of the metadata of objects.
+
+        Parameters
+        ----------
+        ids : id, sequence of ids, or the 2-D ids of a batch search
+
+        Returns
+        -------
+        dict, list of dict, or list of lists of dict
+            In the shape of `ids`.
+
+        Raises
+        ------
+        KeyError
+            If an id is unknown.
+
+        Examples
+        --------
+        >>> from gemini import Index
+        >>> index = Index.build([[0], [1]], metadata=[{"n": 0}, {"n": 1}])
+        >>> index.metadata(1), index.metadata(index.search([[1]], k=2).ids)
+        ({'n': 1}, [[{'n': 1}, {'n': 0}]])
+        """
+        asked = AskedIds(ids)
+        return asked.records(self._collection.snapshot().metadata(asked.flat))
+
+    def ids(self, where: Where = None, offset: int = 0, limit: int | None = None) -> NDArray[Any]:
+        """The ids of the objects, in order of insertion.
+
+        Parameters
+        ----------
+        where : dict, optional
+            A filter on metadata.
+        offset : int, default 0
+            How many of the matching ids to skip.
+        limit : int, optional
+            The most to return.
+
+        Returns
+        -------
+        ndarray
+            Of int64, or of `str` objects.
+
+        Examples
+        --------
+        >>> from gemini import Index
+        >>> Index.build([[0], [1], [2]], ids=["a", "b", "c"]).ids(offset=1, limit=1).tolist()
+        ['b']
+        """
+        offset = check_count("offset", offset, least=0)
+        limit = None if limit is None else check_count("limit", limit, least=0)
+        return self._collection.snapshot().ids(where, offset, limit)
+
+    def count(self, where: Where = None) -> int:
+        """How many objects there are.
+
+        Parameters
+        ----------
+        where : dict, optional
+            A filter on metadata.
+
+        Returns
+        -------
+        int
+
+        Examples
+        --------
+        >>> from gemini import Index
+        >>> Index.build([[0], [1]], metadata=[{"n": 0}, {"n": 1}]).count({"n": {"$gt": 0}})
+        1
+        """
+        return self._collection.snapshot().count(where)
 
     def __len__(self) -> int:
         return len(self._collection.snapshot())
@@ -48,20 +236,62 @@ class BaseIndex:
         return self._collection.path
 
     def save(self, path: PathLike) -> None:
-        """Write a copy to a new folder. Later writes to this index do not reach the copy."""
+        """Write a copy to a new folder. Later writes to this index do not reach the copy.
+
+        Parameters
+        ----------
+        path : str or path
+            Where nothing is yet, or an empty folder.
+
+        Raises
+        ------
+        StoreError
+            If something is at `path`, the disk refuses, or this index is damaged.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from gemini import Index
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     Index.build([[0, 0]]).save(folder)
+        ...     with Index.open(folder) as copy:
+        ...         len(copy)
+        1
+        """
         self._collection.save(path)
 
     def compact(self, *, progress: bool = False) -> None:
-        """Merge the segments, drop removed objects and refit the embedding."""
+        """Merge the segments, drop removed objects and refit the embedding. No answer changes.
+
+        Parameters
+        ----------
+        progress : bool, default False
+            Whether to show a bar on standard error.
+
+        Examples
+        --------
+        >>> from gemini import Index
+        >>> index = Index.build([[0, 0]])
+        >>> _ = index.add([[1, 1]])
+        >>> index.compact()
+        >>> index.info()["segments"]
+        1
+        """
         with progress_bar(progress) as advance:
             self._collection.compact(advance)
 
     def verify(self) -> None:
-        """Check every stored byte against its checksum. Raises a `StoreError` that names a file."""
+        """Check every stored byte against its checksum.
+
+        Raises
+        ------
+        DamagedStoreError
+            If a file is missing or has changed. The message names it.
+        """
         self._collection.verify()
 
     def close(self) -> None:
-        """Release the files. Every write is already safe."""
+        """Release the files. Every write is already safe, and closing twice is harmless."""
         self._collection.close()
 
     def __enter__(self) -> Self:

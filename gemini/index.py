@@ -3,25 +3,27 @@
 import os
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, Self
 
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from gemini.arguments import (
     adapted_chunks,
     check_count,
     check_radius,
     check_threads,
-    is_lone_id,
     one_query,
     progress_bar,
+    with_dtype,
 )
 from gemini.base_index import BaseIndex, PathLike, Where
+from gemini.contents import items_of, objects_of, summary_of
 from gemini.embeddings.base import Embedding
 from gemini.metrics.registry import metric_to_json, resolve_metric
 from gemini.search.executor import QueryExecutor
 from gemini.search.join import Join
 from gemini.search.planner import SegmentIndexer, settings_for
+from gemini.search.query import Request, hits_at, locate, metric_of
 from gemini.search.results import Explanation, Neighbors, Pairs
 from index_store.collection import Collection
 from index_store.write.interrupts import interruptible
@@ -33,7 +35,34 @@ class Index(BaseIndex):
     `Index(...)` starts empty, `Index.build` starts with objects, and `Index.open` opens a folder.
     Any number of threads may use one index at once.
 
-    >>> index = Index.build([[0, 0], [3, 4], [6, 8]], ids=["a", "b", "c"])
+    Parameters
+    ----------
+    metric : str, metric object or function, default "euclidean"
+        The distance, such as "cosine", "levenshtein" or `gemini.Metric(function)`.
+    embedding : Embedding, optional
+        One of `gemini.embeddings`, of which the index fits copies. By default it picks one.
+    tree : {"packed", "rstar"}, optional
+        The kind of R-tree. By default it is "packed", unless the metric or embedding is in Python.
+    path : str or path, optional
+        A folder to create, where every write is durable when it returns.
+    exact : bool, default True
+        False admits an embedding that is not contractive. Answers may then miss neighbours.
+    dtype : str or dtype, optional
+        The type to keep dense vectors in. Added values are rounded to a float type, and must fit
+        an integer type exactly. By default nothing is rounded, and the type widens as needed.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If an option is unknown, or the embedding is not contractive for the metric.
+    StoreError
+        If something is already at `path`, or the folder cannot be written.
+
+    Examples
+    --------
+    >>> index = Index("euclidean", dtype="float32")
+    >>> index.add([[0, 0], [3, 4], [6, 8]], ids=["a", "b", "c"]).tolist()
+    ['a', 'b', 'c']
     >>> distances, ids = index.search([3, 3], k=2)
     >>> ids.tolist(), float(distances[0])
     (['b', 'a'], 1.0)
@@ -48,8 +77,11 @@ class Index(BaseIndex):
         tree: str | None = None,
         path: PathLike | None = None,
         exact: bool = True,
+        *,
+        dtype: DTypeLike | None = None,
     ) -> None:
-        settings = settings_for(resolve_metric(metric), embedding, tree, exact)
+        resolved = resolve_metric(metric)
+        settings = with_dtype(settings_for(resolved, embedding, tree, exact), resolved, dtype)
         self._collection = Collection.create(path, settings, self._adopt(metric, embedding))
 
     def _adopt(self, metric: Any, embedding: Any) -> partial[SegmentIndexer]:
@@ -68,15 +100,40 @@ class Index(BaseIndex):
         path: PathLike | None = None,
         exact: bool = True,
         *,
+        dtype: DTypeLike | None = None,
         progress: bool = False,
     ) -> Self:
-        """Index a batch of objects, a memory map or an iterator of chunks. They are copied.
+        """Make an index of some objects.
 
-        Nothing at `path` is overwritten. An embedding that is not contractive for the metric is
-        refused unless `exact` is false.
+        Parameters
+        ----------
+        objects : batch of objects, memory map, or iterator of batches
+            They are copied.
+        metric, embedding, tree, path, exact, dtype
+            As for `Index`.
+        ids, metadata
+            As for `add`.
+        progress : bool, default False
+            Whether to show a bar on standard error.
+
+        Returns
+        -------
+        Index
+
+        Raises
+        ------
+        TypeError, ValueError
+            If an option or a row is bad. Nothing is left at `path`.
+        StoreError
+            If something is already at `path`, or the folder cannot be written.
+
+        Examples
+        --------
+        >>> len(Index.build(["kitten", "sitting"], metric="levenshtein"))
+        2
         """
-        adapted, chunks = adapted_chunks(resolve_metric(metric), objects)
-        settings = settings_for(adapted, embedding, tree, exact)
+        adapted, chunks = adapted_chunks(resolve_metric(metric), objects, dtype)
+        settings = with_dtype(settings_for(adapted, embedding, tree, exact), adapted, dtype)
         index = cls.__new__(cls)
         with progress_bar(progress) as advance:
 
@@ -95,13 +152,102 @@ class Index(BaseIndex):
         metric: Any = None,
         embedding: Embedding | None = None,
     ) -> Self:
-        """Open a stored index. A metric or embedding written in Python must be given again."""
+        """Open a stored index. Its files are mapped, and no objects are read.
+
+        Parameters
+        ----------
+        path : str or path
+            The index's folder.
+        read_only : bool, default False
+            Whether to refuse writes. The index still sees those of other processes.
+        metric, embedding : optional
+            Needed only if they were written in Python, since code is never stored.
+
+        Returns
+        -------
+        Index
+
+        Raises
+        ------
+        StoreError
+            If no index is at `path`, or it is damaged or of a newer format.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     Index.build([[0, 0]], ids=["a"], path=folder).close()
+        ...     with Index.open(folder, read_only=True) as index:
+        ...         "a" in index
+        True
+        """
         index = cls.__new__(cls)
         index._collection = Collection.open(path, index._adopt(metric, embedding), read_only)
         return index
 
     def _executor(self, where: Where = None, among: Any = None) -> QueryExecutor:
         return QueryExecutor.of(self._collection.snapshot(), where, among)
+
+    def query(
+        self,
+        query: Any,
+        k: int | None = 10,
+        radius: float | None = None,
+        where: Where = None,
+        among: Any = None,
+        offset: int = 0,
+        group_by: str | None = None,
+        objects: bool = False,
+        *,
+        threads: int | None = None,
+    ) -> Any:
+        """The nearest objects with their metadata, all from one state of the index.
+
+        Parameters
+        ----------
+        query : object, or batch of objects
+        k : int or None, default 10
+            The most hits to return. `None` sets no limit, and needs a radius.
+        radius : float, optional
+            The greatest distance of a hit, inclusive.
+        where : dict, optional
+            A filter on metadata, applied before the nearest are chosen.
+        among : sequence of ids, optional
+            The only objects to consider. Unknown ids are ignored.
+        offset : int, default 0
+            How many hits to skip, for a later page.
+        group_by : str, optional
+            A metadata key or dotted path. Only the nearest object for each of its values is a hit,
+            and objects without it are left out.
+        objects : bool, default False
+            Whether each hit brings a copy of its object.
+        threads : int, optional
+            The most threads to use. By default there is one per core.
+
+        Returns
+        -------
+        list of Hit
+            Ordered by distance, then by order of insertion. A batch gives a list for each query.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If the query is not of the objects' form, or another argument is malformed.
+
+        Examples
+        --------
+        >>> chunks = [{"doc": "a"}, {"doc": "a"}, {"doc": "b"}]
+        >>> index = Index.build([[0, 1], [0, 2], [0, 3]], metadata=chunks)
+        >>> [(hit.id, hit.metadata) for hit in index.query([0, 0], k=2, group_by="doc")]
+        [(0, {'doc': 'a'}), (2, {'doc': 'b'})]
+        """
+        snapshot = self._collection.snapshot()
+        metric = metric_of(snapshot)
+        request = Request.checked(metric, k, radius, offset, group_by, objects)
+        rows, single = metric.read_queries(query)
+        found = locate(snapshot, rows, request, where, among, check_threads(threads))
+        hits = [hits_at(snapshot, each, request.objects) for each in found]
+        return hits[0] if single else hits
 
     def search(
         self,
@@ -111,16 +257,39 @@ class Index(BaseIndex):
         among: Any = None,
         threads: int | None = None,
     ) -> Neighbors:
-        """The k nearest objects that match the filters. A batch gives one row for each query."""
-        k, threads, executor = (
-            check_count("k", k),
-            check_threads(threads),
-            self._executor(where, among),
-        )
+        """The distances and ids of the k nearest objects, as arrays.
+
+        Parameters
+        ----------
+        query : object, or batch of objects
+        k : int, default 10
+            How many to find. With fewer matches the result is shorter.
+        where : dict, optional
+            A filter on metadata, applied before the nearest are chosen.
+        among : sequence of ids, optional
+            The only objects to consider. Unknown ids are ignored.
+        threads : int, optional
+            The most threads to use. By default there is one per core.
+
+        Returns
+        -------
+        Neighbors
+            Ordered by distance, then by order of insertion. A batch gives one row for each query.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If the query is not of the objects' form, or another argument is malformed.
+
+        Examples
+        --------
+        >>> Index.build([[0, 0], [3, 4], [6, 8]]).search([[0, 0], [6, 7]], k=2).ids.tolist()
+        [[0, 1], [2, 1]]
+        """
+        k, threads = check_count("k", k), check_threads(threads)
+        executor = self._executor(where, among)
         rows, single = executor.metric.read_queries(query)
-        return (
-            executor.search_one(rows, k, threads) if single else executor.search(rows, k, threads)
-        )
+        return (executor.search_one if single else executor.search)(rows, k, threads)
 
     def range_search(
         self,
@@ -130,18 +299,63 @@ class Index(BaseIndex):
         among: Any = None,
         threads: int | None = None,
     ) -> Any:
-        """`Neighbors` within the radius, inclusive. A batch gives a list of them."""
+        """The distances and ids of all objects within a radius, as arrays.
+
+        Parameters
+        ----------
+        query : object, or batch of objects
+        radius : float
+            The greatest distance, inclusive. It may be 0.
+        where, among, threads
+            As for `search`.
+
+        Returns
+        -------
+        Neighbors
+            Ordered by distance, then by order of insertion. A batch gives a list of them.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If the query is not of the objects' form, or another argument is malformed.
+
+        Examples
+        --------
+        >>> Index.build([[0, 0], [3, 4], [6, 8]]).range_search([0, 0], radius=5).ids.tolist()
+        [0, 1]
+        """
         threads, executor = check_threads(threads), self._executor(where, among)
         radius = check_radius(radius, executor.metric)
         rows, single = executor.metric.read_queries(query)
-        return (executor.range_search_one if single else executor.range_search)(
-            rows, radius, threads
-        )
+        search = executor.range_search_one if single else executor.range_search
+        return search(rows, radius, threads)
 
     def nearest(
         self, query: Any, where: Where = None, among: Any = None
     ) -> Iterator[tuple[float, Any]]:
-        """`(distance, id)` of every object, nearest first and lazily. Later writes do not show."""
+        """Every object, nearest first, found only as it is asked for. Later writes do not show.
+
+        Parameters
+        ----------
+        query : object
+        where, among
+            As for `search`.
+
+        Returns
+        -------
+        iterator of (float, id)
+            The distance and the id of each object.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If the query is not of the objects' form, or another argument is malformed.
+
+        Examples
+        --------
+        >>> next(Index.build([[0, 0], [3, 4]]).nearest([3, 3]))
+        (1.0, 1)
+        """
         executor = self._executor(where, among)
         rows = one_query(executor.metric.read_queries(query), "nearest")
         return executor.ranking(rows.copy())  # A copy, as the caller may change the query.
@@ -155,7 +369,31 @@ class Index(BaseIndex):
         *,
         radius: float | None = None,
     ) -> Explanation:
-        """Answer one kNN query, or with `radius` one range query, and say what each stage did."""
+        """Answer one query, and say what each stage of the search did.
+
+        Parameters
+        ----------
+        query : object
+        k, where, among
+            As for `search`.
+        radius : float, optional
+            Makes it a range query, which ignores `k`.
+
+        Returns
+        -------
+        Explanation
+            It prints as a table.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If the query is not of the objects' form, or another argument is malformed.
+
+        Examples
+        --------
+        >>> Index.build([[0, 0], [3, 4]]).explain([3, 3], k=1).neighbors.ids.tolist()
+        [1]
+        """
         k, executor = check_count("k", k), self._executor(where, among)
         radius = None if radius is None else check_radius(radius, executor.metric)
         return executor.explain(
@@ -170,10 +408,32 @@ class Index(BaseIndex):
         among: Any = None,
         threads: int | None = None,
     ) -> Pairs:
-        """Each pair within the radius once, the earlier insertion on the left, nearest first.
+        """The pairs of objects that are within a radius of each other.
 
-        With `other`, the left ids are this index's and the right ones the other's. The filters
-        apply to this index's objects.
+        Parameters
+        ----------
+        radius : float
+            The greatest distance, inclusive.
+        other : Index, optional
+            An index of the same metric, whose objects are then the right side of each pair.
+        where, among, threads
+            As for `search`. The filters apply to this index's objects.
+
+        Returns
+        -------
+        Pairs
+            Nearest first. Within one index each pair comes once, the earlier insertion on the left.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If the indexes' metrics differ, or an argument is malformed.
+
+        Examples
+        --------
+        >>> left, right, _ = Index.build([[0, 0], [9, 9], [0, 1]]).pairs(radius=1)
+        >>> left.tolist(), right.tolist()
+        ([0], [2])
         """
         return self._join(radius, other, self._executor(where, among), threads).whole()
 
@@ -185,7 +445,23 @@ class Index(BaseIndex):
         among: Any = None,
         threads: int | None = None,
     ) -> Iterator[Pairs]:
-        """The result of `pairs` in pieces and in no particular order, for when it is huge."""
+        """The result of `pairs` in pieces, for when it is too large to hold.
+
+        Parameters
+        ----------
+        radius, other, where, among, threads
+            As for `pairs`.
+
+        Returns
+        -------
+        iterator of Pairs
+            In no particular order.
+
+        Examples
+        --------
+        >>> sum(len(piece.left) for piece in Index.build([[0], [1], [2]]).iter_pairs(radius=1))
+        2
+        """
         return self._join(radius, other, self._executor(where, among), threads).stream()
 
     @staticmethod
@@ -200,13 +476,68 @@ class Index(BaseIndex):
     def add(
         self, objects: Any, ids: Any = None, metadata: Any = None, *, progress: bool = False
     ) -> NDArray[Any]:
-        """Insert objects and return their ids. An id that is already there is an error."""
+        """Insert objects.
+
+        Parameters
+        ----------
+        objects : object, batch of objects, memory map, or iterator of batches
+            They are copied.
+        ids : sequence of int, str or UUID, optional
+            One per object; a UUID is kept as its string. An index has integers or strings, not
+            both. By default they count up from above the greatest that it has ever had.
+        metadata : sequence of dict, or a table, optional
+            One dict per object, of JSON values. Dates, times, paths and UUIDs are kept as strings.
+        progress : bool, default False
+            Whether to show a bar on standard error.
+
+        Returns
+        -------
+        ndarray
+            The ids.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If a row is bad, or its id is already there. It is named, and nothing is added.
+        StoreError
+            If the index is read-only or locked, or the disk refuses.
+
+        Examples
+        --------
+        >>> Index().add([[0, 0], [3, 4]], metadata=[{"year": 2024}, {"year": 2025}]).tolist()
+        [0, 1]
+        """
         return self._insert(objects, ids, metadata, False, progress)
 
     def upsert(
         self, objects: Any, ids: Any, metadata: Any = None, *, progress: bool = False
     ) -> NDArray[Any]:
-        """Insert objects, replacing any with the same ids. Each counts as a new insertion."""
+        """Insert objects, replacing any with the same ids, and their metadata too.
+
+        Each counts as a new insertion. To change only metadata, use `update`.
+
+        Parameters
+        ----------
+        objects, ids, metadata, progress
+            As for `add`, but `ids` are required.
+
+        Returns
+        -------
+        ndarray
+            The ids.
+
+        Raises
+        ------
+        TypeError, ValueError, StoreError
+            As for `add`.
+
+        Examples
+        --------
+        >>> index = Index.build([[0, 0]], ids=["a"])
+        >>> _ = index.upsert([[1, 1], [2, 2]], ids=["a", "b"])
+        >>> index.get("a").tolist(), len(index)
+        ([1, 1], 2)
+        """
         if ids is None:
             raise TypeError("upsert needs ids")
         return self._insert(objects, ids, metadata, True, progress)
@@ -217,39 +548,74 @@ class Index(BaseIndex):
     ) -> NDArray[Any]:
         with progress_bar(progress) as advance, self._collection.transaction():
             snapshot = self._collection.snapshot()
-            metric = cast(SegmentIndexer, snapshot.indexer).metric
-            adapted, chunks = adapted_chunks(metric, objects)
+            metric = metric_of(snapshot)
+            adapted, chunks = adapted_chunks(metric, objects, snapshot.settings.get("dtype"))
             if adapted is not metric:
                 described = {"metric": metric_to_json(adapted)}
                 self._collection.set_settings(snapshot.settings | described)
             return self._collection.add(chunks, ids, metadata, replace, advance)
 
     def get(self, ids: Any) -> Any:
-        """The objects with these ids as a batch; for a lone id, that object."""
-        snapshot = self._collection.snapshot()
-        metric = cast(SegmentIndexer, snapshot.indexer).metric
-        if is_lone_id(ids):
-            return metric.export(snapshot.objects([ids]))[0]
-        ids = ids if hasattr(ids, "__len__") else list(ids)
-        return metric.export(snapshot.objects(ids) if len(ids) else metric.read([]).rows)
+        """Copies of objects, as they are stored.
+
+        Parameters
+        ----------
+        ids : id, sequence of ids, or the 2-D ids of a batch search
+
+        Returns
+        -------
+        object, or batch of objects
+            For 2-D ids, a batch for each row; vectors then come as one 3-D array.
+
+        Raises
+        ------
+        KeyError
+            If an id is unknown.
+
+        Examples
+        --------
+        >>> Index.build([[0, 0], [3, 4]], ids=["a", "b"]).get(["b"]).tolist()
+        [[3, 4]]
+        """
+        return objects_of(self._collection.snapshot(), ids)
+
+    def items(self, where: Where = None) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
+        """Stream the contents in order of insertion, as they are now. Later writes do not show.
+
+        Parameters
+        ----------
+        where : dict, optional
+            A filter on metadata.
+
+        Returns
+        -------
+        iterator of (id, object, dict)
+            Copies, of which only a few are made at a time.
+
+        Examples
+        --------
+        >>> list(Index.build(["cat"], "levenshtein", metadata=[{"legs": 4}]).items())
+        [(0, 'cat', {'legs': 4})]
+        """
+        return items_of(self._collection.snapshot(), where)
 
     def info(self) -> dict[str, Any]:
-        """A summary as plain values: the count, the options, and the sizes in bytes."""
-        snapshot = self._collection.snapshot()
-        indexer = cast(SegmentIndexer, snapshot.indexer)
-        metric, embedding, tree = indexer.plan
-        segments = [part.segment for part in snapshot.parts]
-        return {
-            "count": len(snapshot),
-            "metric": repr(metric),
-            "width": getattr(metric, "width", None),
-            "embedding": None if embedding is None else repr(embedding),
-            "tree": tree,
-            "exact": indexer.exact,
-            "segments": len(segments),
-            "bytes": sum(a.nbytes for segment in segments for a in segment.to_arrays().values()),
-            "object_bytes": sum(segment.objects.nbytes for segment in segments),
-        }
+        """A summary as plain values.
+
+        Returns
+        -------
+        dict
+            The `count` of objects and their `width`; the options `metric`, `embedding`, `tree`,
+            `exact` and, if it was given, `dtype`; the number of `segments`; and the sizes of
+            everything and of the objects alone, `bytes` and `object_bytes`.
+
+        Examples
+        --------
+        >>> info = Index.build([[0, 0], [3, 4]], "cosine").info()
+        >>> info["count"], info["width"], info["metric"]
+        (2, 2, 'cosine')
+        """
+        return summary_of(self._collection.snapshot())
 
     def __repr__(self) -> str:
         return f"<gemini.Index {'in memory' if self.path is None else f'at {self.path}'}>"

@@ -1,8 +1,10 @@
-"""A small cache that threads share without a lock."""
+"""Results that threads share: a small cache, and a lock for what is too dear to compute twice."""
 
+import os
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Generic, TypeVar
 
 Value = TypeVar("Value")
@@ -24,3 +26,20 @@ class Cache(Generic[Value]):
                 with suppress(KeyError):  # Other threads emptied it meanwhile.
                     self._values.popitem(last=False)
         return value
+
+
+_lock = threading.RLock()
+
+
+def one_at_a_time() -> AbstractContextManager[bool]:
+    """A lock for slow work that holds the GIL anyway. A forked child finds it free."""
+    return _lock
+
+
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)

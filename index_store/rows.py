@@ -21,6 +21,7 @@ Allocate = Callable[[tuple[int, ...], DTypeLike], Array]
 
 CHUNK_BYTES = 1 << 22
 _BYTE = np.dtype(np.uint8)
+_LONG_RUN = 128  # So many values are copied sooner by one slice than by an index each.
 
 
 def checked_array(arrays: Arrays, name: str, dtype: DTypeLike | None, *shape: int | None) -> Array:
@@ -211,6 +212,14 @@ class Ragged(Rows):
         starts, stops = self._offsets[rows].tolist(), self._offsets[1:][rows].tolist()
         return [content[start:stop].tobytes() for start, stop in zip(starts, stops, strict=True)]
 
+    def view_of(self, row: int) -> memoryview:
+        """One row of the first field, not copied. For a few rows it is quicker than `to_bytes`."""
+        return self._content[self._offsets.item(row) : self._offsets.item(row + 1)]
+
+    @cached_property
+    def _content(self) -> memoryview:
+        return self.fields[0].data
+
     @cached_property
     def offsets(self) -> NDArray[np.int64]:
         """Where each row starts, checked on first use so that no kernel reads out of bounds."""
@@ -239,6 +248,14 @@ class Ragged(Rows):
         lengths = self.offsets[1:][rows] - starts
         offsets = offsets_of(lengths)
         fields = [allocate((int(offsets[-1]),), field.dtype) for field in self.fields]
+        # Rows that follow each other are one run of values, and a long run is copied whole.
+        firsts = np.flatnonzero(np.diff(starts - offsets[:-1], prepend=-offsets[-1] - 1))
+        if offsets[-1] >= _LONG_RUN * len(firsts):
+            runs = pairwise([*offsets[firsts].tolist(), int(offsets[-1])])
+            for source, (start, stop) in zip(starts[firsts].tolist(), runs, strict=True):
+                for taken, field in zip(fields, self.fields, strict=True):
+                    taken[start:stop] = field[source : source + stop - start]
+            return type(self)(offsets, *fields)
         cuts = np.searchsorted(offsets, np.arange(0, offsets[-1], CHUNK_BYTES // 8))
         for first, last in pairwise([*cuts.tolist(), len(rows)]):
             shifts = np.repeat(starts[first:last] - offsets[first:last], lengths[first:last])

@@ -1,5 +1,6 @@
 """A segment: objects that never change, their ids and metadata, and what searches them."""
 
+import copy
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,16 +12,17 @@ from numpy.typing import NDArray
 
 from index_store.cache import Cache
 from index_store.columns import masks
-from index_store.columns.filters import Columns, Filter
+from index_store.columns.filters import Filter
 from index_store.columns.ids import Ids
-from index_store.columns.metadata import no_metadata
+from index_store.columns.matching import matching
+from index_store.columns.metadata import Metadata
+from index_store.columns.updates import UpdateLayer, folded, overlaid
 from index_store.errors import damaged
 from index_store.native.jit import frozen
 from index_store.rows import (
     Allocate,
     Array,
     Arrays,
-    Ragged,
     Rows,
     add_prefix,
     checked_array,
@@ -29,6 +31,7 @@ from index_store.rows import (
 from index_store.write.workspace import Workspace
 
 CACHED_FILTERS = 64
+LEAST_OUTDATED_BYTES = 1 << 20
 
 
 class Indexed(NamedTuple):
@@ -59,16 +62,14 @@ class Entries:
 
     objects: Rows
     ids: Ids
-    metadata: Ragged
+    metadata: Metadata
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, indexer: Indexer, origin: str) -> "Entries":
         """The inverse of `to_arrays`. Raises `ValueError` if the arrays do not fit together."""
         objects = indexer.load_objects(strip_prefix("objects", arrays))
-        if stored := strip_prefix("metadata", arrays):
-            checked_array(arrays, "metadata.offsets", np.int64, len(objects) + 1)
-        metadata = Ragged.from_arrays(stored, np.uint8) if stored else no_metadata(len(objects))
-        objects.origin = metadata.origin = origin
+        metadata = Metadata.from_arrays(strip_prefix("metadata", arrays), len(objects), origin)
+        objects.origin = origin
         return cls(
             objects, Ids.from_arrays(strip_prefix("ids", arrays), len(objects), origin), metadata
         )
@@ -77,9 +78,7 @@ class Entries:
         """Plain numeric arrays, for storing."""
         return {
             **add_prefix("ids", self.ids.to_arrays()),
-            **add_prefix(
-                "metadata", self.metadata.to_arrays() if len(self.metadata.fields[0]) else {}
-            ),
+            **add_prefix("metadata", self.metadata.to_arrays()),
             **add_prefix("objects", self.objects.to_arrays()),
         }
 
@@ -109,8 +108,12 @@ class Segment:
     """`objects` are in storage order; `ids` and `metadata` go by rank, the order of insertion.
 
     A segment made directly from entries is not indexed: its two orders are one.
+
+    `updates` lie over the metadata, oldest first. `entries`, `metadata` and `to_arrays` lack them;
+    `take`, `json_at` and `matching` apply them.
     """
 
+    updates: tuple[UpdateLayer, ...] = ()
     recipe: dict[str, Any] | None = None
     searcher: Any = None
     # Set for a mapped segment: raises `DamagedStoreError` unless its checksum holds.
@@ -177,13 +180,70 @@ class Segment:
             raise damaged(self.objects.origin, f"its array {name!r} points outside the segment")
         return order
 
-    @cached_property
-    def _columns(self) -> Columns:
-        return Columns(self.metadata, self.rows)
-
-    def matching(self, filter_: Filter) -> masks.Mask:
+    def matching(self, filter_: Filter, remember: bool = True) -> masks.Mask:
         """The storage rows whose metadata passes, removed or not."""
-        return self._masks.get(filter_, lambda: masks.from_flags(self._columns.matching(filter_)))
+
+        def compute() -> masks.Mask:
+            return masks.from_flags(matching(self.metadata, filter_).take(self.ranks))
+
+        # The segment's later versions share this cache, so it holds the rows before any update.
+        mask = self._masks.get(filter_, compute) if remember else compute()
+        if not self.updates:
+            return mask
+        flags = masks.to_flags(mask, len(self))
+        for layer in self.updates:
+            flags[self.rows[layer.ranks]] = layer.matching(filter_, remember)
+        return masks.from_flags(flags)
+
+    def json_at(self, rank: int) -> memoryview:
+        """The present metadata of one object."""
+        for layer in reversed(self.updates):
+            if (place := layer.place_of(rank)) is not None:
+                return layer.metadata.rows.view_of(place)
+        return self.metadata.rows.view_of(rank)
+
+    def take(self, ranks: Array, allocate: Allocate = np.empty) -> Entries:
+        """A copy of the entries of these distinct ranks, with their present metadata."""
+        return Entries(
+            self.objects.take(self.rows[ranks], allocate),
+            self.ids.take(ranks, allocate),
+            overlaid(self.metadata, self.updates, ranks, allocate),
+        )
+
+    def extended(self, additions: Sequence[Entries]) -> "Segment":
+        """This segment, which is not indexed, with more entries. It keeps its name and updates."""
+        longer = Segment(self.name, self.entries.concat(additions))
+        longer.updates = self.updates
+        return longer
+
+    @property
+    def n_updates(self) -> int:
+        """How many times `updated` was called on the way to this version of the segment."""
+        return self.updates[-1].last if self.updates else 0
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the updates are so large that rewriting the segment costs little beside them."""
+        size = sum(layer.metadata.nbytes for layer in self.updates)
+        return size > max(self.nbytes // 2, LEAST_OUTDATED_BYTES)
+
+    def updated(self, ranks: Array, metadata: Metadata) -> "Segment":
+        """A version of the segment in which these distinct ranks have other metadata."""
+        if not len(ranks):
+            return self
+        layer = UpdateLayer.of(self.n_updates + 1, ranks, metadata)
+        return self.with_layer(folded(self.updates, layer))
+
+    def with_layer(self, layer: UpdateLayer) -> "Segment":
+        """A version with this layer on top, in place of those that it has absorbed."""
+        version = copy.copy(self)
+        version.updates = (*(old for old in self.updates if old.last < layer.first), layer)
+        return version
+
+    def updates_since(self, earlier: "Segment | None") -> list[UpdateLayer]:
+        """The layers that an earlier version lacks, oldest first. They may repeat some of its."""
+        known = 0 if earlier is None else earlier.n_updates
+        return [layer for layer in self.updates if layer.last > known]
 
     def ranks_in(self, mask: masks.Mask) -> Array:
         """The ranks of a mask's rows, ascending."""

@@ -1,9 +1,10 @@
 """One consistent state of a collection. It never changes, so any thread may read it."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +13,16 @@ from index_store.cache import Cache
 from index_store.columns import filters, masks
 from index_store.columns.ids import Ids, read_ids, read_known_ids
 from index_store.columns.metadata import decode
+from index_store.columns.values import Record
+from index_store.errors import DamagedStoreError
 from index_store.native.jit import frozen
+from index_store.native.threads import spans
 from index_store.rows import Array, Rows
 from index_store.segment import CACHED_FILTERS, Indexer, Segment
 from index_store.storage.commit_data import CommitData, decode_note
 
 CACHED_ID_LISTS = 4
+_BATCH_ROWS, _BATCH_BYTES = 1024, 1 << 20
 
 
 class LiveSegment(NamedTuple):
@@ -53,6 +58,9 @@ class LiveSegment(NamedTuple):
         before, after = len(self.segment), len(segment)
         mask = masks.with_span(self.mask, before, after)
         return LiveSegment(segment, self.base, mask, self.count + after - before)
+
+
+Place = tuple[Segment, int]  # An object's segment, and its rank there.
 
 
 class Found(NamedTuple):
@@ -176,12 +184,32 @@ class Snapshot:
             ids[owned] = parts[owner].segment.ids.at(positions[owned] - parts[owner].base)
         return ids
 
-    def ids(self, where: Any = None) -> Array:
-        """The ids of the objects that pass `where`, in order of insertion."""
-        pieces = [
-            segment.ids.at(segment.ranks_in(mask)) for segment, _, mask, _ in self.select(where)
+    def places_at(self, positions: Iterable[int]) -> list[Place]:
+        """Where the objects at these positions are."""
+        parts, bases = self.parts, self._bases
+        return [
+            (parts[at].segment, position - bases[at])
+            for position in positions
+            for at in [bisect_right(bases, position) - 1]
         ]
+
+    def count(self, where: Any = None) -> int:
+        """How many objects pass `where`."""
+        return sum(part.count for part in self.select(where))
+
+    def ids(self, where: Any = None, offset: int = 0, limit: int | None = None) -> Array:
+        """The ids of the objects that pass `where`, in order of insertion, or a page of those."""
+        pieces, stop = [], len(self) if limit is None else offset + limit
+        for segment, _, mask, count in self.select(where):
+            if offset < count and stop > 0:
+                page = slice(max(offset, 0), min(stop, count))
+                pieces.append(segment.ids.at(segment.ranks_in(mask)[page]))
+            offset, stop = offset - count, stop - count
         return np.concatenate(pieces) if pieces else self.ids_at(np.empty(0, np.int64))
+
+    def batches(self, where: Any = None) -> Iterator[tuple[Array, Rows, list[Record]]]:
+        """The ids, objects and metadata of those that pass `where`, a few at a time, in order."""
+        return chain.from_iterable(map(_batches, self.select(where)))
 
     def contains(self, id_: Any) -> bool:
         """Whether an object has this id. What cannot be an id is simply not there."""
@@ -191,22 +219,21 @@ class Snapshot:
             return False
         return any(self.find(ids))
 
-    def objects(self, ids: Any) -> Rows:
-        """Copies of the objects with these ids, of which there must be at least one."""
+    def objects(self, ids: Any) -> Rows | None:
+        """Copies of the objects with these ids; `None` for no ids."""
         found = self.find_all(ids)
         if not found:
-            raise ValueError("at least one id is needed")
-        first, *others = (hits.part.segment.objects.take(hits.rows) for hits in found)
-        if not others:
-            return first
-        return first.concat(others).take(np.argsort(np.hstack([f.wanted for f in found])))
+            return None
+        pieces = [hits.part.segment.objects.take(hits.rows) for hits in found]
+        return _in_order(pieces, [hits.wanted for hits in found])
 
-    def metadata(self, ids: Any) -> list[dict[str, Any]]:
+    def metadata(self, ids: Any) -> list[Record]:
         """Copies of the metadata of the objects with these ids."""
-        records: dict[int, dict[str, Any]] = {}
+        places: dict[int, Place] = {}
         for part, wanted, ranks, _ in self.find_all(ids):
-            records.update(zip(wanted.tolist(), decode(part.segment.metadata, ranks), strict=True))
-        return [records[place] for place in range(len(records))]
+            own = [(part.segment, rank) for rank in ranks.tolist()]
+            places.update(zip(wanted.tolist(), own, strict=True))
+        return metadata_at([places[at] for at in range(len(places))])
 
     def note(self, name: str) -> dict[str, Any] | None:
         """A copy of a note, if there is one of that name. Its arrays are read-only."""
@@ -216,6 +243,45 @@ class Snapshot:
     def note_names(self, prefix: str = "") -> list[str]:
         """The names of the notes that start with `prefix`, sorted."""
         return sorted(name for name in self.notes.to_dict() if name.startswith(prefix))
+
+
+def metadata_at(places: Sequence[Place]) -> list[Record]:
+    """New dicts with the present metadata of some objects."""
+    rows = [segment.json_at(rank) for segment, rank in places]
+    try:
+        return decode(rows, "one of its segments")
+    except DamagedStoreError:
+        for (segment, _), row in zip(places, rows, strict=True):  # To name the file.
+            decode([row], segment.metadata.origin)
+        raise
+
+
+def objects_at(places: Sequence[Place]) -> Rows:
+    """Copies of one or more objects."""
+    by_segment: dict[Segment, list[int]] = {}
+    for at, (segment, _) in enumerate(places):
+        by_segment.setdefault(segment, []).append(at)
+    pieces = [
+        segment.objects.take(segment.rows[[places[at][1] for at in own]])
+        for segment, own in by_segment.items()
+    ]
+    return _in_order(pieces, list(by_segment.values()))
+
+
+def _in_order(pieces: Sequence[Rows], wanted: Sequence[Any]) -> Rows:
+    """The pieces as one, with row j of piece i at the place `wanted[i][j]`."""
+    first, *others = pieces
+    return first.concat(others).take(np.argsort(np.hstack(wanted))) if others else first
+
+
+def _batches(part: LiveSegment) -> Iterator[tuple[Array, Rows, list[Record]]]:
+    segment = part.segment
+    ranks = segment.ranks_in(part.mask)
+    for span in spans(
+        len(ranks), min(_BATCH_ROWS, _BATCH_BYTES * len(segment) // segment.nbytes + 1)
+    ):
+        records = metadata_at([(segment, rank) for rank in ranks[span].tolist()])
+        yield segment.ids.at(ranks[span]), segment.objects.take(segment.rows[ranks[span]]), records
 
 
 def _filtered(parts: Iterable[LiveSegment], filter_: filters.Filter) -> tuple[LiveSegment, ...]:

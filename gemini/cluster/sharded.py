@@ -11,7 +11,7 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.arguments import check_count, check_radius, is_lone_id
+from gemini.arguments import check_count, check_radius
 from gemini.cluster import queries
 from gemini.cluster.manifest import Manifest, ShardDirectory
 from gemini.cluster.queries import QuerySpec
@@ -19,6 +19,7 @@ from gemini.cluster.shard import OvertakenError, Shard, forget
 from gemini.cluster.shard_state import MOST_SHARDS
 from gemini.cluster.workers import Tasks, check_client
 from gemini.cluster.writer import Writer
+from gemini.contents import AskedIds
 from gemini.embeddings.base import Embedding
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import resolve_metric
@@ -225,16 +226,17 @@ class ShardedIndex:
 
     def get(self, ids: Any) -> Any:
         """The objects with these ids as a batch; for a lone id, that object."""
-        parts, order = self._fetch("objects", ids)
-        metric = self._metric(self._manifest())
-        rows = parts[0].concat(parts[1:]).take(order) if parts else metric.read([]).rows
-        return metric.export(rows)[0] if is_lone_id(ids) else metric.export(rows)
+        asked = AskedIds(ids)
+        parts, order = self._fetch("objects", asked.flat)
+        rows = parts[0].concat(parts[1:]).take(order) if parts else None
+        return asked.objects(self._metric(self._manifest()), rows)
 
     def metadata(self, ids: Any) -> Any:
         """A list with the dict of each of these ids; for a lone id, that dict."""
-        parts, order = self._fetch("metadata", ids)
+        asked = AskedIds(ids)
+        parts, order = self._fetch("metadata", asked.flat)
         records = [record for part in parts for record in part]
-        return records[0] if is_lone_id(ids) else [records[place] for place in order]
+        return asked.records([records[place] for place in order])
 
     def __len__(self) -> int:
         return sum(self._manifest().counts)

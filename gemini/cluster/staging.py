@@ -19,10 +19,10 @@ from gemini.extras import require
 from gemini.media import UnreadableFileError, read_table
 from gemini.metrics.base import Distance
 from gemini.metrics.families.dense import VectorMetric
-from index_store.columns.metadata import BATCH_ROWS, decode, read_metadata
+from index_store.columns.metadata import BATCH_ROWS, Metadata, read_metadata
 from index_store.errors import accessing
 from index_store.native.threads import spans
-from index_store.rows import Array, Arrays, Ragged, Rows
+from index_store.rows import Array, Arrays, Rows
 from index_store.storage.serialization import Layout, arrays_in, layout_of, serialized
 
 
@@ -52,12 +52,12 @@ class Staged(NamedTuple):
 def staged_metadata(metadata: Staged | None, span: slice) -> Iterator[dict[str, Any] | None]:
     """The dicts of some rows, a few at a time."""
     places = np.arange(span.start, span.stop)
-    if metadata is None:
+    if metadata is None or not (arrays := metadata.read()):
         yield from [None] * len(places)
         return
-    column = Ragged.from_arrays(metadata.read(), np.uint8)
+    column = Metadata.from_arrays(arrays, len(arrays["offsets"]) - 1)
     for batch in spans(len(places), BATCH_ROWS):
-        yield from decode(column, places[batch])
+        yield from column.records(places[batch])
 
 
 class Block(NamedTuple):

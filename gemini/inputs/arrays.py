@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gemini.inputs.dataframes import unwrapped
+from index_store.native.dtypes import KINDS
 from index_store.native.threads import spans
 from index_store.rows import CHUNK_BYTES, Array
 
@@ -15,7 +16,7 @@ LARGEST_VALUE = 1e300
 
 def as_real_array(objects: Any, first_row: int = 0) -> Array:
     """`objects` as an array of a real dtype, not copied if it already is one."""
-    if type(objects) is np.ndarray and objects.dtype.kind in "biuf":
+    if type(objects) is np.ndarray and objects.dtype in KINDS:
         return objects
     objects = unwrapped(objects)
     if isinstance(objects, np.ma.MaskedArray) and np.ma.is_masked(objects):
@@ -25,15 +26,19 @@ def as_real_array(objects: Any, first_row: int = 0) -> Array:
         values = np.asarray(objects)
     except ValueError as error:
         raise ValueError(_uneven_rows(objects, first_row) or str(error)) from None
+    if _is_narrow_type(values.dtype):
+        return values.astype(np.float32)
     if values.dtype.kind in "biuf":
         return values
     if values.ndim == 0:
         raise TypeError(f"expected an array of real numbers, not {type(objects).__name__}")
     if values.dtype.kind not in "OUS":
         raise TypeError(f"expected real numbers, not values of dtype {values.dtype}")
-    if values.dtype == object and values.ndim == 1 and len(values) and np.ndim(values[0]):
+    if values.dtype == object and values.ndim == 1 and any(map(np.ndim, values)):
         return as_real_array(values.tolist(), first_row)  # A column that holds vectors.
     for place, value in np.ndenumerate(np.atleast_2d(np.asarray(objects, object))):
+        if isinstance(value, np.generic) and _is_narrow_type(value.dtype):
+            value = float(value)
         if not isinstance(value, Real | np.bool_) or isinstance(value, np.timedelta64):
             raise TypeError(f"row {first_row + place[0]} holds {value!r}, not a real number")
         if abs(value) > LARGEST_VALUE:  # type: ignore[operator]
@@ -41,8 +46,17 @@ def as_real_array(objects: Any, first_row: int = 0) -> Array:
     return values.astype(np.float64)
 
 
+def _is_narrow_type(dtype: np.dtype[Any]) -> bool:
+    """Whether it is a type of `ml_dtypes`, such as bfloat16, whose every value float32 holds."""
+    return dtype.type.__module__ == "ml_dtypes" and bool(np.can_cast(dtype, np.float32))
+
+
 def _uneven_rows(rows: Any, first_row: int) -> str | None:
-    lengths = [len(row) if hasattr(row, "__len__") else 1 for row in rows]
+    lengths = []
+    for row, given in enumerate(rows, first_row):
+        if isinstance(given, str | bytes) or not hasattr(given, "__len__"):
+            return f"row {row} is {given!r:.80}, not a vector as other rows are"
+        lengths.append(len(given))
     for row, length in enumerate(lengths):
         if length != lengths[0]:
             return (

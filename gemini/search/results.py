@@ -7,15 +7,70 @@ import numpy as np
 from numpy.typing import NDArray
 
 
+class Hit(NamedTuple):
+    """An object that `Index.query` found.
+
+    Attributes
+    ----------
+    id : int or str
+        The object's id.
+    distance : float
+        Its distance from the query.
+    metadata : dict
+        A copy of its metadata, which is empty if it has none.
+    object : object or None
+        A copy of the object, if `objects=True` asked for it.
+
+    Examples
+    --------
+    >>> from gemini import Index
+    >>> Index.build([[3, 4]], ids=["a"], metadata=[{"text": "hello"}]).query([0, 0])
+    [Hit(id='a', distance=5.0, metadata={'text': 'hello'}, object=None)]
+    """
+
+    id: Any
+    distance: float
+    metadata: dict[str, Any]
+    object: Any = None
+
+
 class Neighbors(NamedTuple):
-    """Objects near a query, ordered by distance and then by order of insertion."""
+    """Objects near a query, ordered by distance and then by order of insertion.
+
+    Attributes
+    ----------
+    distances : ndarray of float64, shape (found,) or (queries, found)
+        The distances, never squared.
+    ids : ndarray of the same shape
+        The ids: int64, or `str` objects.
+
+    Examples
+    --------
+    >>> from gemini import Index
+    >>> Index.build([[3, 4], [0, 1]]).search([0, 0])
+    Neighbors(distances=array([1., 5.]), ids=array([1, 0]))
+    """
 
     distances: NDArray[np.float64]
     ids: NDArray[Any]
 
 
 class Pairs(NamedTuple):
-    """Pairs of objects within a radius: ids on the left, ids on the right, and their distances."""
+    """Pairs of objects within a radius of each other.
+
+    Attributes
+    ----------
+    left, right : ndarray of shape (pairs,)
+        The ids of each pair: int64, or `str` objects.
+    distances : ndarray of float64, shape (pairs,)
+        The distance within each pair.
+
+    Examples
+    --------
+    >>> from gemini import Index
+    >>> Index.build([[0, 0], [9, 9], [0, 1]]).pairs(radius=2)
+    Pairs(left=array([0]), right=array([2]), distances=array([1.]))
+    """
 
     left: NDArray[Any]
     right: NDArray[Any]
@@ -23,7 +78,17 @@ class Pairs(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """One step of a search: how many objects it looked at, how many it left, and its time."""
+    """One step of a search, in an `Explanation`.
+
+    Attributes
+    ----------
+    name : str
+        What the step is.
+    examined, left : int
+        How many objects it looked at, and how many of those it could not rule out.
+    seconds : float
+        The time that it took.
+    """
 
     name: str
     examined: int
@@ -33,11 +98,34 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True)
 class Explanation:
-    """How one query was answered. Print it for a table."""
+    """How one query was answered. Print it for a table.
+
+    Attributes
+    ----------
+    neighbors : Neighbors
+        The answer.
+    total : int
+        How many objects matched the filters.
+    refined : int
+        How many true distances were computed.
+    stages : tuple of Stage
+        The steps, in order.
+    seconds : float
+        The time of the whole query, on one thread.
+    exact : bool
+        False if the index has an embedding that is not contractive.
+
+    Examples
+    --------
+    >>> from gemini import Index
+    >>> explanation = Index.build([[0, 0], [3, 4]]).explain([3, 3], k=1)
+    >>> explanation.total, explanation.stages[-1].name
+    (2, 'true distance')
+    """
 
     neighbors: Neighbors
-    total: int  # The objects that matched the filters.
-    refined: int  # The true distances computed.
+    total: int
+    refined: int
     stages: tuple[Stage, ...]
     seconds: float
     exact: bool

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from hashlib import blake2b
 from typing import Any, Self
+from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,6 +82,15 @@ class Ids:
             raise damaged(self.origin, "an id is not UTF-8") from error
         return np.array(strings, object).reshape(places.shape)
 
+    def item(self, place: int) -> int | str:
+        """One id. For a few it is quicker than `at`."""
+        if self.texts is None:
+            return int(self.keys.item(place))
+        try:
+            return str(self.texts.view_of(place), "utf-8", "surrogatepass")
+        except UnicodeDecodeError as error:
+            raise damaged(self.origin, "an id is not UTF-8") from error
+
     def to_array(self) -> Array:
         """All the ids, as a new array."""
         return self.at(np.arange(len(self)))
@@ -145,6 +155,8 @@ class Ids:
 
 def read_ids(given: Any, skip_huge: bool = False) -> Ids:
     """Check a user's ids: one, or any sequence or column of them. May share the user's memory."""
+    if isinstance(given, Ids):
+        return given
     items = _items_of(given)
     if isinstance(items, np.ndarray):
         return Ids(items.astype(np.int64, copy=False))
@@ -166,7 +178,7 @@ def read_known_ids(given: Any) -> Ids:
 
 def _items_of(given: Any) -> Array | list[Any]:
     """An array of integers that are sure to fit, or a list that is yet to be checked."""
-    if isinstance(given, str | int | np.integer):
+    if isinstance(given, str | int | np.integer | UUID):
         return [given]
     if hasattr(given, "to_pylist"):  # Arrow, whose nulls NumPy would turn into NaN.
         return list(given.to_pylist())
@@ -180,21 +192,23 @@ def _items_of(given: Any) -> Array | list[Any]:
             return array.tolist() if np.ma.is_masked(array) else np.asarray(array)
         return array.tolist() if array.dtype.kind in "uUTO" else list(array)
     if not isinstance(given, Iterable) or isinstance(given, bytes | bytearray | Mapping):
-        raise TypeError(f"ids must be integers or strings, not {type(given).__name__}: {given!r}")
+        raise TypeError(
+            f"ids must be integers, strings or UUIDs, not {type(given).__name__}: {given!r}"
+        )
     return list(given)
 
 
 def _kind_of(type_: type) -> str | None:
     if issubclass(type_, int | np.integer) and type_ not in (bool, np.timedelta64):
         return "integer"
-    return "string" if issubclass(type_, str) else None
+    return "string" if issubclass(type_, str | UUID) else None
 
 
 def _from_list(items: list[Any]) -> Ids:
     types = set(map(type, items))
     kinds = set(map(_kind_of, types))
     if kinds == {"string"}:
-        return Ids.from_strings(items)
+        return Ids.from_strings(str(id_) if isinstance(id_, UUID) else id_ for id_ in items)
     if kinds <= {"integer"}:
         try:
             return Ids(np.fromiter(items if types == {int} else map(int, items), np.int64))

@@ -1,44 +1,186 @@
-"""One dict per object, kept as a row of JSON; an empty row stands for an empty dict."""
+"""One dict per object, kept twice: as a row of JSON to give back, and in columns to filter by."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Set
-from itertools import chain, islice
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from functools import cached_property
+from itertools import accumulate, chain, islice
+from typing import Any, Self
 
 import numpy as np
 
-from index_store.errors import parsing
-from index_store.rows import Array, Ragged
-from index_store.storage.serialization import plain
+from index_store.cache import one_at_a_time
+from index_store.columns.by_key import Column, Columns
+from index_store.columns.values import KINDS, Record, stored_form, to_utf8
+from index_store.errors import damaged, parsing
+from index_store.native.threads import spans
+from index_store.rows import (
+    Allocate,
+    Array,
+    Arrays,
+    Ragged,
+    Rows,
+    add_prefix,
+    checked_array,
+    strip_prefix,
+)
 
 BATCH_ROWS = 1 << 14
 
-_SCALARS = {str, int, float, bool, type(None)}
-_encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False, default=plain).encode
+_encode = json.JSONEncoder(
+    separators=(",", ":"), allow_nan=False, ensure_ascii=False, check_circular=False
+).encode
+_decode = json.JSONDecoder().raw_decode
 
 
-def no_metadata(size: int) -> Ragged:
+class Metadata:
+    """Immutable dicts. An empty row of JSON stands for an empty dict.
+
+    `columns` may be still in their stored arrays, or `None` for format 1, which had only the rows.
+    """
+
+    def __init__(self, rows: Ragged, columns: Columns | Arrays | None) -> None:
+        self.rows, self._given = rows, columns
+        self._parsed: dict[str, list[tuple[str, Column]]] = {}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, size: int, origin: str = Rows.origin) -> "Metadata":
+        """The inverse of `to_arrays`. It checks the arrays' forms."""
+        if not arrays:
+            return no_metadata(size)
+        checked_array(arrays, "offsets", np.int64, size + 1)
+        rows = Ragged.from_arrays(arrays, np.uint8)
+        rows.origin = origin
+        if columns := strip_prefix("columns", arrays):
+            Columns.check_arrays(columns)
+        return cls(rows, columns or None)
+
+    def to_arrays(self) -> dict[str, Array]:
+        """Plain numeric arrays, for storing; none if all the dicts are empty."""
+        if self._is_blank:
+            return {}
+        columns = self._given.to_arrays() if isinstance(self._given, Columns) else self._given
+        return self.rows.to_arrays() | add_prefix("columns", columns or {})
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def _is_blank(self) -> bool:
+        return not len(self.rows.fields[0])
+
+    @property
+    def origin(self) -> str:
+        """The file that it is mapped from, for messages about damage."""
+        return self.rows.origin
+
+    @property
+    def nbytes(self) -> int:
+        """About how much memory the rows take. The columns take less, or about as much."""
+        return self.rows.nbytes
+
+    def records(self, ranks: Array) -> list[Record]:
+        """New dicts for the given rows."""
+        return decode(self.rows.to_bytes(ranks), self.origin)
+
+    def _columns_of(self, ranks: Array, only: Set[str] | None = None) -> Columns:
+        """The columns of some rows, from their JSON. Their ranks count from 0."""
+        return Columns.joined(
+            (span.start, Columns.of(self.records(ranks[span]), only=only))
+            for span in spans(len(ranks), BATCH_ROWS)
+        )
+
+    @cached_property
+    def _columns(self) -> Columns:
+        if self._given is None:
+            return self._columns_of(np.arange(len(self)))
+        if isinstance(self._given, Columns):
+            return self._given
+        with parsing(self.origin):
+            return Columns.from_arrays(self._given)
+
+    def columns_for(self, keys: Set[str]) -> dict[str, list[tuple[str, Column]]]:
+        """Each key's columns, with their types. Rows that lack them are parsed, once a key."""
+        listed = {} if self._given is None else self._columns.by_key
+        found = {key: list(listed.get(key, {}).items()) for key in keys}
+        if self._given is not None and not len(self._columns.unlisted):
+            return found
+        if keys - self._parsed.keys():
+            with one_at_a_time():
+                self._parse({key: found[key] for key in keys if key not in self._parsed})
+        return {key: found[key] + self._parsed[key] for key in keys}
+
+    def _parse(self, listed: dict[str, list[tuple[str, Column]]]) -> None:
+        unlisted = np.arange(len(self)) if self._given is None else self._columns.unlisted
+        lacking = {key: np.ones(len(self), np.bool_) for key in listed}
+        for key, columns in listed.items():
+            for _, column in columns:
+                lacking[key][column.ranks] = False
+        for span in spans(len(keys := list(listed)), 64):  # Too few for `joined` to unlist any.
+            ranks = unlisted[np.any([lacking[key][unlisted] for key in keys[span]], axis=0)]
+            parsed = self._columns_of(ranks, set(keys[span])).by_key
+            for key in keys[span]:
+                new_ranks = np.where(lacking[key][ranks], ranks, -1).astype(np.int32)
+                own = parsed.get(key, {}).items()
+                self._parsed[key] = [(type_, each.renumbered(new_ranks)) for type_, each in own]
+
+    def take(self, ranks: Array, allocate: Allocate = np.empty) -> "Metadata":
+        """A copy of the given rows, in that order. None may be given twice."""
+        if self._is_blank:
+            return no_metadata(len(ranks))
+        return Metadata(self.rows.take(ranks, allocate), self._columns_at(ranks))
+
+    def part(self, span: slice) -> "Metadata":
+        """Consecutive rows, sharing memory with these."""
+        ranks = np.arange(*span.indices(len(self)))
+        if len(ranks) == len(self):
+            return self
+        return Metadata(self.rows.part(span), self._columns_at(ranks))
+
+    def _columns_at(self, ranks: Array) -> Columns:
+        new_ranks = np.full(len(self), -1, np.int32)
+        new_ranks[ranks] = np.arange(len(ranks), dtype=np.int32)
+        with parsing(self.origin):
+            return self._columns.renumbered(new_ranks)
+
+    def copy(self) -> "Metadata":
+        """The dicts in memory of their own."""
+        return self.concat([])
+
+    def concat(self, others: Sequence[Self], allocate: Allocate = np.empty) -> "Metadata":
+        """A copy of these dicts and then the others'."""
+        parts = (self, *others)
+        if all(part._is_blank for part in parts):
+            return no_metadata(sum(map(len, parts)))
+        firsts = accumulate(map(len, parts), initial=0)
+        columns = Columns.joined(zip(firsts, (part._columns for part in parts), strict=False))
+        return Metadata(self.rows.concat([other.rows for other in others], allocate), columns)
+
+
+def no_metadata(size: int) -> Metadata:
     """Empty dicts for `size` objects, in no memory."""
-    return Ragged(np.ndarray(size + 1, np.int64, bytes(8), strides=(0,)), np.empty(0, np.uint8))
+    offsets = np.ndarray(size + 1, np.int64, bytes(8), strides=(0,))
+    return Metadata(Ragged(offsets, np.empty(0, np.uint8)), Columns({}))
 
 
-def read_metadata(given: Any) -> Ragged:
+def decode(rows: Sequence[bytes | memoryview], origin: str) -> list[Record]:
+    """New dicts for rows of JSON. `origin` says where they are from, should they be damaged."""
+    try:
+        text = b"[%b]" % b",".join([row or b"{}" for row in rows])
+        records: list[Record] = _decode(text.decode("utf-8", "surrogatepass"))[0]
+        if len(records) != len(rows) or not set(map(type, records)) <= {dict}:
+            raise ValueError("its metadata is not one dict per object")
+    except (ValueError, RecursionError) as error:
+        raise damaged(origin, error) from error
+    return records
+
+
+def read_metadata(given: Any) -> Metadata:
     """Check and encode a user's metadata: one dict, any sequence of them, or a table."""
     records = _records_of(given)
-    pieces: list[Ragged] = []
+    pieces: list[Metadata] = []
     while batch := list(islice(records, BATCH_ROWS)):
-        pieces.append(Ragged.from_bytes(_encode_batch(batch, len(pieces) * BATCH_ROWS)))
+        pieces.append(_read_batch(batch, len(pieces) * BATCH_ROWS))
     return pieces[0] if len(pieces) == 1 else no_metadata(0).concat(pieces)
-
-
-def decode(metadata: Ragged, places: Array) -> list[dict[str, Any]]:
-    """New dicts for the given rows."""
-    with parsing(metadata.origin):
-        texts = [text or b"{}" for text in metadata.to_bytes(places)]
-        records: list[dict[str, Any]] = json.loads(b"[" + b",".join(texts) + b"]")
-        if len(records) != len(places) or set(map(type, records)) - {dict}:
-            raise ValueError("its metadata is not one dict per object")
-    return records
 
 
 def _records_of(given: Any) -> Iterator[Any]:
@@ -66,38 +208,24 @@ def _is_flat(batch: list[Any]) -> bool:
     return (
         set(map(type, batch)) == {dict}
         and set(map(type, chain.from_iterable(batch))) <= {str}
-        and set(map(type, chain.from_iterable(map(dict.values, batch)))) <= _SCALARS
+        and set(map(type, chain.from_iterable(map(dict.values, batch)))) <= KINDS.keys()
     )
 
 
-def _encode_batch(batch: list[Any], first_row: int) -> list[bytes]:
+def _read_batch(batch: list[Any], first_row: int) -> Metadata:
     is_flat = _is_flat(batch)
     texts: list[bytes] = []
-    for row, record in enumerate(batch, first_row):
+    for at, record in enumerate(batch):
         try:
-            if not is_flat and record is not None and not isinstance(record, Mapping):
-                raise TypeError(f"it must be a dict, not {type(record).__name__}: {record!r}")
-            checked = record if is_flat else _checked(record)
-            texts.append(_encode(checked).encode() if checked else b"")
-        except TypeError as error:
-            raise TypeError(f"the metadata in row {row} cannot be stored: {error}") from None
-        except (ValueError, RecursionError) as error:
-            fault = "it holds NaN or infinity" if "Out of range" in str(error) else error
-            raise ValueError(
-                f"the metadata in row {row} cannot be stored: {fault}: {record!r:.200}"
+            if not is_flat:
+                if record is not None and not isinstance(record, Mapping):
+                    raise TypeError(f"it must be a dict, not {type(record).__name__}: {record!r}")
+                batch[at] = record = stored_form(record) or {}
+            texts.append(to_utf8(_encode(record)) if record else b"")
+        except (TypeError, ValueError) as error:
+            is_nan = "Out of range" in str(error)
+            fault = f"it holds NaN or infinity: {record!r:.200}" if is_nan else error
+            raise (TypeError if isinstance(error, TypeError) else ValueError)(
+                f"the metadata in row {first_row + at} cannot be stored: {fault}"
             ) from None
-    return texts
-
-
-def _checked(value: Any) -> Any:
-    """The value in plain types. JSON would quietly turn other keys into strings."""
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, list | tuple):
-        return [_checked(item) for item in value]
-    if not isinstance(value, Mapping):
-        return _checked(plain(value))
-    for key in value:
-        if not isinstance(key, str):
-            raise TypeError(f"its key {key!r} is not a string")
-    return {key: _checked(item) for key, item in value.items()}
+    return Metadata(Ragged.from_bytes(texts), Columns.of(batch, is_flat or _is_flat(batch)))

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from index_store.columns.ids import GREATEST_ID, Ids, read_ids
-from index_store.columns.metadata import no_metadata
+from index_store.columns.metadata import Metadata, no_metadata
 from index_store.native.threads import spans
-from index_store.rows import Ragged, Rows
+from index_store.rows import Rows
 from index_store.segment import Entries
 from index_store.snapshot import Snapshot
 from index_store.write import merge_policy
@@ -94,7 +94,7 @@ def _cut(chunk: Rows, limit: int) -> Iterator[Rows]:
 class Labels:
     """Deals out the ids and metadata of one call to its batches, and checks their counts."""
 
-    def __init__(self, ids: Ids | None, metadata: Ragged | None) -> None:
+    def __init__(self, ids: Ids | None, metadata: Metadata | None) -> None:
         self._ids, self._metadata = ids, metadata
         given = {"ids": ids, "metadata dicts": metadata}
         self._counts = {name: len(column) for name, column in given.items() if column is not None}

@@ -67,7 +67,7 @@ def test_values_compare_only_within_their_kind(where, expected):
         ("a = 1", TypeError, "must be a dict"),
         ({1: 1}, TypeError, "keys must be strings"),
         ({"a": {"$like": "x"}}, ValueError, r"unknown operator '\$like'"),
-        ({"$not": {"a": 1}}, ValueError, r"unknown operator '\$not'"),
+        ({"$nor": [{"a": 1}]}, ValueError, r"unknown operator '\$nor'"),
         ({"a": {}}, ValueError, "is empty"),
         ({"a": [1, 2]}, TypeError, r"use \$in"),
         ({"a": {"$in": "xy"}}, TypeError, "a list of values"),

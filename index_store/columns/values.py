@@ -1,0 +1,95 @@
+"""Metadata values: how users' types are stored, and which values a key or a path names."""
+
+import datetime as dt
+import os
+from collections.abc import Mapping
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+
+from index_store.storage.serialization import plain
+
+Record = dict[str, Any]
+
+MAX_DEPTH = 100  # Of the dicts and lists in metadata, and of the operators in a filter.
+
+# Values are compared only within their kind, so True is not 1 and no string exceeds a number.
+KINDS = {bool: "boolean", int: "number", float: "number", str: "string", type(None): "null"}
+
+
+def to_utf8(text: str) -> bytes:
+    """UTF-8 that keeps lone surrogates, as in odd file names. It sorts by code point."""
+    return text.encode("utf-8", "surrogatepass")
+
+
+def stored_form(value: Any, depth: int = 0) -> Any:
+    """The value in JSON's own types. JSON itself would quietly turn any key into a string."""
+    if type(value) in KINDS:
+        return value
+    if isinstance(value, str):
+        return str.__str__(value)  # An enum's own `str` is its name.
+    if isinstance(value, int | float):
+        return int(value) if isinstance(value, int) else float(value)
+    if isinstance(value, dt.date | np.datetime64):
+        return _time_text(value)
+    if isinstance(value, UUID):
+        return str(value)
+    if isinstance(value, os.PathLike):
+        return os.fsdecode(value)
+    if depth >= MAX_DEPTH:
+        raise ValueError(f"it is nested more than {MAX_DEPTH} levels deep")
+    if isinstance(value, np.ndarray) and value.dtype.kind == "M":
+        return stored_form(list(value) if value.ndim else value[()], depth)
+    if isinstance(value, list | tuple):
+        return [stored_form(item, depth + 1) for item in value]
+    if not isinstance(value, Mapping):
+        return stored_form(plain(value), depth)
+    for key in value:
+        if not isinstance(key, str):
+            raise TypeError(f"its key {key!r} is not a string")
+    return {str.__str__(key): stored_form(item, depth + 1) for key, item in value.items()}
+
+
+def _time_text(value: dt.date | np.datetime64) -> str:
+    """ISO 8601 of one width, in UTC, so that the order of the strings is the order in time."""
+    if value != value:
+        raise ValueError("it holds NaT, a missing time; use None")
+    time: Any = value
+    if isinstance(value, np.datetime64):
+        is_day = np.datetime_data(value.dtype)[0] in ("Y", "M", "W", "D")
+        time = value.astype("M8[D]" if is_day else "M8[us]").item()
+    try:
+        if isinstance(time, dt.datetime):
+            is_naive = time.utcoffset() is None
+            time = time.replace(tzinfo=dt.UTC) if is_naive else time.astimezone(dt.UTC)
+            return dt.datetime.isoformat(time, timespec="microseconds")
+        return dt.date.isoformat(time)
+    except (OverflowError, TypeError):  # NumPy gives an integer for a year that Python lacks.
+        raise ValueError(f"the time {value} is outside the years 1 to 9999 in UTC") from None
+
+
+def values_by_path(record: Record) -> dict[str, list[Any]]:
+    """What each key and dotted path names. A list counts itself, and then each of its items.
+
+    A path goes through dicts and lists of dicts. A literal key hides a path of the same spelling.
+    """
+    found = {key: _with_items(value) for key, value in record.items()}
+    for key, value in record.items():
+        for inner in value if type(value) is list else (value,):
+            if type(inner) is dict:
+                for name, values in values_by_path(inner).items():
+                    if (path := f"{key}.{name}") not in record:
+                        found.setdefault(path, []).extend(values)
+    return found
+
+
+def values_at(record: Record, path: str) -> list[Any]:
+    """One entry of `values_by_path`, or an empty list."""
+    if path in record:
+        return _with_items(record[path])
+    return values_by_path(record).get(path, []) if "." in path else []
+
+
+def _with_items(value: Any) -> list[Any]:
+    return [value, *value] if type(value) is list else [value]

@@ -25,10 +25,25 @@ from index_store.rows import Array, Arrays, Dense, Rows
 class DTW(Distance):
     """Dynamic time warping between series of one length.
 
-    The root of the summed squared differences along the best path that pairs step i with step j
-    only where |i - j| <= `window`. A window of 0 gives Euclidean distance, and `None` allows any
-    path. It breaks the triangle inequality, so only `PAA` is a lower bound for it.
+    The distance is the root of the summed squared differences along the best path that pairs the
+    steps of one series with those of the other. It breaks the triangle inequality, so `PAA` is
+    the only embedding that is a lower bound for it.
 
+    Parameters
+    ----------
+    window : int, optional
+        Step i may be paired with step j only where `abs(i - j) <= window`. 0 gives Euclidean
+        distance, and `None` allows any path.
+
+    Raises
+    ------
+    TypeError
+        If `window` is not a whole number or `None`.
+    ValueError
+        If `window` is negative.
+
+    Examples
+    --------
     >>> import gemini
     >>> index = gemini.Index.build([[0, 5, 0, 0], [0, 0, 2, 0]], metric=DTW(1))
     >>> index.search([0, 0, 5, 0], k=2).distances.tolist()
@@ -86,7 +101,7 @@ class DTW(Distance):
         return distances
 
     def settings(self) -> dict[str, Any]:
-        # None would mean a setting that is yet to be learnt.
+        # In stored settings None means "not known yet", so an unlimited window is spelt "any".
         return {"window": "any" if self.window is None else self.window, "width": self.width}
 
     @classmethod

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gemini.inputs.arrays import LARGEST_VALUE, as_real_array, check_finite
 from gemini.metrics.euclidean import rescue_factor
@@ -63,9 +63,12 @@ def _distance(row: Array, kind: int, query: Array, parameters: Array, _: float) 
 
 @routine(TO_EUCLIDEAN)
 def _to_euclidean(row: Array, kind: int, _: int, parameters: Array, point: Array) -> float:
-    """The parameters are the doubt, the units, a centre, and the factor's row for each column."""
+    """point = (x - centre) F, in scaled columns. Returns how far rounding may have moved it.
+
+    The parameters are the error per unit of length, the units, the centre, and the rows of F.
+    """
     width = len(point)
-    doubt, units, centre = parameters[0], parameters[1:], parameters[1 + width :]
+    error_rate, units, centre = parameters[0], parameters[1:], parameters[1 + width :]
     for axis in range(width):
         point[axis] = 0.0
     largest = 0.0
@@ -81,16 +84,17 @@ def _to_euclidean(row: Array, kind: int, _: int, parameters: Array, point: Array
             factor = parameters[1 + (column + 2) * width :]
             for axis in range(width):
                 point[axis] += gap * factor[axis]
-    # Each gap and product that underflowed is off by the smallest number, here or in a distance.
-    return float(doubt * math.sqrt(shares_sq) * largest + 8 * width * width * SMALLEST_64)
+    # The last term covers underflow: SMALLEST_64 for each gap and product, here and in `_distance`.
+    return float(error_rate * math.sqrt(shares_sq) * largest + 8 * width * width * SMALLEST_64)
 
 
 @routine(FEATURE_RADIUS)
 def _feature_radius(cutoff: float, _: Array, __: Array) -> float:
-    return cutoff * (1 + 4 * ROUNDOFF_64) + SMALLEST_64  # The root; the points' errors do the rest.
+    # This covers the rounding of the square root. All other rounding is in the points' errors.
+    return cutoff * (1 + 4 * ROUNDOFF_64) + SMALLEST_64
 
 
-def _checked(matrix: Any) -> NDArray[np.float64]:
+def _checked(matrix: ArrayLike) -> NDArray[np.float64]:
     """A symmetric, positive semi-definite matrix."""
     values = as_real_array(matrix)
     if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
@@ -115,9 +119,10 @@ def _checked(matrix: Any) -> NDArray[np.float64]:
 
 
 def _balanced(matrix: Array) -> tuple[Array, Array]:
-    """Powers of two, one a column, and the matrix divided by them on both sides."""
+    """Powers of two, one per column, and the matrix divided by them on both sides."""
     largest = np.abs(matrix).max() or 1.0
-    # A pseudo-inverse has noise where it should have zeros, which its own diagonal would magnify.
+    # Scaling by the diagonal is tried first. It would magnify the noise that a pseudo-inverse has
+    # in place of zeros, so if the result is unsound, all columns get the same scale.
     for sizes in np.abs(matrix.diagonal()), np.full(len(matrix), largest):
         units = np.ldexp(1.0, np.frexp(np.where(sizes > 0, sizes, largest))[1] // 2)
         with np.errstate(over="ignore"):
@@ -128,10 +133,22 @@ def _balanced(matrix: Array) -> tuple[Array, Array]:
 
 
 class Mahalanobis(EuclideanLike):
-    """sqrt((x - y) @ matrix @ (x - y)), for a symmetric, positive semi-definite matrix.
+    """The distance `sqrt((x - y) @ matrix @ (x - y))`.
 
-    The matrix is an inverse covariance (SciPy's `VI`), or the similarities of a histogram's bins.
+    Parameters
+    ----------
+    matrix : array_like of shape (width, width)
+        An inverse covariance (SciPy's `VI`), or the similarities between a histogram's bins. It
+        is copied, and stored with the index.
 
+    Raises
+    ------
+    ValueError
+        If the matrix is missing, or is not square, finite, symmetric and positive semi-definite.
+        The last two need hold only to within a millionth of its scale.
+
+    Examples
+    --------
     >>> import gemini
     >>> index = gemini.Index.build([[1, 0], [0, 1]], Mahalanobis([[4, 0], [0, 1]]))
     >>> index.search([0, 0], k=2).distances.tolist()
@@ -147,7 +164,7 @@ class Mahalanobis(EuclideanLike):
         _feature_radius,
     )
 
-    def __init__(self, matrix: Any = None) -> None:
+    def __init__(self, matrix: ArrayLike | None = None) -> None:
         if matrix is None:
             raise ValueError("mahalanobis needs a matrix: pass gemini.metrics.Mahalanobis(matrix)")
         self.matrix = _checked(matrix)
@@ -174,9 +191,9 @@ class Mahalanobis(EuclideanLike):
         return factor, 1.01 * math.sqrt(excess.sum(axis=1).max())
 
     def euclidean_parameters(self, objects: Dense) -> NDArray[np.float64]:
-        factor, doubt = self._factor
+        factor, error_rate = self._factor
         centre = np.median(objects.sample(_CENTRE_SAMPLE).as_float64(), axis=0)
-        return np.concatenate([[doubt], self._units, centre, factor.ravel()])
+        return np.concatenate([[error_rate], self._units, centre, factor.ravel()])
 
     def settings(self) -> dict[str, Any]:
         return {"width": self.width, "matrix": self.matrix.tolist()}

@@ -32,7 +32,7 @@ def _gap(row: Array, kind: int, query: Array, column: int) -> float:
 
 @routine(DISTANCE)
 def _manhattan(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> float:
-    """sum(|x - q|). Rounding keeps order, so a partial sum never exceeds the whole."""
+    """sum(|x - q|). Stopping early is safe: even rounded, a partial sum is at most the whole."""
     whole, sums = len(query) - len(query) % LANES, simd.splat(0.0)
     for column in range(0, whole, LANES):
         sums += _gaps(row, kind, query, column)
@@ -92,8 +92,9 @@ class PowerMetric(VectorMetric):
 
     @property
     def relative_error(self) -> float:
-        # The root undoes the power's growth of a gap's error, which leaves a rounding a term and
-        # a few more. The rounding of 1/p costs u ln(sum), and a safe sum's logarithm is below 347.
+        # The power multiplies a gap's relative error by p, and the root divides it by p again.
+        # That leaves one rounding u per column, and a few more. Rounding the exponent 1/p adds
+        # u |ln(sum)|, which is below 347 u for a sum in the safe range.
         return 2 * ((self.width or 0) + 360) * ROUNDOFF_64
 
 
@@ -114,8 +115,23 @@ class Chebyshev(PowerMetric):
 
 
 class Minkowski(PowerMetric):
-    """sum(|x - y|**p)**(1/p), for p from 1 (Manhattan) to infinity (Chebyshev).
+    """The distance `sum(abs(x - y) ** p) ** (1 / p)`.
 
+    Parameters
+    ----------
+    p : float, default 2
+        The power, from 1 (Manhattan) through 2 (Euclidean) to infinity (Chebyshev). Whole powers
+        up to 32 are much quicker than others.
+
+    Raises
+    ------
+    TypeError
+        If `p` is not a number.
+    ValueError
+        If `p` is less than 1.
+
+    Examples
+    --------
     >>> import gemini
     >>> gemini.Index.build([[3, 4, 5]], Minkowski(3)).search([0, 0, 0]).distances.round(9).tolist()
     [6.0]

@@ -13,7 +13,7 @@ from gemini.metrics.axioms import check_euclidean, check_metric, show, spot_samp
 from gemini.metrics.base import Batch, Distance
 from index_store.rows import Array, Arrays, Rows
 
-_UNSEEN = -1  # The depth of the objects until there are some.
+_UNSEEN = -1  # Stands for the nesting depth of the objects until the first ones arrive.
 
 
 def check_tolerance(tolerance: Any) -> float:
@@ -24,12 +24,39 @@ def check_tolerance(tolerance: Any) -> float:
 
 
 class Metric(Distance):
-    """The distance `function(query, object)`, with what is known about it.
+    """Your own distance function, with what is known about it.
 
-    `kind="metric"` promises symmetry and the triangle inequality, and `kind="euclidean"` that the
-    distances are those of points in some Euclidean space. With neither, every query is a scan.
-    `tolerance` is the share by which rounding may move a distance. To be stored, objects are
-    arrays, strings, bytes or JSON, or `encode` makes them so and `decode` brings them back.
+    Parameters
+    ----------
+    function : callable
+        `function(query, object)` gives their distance. Code is never stored, so pass it again to
+        `Index.open`.
+    kind : {"metric", "euclidean"}, optional
+        "metric" promises symmetry and the triangle inequality. "euclidean" also promises that the
+        distances are those of points in some Euclidean space. An index tests the promise on a
+        sample. With no promise, every query is a scan.
+    encode : callable, optional
+        Turns an object into something that can be stored: an array, a string, bytes or JSON.
+    decode : callable, optional
+        The inverse of `encode`.
+    tolerance : float, default 1e-6
+        The share by which rounding may move a distance, from 0 to 0.1.
+
+    Raises
+    ------
+    TypeError
+        If `function`, `encode` or `decode` is not callable.
+    ValueError
+        If `kind` or `tolerance` is out of range, or only one of `encode` and `decode` is given.
+
+    Examples
+    --------
+    >>> import gemini
+    >>> def hours_apart(a, b):
+    ...     return min((a - b) % 24, (b - a) % 24)
+    >>> index = gemini.Index.build([1, 9, 20], gemini.Metric(hours_apart, kind="metric"))
+    >>> index.search(23, k=2).distances.tolist()
+    [2.0, 3.0]
     """
 
     name = "python"

@@ -1,5 +1,6 @@
 """Every metric, by name."""
 
+from collections.abc import Callable
 from typing import Any
 
 from gemini.metrics.base import Distance
@@ -14,6 +15,9 @@ from gemini.metrics.levenshtein import Levenshtein
 from gemini.metrics.mahalanobis import Mahalanobis
 from gemini.metrics.minkowski import Chebyshev, Manhattan, Minkowski
 from gemini.metrics.python import Metric
+
+# What `metric=` takes: a name, a metric object, or a function of two objects.
+MetricLike = str | Distance | Callable[[Any, Any], float]
 
 METRICS: tuple[type[Distance], ...] = (
     Chebyshev,

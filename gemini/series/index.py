@@ -1,13 +1,15 @@
 """`SeriesIndex`, the public face of subsequence search."""
 
 import time
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gemini.arguments import check_count, check_radius, check_threads
 from gemini.inputs.arrays import as_matrix
+from gemini.metrics.dtw import DTW
 from gemini.metrics.kernels.dtw import PreparedQuery, prepare_query
 from gemini.search.collect.collector import REFINING
 from gemini.search.results import Explanation, Neighbors, Stage
@@ -36,8 +38,11 @@ def indexer_for(settings: dict[str, Any]) -> TrailIndexer:
 class SeriesIndex:
     """Every stretch of `window` steps in one long series or many, searched exactly.
 
-    Made by `build` or `open`. It never changes, and any number of threads may search it at once.
+    Get one from `build` or `open`. It never changes, and any number of threads may search it at
+    once. `len(index)` is the number of windows, and a `with` block closes the index at its end.
 
+    Examples
+    --------
     >>> index = SeriesIndex.build([5, 5, 1, 2, 3, 0, 0, 10, 20, 30], window=3)
     >>> index.search([7, 8, 9], k=2).offsets.tolist()
     [2, 6]
@@ -54,17 +59,45 @@ class SeriesIndex:
     @classmethod
     def build(
         cls,
-        series: Any,
+        series: ArrayLike | Iterable[ArrayLike],
         window: int,
-        metric: Any = "euclidean",
+        metric: str | DTW = "euclidean",
         normalize: bool = True,
         path: PathLike | None = None,
     ) -> Self:
-        """Index a 1-D series, or a list or 2-D array of them. They are copied.
+        """Index every window of one series or many.
 
-        `metric` is "euclidean" or `DTW(window)`. With `normalize`, each window and each query is
-        shifted and scaled to mean 0 and variance 1, and a flat one becomes zeros. A series that is
-        shorter than the window has no matches. Nothing at `path` is overwritten.
+        Parameters
+        ----------
+        series : array_like
+            A 1-D series, or a list or 2-D array of them. They are copied, and may differ in
+            length. One that is shorter than the window has no matches.
+        window : int
+            How many steps a query and a match have.
+        metric : "euclidean" or DTW, default "euclidean"
+            How windows are compared.
+        normalize : bool, default True
+            Whether each window and query is first shifted and scaled to mean 0 and variance 1.
+            A flat one becomes zeros.
+        path : str or path-like, optional
+            A new folder for the index. By default it is held in memory.
+
+        Returns
+        -------
+        SeriesIndex
+            The open index.
+
+        Raises
+        ------
+        ValueError
+            If a value is not finite, no series is as long as the window, or the metric is another.
+        FileExistsError
+            If `path` already holds something.
+
+        Examples
+        --------
+        >>> len(SeriesIndex.build([[1, 2, 3, 4], [5, 6, 7]], window=3))
+        3
         """
         window_metric = as_window_metric(window, metric, normalize)
         rows, numbers = read_series(series, window_metric.window)
@@ -75,7 +108,32 @@ class SeriesIndex:
 
     @classmethod
     def open(cls, path: PathLike) -> Self:
-        """Open a saved index, after checking every byte of it against its checksum."""
+        """Open a saved index, after checking every byte of it against its checksum.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The folder that `build` or `save` wrote.
+
+        Returns
+        -------
+        SeriesIndex
+            The open index.
+
+        Raises
+        ------
+        FileNotFoundError
+            If there is no index at `path`.
+        StoreError
+            If the index is damaged, is of a newer format, or holds whole objects.
+
+        Examples
+        --------
+        >>> SeriesIndex.build([1, 2, 4, 8], window=3, path="doubling.gemini").close()
+        >>> with SeriesIndex.open("doubling.gemini") as index:
+        ...     index.window
+        3
+        """
         collection = Collection.open(path, indexer_for, read_only=True)
         try:
             collection.verify()
@@ -96,22 +154,133 @@ class SeriesIndex:
             raise ValueError("the index is closed")
         return searcher
 
+    # The type of an array does not tell one query from a batch, hence the last overload.
+    @overload
     def search(
-        self, query: Any, k: int = 10, exclusion: int | None = None, threads: int | None = None
+        self,
+        query: Sequence[float],
+        k: int = ...,
+        exclusion: int | None = ...,
+        threads: int | None = ...,
+    ) -> Matches: ...
+    @overload
+    def search(
+        self,
+        query: Sequence[Sequence[float]],
+        k: int = ...,
+        exclusion: int | None = ...,
+        threads: int | None = ...,
+    ) -> list[Matches]: ...
+    @overload
+    def search(
+        self, query: ArrayLike, k: int = ..., exclusion: int | None = ..., threads: int | None = ...
+    ) -> Any: ...
+    def search(
+        self,
+        query: ArrayLike,
+        k: int = 10,
+        exclusion: int | None = None,
+        threads: int | None = None,
     ) -> Any:
-        """The k best `Matches`. A 2-D batch gives a list with one for each query.
+        """Find the `k` windows that are nearest to a query.
 
-        Going from the best down, each match suppresses the windows of its series that start at
-        most `exclusion` steps from it. By default those are all that overlap it; 0 turns this off.
+        Parameters
+        ----------
+        query : array_like
+            `window` values, or a 2-D batch with one query per row.
+        k : int, default 10
+            How many matches to find. If there are fewer, the result is shorter.
+        exclusion : int, optional
+            Going from the best match down, each suppresses the windows of its series that start at
+            most this many steps from it. By default those are all that overlap it; 0 keeps all.
+        threads : int, optional
+            The most threads to use. By default, one per core.
+
+        Returns
+        -------
+        Matches or list of Matches
+            The matches, nearest first. A batch gives a list with one entry per query.
+
+        Raises
+        ------
+        ValueError
+            If a query has another length or a value that is not finite, if an argument is out of
+            range, or if the index is closed.
+
+        Examples
+        --------
+        >>> index = SeriesIndex.build([0, 1, 2, 3, 4, 5], window=3, normalize=False)
+        >>> index.search([0, 1, 2], k=2).offsets.tolist()
+        [0, 3]
+        >>> index.search([0, 1, 2], k=2, exclusion=0).offsets.tolist()
+        [0, 1]
         """
         k, zone = check_count("k", k), check_exclusion(exclusion, self.window)
         searcher, threads = self._searcher, check_threads(threads)
         return self._answer(query, lambda prepared: searcher.nearest(prepared, k, zone, threads))
 
+    @overload
     def range_search(
-        self, query: Any, radius: float, exclusion: int | None = None, threads: int | None = None
+        self,
+        query: Sequence[float],
+        radius: float,
+        exclusion: int | None = ...,
+        threads: int | None = ...,
+    ) -> Matches: ...
+    @overload
+    def range_search(
+        self,
+        query: Sequence[Sequence[float]],
+        radius: float,
+        exclusion: int | None = ...,
+        threads: int | None = ...,
+    ) -> list[Matches]: ...
+    @overload
+    def range_search(
+        self,
+        query: ArrayLike,
+        radius: float,
+        exclusion: int | None = ...,
+        threads: int | None = ...,
+    ) -> Any: ...
+    def range_search(
+        self,
+        query: ArrayLike,
+        radius: float,
+        exclusion: int | None = None,
+        threads: int | None = None,
     ) -> Any:
-        """The `Matches` within the radius, inclusive. The other arguments are as in `search`."""
+        """Find the windows within a distance of a query.
+
+        Parameters
+        ----------
+        query : array_like
+            `window` values, or a 2-D batch with one query per row.
+        radius : float
+            The greatest distance of a match, inclusive.
+        exclusion : int, optional
+            Going from the best match down, each suppresses the windows of its series that start at
+            most this many steps from it. By default those are all that overlap it; 0 keeps all.
+        threads : int, optional
+            The most threads to use. By default, one per core.
+
+        Returns
+        -------
+        Matches or list of Matches
+            The matches, nearest first. A batch gives a list with one entry per query.
+
+        Raises
+        ------
+        ValueError
+            If a query has another length or a value that is not finite, if an argument is out of
+            range, or if the index is closed.
+
+        Examples
+        --------
+        >>> index = SeriesIndex.build([1, 2, 9, 9, 1, 3], window=2, normalize=False)
+        >>> index.range_search([1, 2], radius=1).offsets.tolist()
+        [0, 4]
+        """
         radius = check_radius(radius, self._window_metric.metric)
         zone = check_exclusion(exclusion, self.window)
         searcher, threads = self._searcher, check_threads(threads)
@@ -120,7 +289,7 @@ class SeriesIndex:
         )
 
     def _explain(
-        self, query: Any, k: int, radius: float | None, exclusion: int | None
+        self, query: ArrayLike, k: int, radius: float | None, exclusion: int | None
     ) -> Explanation:
         """Answer one query, by `radius` if there is one, and count the windows at each stage."""
         searcher, zone = self._searcher, check_exclusion(exclusion, self.window)
@@ -141,7 +310,7 @@ class SeriesIndex:
         found = Neighbors(distances, series)
         return Explanation(found, len(self), refined, tuple(stages.values()), seconds, True)
 
-    def _answer(self, query: Any, search: Callable[[PreparedQuery], Matches]) -> Any:
+    def _answer(self, query: ArrayLike, search: Callable[[PreparedQuery], Matches]) -> Any:
         window, metric, normalize = self._window_metric
         queries, single = as_matrix(query)
         if (length := queries.shape[1] if len(queries) else np.shape(query)[-1]) != window:
@@ -155,11 +324,38 @@ class SeriesIndex:
         return self._searcher.size
 
     def save(self, path: PathLike) -> None:
-        """Write a copy to a new folder. Nothing at `path` is overwritten."""
+        """Write a copy of the index to a new folder.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The folder to make.
+
+        Raises
+        ------
+        FileExistsError
+            If `path` already holds something.
+
+        Examples
+        --------
+        >>> SeriesIndex.build([1, 2, 4, 8], window=3).save("copy.gemini")
+        >>> with SeriesIndex.open("copy.gemini") as index:
+        ...     len(index)
+        2
+        """
         self._collection.save(path)
 
     def close(self) -> None:
-        """Release the files and the memory."""
+        """Release the files and the memory. The index cannot be searched afterwards.
+
+        Examples
+        --------
+        >>> index = SeriesIndex.build([1, 2, 4, 8], window=3)
+        >>> index.close()
+        >>> index.search([1, 2, 3])
+        Traceback (most recent call last):
+        ValueError: the index is closed
+        """
         self._open_searcher = None
         self._collection.close()
 

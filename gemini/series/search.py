@@ -28,7 +28,24 @@ _ONLY_ROW = frozen(np.ones(1, np.uint16)), frozen(np.zeros(1, np.int32))
 
 
 class Matches(NamedTuple):
-    """Windows near a query, ordered by distance, then by series, then by offset."""
+    """Windows near a query, ordered by distance, then by series, then by offset.
+
+    Attributes
+    ----------
+    distances : ndarray of float64
+        How far each window is from the query.
+    series : ndarray of int64
+        The series that holds each window, counted from 0 in the order they were given.
+    offsets : ndarray of int64
+        The step of that series at which the window starts.
+
+    Examples
+    --------
+    >>> from gemini import SeriesIndex
+    >>> index = SeriesIndex.build([[0, 0, 0], [9, 1, 2]], window=2, normalize=False)
+    >>> index.search([1, 2], k=1)
+    Matches(distances=array([0.]), series=array([1]), offsets=array([1]))
+    """
 
     distances: NDArray[np.float64]
     series: NDArray[np.int64]

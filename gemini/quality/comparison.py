@@ -90,7 +90,7 @@ def _at_each(method: Embedding, dimensions: Sequence[int]) -> Iterator[tuple[str
     if "n_components" not in method.get_params(deep=False):
         yield repr(method), method
         return
-    name = re.sub(r"n_components=[^,)]*()?", "", repr(method), count=1).removesuffix("()")
+    name = re.sub(r"n_components=[^,)]*(, )?", "", repr(method), count=1).removesuffix("()")
     for dimension in dimensions:
         yield name, binding.unfitted(method, n_components=dimension)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gemini.embeddings import LLE, MDS, MVU, PCA, FastMap, Isomap, KernelPCA, LaplacianEigenmaps
+from gemini.embeddings.binding import lower_bounds
 from gemini.embeddings.families.measured import read_objects
 from gemini.embeddings.families.reduction import widened
 from gemini.quality.measures import as_points
@@ -38,7 +39,7 @@ def flattened(objects: Any, metric: Any, name: str | None, seed: int) -> tuple[s
     """The method's name and the coordinates. PCA is the default wherever it is contractive."""
     distance, rows = read_objects(objects, metric)
     space, rows = as_points(distance, rows)
-    is_flat = PCA()._lower_bounds(distance)
+    is_flat = lower_bounds(PCA(), distance)
     method = METHODS[name or ("pca" if is_flat else "fastmap")](2, seed)
     if "metric" in method.get_params():
         method.set_params(metric=space)

@@ -125,7 +125,7 @@ def test_linear_chains_and_fastmap_take_the_fast_path_with_their_own_axes():
         assert isinstance(bound, Projection)
         points = bound.embed(Dense(DATA[:200]), False).points[:, : bound.n_axes]
         expected = pdist(method.fit_transform(DATA[:200]))
-        assert_allclose(pdist(points) / bound.frame.placement.unit, expected, atol=1e-5)
+        assert_allclose(pdist(points) / bound.scaler.arrays.unit, expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ CASES = {
     "p=0.5": (REAL, {"p": 0.5}, False),
     "weights": (REAL, {"metric_params": {"w": np.arange(6.0)}}, False),
     "sqeuclidean": (COUNTS, {"metric": "sqeuclidean"}, False),
-    "haversine": (REAL[:, :2] / 4, {"metric": "haversine"}, False),
+    "haversine": (REAL[:, :2] / 4, {"metric": "haversine"}, True),
     "function": (REAL[:70], {"metric": scaled_gap, "metric_params": {"scale": 2}}, False),
 }
 

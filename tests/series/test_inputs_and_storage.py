@@ -9,7 +9,7 @@ import gemini
 from gemini import SeriesIndex
 from gemini.metrics import DTW
 from gemini.series.trails import Trails
-from index_store.rows import under
+from index_store.rows import strip_prefix
 from tests.series.test_subsequences import listed, walk
 
 COUNTS = np.random.default_rng(0).integers(0, 120, (3, 200))
@@ -159,7 +159,7 @@ def test_damage_is_a_store_error_that_names_the_file(saved, pattern, change):
 def test_a_trail_outside_the_series_never_reaches_a_kernel(trail):
     index = SeriesIndex.build(COUNTS, 20)
     segment = index._collection.snapshot().parts[0].segment
-    arrays = under("searcher", segment.to_arrays())
+    arrays = strip_prefix("searcher", segment.to_arrays())
     arrays["trails"] = np.vstack([trail, arrays["trails"][1:]])
     with pytest.raises(ValueError, match="outside the series"):
         Trails(index._comparison, segment.objects, arrays)

@@ -109,7 +109,7 @@ def test_long_series_in_several_segments(metric, band, normalize, monkeypatch):
     monkeypatch.setattr(merge_policy, "TAIL_BYTES", 0)
     series, query = [walk(25_000), walk(5), walk(9000, 1), walk(3000, 2)], walk(32, 3)
     index = SeriesIndex.build(series, 32, metric, normalize)
-    assert len(index._library.segments) > 1
+    assert len(index._searcher.segments) > 1
     ranking = check_everything(index, series, query, band, normalize)
     for exclusion in 0, 8, 31, 3000:
         expected = oracle.suppressed(ranking, exclusion)

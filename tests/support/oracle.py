@@ -65,27 +65,31 @@ def check_index(index, queries, truths, ks=(7,), floor=0.0, ids=None, is_exact=F
 
     `truths[q, i]` is the distance from query q to the i-th object inserted, or infinity if that
     may not be returned. `ids` are the objects' ids, if those are not their places. `is_exact`
-    says that the scan gives the very same distances, so that even ties have one right order.
+    says that the scan gives the very same distances, so that even ties have one right order,
+    and that infinity is a distance like any other.
     """
     places = None if ids is None else {id_: place for place, id_ in enumerate(ids)}
 
-    def by_place(found):
-        return found if ids is None else (found[0], np.array([places[x] for x in found[1]], int))
+    def check(found, truth, k=None, radius=None):
+        found = found if ids is None else (found[0], np.array([places[x] for x in found[1]], int))
+        if is_exact:
+            ranking = np.argsort(truth, kind="stable")[: k or (truth <= radius).sum()]
+            assert np.array_equal(found, (truth[ranking], ranking))
+        elif k:
+            check_nearest(found, truth, k, floor)
+        else:
+            check_within(found, truth, radius, floor)
 
     for k in ks:
         batch = index.search(queries, k, **filters)
         for at, truth in enumerate(np.asarray(truths, np.float64)):
             found = index.search(queries[at], k, **filters)
-            check_nearest(by_place(found), truth, k, floor)
+            check(found, truth, k)
             assert np.array_equal(found.ids, batch.ids[at])
             assert np.array_equal(found.distances, batch.distances[at])
             radius = found.distances[-1]
             within = index.range_search(queries[at], radius, **filters)
-            check_within(by_place(within), truth, radius, floor)
-            if is_exact:
-                ranking = np.argsort(truth, kind="stable")[: (truth <= radius).sum()]
-                assert np.array_equal(by_place(within)[1], ranking)
-                assert np.array_equal(within.distances, truth[ranking])
+            check(within, truth, radius=radius)
             assert np.array_equal(within.ids[:k], found.ids)
             assert np.array_equal(within.distances[:k], found.distances)
         *_, last = index.range_search(queries, radius, **filters)

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import from_dtype, types
 from numpy.typing import NDArray
 
 from index_store.native import simd
+from index_store.native.cpu import has_feature
 from index_store.native.jit import instruction, subroutine
+from index_store.native.lazy import types
+from index_store.native.signatures import vector_of
 from index_store.native.simd import LANES, VectorType, address_of, emit_conversion
 
 _DTYPES = [np.dtype(code) for code in ("f4", "f8", "u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8")]
@@ -20,19 +22,23 @@ _HALF = np.dtype("f2")
 KINDS: dict[np.dtype[Any], int] = {dtype: kind for kind, dtype in enumerate([*_DTYPES, _HALF])}
 KINDS[np.dtype(bool)] = KINDS[np.dtype("u1")]
 
-# The Numba types of a routine's array arguments.
-BYTES = types.Array(types.uint8, 1, "C", readonly=True)
-FLOATS = types.Array(types.float64, 1, "C", readonly=True)
-OUTPUT = types.Array(types.float64, 1, "C")
+# The types of a routine's array arguments.
+BYTES, FLOATS, OUTPUT = vector_of(np.uint8), vector_of(np.float64), vector_of(np.float64, True)
 
 
-def _widen_half(builder: Any, bits: Any, shaped: Callable[[Any], Any]) -> Any:
-    """float16 bits, moved to their places in a float64, are that number times 2**-1008."""
-    integers, floats = shaped(ir.IntType(64)), shaped(ir.DoubleType())
-    wide = builder.zext(bits, integers)
-    sign = builder.shl(builder.and_(wide, integers(0x8000)), integers(48))
-    magnitude = builder.shl(builder.and_(wide, integers(0x7FFF)), integers(42))
-    return builder.fmul(builder.bitcast(builder.or_(sign, magnitude), floats), floats(2.0**1008))
+def _widen_half(context: Any, builder: Any, bits: Any, shaped: Callable[[Any], Any]) -> Any:
+    """Finite float16 as float64, by way of no subnormal number: a process may flush those to 0."""
+    words, singles, doubles = map(shaped, (ir.IntType(32), ir.FloatType(), ir.DoubleType()))
+    if has_feature(context, "f16c"):
+        return builder.fpext(builder.bitcast(bits, shaped(ir.HalfType())), doubles)
+    wide = builder.zext(bits, words)
+    sign = builder.shl(builder.and_(wide, words(0x8000)), words(16))
+    magnitude = builder.and_(wide, words(0x7FFF))
+    normal = builder.add(builder.shl(magnitude, words(13)), words((127 - 15) << 23))
+    tiny = builder.fmul(builder.sitofp(magnitude, singles), singles(2.0**-24))
+    is_tiny = builder.icmp_signed("<", magnitude, words(0x400))
+    unsigned = builder.select(is_tiny, builder.bitcast(tiny, words), normal)
+    return builder.fpext(builder.bitcast(builder.or_(sign, unsigned), singles), doubles)
 
 
 def _reader(count: int) -> Callable[..., Any]:
@@ -49,14 +55,14 @@ def _reader(count: int) -> Callable[..., Any]:
         for code, (dtype, case) in enumerate(zip([*_DTYPES, _HALF], cases, strict=True)):
             switch.add_case(kind.type(code), case)
             builder.position_at_end(case)
-            source = types.uint16 if dtype == _HALF else from_dtype(dtype)
+            source = types.uint16 if dtype == _HALF else getattr(types, dtype.name)
             stored = shaped(context.get_value_type(source))
             start = builder.mul(column, column.type(dtype.itemsize))
             kinds = signature.args[0], types.int64
             pointer = address_of(context, builder, kinds, (row, start), count * dtype.itemsize)
             value = builder.load(builder.bitcast(pointer, stored.as_pointer()), align=1, typ=stored)
             if dtype == _HALF:
-                value = _widen_half(builder, value, shaped)
+                value = _widen_half(context, builder, value, shaped)
             else:
                 value = emit_conversion(builder, value, source, types.float64, result.type)
             result.add_incoming(value, builder.block)

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
 from index_store.native.jit import instruction
+from index_store.native.lazy import cgutils, types
+from index_store.native.signatures import Signature
 from index_store.native.simd import address_of, call_llvm
 
 CACHE_LINE = 64
@@ -72,10 +72,34 @@ def atomic_read(_: Any, array: Any, index: Any) -> Any:
     return array.dtype(array, index), emit
 
 
-def caller(prototype: Any) -> Callable[..., Any]:
+@instruction
+def pause(_: Any) -> Any:
+    """Tell the processor that this is a spin loop, so that it favours the core's other thread."""
+
+    def emit(_: Any, builder: Any, __: Any, ___: Any) -> None:
+        if builder.module.triple.startswith("x86"):
+            call_llvm(builder, "llvm.x86.sse2.pause", ir.VoidType())
+        elif builder.module.triple.startswith(("aarch64", "arm64")):
+            call_llvm(builder, "llvm.aarch64.hint", ir.VoidType(), _I32(1))
+
+    return types.void(), emit
+
+
+@instruction
+def yield_core(_: Any) -> Any:
+    """Let the system run another thread here, such as the one that a spin loop waits for."""
+
+    def emit(_: Any, builder: Any, __: Any, ___: Any) -> None:
+        call_llvm(builder, "SwitchToThread" if os.name == "nt" else "sched_yield", _I32)
+
+    return types.void(), emit
+
+
+def caller(declared: Signature) -> Callable[..., Any]:
     """The primitive `call(address, arguments)` for a `Routine` of the given signature."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        prototype = declared.for_numba()
         given = zip(cgutils.unpack_tuple(builder, values[1]), signature.args[1], strict=True)
         arguments = [
             context.cast(builder, value, kind, wanted)
@@ -86,7 +110,7 @@ def caller(prototype: Any) -> Callable[..., Any]:
         return builder.call(builder.inttoptr(values[0], function.as_pointer()), arguments)
 
     def call(_: Any, address: Any, arguments: Any) -> Any:
-        return prototype.return_type(types.int64, arguments), emit
+        return declared.for_numba().return_type(types.int64, arguments), emit
 
     return instruction(call)
 

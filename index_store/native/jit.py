@@ -1,58 +1,118 @@
-"""How kernels are compiled: without the GIL, on first use, and cached where that is possible."""
+"""The kinds of compiled function. Each is loaded from the cache, or compiled, on its first use.
 
-import hashlib
-import sys
+Declaring one imports neither Numba nor LLVM.
+"""
+
+import _thread
+import logging  # noqa: F401  (See `register_at_fork` below.)
+import os
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import cached_property
-from pathlib import Path
-from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-import numba
-import numba.extending
-from numba.core.typing.templates import infer_global
 from numpy.typing import NDArray
 
+from index_store.native import kernel_cache
+from index_store.native.signatures import Signature, Type, type_of
+
+if TYPE_CHECKING:
+    from index_store.native.loader import Loaded
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+Types = Signature | tuple[Type, ...]
 
-_digests: dict[str, str] = {}
+# Called with a function and its types before they are compiled. It may raise to prevent that.
+before_compiling: ContextVar[Callable[[Callable[..., Any], Types], None] | None] = ContextVar(
+    "before_compiling", default=None
+)
+
+_lock = _thread.RLock()  # type: ignore[attr-defined]  # The system's own, under gevent too.
+if hasattr(os, "register_at_fork"):
+    # A child would inherit Numba's and LLVM's locks held, so a fork waits for the kernel in hand.
+    # The last hook registered runs first, so `logging`, which Numba uses, is not yet locked then.
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+_file_names: dict[tuple[Callable[..., Any], Types], str] = {}
+_loaded: dict[str, "Loaded"] = {}
 
 
-def _digest(module_name: str) -> str:
-    """A digest of a module's source and of the kernel modules it has imported from."""
-    if module_name not in _digests:
-        module = sys.modules[module_name]
-        sources = {
-            value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
-            for value in vars(module).values()
-        }
-        imported = "".join(_digests[name] for name in sorted(sources & _digests.keys()))
-        text = Path(module.__file__ or "").read_bytes()
-        _digests[module_name] = hashlib.sha256(text + imported.encode()).hexdigest()[:10]
-    return _digests[module_name]
+def load(function: Callable[..., Any], types: Types) -> "Loaded":
+    """A kernel for arguments of these types, or a routine of this signature."""
+    with _lock:
+        from index_store.native import loader
+
+        if (function, types) not in _file_names:
+            _file_names[function, types] = kernel_cache.file_name(
+                function.__name__, function, types
+            )
+        name = _file_names[function, types]
+        if name not in _loaded and (code := kernel_cache.read(name)):
+            _loaded[name] = loader.load(function.__name__, code)
+    if name not in _loaded and (hook := before_compiling.get()):
+        hook(function, types)
+    with _lock:
+        if name not in _loaded:
+            if not (code := kernel_cache.read(name)):
+                from index_store.native.compiler import compile_function
+
+                kernel_cache.write(name, code := compile_function(function, types))
+            _loaded[name] = loader.load(function.__name__, code)
+        return _loaded[name]
 
 
-def _cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    # Numba names a cache file after the function and misses edits to callees in other files.
-    function.__qualname__ = f"{function.__name__}_{_digest(function.__module__)}"
-    options["error_model"] = "numpy"
-    try:
-        return decorator(cache=True, **options)(function)
-    except RuntimeError:  # No cache folder is writable.
-        return decorator(**options)(function)
+class Callee:
+    """A function that kernels can call."""
+
+    def __init__(self, function: Callable[..., Any], role: str) -> None:
+        self.py_func, self.role = function, role
+        self.__name__, self.__doc__ = function.__name__, function.__doc__
+        # With `py_func`, this is what Numba's inliner looks for.
+        self.targetoptions = {"inline": "always"} if role == "spliced" else {}
+
+    @property
+    def _numba_type_(self) -> Any:
+        from index_store.native.compiler import callee_type
+
+        return callee_type(self.py_func, self.role)
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Run it as Python, which works if it uses no `instruction`."""
+        return self.py_func(*arguments)
+
+
+class Kernel(Callee):
+    """A function that Python can call too. Each new set of argument types is compiled anew."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function, "kernel")
+        self._calls: dict[Types, Callable[..., Any]] = {}
+
+    def for_arguments(self, *arguments: Any) -> Callable[..., Any]:
+        """The machine code for arguments like these. It checks nothing."""
+        types = tuple(map(type_of, arguments))
+        if types not in self._calls:
+            self._calls[types] = load(self.py_func, types).call
+        return self._calls[types]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.for_arguments(*arguments)(*arguments)
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It may allocate arrays."""
-    options = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": True}
-    return cast(Function, _cached(numba.njit, function, **options))
+    """Compile a function that Python calls, by position. It frees the GIL and may allocate arrays.
+
+    Returning an array or a named tuple makes the process import Numba.
+    """
+    return cast(Function, Kernel(function))
 
 
 class FixedTypes:
     """A kernel that is always called with arguments of the same types.
 
-    Numba works out the types on every call, which for nested tuples takes longer than a small
-    search. After the first, `call` goes straight to the machine code and checks nothing.
+    Working out the types on every call takes, for nested tuples, longer than a small search. After
+    the first, `call` goes straight to the machine code and checks nothing.
     """
 
     def __init__(self, compiled: Any) -> None:
@@ -60,32 +120,8 @@ class FixedTypes:
         self.call: Callable[..., Any] = self._first_call
 
     def _first_call(self, *arguments: Any) -> Any:
-        self.call = self._compiled.compile(tuple(map(numba.typeof, arguments)))
+        self.call = self._compiled.for_arguments(*arguments)
         return self.call(*arguments)
-
-
-class _Subroutine(numba.types.Dispatcher):  # type: ignore[misc]
-    """The type of a function that is compiled once for its arguments' types.
-
-    Numba would otherwise compile it anew for each constant argument and each kind of caller.
-    """
-
-    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
-        plain = tuple(map(numba.types.unliteral, arguments))
-        return super().get_call_type(context, plain, keywords)
-
-
-numba.extending.register_model(_Subroutine)(numba.extending.models.OpaqueModel)
-_subroutines: list[Any] = []  # Their types hold them only weakly.
-
-
-def _for_kernels(function: Function, **options: Any) -> Function:
-    _digest(function.__module__)
-    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    compiled = numba.njit(error_model="numpy", **options)(function)
-    infer_global(function, _Subroutine(compiled))
-    _subroutines.append(compiled)
-    return function
 
 
 def subroutine(function: Function) -> Function:
@@ -93,55 +129,38 @@ def subroutine(function: Function) -> Function:
 
     It counts no references, so it can neither allocate nor return an array to a `kernel`.
     """
-    return _for_kernels(function)
+    return cast(Function, Callee(function, "subroutine"))
 
 
 def inlined(function: Function) -> Function:
     """A `subroutine` that is always copied into its caller."""
-    return _for_kernels(function, forceinline=True)
+    return cast(Function, Callee(function, "inlined"))
 
 
 def spliced(function: Function) -> Function:
-    """A `subroutine` that is compiled only as part of its caller.
-
-    Each level of calls optimises all below it again, so this saves time above a large subroutine.
-    """
-    _digest(function.__module__)
-    return cast(Function, numba.njit(inline="always")(function))
+    """A function that is typed and compiled as part of its caller, so it may allocate arrays."""
+    return cast(Function, Callee(function, "spliced"))
 
 
 def instruction(definition: Callable[..., Any]) -> Callable[..., Any]:
     """Define a kernel primitive that emits LLVM IR, in the manner of Numba's `intrinsic`."""
-    _digest(definition.__module__)
-    return cast(Callable[..., Any], numba.extending.intrinsic(definition))
+    return Callee(definition, "instruction")
 
 
 class Routine:
     """A compiled function that kernels call by its address, so one kernel serves many of them."""
 
-    def __init__(self, signature: Any, function: Callable[..., Any]) -> None:
-        self._signature, self._function = signature, function
-        self.__module__ = function.__module__
-        _digest(function.__module__)
+    def __init__(self, signature: Signature, function: Callable[..., Any]) -> None:
+        self.signature, self.py_func = signature, function
 
     @cached_property
     def address(self) -> int:
         """Where the machine code is. The first use compiles it or loads it from the cache."""
-
-        def decorator(**options: Any) -> Any:
-            return numba.cfunc(self._signature, _nrt=False, **options)
-
-        compiled = _cached(decorator, self._function)
-        _loaded_routines.append(compiled)
-        return int(compiled.address)
+        return load(self.py_func, self.signature).address
 
 
-# An address stays valid only while its code is referenced, even if two threads compiled it.
-_loaded_routines: list[Any] = []
-
-
-def routine(signature: Any) -> Callable[[Callable[..., Any]], Routine]:
-    """Make a `Routine` of the given Numba signature."""
+def routine(signature: Signature) -> Callable[[Callable[..., Any]], Routine]:
+    """Make a `Routine` of the given signature."""
     return lambda function: Routine(signature, function)
 
 

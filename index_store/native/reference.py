@@ -6,47 +6,43 @@ thirty arrays copies 250 words, and is slow to compile.
 
 from typing import Any
 
-from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
-
 from index_store.native.jit import instruction
+from index_store.native.lazy import cgutils, extending, extension, types
 
 
-class Reference(types.Type):  # type: ignore[misc]
+@extension
+def Reference() -> Any:
     """The Numba type of a pointer to a named tuple. Its attributes are the tuple's."""
+    from numba.core.typing.templates import AttributeTemplate
 
-    def __init__(self, target: Any) -> None:
-        self.target = target
-        super().__init__(name=f"Reference({target})")
+    class Pointer(types.Type):  # type: ignore[misc]
+        def __init__(self, target: Any) -> None:
+            self.target = target
+            super().__init__(name=f"Reference({target})")
 
-    def field_type(self, name: str) -> Any:
-        """A field that is itself a named tuple is given by reference too."""
-        kind = self.target[self.target.fields.index(name)]
-        return Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
+        def field_type(self, name: str) -> Any:
+            # A field that is itself a named tuple is given by reference too.
+            kind = self.target[self.target.fields.index(name)]
+            return Pointer(kind) if isinstance(kind, types.BaseNamedTuple) else kind
 
+    class Fields(AttributeTemplate):  # type: ignore[misc]
+        key = Pointer
 
-def _model(manager: Any, kind: Reference) -> Any:
-    pointer = manager.lookup(kind.target).get_value_type().as_pointer()
-    return models.PrimitiveModel(manager, kind, pointer)
+        def generic_resolve(self, kind: Pointer, name: str) -> Any:
+            return kind.field_type(name) if name in kind.target.fields else None
 
+    def model(manager: Any, kind: Pointer) -> Any:
+        pointer = manager.lookup(kind.target).get_value_type().as_pointer()
+        return extending.models.PrimitiveModel(manager, kind, pointer)
 
-class _Fields(AttributeTemplate):  # type: ignore[misc]
-    key = Reference
+    def read_field(context: Any, builder: Any, kind: Pointer, pointer: Any, name: str) -> Any:
+        field = cgutils.gep_inbounds(builder, pointer, 0, kind.target.fields.index(name))
+        return field if isinstance(kind.field_type(name), Pointer) else builder.load(field)
 
-    def generic_resolve(self, kind: Reference, name: str) -> Any:
-        return kind.field_type(name) if name in kind.target.fields else None
-
-
-def _read_field(context: Any, builder: Any, kind: Reference, pointer: Any, name: str) -> Any:
-    field = cgutils.gep_inbounds(builder, pointer, 0, kind.target.fields.index(name))
-    return field if isinstance(kind.field_type(name), Reference) else builder.load(field)
-
-
-register_model(Reference)(_model)
-infer_getattr(_Fields)
-lower_getattr_generic(Reference)(_read_field)
+    extending.register_model(Pointer)(model)
+    extending.infer_getattr(Fields)
+    extending.lower_getattr_generic(Pointer)(read_field)
+    return Pointer
 
 
 @instruction

@@ -10,11 +10,10 @@ from functools import reduce
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
 
+from index_store.native.cpu import has_feature
 from index_store.native.jit import instruction
+from index_store.native.lazy import cgutils, extending, extension, types
 
 LANES = 16
 EVERY_LANE = (1 << LANES) - 1  # As `at_most` gives it.
@@ -23,20 +22,23 @@ Vector = Any  # What kernels annotate a vector with.
 _I16, _I32, _I64 = (ir.IntType(bits) for bits in (16, 32, 64))
 
 
-class VectorType(types.Type):  # type: ignore[misc]
-    """The Numba type of 16 numbers held in registers."""
+@extension
+def VectorType() -> Any:
+    """The Numba type of 16 numbers held in registers, with its operators."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Vector({dtype})")
+    class Lanes(types.Type):  # type: ignore[misc]
+        def __init__(self, dtype: Any) -> None:
+            self.dtype = dtype
+            super().__init__(name=f"Vector({dtype})")
 
+    def model(manager: Any, vector: Lanes) -> Any:
+        lane = manager.lookup(vector.dtype).get_value_type()
+        return extending.models.PrimitiveModel(manager, vector, ir.VectorType(lane, LANES))
 
-def _model(manager: Any, vector: VectorType) -> Any:
-    lane = manager.lookup(vector.dtype).get_value_type()
-    return models.PrimitiveModel(manager, vector, ir.VectorType(lane, LANES))
-
-
-register_model(VectorType)(_model)
+    extending.register_model(Lanes)(model)
+    for symbol, names in _OPERATORS.items():
+        _define_operator(Lanes, symbol, *names)
+    return Lanes
 
 
 def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
@@ -153,7 +155,9 @@ def reinterpret(_: Any, value: Any, dtype: Any) -> Any:
     return result(value, dtype), emit
 
 
-def _define_operator(symbol: Callable[..., Any], on_integers: str, on_floats: str = "") -> None:
+def _define_operator(
+    vector: type, symbol: Callable[..., Any], on_integers: str, on_floats: str = ""
+) -> None:
     def result_type(left: Any, right: Any) -> Any:
         fits = isinstance(left, VectorType) and (right == left or isinstance(right, types.Number))
         return left if fits else None
@@ -162,18 +166,20 @@ def _define_operator(symbol: Callable[..., Any], on_integers: str, on_floats: st
         name = on_floats if isinstance(signature.args[0].dtype, types.Float) else on_integers
         return getattr(builder, name)(*_operands(context, builder, signature, values))
 
-    type_callable(symbol)(lambda _: result_type)
-    for right in (VectorType, types.Number):
-        lower_builtin(symbol, VectorType, right)(emit)
+    extending.type_callable(symbol)(lambda _: result_type)
+    for right in (vector, types.Number):
+        extending.lower_builtin(symbol, vector, right)(emit)
 
 
-for _symbol in (operator.add, operator.iadd):
-    _define_operator(_symbol, "add", "fadd")
-_define_operator(operator.sub, "sub", "fsub")
-_define_operator(operator.mul, "mul", "fmul")
-_define_operator(operator.and_, "and_")
-_define_operator(operator.or_, "or_")
-_define_operator(operator.lshift, "shl")
+_OPERATORS: dict[Callable[..., Any], tuple[str, ...]] = {
+    operator.add: ("add", "fadd"),
+    operator.iadd: ("add", "fadd"),
+    operator.sub: ("sub", "fsub"),
+    operator.mul: ("mul", "fmul"),
+    operator.and_: ("and_",),
+    operator.or_: ("or_",),
+    operator.lshift: ("shl",),
+}
 
 
 @instruction
@@ -280,7 +286,7 @@ def nonzero(_: Any, vector: Any) -> Any:
 
 def _pair_products(context: Any, builder: Any, pairs: Any, factors: Any) -> Any:
     words, octets = ir.VectorType(_I16, LANES), ir.VectorType(ir.IntType(8), 2 * LANES)
-    if "+avx2" in context.codegen().magic_tuple()[2].split(","):
+    if has_feature(context, "avx2"):
         operands = builder.bitcast(pairs, octets), builder.bitcast(factors, octets)
         return call_llvm(builder, "llvm.x86.avx2.pmadd.ub.sw", words, *operands)
     eight, factors = words([8] * LANES), builder.bitcast(factors, words)

@@ -1,23 +1,34 @@
 """The one pool of threads that runs kernels. It is safe across forks and concurrent callers."""
 
+import _thread
 import os
 import queue
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
+from functools import cache, partial
+from importlib import import_module
+from types import BuiltinFunctionType
 from typing import Any, TypeVar
+
+from index_store.native.cores import chosen_cores, usable_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _SIGNAL_SECONDS = 0.05
+_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+
+
+def _has_real_threads() -> bool:
+    """False once gevent or eventlet has made them greenlets, which cannot run side by side."""
+    return isinstance(_thread.get_ident, BuiltinFunctionType)
 
 
 def available_cores() -> int:
-    """How many cores this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """How many threads are worth running at once."""
+    return usable_cores() if _has_real_threads() else 1
 
 
 class _Pool:
@@ -34,12 +45,18 @@ class _Pool:
         self._jobs: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         self._idle: list[None] = []  # One entry an idle thread; a list's ends are atomic.
 
-    def start(self, job: Callable[[], object]) -> None:
+    def start(self, job: Callable[[], object]) -> bool:
+        if not _has_real_threads():
+            return False
         try:
             self._idle.pop()
         except IndexError:
-            threading.Thread(target=self._serve, name="gemini-search", daemon=True).start()
+            try:
+                threading.Thread(target=self._serve, name="gemini-search", daemon=True).start()
+            except RuntimeError:  # The system allows no more, or the interpreter is exiting.
+                return False
         self._jobs.put(job)
+        return True
 
     def _serve(self) -> None:
         while True:
@@ -47,14 +64,68 @@ class _Pool:
             self._idle.append(None)
 
 
-_pool = _Pool()
+class _BlasLimits:
+    """BLAS has one count of threads for the process, so the least limit in force applies."""
+
+    def __init__(self) -> None:
+        self._original: Any = None
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock, self._limits = threading.Lock(), dict[object, int]()
+        self._apply()
+
+    def set(self, owner: object, threads: int | None) -> None:
+        with self._lock:
+            self._limits.pop(owner, None)
+            if threads is not None:
+                self._limits[owner] = threads
+            self._apply()
+
+    def _apply(self) -> None:
+        if self._original is not None:
+            self._original.restore_original_limits()
+            self._original = None
+        if self._limits:
+            usual = (library["num_threads"] for library in _blas().info())
+            self._original = _blas().limit(limits=min([*self._limits.values(), *usual]))
+
+
+@cache
+def _blas() -> Any:
+    import_module("scipy.linalg")  # It has a BLAS of its own, which is found only once loaded.
+    return import_module("threadpoolctl").ThreadpoolController().select(user_api="blas")
+
+
+_pool, _blas_limits = _Pool(), _BlasLimits()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.reset)
+    os.register_at_fork(after_in_child=_blas_limits.reset)
 
 
-def start(job: Callable[[], object]) -> None:
-    """Run `job`, which must not raise, on another thread."""
-    _pool.start(job)
+def start(job: Callable[[], object]) -> bool:
+    """Run `job`, which must not raise, on another thread. If there can be none, returns False."""
+    return _pool.start(job)
+
+
+@contextmanager
+def limit_threads(threads: int | None, blas: bool = True) -> Iterator[None]:
+    """A block in which `parallel_map` and BLAS use at most so many threads.
+
+    `None` leaves it to an enclosing block, or else to the environment variable. BLAS can only be
+    limited for the whole process, so work in the background passes `blas=False`.
+    """
+    if not (threads := threads or _limit.get() or chosen_cores()):
+        yield
+        return
+    before, owner = _limit.get(), object()
+    try:
+        _limit.set(threads)
+        _blas_limits.set(owner, threads if blas else None)
+        yield
+    finally:
+        _limit.set(before)
+        _blas_limits.set(owner, None)
 
 
 def _await(outcomes: "queue.SimpleQueue[Result]") -> Result:
@@ -69,9 +140,11 @@ def parallel_map(
 ) -> list[Result]:
     """`[function(item) for item in items]` on up to `threads` threads, by default one per core.
 
-    With several threads the caller only waits, so Ctrl-C reaches it at once.
+    With several threads the caller only waits, so Ctrl-C reaches it at once. If none can start,
+    it does the work. The function sees the caller's context variables.
     """
-    workers = min(len(items), threads or available_cores())
+    limit = _limit.get()
+    workers = len(items) > 1 and min(len(items), threads or available_cores(), limit or len(items))
     if workers <= 1:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
@@ -85,6 +158,8 @@ def parallel_map(
             return None
 
     def work() -> None:
+        if limit:  # The workers together use it up.
+            _limit.set(1)
         try:
             for place in iter(take, None):
                 results[place] = function(items[place])
@@ -95,9 +170,10 @@ def parallel_map(
             outcomes.put(None)
 
     try:
-        for _ in range(workers):
-            start(work)
-        errors = [_await(outcomes) for _ in range(workers)]
+        started = sum(start(partial(copy_context().run, work)) for _ in range(workers))
+        if not started:
+            return [function(item) for item in items]
+        errors = [_await(outcomes) for _ in range(started)]
     finally:
         waiting.clear()
     for error in errors:

@@ -85,12 +85,12 @@ def test_ctrl_c_stops_a_batch_and_the_index_goes_on(index, monkeypatch):
 
 @pytest.mark.parametrize("group", checked_searches.GROUPS)
 def test_kernels_with_bounds_checks_for_a_generic_processor_and_nowhere_to_cache(group):
-    """One compilation covers all three, as it is slow. A locator that never matches is no cache."""
+    """One compilation covers all three, as it is slow. No folder can be made in a file."""
     printed = run_python(
         f"from tests.search.checked_searches import run; run({group!r})",
         NUMBA_BOUNDSCHECK="1",
-        NUMBA_CPU_NAME="generic",
-        NUMBA_CACHE_LOCATOR_CLASSES="IPythonCacheLocator",
+        GEMINI_SEARCH_CPU="baseline",
+        **dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME", "LOCALAPPDATA"), __file__),
     )
     assert printed.strip() == "None"
 

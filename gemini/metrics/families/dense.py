@@ -4,7 +4,6 @@ import copy
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
 
 from gemini.inputs.arrays import as_matrix, as_real_array
@@ -13,11 +12,12 @@ from gemini.metrics.families.sparse import SparseMetric, as_sparse, densified
 from index_store.native.dtypes import BYTES, FLOATS
 from index_store.native.intrinsics import caller
 from index_store.native.jit import Routine, frozen, inlined, kernel
+from index_store.native.signatures import Signature
 from index_store.native.simd import LANES
 from index_store.rows import Array, Arrays, Dense, Rows
 
 # (row, kind, query, parameters, cutoff) -> distance, or any number above a cutoff that it exceeds
-DISTANCE = types.float64(BYTES, types.int64, FLOATS, FLOATS, types.float64)
+DISTANCE = Signature(float, BYTES, int, FLOATS, FLOATS, float)
 _call_distance = caller(DISTANCE)
 CHECK_EVERY = 8 * LANES  # Columns between a routine's looks at the cutoff.
 

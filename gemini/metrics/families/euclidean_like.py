@@ -8,19 +8,19 @@ the cutoff, their exact points are at most that radius apart.
 from typing import ClassVar
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
 
 from gemini.metrics.families.dense import VectorMetric
 from index_store.native.dtypes import BYTES, FLOATS, OUTPUT
 from index_store.native.intrinsics import caller
 from index_store.native.jit import Routine
+from index_store.native.signatures import Signature
 from index_store.rows import Dense
 
 # (row, kind, is_query, parameters, point out) -> how far the point may be from the exact one
-TO_EUCLIDEAN = types.float64(BYTES, types.int64, types.int64, FLOATS, OUTPUT)
+TO_EUCLIDEAN = Signature(float, BYTES, int, int, FLOATS, OUTPUT)
 # (cutoff, query, parameters) -> radius
-FEATURE_RADIUS = types.float64(types.float64, FLOATS, FLOATS)
+FEATURE_RADIUS = Signature(float, float, FLOATS, FLOATS)
 call_to_euclidean, call_feature_radius = caller(TO_EUCLIDEAN), caller(FEATURE_RADIUS)
 
 

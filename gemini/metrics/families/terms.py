@@ -8,25 +8,25 @@ score of at least `slope * size + intercept`, which postings lists can test for 
 from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
 
 from gemini.metrics.base import Distance
 from index_store.native.dtypes import BYTES, KINDS, OUTPUT
 from index_store.native.intrinsics import caller
 from index_store.native.jit import Routine, frozen, inlined, kernel
+from index_store.native.signatures import Signature, vector_of
 from index_store.rows import Array, Ragged, Rows
 
 # One object: its keys, the bytes of a value for each key (sets have none), and their kind.
 Entries = tuple[Array, Array, int]
-_ENTRIES = types.Tuple((types.Array(types.int64, 1, "C", readonly=True), BYTES, types.int64))
+_ENTRIES = (tuple, vector_of(np.int64), BYTES, int)
 
 # (object, query) -> distance
-PAIR_DISTANCE = types.float64(_ENTRIES, _ENTRIES)
+PAIR_DISTANCE = Signature(float, _ENTRIES, _ENTRIES)
 # (object, terms out, weights out) -> how many terms, which is at most the number of keys
-WEIGH = types.int64(_ENTRIES, types.int64[::1], OUTPUT)
+WEIGH = Signature(int, _ENTRIES, vector_of(np.int64, True), OUTPUT)
 # (cutoff, the query's size, how many keys a pair has at most, [slope, intercept] out)
-LEAST_SCORE = types.void(types.float64, types.float64, types.int64, OUTPUT)
+LEAST_SCORE = Signature(None, float, float, int, OUTPUT)
 SLOPE, INTERCEPT = 0, 1
 call_distance, call_weigh = caller(PAIR_DISTANCE), caller(WEIGH)
 call_least_score = caller(LEAST_SCORE)

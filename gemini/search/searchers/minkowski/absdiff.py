@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 
 from index_store.native.jit import instruction
+from index_store.native.lazy import types
 from index_store.native.simd import address_of, call_llvm
 
 RUN_BYTES = 32

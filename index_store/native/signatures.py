@@ -1,0 +1,64 @@
+"""The types of kernels' arguments, described without Numba.
+
+A type is an `ArrayType`, a scalar's class, or a tuple of a tuple's class and its items' types.
+"""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from index_store.native.lazy import types
+
+Type = Hashable
+
+
+class ArrayType(NamedTuple):
+    """The type of an array."""
+
+    dtype: np.dtype[Any]
+    ndim: int
+    layout: str
+    writable: bool
+
+
+def vector_of(dtype: DTypeLike, writable: bool = False) -> ArrayType:
+    """The type of a contiguous 1-D array."""
+    return ArrayType(np.dtype(dtype), 1, "C", writable)
+
+
+def type_of(value: Any) -> Type:
+    """The type of an argument. An array's is a plain tuple that equals its `ArrayType`."""
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
+        return value.dtype, value.ndim, layout, flags.writeable
+    if isinstance(value, tuple):
+        return type(value), *map(type_of, value)
+    return type(value)
+
+
+def numba_type(kind: Any) -> Any:
+    """The same type as Numba knows it. `None` stands for no result."""
+    import numba
+
+    if kind is None:
+        return types.void
+    if isinstance(kind, type):
+        return numba.typeof(kind())
+    if isinstance(kind[0], np.dtype):
+        dtype, ndim, layout, writable = kind
+        return types.Array(numba.from_dtype(dtype), ndim, layout, readonly=not writable)
+    return types.BaseTuple.from_types([numba_type(item) for item in kind[1:]], kind[0])
+
+
+class Signature:
+    """The types of a routine's result and of its arguments."""
+
+    def __init__(self, result: Type, *arguments: Type) -> None:
+        self.result, self.arguments = result, arguments
+
+    def for_numba(self) -> Any:
+        """The same signature as Numba knows it."""
+        return numba_type(self.result)(*map(numba_type, self.arguments))

@@ -197,7 +197,7 @@ class Segment:
 
     def json_at(self, rank: int) -> memoryview:
         """The present metadata of one object."""
-        for layer in reversed(self.updates):
+        for layer in self.updates[::-1]:
             if (place := layer.place_of(rank)) is not None:
                 return layer.metadata.rows.view_of(place)
         return self.metadata.rows.view_of(rank)

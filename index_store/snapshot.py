@@ -12,7 +12,7 @@ import numpy as np
 from index_store.cache import Cache
 from index_store.columns import filters, masks
 from index_store.columns.ids import Ids, read_ids, read_known_ids
-from index_store.columns.metadata import decode
+from index_store.columns.json_rows import decode
 from index_store.columns.values import Record
 from index_store.errors import DamagedStoreError
 from index_store.native.jit import frozen

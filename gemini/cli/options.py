@@ -37,6 +37,8 @@ def json_object(text: str) -> dict[str, Any]:
         value = json.loads(text)
     except ValueError:
         value = None
+    except RecursionError:
+        raise argparse.ArgumentTypeError("the JSON is nested too deeply") from None
     if not isinstance(value, dict):
         raise argparse.ArgumentTypeError(f'expected JSON such as {{"year": 2020}}, not {text!r}')
     return value

@@ -1,14 +1,15 @@
 """What a write does to one shard. Each is one transaction, which a second try does not repeat."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
-from gemini.cluster.manifest import ADD, REMOVE, UNDO
+from gemini.cluster.manifest import ADD, REMOVE, UNDO, UPSERT
 from gemini.cluster.shard import Shard
 from gemini.cluster.shard_state import ShardState
 from gemini.cluster.staging import Block, Staged, staged_metadata
 from gemini.search.planner import SegmentIndexer
+from gemini.search.query import metric_of
 from index_store.collection import Collection
 from index_store.columns.ids import Ids
 from index_store.rows import Array
@@ -51,23 +52,58 @@ class Run(NamedTuple):
         return (row for block, own in self.blocks for row in staged_metadata(block.metadata, own))
 
 
-def add(run: Run, settings: dict[str, Any], shard: Shard) -> int:
-    """Add a run. Queries do not see it until the manifest commits the write."""
+def _with_run(
+    collection: Collection, state: ShardState, run: Run, settings: dict[str, Any]
+) -> ShardState:
+    if not len(collection.snapshot()):
+        # An undone write may have left it with another width, or another kind of id.
+        collection.set_settings(settings)
+        collection.forget_id_kind()
+    metric = metric_of(collection.snapshot())
+    first, *others = (block.rows(metric, own) for block, own in run.blocks)
+    rows = first.concat(others, Workspace(collection.path).allocate) if others else first
+    collection.add([rows], run.ids(), run.metadata())
+    return state.with_run(run.stamp, len(rows))
+
+
+def _change(
+    ids: list[Any], run: Run | None, settings: dict[str, Any], shard: Shard
+) -> Callable[[Collection, ShardState], ShardState]:
+    """Remove the objects with these ids, and then add the run."""
 
     def change(collection: Collection, state: ShardState) -> ShardState:
         if state.last_write > shard.writes:
             return state
-        if not len(collection.snapshot()):
-            # An undone write may have left it with another width, or another kind of id.
-            collection.set_settings(settings)
-            collection.forget_id_kind()
-        metric = cast(SegmentIndexer, collection.snapshot().indexer).metric
-        first, *others = (block.rows(metric, own) for block, own in run.blocks)
-        rows = first.concat(others, Workspace(shard.path).allocate) if others else first
-        collection.add([rows], run.ids(), run.metadata())
-        return state.with_run(run.stamp, len(rows))
+        if ids:
+            state = replace(
+                state.without(collection.snapshot(), ids), last_removal=shard.writes + 1
+            )
+            collection.remove(ids)
+        return state if run is None else _with_run(collection, state, run, settings)
 
-    return shard.apply(ADD, change)
+    return change
+
+
+def add(run: Run, settings: dict[str, Any], shard: Shard) -> int:
+    """Add a run. Queries do not see it until the manifest commits the write."""
+    return shard.apply(ADD, _change([], run, settings, shard))
+
+
+def remove(ids: list[Any], shard: Shard) -> int:
+    """Remove objects that the shard is known to hold."""
+    return shard.apply(REMOVE, _change(ids, None, {}, shard))
+
+
+def upsert(ids: list[Any], run: Run | None, settings: dict[str, Any], shard: Shard) -> int:
+    """Remove the objects that the shard holds of those replaced, and add its run of the new."""
+    return shard.apply(UPSERT, _change(ids, run, settings, shard))
+
+
+def rehearse(run: Run, settings: dict[str, Any], shard: Shard) -> None:
+    """Index a run in memory and forget it, to see whether the user's own code raises."""
+    indexer = SegmentIndexer(settings, **shard.own_code)
+    first, *others = (block.rows(indexer.metric, own) for block, own in run.blocks)
+    indexer.index(first.concat(others), Workspace())
 
 
 def undo(shard: Shard) -> int:
@@ -80,16 +116,3 @@ def undo(shard: Shard) -> int:
         return replace(state, stamps=state.stamps[:kept], lengths=state.lengths[:kept])
 
     return shard.apply(UNDO, change)
-
-
-def remove(ids: list[Any], shard: Shard) -> int:
-    """Remove objects that the shard is known to hold."""
-
-    def change(collection: Collection, state: ShardState) -> ShardState:
-        if state.last_write > shard.writes:
-            return state
-        state = state.without(collection.snapshot(), ids)
-        collection.remove(ids)
-        return replace(state, last_removal=shard.writes + 1)
-
-    return shard.apply(REMOVE, change)

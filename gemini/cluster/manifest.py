@@ -24,8 +24,9 @@ from index_store.errors import (
 from index_store.storage.folder import Folder, PathLike
 from index_store.storage.serialization import to_json
 
-FORMAT = 1
-ADD, UNDO, REMOVE = "add", "undo", "remove"
+# Only a pending upsert needs format 2: a release that knows none would take it for a removal.
+FORMAT = 2
+ADD, UNDO, REMOVE, UPSERT = "add", "undo", "remove", "upsert"
 
 _MANIFEST, _DRAFT, _LOCKS, _STAGING = "manifest.json", "manifest.draft", "locks", "staging"
 _WRITER = "writer"
@@ -110,7 +111,8 @@ class ShardDirectory:
     def write(self, manifest: Manifest) -> Manifest:
         """Replace the manifest, atomically and durably. The caller holds the writer's lock."""
         fields = json.loads(to_json(vars(manifest)))
-        envelope = {"format": FORMAT, "checksum": zlib.crc32(to_json(fields)), "manifest": fields}
+        version = FORMAT if manifest.pending == UPSERT else 1
+        envelope = {"format": version, "checksum": zlib.crc32(to_json(fields)), "manifest": fields}
         draft = self.path / _DRAFT
         with accessing(draft):
             with draft.open("wb") as file:

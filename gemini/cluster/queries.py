@@ -157,9 +157,8 @@ def fetch(column: str, ids: Ids, shard: Shard) -> tuple[Array, Any]:
     """`places_held`, and the "objects" or the "metadata" of those ids, if there are any."""
     places = places_held(ids, shard)
     with shard.reading() as shard_snapshot:
-        return places, getattr(shard_snapshot.snapshot, column)(ids.at(places)) if len(
-            places
-        ) else None
+        read = getattr(shard_snapshot.snapshot, column)
+        return places, read(ids.at(places)) if len(places) else None
 
 
 def expect_all(ids: Ids, held: Sequence[Array]) -> None:
@@ -167,3 +166,17 @@ def expect_all(ids: Ids, held: Sequence[Array]) -> None:
     unknown = np.setdiff1d(np.arange(len(ids)), np.concatenate(held))
     if len(unknown):
         raise KeyError(f"no object has the id {ids.describe(unknown)}")
+
+
+def count_matching(where: Any, shard: Shard) -> int:
+    """How many of the shard's objects pass a filter."""
+    with shard.reading() as shard_snapshot:
+        return shard_snapshot.snapshot.count(where)
+
+
+def ids_matching(where: Any, among: Ids | None, shard: Shard) -> list[Any]:
+    """The ids of the shard's objects that pass the filters."""
+    with shard.reading() as shard_snapshot:
+        parts = shard_snapshot.snapshot.select(where, among)
+        pieces = (segment.ids.at(segment.ranks_in(mask)) for segment, _, mask, _ in parts)
+        return [id_ for piece in pieces for id_ in piece.tolist()]

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gemini.arguments import check_count, check_radius
-from gemini.cluster import queries
+from gemini.cluster import hits, queries
 from gemini.cluster.manifest import Manifest, ShardDirectory
 from gemini.cluster.queries import QuerySpec
 from gemini.cluster.shard import OvertakenError, Shard, forget
@@ -24,6 +24,7 @@ from gemini.embeddings.base import Embedding
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import resolve_metric
 from gemini.search.planner import SegmentIndexer, settings_for
+from gemini.search.query import Request
 from gemini.search.results import Neighbors
 from index_store.columns import filters
 from index_store.columns.ids import Ids, read_ids, read_known_ids
@@ -39,6 +40,19 @@ class ShardedIndex:
     """A collection spread over shards in a shared folder. It answers as one `Index` would.
 
     Make one with `build` or `open`. Any number of threads and clients may use it at once.
+    `len(index)`, `id in index` and `with` blocks work as for an `Index`.
+
+    Examples
+    --------
+    A cluster inside this process stands in for a real one. The methods' examples use this index.
+
+    >>> from distributed import Client
+    >>> client = Client(processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None)
+    >>> index = ShardedIndex.build([[0, 0], [3, 4], [6, 8]], "points.shards", 2, client)
+    >>> index.search([3, 3], k=2).ids.tolist()
+    [1, 0]
+    >>> index.close()
+    >>> client.close()
     """
 
     _directory: ShardDirectory
@@ -74,10 +88,35 @@ class ShardedIndex:
         embedding: Embedding | None = None,
         tree: str | None = None,
     ) -> Self:
-        """Index what `Index.build` takes, a Dask array, or files of vectors, on the workers.
+        """Make a sharded index of some objects, on the workers.
 
-        By default there is one shard a worker, on Dask's default client. Nothing at `path` is
-        overwritten.
+        Parameters
+        ----------
+        objects : Dask array, files of vectors, or what `Index.build` takes
+            Files are a path, a list of paths, or a pattern such as "part-*.npy".
+        path : str or path
+            A folder to create, which the client and every worker see at that path.
+        shards : int, optional
+            How many shards there are, for good. By default there is one per worker.
+        client : distributed.Client, optional
+            By default, Dask's current one.
+        metric, ids, metadata, embedding, tree
+            As for `Index.build`.
+
+        Returns
+        -------
+        ShardedIndex
+
+        Raises
+        ------
+        TypeError, ValueError
+            If an option or a row is bad. Nothing is left at `path`.
+        StoreError
+            If something is already at `path`, or a worker cannot see it.
+
+        Examples
+        --------
+        >>> ShardedIndex.build("/shared/part-*.npy", "/shared/all", shards=8)  # doctest: +SKIP
         """
         client = check_client(client)
         count = max(len(client.nthreads()), 1) if shards is None else check_count("shards", shards)
@@ -105,7 +144,28 @@ class ShardedIndex:
     ) -> Self:
         """Open a sharded index, finish or undo an interrupted write, and check for every shard.
 
-        A metric or embedding written in Python must be given again.
+        Parameters
+        ----------
+        path : str or path
+            The index's folder.
+        client : distributed.Client, optional
+            By default, Dask's current one.
+        metric, embedding : optional
+            Needed only if they were written in Python, since code is never stored.
+
+        Returns
+        -------
+        ShardedIndex
+
+        Raises
+        ------
+        StoreError
+            If no finished index is at `path`, or a shard is missing or damaged.
+
+        Examples
+        --------
+        >>> len(ShardedIndex.open("points.shards", client))  # doctest: +SKIP
+        3
         """
         directory = ShardDirectory(path)
         manifest = directory.read()
@@ -161,9 +221,7 @@ class ShardedIndex:
         self, rows: Rows, spec: QuerySpec, among: Any
     ) -> tuple[Array, NDArray[np.float64], Array]:
         """For each neighbour in order: its query, its distance and its id."""
-        if spec.where is not None:
-            filters.parse(spec.where)
-        allowed = None if among is None else read_ids(among, skip_huge=True).to_array()
+        allowed = _checked_filters(spec.where, among)
 
         def action(manifest: Manifest, tasks: Tasks) -> tuple[Array, Array, Array]:
             columns = [(np.empty(0, np.int64), np.empty(0), _no_ids(manifest))]
@@ -176,8 +234,73 @@ class ShardedIndex:
 
         return self._read(action)
 
+    def query(
+        self,
+        query: Any,
+        k: int | None = 10,
+        radius: float | None = None,
+        where: Where = None,
+        among: Any = None,
+        offset: int = 0,
+        group_by: str | None = None,
+        objects: bool = False,
+    ) -> Any:
+        """The nearest objects with their metadata, all from one commit.
+
+        Parameters
+        ----------
+        query, k, radius, where, among, offset, group_by, objects
+            As for `Index.query`.
+
+        Returns
+        -------
+        list of Hit
+            A batch gives a list for each query.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If an argument is malformed.
+        DamagedStoreError
+            If a shard is missing or damaged.
+
+        Examples
+        --------
+        >>> index.query([3, 3], k=1)  # doctest: +SKIP
+        [Hit(id=1, distance=1.0, metadata={}, object=None)]
+        """
+        metric = self._metric(self._manifest())
+        request = Request.checked(metric, k, radius, offset, group_by, objects)
+        rows, single = metric.read_queries(query)
+        allowed = _checked_filters(where, among)
+        found = self._read(lambda _, tasks: hits.ask(tasks, request, where, rows, allowed))
+        return found[0] if single else found
+
     def search(self, query: Any, k: int = 10, where: Where = None, among: Any = None) -> Neighbors:
-        """The k nearest objects that match the filters. A batch gives one row for each query."""
+        """The distances and ids of the k nearest objects, as arrays.
+
+        Parameters
+        ----------
+        query, k, where, among
+            As for `Index.search`.
+
+        Returns
+        -------
+        Neighbors
+            A batch gives one row for each query.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If an argument is malformed.
+        DamagedStoreError
+            If a shard is missing or damaged.
+
+        Examples
+        --------
+        >>> index.search([[0, 0], [6, 7]], k=2).ids.tolist()  # doctest: +SKIP
+        [[0, 1], [2, 1]]
+        """
         k = check_count("k", k)
         rows, single = self._metric(self._manifest()).read_queries(query)
         _, distances, ids = self._ask(rows, QuerySpec(k, np.inf, where), among)
@@ -188,7 +311,30 @@ class ShardedIndex:
     def range_search(
         self, query: Any, radius: float, where: Where = None, among: Any = None
     ) -> Any:
-        """`Neighbors` within the radius, inclusive. A batch gives a list of them."""
+        """The distances and ids of all objects within a radius, inclusive, as arrays.
+
+        Parameters
+        ----------
+        query, radius, where, among
+            As for `Index.range_search`.
+
+        Returns
+        -------
+        Neighbors
+            A batch gives a list of them.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If an argument is malformed.
+        DamagedStoreError
+            If a shard is missing or damaged.
+
+        Examples
+        --------
+        >>> index.range_search([0, 0], radius=5).ids.tolist()  # doctest: +SKIP
+        [0, 1]
+        """
         metric = self._metric(self._manifest())
         spec = QuerySpec(0, check_radius(radius, metric), where)
         rows, single = metric.read_queries(query)
@@ -198,17 +344,119 @@ class ShardedIndex:
         return found[0] if single else found
 
     def add(self, objects: Any, ids: Any = None, metadata: Any = None) -> NDArray[Any]:
-        """Insert what `build` takes and return the ids. An id that is already there is an error."""
+        """Insert objects, in any form that `build` takes. They go to the emptiest shards.
+
+        Parameters
+        ----------
+        objects, ids, metadata
+            As for `Index.add`.
+
+        Returns
+        -------
+        ndarray
+            The ids.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If a row is bad, or its id is already there. Nothing is added.
+
+        Examples
+        --------
+        >>> index.add([[1, 1]], metadata=[{"year": 2025}]).tolist()  # doctest: +SKIP
+        [3]
+        """
+        return self._insert(objects, ids, metadata, replaces=False)
+
+    def upsert(self, objects: Any, ids: Any, metadata: Any = None) -> NDArray[Any]:
+        """Insert objects, replacing any with the same ids. No query sees an id absent or twice.
+
+        Parameters
+        ----------
+        objects, ids, metadata
+            As for `Index.upsert`.
+
+        Returns
+        -------
+        ndarray
+            The ids.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If a row is bad. Nothing is changed.
+
+        Examples
+        --------
+        >>> index.upsert([[2, 2]], ids=[0]).tolist()  # doctest: +SKIP
+        [0]
+        """
+        if ids is None:
+            raise TypeError("upsert needs ids")
+        return self._insert(objects, ids, metadata, replaces=True)
+
+    def _insert(self, objects: Any, ids: Any, metadata: Any, replaces: bool) -> NDArray[Any]:
         with self._writer() as writer:
-            added = writer.add(self._metric(writer.manifest), objects, ids, metadata)
+            added = writer.add(self._metric(writer.manifest), objects, ids, metadata, replaces)
         if not len(added):
             return _no_ids(writer.manifest)
         return (read_ids(added) if isinstance(added, range) else added).to_array()
 
-    def remove(self, ids: Any) -> None:
-        """Delete objects. If an id is unknown, raises `KeyError` and deletes none."""
+    def remove(self, ids: Any = None, where: Where = None, missing_ok: bool = False) -> int:
+        """Delete objects by id, by filter, or those of the ids that match the filter.
+
+        Parameters
+        ----------
+        ids, where, missing_ok
+            As for `Index.remove`.
+
+        Returns
+        -------
+        int
+            How many objects were deleted.
+
+        Raises
+        ------
+        KeyError
+            If an id is unknown and `missing_ok` is false. Nothing is deleted.
+
+        Examples
+        --------
+        >>> index.remove([0, 99], missing_ok=True)  # doctest: +SKIP
+        1
+        """
+        _checked_filters(where)
         with self._writer() as writer:
-            writer.remove(ids)
+            return writer.remove(ids, where, missing_ok)
+
+    def count(self, where: Where = None) -> int:
+        """How many objects there are.
+
+        Parameters
+        ----------
+        where
+            As for `Index.count`.
+
+        Returns
+        -------
+        int
+
+        Raises
+        ------
+        TypeError, ValueError
+            If an argument is malformed.
+        DamagedStoreError
+            If a shard is missing or damaged.
+
+        Examples
+        --------
+        >>> index.count({"year": {"$exists": False}})  # doctest: +SKIP
+        3
+        """
+        if where is None:
+            return len(self)
+        _checked_filters(where)
+        return sum(self._ask_all("count", partial(queries.count_matching, where)))
 
     def _ask_all(self, name: str, spec: Callable[[Shard], Result]) -> list[Result]:
         return self._read(lambda _, tasks: tasks.ask_all(name, spec))
@@ -225,14 +473,54 @@ class ShardedIndex:
         return [part for _, part in answers if part is not None], np.argsort(np.concatenate(held))
 
     def get(self, ids: Any) -> Any:
-        """The objects with these ids as a batch; for a lone id, that object."""
+        """Copies of objects.
+
+        Parameters
+        ----------
+        ids
+            As for `Index.get`.
+
+        Returns
+        -------
+        object, or batch of objects
+
+        Raises
+        ------
+        KeyError
+            If an id is unknown.
+
+        Examples
+        --------
+        >>> index.get(1).tolist()  # doctest: +SKIP
+        [3, 4]
+        """
         asked = AskedIds(ids)
         parts, order = self._fetch("objects", asked.flat)
         rows = parts[0].concat(parts[1:]).take(order) if parts else None
         return asked.objects(self._metric(self._manifest()), rows)
 
     def metadata(self, ids: Any) -> Any:
-        """A list with the dict of each of these ids; for a lone id, that dict."""
+        """Copies of the metadata of objects.
+
+        Parameters
+        ----------
+        ids
+            As for `Index.metadata`.
+
+        Returns
+        -------
+        dict, list of dict, or list of lists of dict
+
+        Raises
+        ------
+        KeyError
+            If an id is unknown.
+
+        Examples
+        --------
+        >>> index.metadata([0, 1])  # doctest: +SKIP
+        [{}, {}]
+        """
         asked = AskedIds(ids)
         parts, order = self._fetch("metadata", asked.flat)
         records = [record for part in parts for record in part]
@@ -254,7 +542,17 @@ class ShardedIndex:
         return self._directory.path
 
     def verify(self) -> None:
-        """Check every stored byte against its checksum. A `StoreError` names the shard."""
+        """Check every stored byte against its checksum.
+
+        Raises
+        ------
+        DamagedStoreError
+            If a file is missing or has changed. The message names the shard.
+
+        Examples
+        --------
+        >>> index.verify()  # doctest: +SKIP
+        """
 
         def action(manifest: Manifest, tasks: Tasks) -> None:
             tasks.run("verify", dict.fromkeys(range(len(manifest.counts)), Shard.verify))
@@ -262,7 +560,12 @@ class ShardedIndex:
         self._read(action)
 
     def close(self) -> None:
-        """Have the workers release the files. The Dask client stays open."""
+        """Have the workers release the files. The Dask client stays open.
+
+        Examples
+        --------
+        >>> index.close()  # doctest: +SKIP
+        """
         was_closed, self._is_closed = self._is_closed, True
         if not was_closed and self._client.status == "running":
             with suppress(OSError):  # A worker that cannot be reached has nothing open for long.
@@ -279,6 +582,13 @@ class ShardedIndex:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(type(self).open, **self._own_code), (self.path,)
+
+
+def _checked_filters(where: Any, among: Any = None) -> Array | None:
+    """Refuse bad filters before any worker sees them, and give `among` as an array."""
+    if where is not None:
+        filters.parse(where)
+    return None if among is None else read_ids(among, skip_huge=True).to_array()
 
 
 def _no_ids(manifest: Manifest) -> Array:

@@ -77,13 +77,14 @@ class Block(NamedTuple):
         return metric.read(values[span], span.start).rows
 
 
-def _stage_rows(folder: Path, rows: Rows) -> Block:
+def stage_rows(folder: Path, rows: Rows) -> Block:
+    """Checked objects as a block in a file of their own."""
     return Block(len(rows), Staged.write(folder, rows.to_arrays()))
 
 
 def _stage_chunk(folder: Path, metric: Distance, chunk: Any, first_row: int, note: str) -> Block:
     try:
-        return _stage_rows(folder, metric.read(chunk, first_row).rows)
+        return stage_rows(folder, metric.read(chunk, first_row).rows)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{note}{error}") from None
 
@@ -96,7 +97,7 @@ def _stage_file(folder: Path, metric: Distance, path: Path) -> tuple[Block, list
         raise UnreadableFileError(f"{path}: {error}") from None
     if path.suffix.lower() == ".npy" and np.load(path, mmap_mode="r").ndim == 2:
         return Block(len(rows), path), None
-    block = _stage_rows(folder, rows)
+    block = stage_rows(folder, rows)
     if table.metadata is not None:
         metadata = Staged.write(folder, read_metadata(table.metadata).to_arrays())
         block = block._replace(metadata=metadata)
@@ -168,4 +169,4 @@ def stage(
     if (files := _files(objects, metric)) is not None:
         return _stage_files(tasks, folder, metric, files)
     metric, chunks = adapted_chunks(metric, objects)
-    return metric, [_stage_rows(folder, rows) for rows in chunks]
+    return metric, [stage_rows(folder, rows) for rows in chunks]

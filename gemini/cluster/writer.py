@@ -1,7 +1,8 @@
 """Writes across shards: check, note the intent in the manifest, change the shards, commit.
 
 An addition can be taken back exactly, and is hidden until its commit, so an interrupted one is
-undone. A removal cannot, but its intent lists its ids, so an interrupted one is finished.
+undone. A removal cannot, but its intent lists its ids, so an interrupted one is finished. So is
+an upsert, whose new objects stay staged until it is over.
 """
 
 from collections.abc import Iterator
@@ -17,8 +18,9 @@ import numpy as np
 
 from gemini.cluster import changes
 from gemini.cluster.changes import Labels, Run
-from gemini.cluster.manifest import ADD, REMOVE, UNDO, Manifest, ShardDirectory
-from gemini.cluster.queries import expect_all, places_held
+from gemini.cluster.manifest import ADD, REMOVE, UNDO, UPSERT, Manifest, ShardDirectory
+from gemini.cluster.queries import expect_all, ids_matching, places_held
+from gemini.cluster.replacement import Replacement
 from gemini.cluster.shard import Shard
 from gemini.cluster.shard_state import stamp_of
 from gemini.cluster.staging import Block, Staged, stage
@@ -26,12 +28,12 @@ from gemini.cluster.workers import Tasks
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import metric_to_json
 from gemini.search.planner import SegmentIndexer
-from index_store.columns.ids import Ids, read_known_ids
+from index_store.columns.ids import Ids, read_ids, read_known_ids
 from index_store.columns.metadata import read_metadata
-from index_store.errors import accessing
+from index_store.errors import StoreError, accessing
 from index_store.rows import Array
 from index_store.snapshot import Snapshot
-from index_store.write import batching
+from index_store.write import batching, edits
 
 LEAST_RUN = 4096  # An addition is not split into runs shorter than this.
 
@@ -72,7 +74,9 @@ class Writer:
         """Finish or undo the pending write, if there is one."""
         if self.manifest.pending == ADD:
             self._record(replace(self.manifest, pending=UNDO))  # Its late tasks now do nothing.
-        if self.manifest.pending is not None:
+        if self.manifest.pending == UPSERT:
+            self._finish_upsert()
+        elif self.manifest.pending is not None:
             is_undoing = self.manifest.pending == UNDO
             jobs: dict[int, Any] = {
                 number: changes.undo if is_undoing else partial(changes.remove, ids)
@@ -83,30 +87,51 @@ class Writer:
             self._record(self.manifest.settled(counts))
         self._directory.clear_staging()
 
-    def remove(self, given: Any) -> None:
-        """Remove objects, or none of them if an id is unknown."""
-        ids = read_known_ids(given)
+    def _finish_upsert(self) -> None:
+        start, (blocks, labels) = self.manifest, Replacement.load(self._directory.staging)
+        doomed, runs = dict(start.targets or ()), self._deal(blocks, labels)
+        jobs: dict[int, Any] = {
+            number: partial(
+                changes.upsert, doomed.get(number, []), runs.get(number), start.settings
+            )
+            for number in sorted(doomed.keys() | runs.keys())
+        }
         with self._tasks() as tasks:
-            held = tasks.ask_all("find", partial(places_held, ids))
-        expect_all(ids, held)
-        targets = [(number, ids.at(own).tolist()) for number, own in enumerate(held) if len(own)]
-        if not targets:
-            return
-        self._record(replace(self.manifest, pending=REMOVE, targets=targets))
+            counts = tasks.run(UPSERT, jobs)
+        self._record(start.settled(counts, **_numbering(start, labels.given_ids(), range(0))))
+
+    def _finish(self, write: str) -> None:
         try:
             self.recover()
         except Exception as error:
-            error.add_note("The removal is recorded: the next open or write will finish it.")
+            error.add_note(f"The {write} is recorded: the next open or write will finish it.")
             raise
 
-    def add(self, metric: Distance, objects: Any, ids: Any, metadata: Any) -> Ids | range:
+    def remove(self, given: Any, where: Any, missing_ok: bool) -> int:
+        """Remove the objects that have these ids and pass `where`, and say how many went."""
+        edits.check_removal(given, where)
+        ids = None
+        if given is not None:
+            ids = read_ids(given, skip_huge=True) if missing_ok else read_known_ids(given)
+        with self._tasks() as tasks:
+            if ids is not None and not missing_ok:
+                expect_all(ids, tasks.ask_all("find", partial(places_held, ids)))
+            doomed = tasks.ask_all("find", partial(ids_matching, where, ids))
+        if targets := [(number, own) for number, own in enumerate(doomed) if own]:
+            self._record(replace(self.manifest, pending=REMOVE, targets=targets))
+            self._finish("removal")
+        return sum(map(len, doomed))
+
+    def add(
+        self, metric: Distance, objects: Any, ids: Any, metadata: Any, replaces: bool = False
+    ) -> Ids | range:
         """Add objects and return their ids. The first write is the build, and makes the shards."""
         folder = self._directory.staging / uuid4().hex
         with accessing(folder):
             folder.mkdir(parents=True)
         try:
             with self._tasks() as tasks:
-                return self._add(tasks, folder, metric, objects, ids, metadata)
+                added = self._add(tasks, folder, metric, objects, ids, metadata, replaces)
         except Exception:
             if self.manifest.writes:
                 with suppress(Exception):  # What it left is hidden, and the next write tries again.
@@ -114,10 +139,22 @@ class Writer:
                     self.recover()
             raise
         finally:
-            self._directory.clear_staging()
+            with suppress(StoreError):
+                if self._directory.read().pending != UPSERT:
+                    self._directory.clear_staging()
+        if self.manifest.pending == UPSERT:
+            self._finish("upsert")
+        return added
 
     def _add(
-        self, tasks: Tasks, folder: Path, metric: Distance, objects: Any, ids: Any, metadata: Any
+        self,
+        tasks: Tasks,
+        folder: Path,
+        metric: Distance,
+        objects: Any,
+        ids: Any,
+        metadata: Any,
+        replaces: bool,
     ) -> Ids | range:
         start = self.manifest
         indexer = SegmentIndexer(start.settings, **self._own_code)
@@ -134,12 +171,33 @@ class Writer:
             None if dicts is None else Staged.write(folder, dicts.to_arrays()),
         )
         if given is not None and any(start.counts):
-            _refuse_taken(given, tasks.ask_all("find", partial(_places_taken, labels)))
+            held = tasks.ask_all("find", partial(_places_taken, labels))
+            if replaces and any(map(len, held)):
+                self._begin_upsert(tasks, folder, indexer, Replacement(blocks, labels), held)
+                return given
+            _refuse_taken(given, held)
         settings = start.settings | {"metric": metric_to_json(metric)}
         counts = self._spread(tasks, self._deal(blocks, labels), settings)
         numbering = _numbering(start, given, automatic) if size else {}
         self._record(self.manifest.settled(counts, settings=settings, **numbering))
         return automatic if given is None else given
+
+    def _begin_upsert(
+        self,
+        tasks: Tasks,
+        folder: Path,
+        indexer: SegmentIndexer,
+        new: Replacement,
+        held: list[Array],
+    ) -> None:
+        """Record an upsert. From then on it can only be finished, so nothing may refuse it."""
+        if not indexer.compiled:
+            runs, settings = self._deal(*new).items(), self.manifest.settings
+            tasks.run("try", {at: partial(changes.rehearse, run, settings) for at, run in runs})
+        new.save(folder, indexer.metric)
+        ids = new.labels.given_ids()
+        targets = [(number, ids.at(own).tolist()) for number, own in enumerate(held) if len(own)]
+        self._record(replace(self.manifest, pending=UPSERT, targets=targets))
 
     def _deal(self, blocks: list[Block], labels: Labels) -> dict[int, Run]:
         """Equal runs for the emptiest shards; in the build, for all."""
@@ -177,5 +235,6 @@ def _numbering(start: Manifest, given: Ids | None, automatic: range) -> dict[str
 def _refuse_taken(ids: Ids, held: list[Array]) -> None:
     if len(rows := np.sort(np.concatenate(held))):
         raise ValueError(
-            f"row {rows[0]} has an id that is already in the index: {ids.describe(rows)}"
+            f"row {rows[0]} has an id that is already in the index: {ids.describe(rows)}; "
+            "use `upsert` to replace objects"
         )

@@ -1,6 +1,5 @@
 """The nearest object for each of the nearest distinct values of a key."""
 
-import json
 from collections.abc import Hashable
 from typing import Any
 
@@ -19,12 +18,21 @@ _GROWTH = 2
 _PARSED_AT_ONCE = 64
 
 
+def _comparable(value: Any) -> tuple[str, Hashable]:
+    """A form of the value in which, as in filters, 1 equals 1.0 but not True."""
+    if type(value) is list:
+        return "list", tuple(map(_comparable, value))
+    if type(value) is dict:
+        return "dict", frozenset((key, _comparable(item)) for key, item in value.items())
+    return KINDS[type(value)], value
+
+
 class Groups:
     """The values of a key that have been met so far. A list or a dict is one value."""
 
     def __init__(self, key: str) -> None:
         self._key = key
-        self._met: set[tuple[str | None, Hashable]] = set()
+        self._met: set[tuple[tuple[str, Hashable], ...]] = set()
 
     def __len__(self) -> int:
         return len(self._met)
@@ -34,14 +42,14 @@ class Groups:
         values = values_at(record, self._key)
         if not values:
             return False
-        kind = KINDS.get(type(values[0])) if len(values) == 1 else None
         before = len(self._met)
-        self._met.add((kind, values[0] if kind else json.dumps(values, sort_keys=True)))
+        self._met.add(tuple(map(_comparable, values)))
         return len(self._met) > before
 
     def unmet(self) -> Filter:
         """A filter that passes every object with a new value, and none with a met scalar."""
-        scalars = one_of(self._key, [value for kind, value in self._met if kind])
+        lone = (values[0] for values in self._met if len(values) == 1)
+        scalars = one_of(self._key, [value for kind, value in lone if kind in KINDS.values()])
         met = "$and", (("$single", self._key), scalars)
         return "$and", (("$exists", self._key), ("$not", met))
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple, cast
 
@@ -15,6 +16,8 @@ from gemini.search.planner import SegmentIndexer
 from gemini.search.results import Hit, Neighbors
 from index_store.rows import Rows
 from index_store.snapshot import Snapshot, metadata_at, objects_at
+
+_new_hit = partial(tuple.__new__, Hit)  # `Hit._make`, without a call in Python for each.
 
 
 class Request(NamedTuple):
@@ -52,7 +55,7 @@ def locate(
     snapshot: Snapshot, queries: Rows, request: Request, where: Any, among: Any, threads: int | None
 ) -> list[Neighbors]:
     """The distances and positions of each query's hits."""
-    executor = QueryExecutor.of(snapshot, where, among).by_position()
+    executor = _by_position(snapshot, QueryExecutor.of(snapshot, where, among))
     offset, stop, radius, key, _ = request
     found: Iterable[Neighbors]
     if stop is None:
@@ -81,6 +84,14 @@ def locate(
     return [_page(each, offset, radius) for each in found]
 
 
+def _by_position(snapshot: Snapshot, executor: QueryExecutor) -> QueryExecutor:
+    """`executor.by_position()`, kept for the next query under the same filter."""
+    known: QueryExecutor | None = snapshot.scratch.get(__name__)
+    if known is None or known.parts is not executor.parts:
+        known = snapshot.scratch[__name__] = executor.by_position()
+    return known
+
+
 def _page(found: Neighbors, offset: int, radius: float) -> Neighbors:
     span = slice(min(offset, len(found.ids)), found.distances.searchsorted(radius, "right"))
     return Neighbors(found.distances[span], found.ids[span])
@@ -94,7 +105,7 @@ def hits_at(snapshot: Snapshot, found: Neighbors, with_objects: bool) -> list[Hi
         objects = each_object(metric_of(snapshot), objects_at(places))
     ids = [segment.ids.item(rank) for segment, rank in places]
     fields = zip(ids, found.distances.tolist(), metadata_at(places), objects, strict=False)
-    return list(map(Hit._make, fields))
+    return list(map(_new_hit, fields))
 
 
 def each_object(metric: Distance, objects: Rows) -> list[Any]:

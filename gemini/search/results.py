@@ -88,6 +88,13 @@ class Stage(NamedTuple):
         How many objects it looked at, and how many of those it could not rule out.
     seconds : float
         The time that it took.
+
+    Examples
+    --------
+    >>> from gemini import Index
+    >>> last = Index.build([[0, 0], [3, 4]]).explain([3, 3], k=1).stages[-1]
+    >>> last.name, last.left
+    ('true distance', 1)
     """
 
     name: str

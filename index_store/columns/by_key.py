@@ -84,7 +84,7 @@ def _type_of(value: Any) -> str:
     return _TYPES.get(type(value), CONTAINER)
 
 
-def _by_type(ranks: list[int], values: list[Any]) -> dict[str, Column]:
+def _by_type(ranks: Sequence[int], values: Sequence[Any]) -> dict[str, Column]:
     types = list(map(_type_of, values))
     if types.count(types[0]) == len(types):
         return {types[0]: Column.of(types[0], ranks, values)}
@@ -110,25 +110,23 @@ class Columns:
         self.by_key, self.unlisted = by_key, unlisted
 
     @classmethod
-    def of(
-        cls, records: Iterable[Record], is_flat: bool = False, only: Collection[str] | None = None
-    ) -> Self:
-        """The columns of dicts in their stored form. With `is_flat`, their values are scalars."""
+    def of_table(cls, table: dict[str, Sequence[Any]]) -> Self:
+        """The columns of rows that each have a scalar under every key."""
+        return cls({key: _by_type(range(len(own)), own) for key, own in table.items()})
+
+    @classmethod
+    def of(cls, records: Iterable[Record], only: Collection[str] | None = None) -> Self:
+        """The columns of dicts in their stored form: all of them, or `only` those of some keys."""
         ranks: dict[str, list[int]] = defaultdict(list)
         values: dict[str, list[Any]] = defaultdict(list)
         for rank, record in enumerate(records):
-            if is_flat:
-                for key, value in record.items():
-                    ranks[key].append(rank)
-                    values[key].append(value)
-                continue
             named = (
                 values_by_path(record) if only is None else {k: values_at(record, k) for k in only}
             )
             for key, held in named.items():
-                if held:
-                    ranks[key] += [rank] * len(held)
-                    values[key] += held
+                for value in held:
+                    ranks[key].append(rank)
+                    values[key].append(value)
         unlisted: set[int] = set()
         if only is None and len(ranks) > MAX_KEYS:
             for key in _rarest({key: len(own) for key, own in ranks.items()}):

@@ -1,7 +1,7 @@
 """One dict per object, kept twice: as a row of JSON to give back, and in columns to filter by."""
 
-import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from contextlib import suppress
 from functools import cached_property
 from itertools import accumulate, chain, islice
 from typing import Any, Self
@@ -9,9 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 from index_store.cache import one_at_a_time
-from index_store.columns.by_key import Column, Columns
-from index_store.columns.values import KINDS, Record, stored_form, to_utf8
-from index_store.errors import damaged, parsing
+from index_store.columns.by_key import MAX_KEYS, Column, Columns
+from index_store.columns.json_rows import decode, encode, encode_table
+from index_store.columns.values import KINDS, Record, stored_form
+from index_store.errors import parsing
 from index_store.native.threads import spans
 from index_store.rows import (
     Allocate,
@@ -26,14 +27,9 @@ from index_store.rows import (
 
 BATCH_ROWS = 1 << 14
 
-_encode = json.JSONEncoder(
-    separators=(",", ":"), allow_nan=False, ensure_ascii=False, check_circular=False
-).encode
-_decode = json.JSONDecoder().raw_decode
-
 
 class Metadata:
-    """Immutable dicts. An empty row of JSON stands for an empty dict.
+    """Immutable dicts.
 
     `columns` may be still in their stored arrays, or `None` for format 1, which had only the rows.
     """
@@ -162,18 +158,6 @@ def no_metadata(size: int) -> Metadata:
     return Metadata(Ragged(offsets, np.empty(0, np.uint8)), Columns({}))
 
 
-def decode(rows: Sequence[bytes | memoryview], origin: str) -> list[Record]:
-    """New dicts for rows of JSON. `origin` says where they are from, should they be damaged."""
-    try:
-        text = b"[%b]" % b",".join([row or b"{}" for row in rows])
-        records: list[Record] = _decode(text.decode("utf-8", "surrogatepass"))[0]
-        if len(records) != len(rows) or not set(map(type, records)) <= {dict}:
-            raise ValueError("its metadata is not one dict per object")
-    except (ValueError, RecursionError) as error:
-        raise damaged(origin, error) from error
-    return records
-
-
 def read_metadata(given: Any) -> Metadata:
     """Check and encode a user's metadata: one dict, any sequence of them, or a table."""
     records = _records_of(given)
@@ -203,29 +187,32 @@ def _records_of(given: Any) -> Iterator[Any]:
     return iter(given)
 
 
-def _is_flat(batch: list[Any]) -> bool:
-    """Whether all are dicts from strings to scalars, which need no closer look."""
-    return (
-        set(map(type, batch)) == {dict}
-        and set(map(type, chain.from_iterable(batch))) <= {str}
-        and set(map(type, chain.from_iterable(map(dict.values, batch)))) <= KINDS.keys()
+def _as_table(batch: list[Any]) -> dict[str, Sequence[Any]] | None:
+    """The values by key, if all are dicts of scalars with the same string keys in one order."""
+    if set(map(type, batch)) != {dict} or len(set(map(tuple, batch))) != 1:
+        return None
+    table: dict[str, Sequence[Any]] = dict(
+        zip(batch[0], zip(*map(dict.values, batch), strict=True), strict=True)
     )
+    is_plain = set(map(type, chain.from_iterable(table.values()))) <= KINDS.keys()
+    return table if is_plain and set(map(type, table)) == {str} and len(table) <= MAX_KEYS else None
 
 
 def _read_batch(batch: list[Any], first_row: int) -> Metadata:
-    is_flat = _is_flat(batch)
-    texts: list[bytes] = []
+    if table := _as_table(batch):
+        with suppress(ValueError):  # Then the way below names the row.
+            return Metadata(Ragged.from_bytes(encode_table(table)), Columns.of_table(table))
+    rows = []
     for at, record in enumerate(batch):
         try:
-            if not is_flat:
-                if record is not None and not isinstance(record, Mapping):
-                    raise TypeError(f"it must be a dict, not {type(record).__name__}: {record!r}")
-                batch[at] = record = stored_form(record) or {}
-            texts.append(to_utf8(_encode(record)) if record else b"")
+            if record is not None and not isinstance(record, dict | Mapping):
+                raise TypeError(f"it must be a dict, not {type(record).__name__}: {record!r}")
+            batch[at] = record = stored_form(record) or {}
+            rows.append(encode(record))
         except (TypeError, ValueError) as error:
             is_nan = "Out of range" in str(error)
             fault = f"it holds NaN or infinity: {record!r:.200}" if is_nan else error
             raise (TypeError if isinstance(error, TypeError) else ValueError)(
                 f"the metadata in row {first_row + at} cannot be stored: {fault}"
             ) from None
-    return Metadata(Ragged.from_bytes(texts), Columns.of(batch, is_flat or _is_flat(batch)))
+    return Metadata(Ragged.from_bytes(rows), Columns.of(batch))

@@ -27,6 +27,8 @@ def stored_form(value: Any, depth: int = 0) -> Any:
     """The value in JSON's own types. JSON itself would quietly turn any key into a string."""
     if type(value) in KINDS:
         return value
+    if type(value) is dict and _is_flat(value) and depth < MAX_DEPTH:
+        return value
     if isinstance(value, str):
         return str.__str__(value)  # An enum's own `str` is its name.
     if isinstance(value, int | float):
@@ -49,6 +51,10 @@ def stored_form(value: Any, depth: int = 0) -> Any:
         if not isinstance(key, str):
             raise TypeError(f"its key {key!r} is not a string")
     return {str.__str__(key): stored_form(item, depth + 1) for key, item in value.items()}
+
+
+def _is_flat(record: dict[Any, Any]) -> bool:
+    return set(map(type, record)) <= {str} and set(map(type, record.values())) <= KINDS.keys()
 
 
 def _time_text(value: dt.date | np.datetime64) -> str:
@@ -75,8 +81,8 @@ def values_by_path(record: Record) -> dict[str, list[Any]]:
     A path goes through dicts and lists of dicts. A literal key hides a path of the same spelling.
     """
     found = {key: _with_items(value) for key, value in record.items()}
-    for key, value in record.items():
-        for inner in value if type(value) is list else (value,):
+    for key, held in list(found.items()):
+        for inner in held:
             if type(inner) is dict:
                 for name, values in values_by_path(inner).items():
                     if (path := f"{key}.{name}") not in record:

@@ -12,12 +12,17 @@ from index_store.columns.values import Record
 from index_store.snapshot import LiveSegment, Snapshot, metadata_at
 
 
+def check_removal(ids: Any, where: Any) -> None:
+    """Refuse a removal that names nothing, which must not be taken for one of everything."""
+    if ids is None and where is None:
+        raise TypeError("remove needs `ids` or `where`; to remove everything, pass where={}")
+
+
 def removed(
     snapshot: Snapshot, ids: Any, where: Any, missing_ok: bool
 ) -> tuple[list[LiveSegment], int]:
     """The parts without the objects that have these ids and pass `where`, and how many went."""
-    if ids is None and where is None:
-        raise TypeError("remove needs `ids` or `where`; to remove everything, pass where={}")
+    check_removal(ids, where)
     passing = {part.base: part.mask for part in snapshot.select(where)}
     if ids is None:
         doomed = {base: masks.to_rows(mask) for base, mask in passing.items()}

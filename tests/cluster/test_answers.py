@@ -221,3 +221,45 @@ def test_other_searchers_respect_the_cutoffs_of_other_shards(client, tmp_path, m
     single = Index.build(objects, metric)
     sharded = ShardedIndex.build(objects, tmp_path / "index", 4, client, metric)
     assert_twins(sharded, single, objects[:9], radius=0.5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"k": 25, "offset": 7},
+        {"k": 300, "radius": 0},
+        {"k": None, "radius": 1, "where": {"label": {"$not": {"$gt": 2}}}},
+        {"k": 2, "offset": 1, "group_by": "label", "among": range(0, 900, 7)},
+        {"k": None, "radius": 0, "group_by": "label"},
+        {"where": {"label": 99}},
+    ],
+)
+def test_query_gives_the_hits_of_one_index(twins, options):
+    sharded, single = twins
+    assert sharded.query(QUERIES, **options) == single.query(QUERIES, **options)
+    assert sharded.count(options.get("where")) == single.count(options.get("where"))
+
+
+def test_hits_bring_their_objects_and_a_batchs_ids_keep_their_shape(twins):
+    sharded, single = twins
+    hits, ids = sharded.query(QUERIES[0], objects=True), single.search(QUERIES, 3).ids
+    assert np.array_equal([hit.object for hit in hits], single.get([hit.id for hit in hits]))
+    assert np.array_equal(sharded.get(ids), single.get(ids))
+    assert sharded.metadata(ids) == single.metadata(ids)
+
+
+def test_upserts_and_removals_by_filter_agree_with_one_index(client, tmp_path):
+    options = {"ids": [f"id {row}" for row in range(600)], "metadata": labels(600)}
+    single = Index.build(grid(600), **options)
+    sharded = ShardedIndex.build(grid(600), tmp_path / "index", 3, client, **options)
+    for write in (
+        lambda index: index.upsert(grid(250, 1), [f"id {3 * n}" for n in range(250)]).tolist(),
+        lambda index: index.upsert(grid(2, 2), ["new", "newer"], labels(2)).tolist(),
+        lambda index: index.remove(where={"label": 1}),
+        lambda index: index.remove(["id 2", "id 4", "gone"], {"label": 2}, missing_ok=True),
+    ):
+        assert write(sharded) == write(single)
+        assert sharded.query(QUERIES, 700) == single.query(QUERIES, 700)
+    with pytest.raises(TypeError, match="needs `ids` or `where`"):
+        sharded.remove()
+    sharded.verify()

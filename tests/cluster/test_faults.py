@@ -11,13 +11,13 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from gemini import DamagedStoreError, Index, NewerFormatError, StoreError
+from gemini import DamagedStoreError, Index, Metric, NewerFormatError, StoreError
 from gemini.cluster import ShardedIndex, changes
 from gemini.cluster.manifest import ShardDirectory
 from gemini.cluster.shard import Shard
 from gemini.cluster.workers import Tasks
 from tests.cluster.mishaps import die, fill_the_disk, on_a_worker
-from tests.cluster.twins import assert_twins, grid
+from tests.cluster.twins import assert_twins, grid, labels
 
 OBJECTS, MORE, QUERIES = grid(1600), grid(9000, seed=1), grid(6, seed=9)
 BEFORE_COMMIT = "index_store.collection.Collection.add"
@@ -137,6 +137,40 @@ def test_an_interrupted_removal_is_finished(client, twins, shards_done, reopens)
         assert (sharded.search(QUERIES, 1600).ids % 2).all()
     assert stored_count(sharded.path) == 800
     assert_twins(sharded, single, QUERIES)
+
+
+@pytest.mark.parametrize(("shards_done", "reopens"), [(0, True), (2, True), (4, True), (2, False)])
+def test_an_interrupted_upsert_is_finished(client, twins, tmp_path, shards_done, reopens):
+    sharded, single = twins
+    ids, file = range(-8000, 10_000, 2), tmp_path / "more.npy"
+    np.save(file, MORE)
+    interrupt(lambda: sharded.upsert(file, ids, labels(9000)), shards_done)
+    file.unlink()
+    single.upsert(MORE, ids, labels(9000))
+    if reopens:
+        ShardedIndex.open(sharded.path, client=client)
+    else:
+        assert sharded.count({"label": 0}) == 1800
+    assert stored_count(sharded.path) == len(single)
+    assert not (sharded.path / "staging").exists()
+    assert sharded.add(MORE[:2]).tolist() == single.add(MORE[:2]).tolist()
+    assert_twins(sharded, single, QUERIES)
+
+
+def test_an_upsert_is_applied_once_though_every_task_runs_twice(twins, monkeypatch):
+    run = Tasks.run
+    monkeypatch.setattr(Tasks, "run", lambda *arguments: run(*arguments) and run(*arguments))
+    for index in twins:
+        index.upsert(MORE[:900], range(0, 1800, 2))
+    assert_twins(*twins, QUERIES)
+
+
+def test_an_upsert_that_a_python_metric_refuses_changes_nothing(client, tmp_path):
+    metric = Metric(lambda a, b: abs(a - b), "metric")
+    sharded = ShardedIndex.build([1, 2, 3], tmp_path / "index", 2, client, metric)
+    with pytest.raises(TypeError):
+        sharded.upsert(["text"] * 300, range(300))
+    assert sharded.search(0).ids.tolist() == [0, 1, 2]
 
 
 def test_an_interrupted_undoing_is_taken_up_again(client, twins):
@@ -275,7 +309,7 @@ def test_a_damaged_newer_or_replaced_manifest_is_refused(twins):
         file.write_text(content)
         with pytest.raises(DamagedStoreError, match=r"manifest\.json"):
             sharded.search(QUERIES)
-    file.write_text(json.dumps({"format": 2}))
+    file.write_text(json.dumps({"format": 3}))
     with pytest.raises(NewerFormatError):
         sharded.search(QUERIES)
     file.unlink()

@@ -3,9 +3,11 @@
 import operator
 
 import numpy as np
+import pytest
 
 WIDTH = 6
 ORDERINGS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
+TESTS = ORDERINGS | {"$contains": operator.contains, "$startswith": str.startswith}
 
 
 def points(count, seed=0):
@@ -17,14 +19,36 @@ def kind(value):
     return float if type(value) is int else type(value)
 
 
-def passes_test(values, test, operand):
+def reached(value, path):
+    """The values at a path: a literal key if there is one, else every way to split it."""
+    if isinstance(value, list):
+        return [x for item in value if isinstance(item, dict) for x in reached(item, path)]
+    if not isinstance(value, dict):
+        return []
+    if path in value:
+        return [value[path]]
+    inner = [key for key in value if path.startswith(f"{key}.")]
+    return [x for key in inner for x in reached(value[key], path[len(key) + 1 :])]
+
+
+def passes_test(held, test, operand):
+    values = [x for value in held for x in (value if isinstance(value, list) else [value])]
+    if test == "$not":
+        return not passes_condition(held, operand)
+    if test == "$exists":
+        return bool(held) == operand
     if test in ("$eq", "$ne"):
-        return passes_test(values, "$in" if test == "$eq" else "$nin", [operand])
+        return passes_test(held, "$in" if test == "$eq" else "$nin", [operand])
     if test == "$nin":
-        return not passes_test(values, "$in", operand)
+        return not passes_test(held, "$in", operand)
     if test == "$in":
         return any(kind(a) is kind(b) and a == b for a in values for b in operand)
-    return any(kind(value) is kind(operand) and ORDERINGS[test](value, operand) for value in values)
+    return any(kind(value) is kind(operand) and TESTS[test](value, operand) for value in values)
+
+
+def passes_condition(held, condition):
+    tests = condition if isinstance(condition, dict) else {"$eq": condition}
+    return all(passes_test(held, *test) for test in tests.items())
 
 
 def passes(record, where):
@@ -33,12 +57,20 @@ def passes(record, where):
         if key in ("$and", "$or"):
             combine = all if key == "$and" else any
             verdicts.append(combine(passes(record, clause) for clause in condition))
-            continue
-        held = record.get(key, [])
-        values = held if isinstance(held, list) else [held]
-        tests = condition if isinstance(condition, dict) else {"$eq": condition}
-        verdicts += [passes_test(values, *test) for test in tests.items()]
+        elif key == "$not":
+            verdicts.append(not passes(record, condition))
+        else:
+            verdicts.append(passes_condition(reached(record, key), condition))
     return all(verdicts)
+
+
+def same(left, right):
+    """Equal, but True is not 1."""
+    if isinstance(left, dict) and isinstance(right, dict):
+        return left.keys() == right.keys() and all(same(left[key], right[key]) for key in left)
+    if isinstance(left, list) and isinstance(right, list):
+        return len(left) == len(right) and all(map(same, left, right))
+    return kind(left) is kind(right) and left == right
 
 
 class Model:
@@ -58,6 +90,14 @@ class Model:
     def remove(self, ids):
         for id_ in ids:
             del self.entries[id_]
+
+    def update(self, ids, metadata, drop=()):
+        for id_, changes in zip(ids, metadata, strict=True):
+            point, record = self.entries[id_]
+            self.entries[id_] = (
+                point,
+                {k: v for k, v in (record | changes).items() if k not in drop},
+            )
 
     def ids(self, where=None, among=None):
         allowed = set(self.entries if among is None else among)
@@ -79,6 +119,23 @@ class Model:
         found = index.search(query, k, where=where, among=among)
         assert found.ids.tolist() == ids[:k]
         np.testing.assert_allclose(found.distances, distances[:k], rtol=1e-9)
+
+    def check_query(
+        self, index, query, k=10, radius=None, where=None, among=None, offset=0, group_by=None
+    ):
+        expected, met = [], []
+        for distance, id_ in zip(*self.ranking(query, where, among), strict=True):
+            record = self.entries[id_][1]
+            if group_by is not None:
+                value = reached(record, group_by)
+                if not value or any(same(value, other) for other in met):
+                    continue
+                met.append(value)
+            if radius is None or distance <= radius:
+                expected.append((id_, pytest.approx(distance, rel=1e-9), record))
+        hits = index.query(query, k, radius, where, among, offset, group_by, objects=True)
+        assert [hit[:3] for hit in hits] == expected[offset:][:k]
+        assert all(np.array_equal(hit.object, self.entries[hit.id][0]) for hit in hits)
 
     def check(self, index):
         """The index holds exactly this model's entries, and finds them."""

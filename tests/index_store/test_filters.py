@@ -1,39 +1,264 @@
+import datetime as dt
+import json
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import PurePosixPath
+
 import numpy as np
+import pandas as pd
+import pyarrow
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gemini import Index
-from tests.index_store.model import Model, points, put
+from index_store.columns import by_key
+from index_store.columns.filters import parse
+from index_store.columns.matching import matching
+from index_store.columns.metadata import Metadata, read_metadata
+from index_store.rows import Ragged
+from tests.index_store.model import Model, passes, points, put
 
+LONG = "a" * by_key.LONGEST_STRING
+NUMBERS = [
+    -1,
+    0,
+    -0.0,
+    1,
+    1.0,
+    1.5,
+    2**53,
+    2**53 + 1,
+    2.0**53,
+    2**63 - 1,
+    2**63,
+    2.0**63,
+    -(9**400),
+]
+STRINGS = [
+    "",
+    "1",
+    "a",
+    "a\0",
+    "a\0b",
+    "ab",
+    "é",
+    '"\n',
+    "\udc80",
+    "😀",
+    LONG,
+    LONG + "é",
+    LONG + '"\n',
+]
 KEYS = st.sampled_from(["a", "b", "x') OR 1=1 --", "a.b"])
-ORDERED = st.sampled_from([-1, 0, -0.0, 1, 1.0, 1.5, 2**53, 2**53 + 1, 2.0**53, "", "1", "a", "é"])
+PATHS = KEYS | st.sampled_from(["a", "a.a", "a.a.b", "b.a"])
+ORDERED = st.sampled_from(NUMBERS + STRINGS)
 SCALARS = ORDERED | st.sampled_from([True, False, None])
-VALUES = SCALARS | st.lists(SCALARS, max_size=3) | st.just({"a": 1})
+VALUES = SCALARS | st.recursive(
+    SCALARS, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner), max_leaves=4
+)
 RECORDS = st.dictionaries(KEYS, VALUES, max_size=3)
 TESTS = st.one_of(
-    st.tuples(st.sampled_from(["$eq", "$ne"]), SCALARS),
+    st.tuples(st.sampled_from(["$eq", "$ne", "$not"]), SCALARS),
     st.tuples(st.sampled_from(["$gt", "$gte", "$lt", "$lte"]), ORDERED),
     st.tuples(st.sampled_from(["$in", "$nin"]), st.lists(SCALARS, max_size=3)),
+    st.tuples(st.sampled_from(["$contains", "$startswith"]), st.sampled_from(STRINGS)),
+    st.tuples(st.just("$exists"), st.booleans()),
 )
+CONDITIONS = st.lists(TESTS, min_size=1, max_size=2).map(dict)
 FILTERS = st.recursive(
-    st.dictionaries(KEYS, SCALARS | st.lists(TESTS, min_size=1, max_size=2).map(dict), max_size=2),
-    lambda inner: st.dictionaries(
-        st.sampled_from(["$and", "$or"]), st.lists(inner, max_size=3), min_size=1
+    st.dictionaries(
+        PATHS, SCALARS | CONDITIONS | CONDITIONS.map(lambda x: {"$not": x}), max_size=2
+    ),
+    lambda inner: (
+        st.dictionaries(st.sampled_from(["$and", "$or"]), st.lists(inner, max_size=3), min_size=1)
+        | inner.map(lambda x: {"$not": x})
     ),
     max_leaves=4,
 )
 
 
+def as_format_1(records):
+    rows = [json.dumps(record).encode() if record else b"" for record in records]
+    return Metadata.from_arrays(Ragged.from_bytes(rows).to_arrays(), len(rows))
+
+
+def stored(metadata):
+    return Metadata.from_arrays(metadata.to_arrays(), len(metadata))
+
+
+def forms_of(records):
+    """The same dicts, come by in every way that a segment can come by them."""
+    backwards, half = np.arange(len(records))[::-1], len(records) // 2
+    yield stored(read_metadata(records))
+    yield as_format_1(records)
+    yield as_format_1(records[:half]).concat([read_metadata(records[half:])])
+    yield stored(read_metadata([{"a": "gone"}, *records[::-1]])).take(backwards + 1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(by_key, "MAX_KEYS", 1)
+        crowded = read_metadata(records[:half]).concat([read_metadata(records[half:])])
+    yield stored(crowded.part(slice(0, 1)).concat([crowded.part(slice(1, None))]))
+
+
+def check_filters(records, wheres):
+    forms = list(forms_of(records))
+    for where in wheres:
+        expected = [passes(record, where) for record in records]
+        for metadata in forms:
+            assert matching(metadata, parse(where)).tolist() == expected, where
+
+
 @settings(derandomize=True, deadline=None, max_examples=100, database=None)
-@given(st.lists(RECORDS, min_size=4, max_size=20), st.lists(FILTERS, min_size=3, max_size=8))
-def test_filters_agree_with_the_model(records, filters):
-    objects, model = points(len(records)), Model()
-    model.add(objects, range(len(records)), records)
-    index = Index.build(objects[:-2], metadata=records[:-2])
-    index.add(objects[-2:], metadata=records[-2:])
-    for where in filters:
-        assert index.ids(where).tolist() == model.ids(where)
+@given(st.lists(RECORDS, min_size=4, max_size=12), st.lists(FILTERS, min_size=3, max_size=8))
+def test_filters_agree_with_the_model(records, wheres):
+    check_filters(records, wheres)
+
+
+def test_every_comparison_of_awkward_values_agrees_with_python():
+    tests = [(test, x) for test in ("$eq", "$gt", "$gte", "$lt", "$lte") for x in NUMBERS + STRINGS]
+    tests += [(test, x) for test in ("$contains", "$startswith") for x in [*STRINGS, "1a", "\0"]]
+    tests += [("$in", NUMBERS[::2] + STRINGS[::2]), ("$gt", -np.inf), ("$lt", np.inf)]
+    records = [{"a": value} for value in NUMBERS + STRINGS]
+    check_filters(records, [{"a": {test: operand}} for test, operand in tests])
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        NUMBERS,
+        STRINGS,
+        ["a\\n\t\r", '"%s,', "é\udc80", ""],
+        [None, True, 1e300],
+        [1, "1,2"],
+        ["\b"],
+    ],
+)
+def test_dicts_with_the_same_keys_are_stored_as_json_would_store_them(values):
+    records = [{'%b"': value, "n": row} for row, value in enumerate(values)]
+    expected = [json.dumps(each, ensure_ascii=False, separators=(",", ":")) for each in records]
+    rows = read_metadata(records).rows.to_bytes(np.arange(len(records)))
+    assert [row.decode("utf-8", "surrogatepass") for row in rows] == expected
+
+
+def test_strings_with_one_checksum_are_told_apart():
+    assert by_key.fingerprint(b"plumless") == by_key.fingerprint(b"buckeroo")
+    wheres = [{"a": "plumless"}, {"a": {"$in": ["buckeroo", *"12345"]}}]
+    check_filters([{"a": "plumless"}, {"a": "buckeroo"}], wheres)
+
+
+@pytest.mark.parametrize(
+    ("where", "expected"),
+    [
+        ({"source.site": "wiki"}, [0, 3]),
+        ({"source.site": {"$ne": "wiki"}}, [1, 2, 4, 5]),
+        ({"source.site": "literal"}, [2]),
+        ({"source": {"$exists": True}}, [0, 1, 2, 3, 4]),
+        ({"source.site": {"$exists": False}}, [4, 5]),
+        ({"source.site": {"$contains": "r"}}, [1, 2, 3]),
+        ({"$not": {"source.site": {"$startswith": "w"}}}, [1, 2, 4, 5]),
+        ({"$not": {"$eq": 3}}, [5]),
+    ],
+)
+def test_a_path_goes_into_dicts_and_lists_unless_a_literal_key_hides_it(where, expected):
+    records = [
+        {"source": {"site": "wiki"}},
+        {"source": {"site": "forum"}},
+        {"source": {"site": "wiki"}, "source.site": "literal"},
+        {"source": [{"site": "forum"}, {"site": "wiki"}]},
+        {"source": None},
+        {"$not": 3},
+    ]
+    assert Index.build(points(6), metadata=records).ids(where).tolist() == expected
+
+
+@pytest.fixture
+def parsed_rows(monkeypatch):
+    """The sizes of the batches of JSON rows that filters and merges parse."""
+    sizes, records = [], Metadata.records
+    monkeypatch.setattr(Metadata, "records", lambda *x: sizes.append(len(x[1])) or records(*x))
+    return sizes
+
+
+def test_neither_merges_nor_filters_parse_the_text_beside_their_keys(path, parsed_rows):
+    with Index(path=path) as index:
+        for first in range(0, 900, 100):
+            rows = [
+                {"text": f"{n} {LONG}é", "in": {"doc": n // 9}} for n in range(first, first + 100)
+            ]
+            index.add(points(100), metadata=rows)
+        index.remove([0])
+        index.compact()
+    with Index.open(path) as index:
+        assert index.count({"in.doc": {"$lt": 2}, "text": {"$exists": True, "$ne": "x"}}) == 17
+        assert sum(parsed_rows) == 0
+        assert index.ids({"text": {"$contains": "899 a"}}).tolist() == [899]
+        assert sum(parsed_rows) == 1
+    assert any("aé".encode() in file.read_bytes() for file in path.iterdir() if file.is_file())
+
+
+def test_rows_of_format_1_are_parsed_once_for_all_threads(parsed_rows):
+    metadata = as_format_1([{"a": row} for row in range(20_000)])
+    with ThreadPoolExecutor(4) as pool:
+        found = pool.map(lambda a: matching(metadata, parse({"a": a})).argmax(), range(8))
+        assert list(found) == list(range(8))
+    assert sum(parsed_rows) == 20_000
+
+
+def test_keys_that_are_data_make_a_bounded_number_of_columns():
+    records = [{"n": row, "counts": {f"word {row}": 1}} for row in range(2000)]
+    metadata = read_metadata(records)
+    assert len(json.loads(metadata.to_arrays()["columns.contents"].tobytes())) == by_key.MAX_KEYS
+    check_filters(records, [{"counts.word 1999": 1}, {"n": 1999}, {"counts.word 0": 1}])
+
+
+def test_times_keep_their_order_across_zones_and_types():
+    tokyo, noon = dt.timezone(dt.timedelta(hours=9)), dt.datetime(2025, 3, 1, 12, tzinfo=dt.UTC)
+    ascending = [
+        dt.datetime(987, 1, 1),
+        dt.datetime(2025, 3, 1, 8, tzinfo=tokyo),
+        dt.date(2025, 3, 1),
+        np.datetime64("2025-03-01T00:00"),
+        pd.Timestamp("2025-03-01 20:00", tz=tokyo),
+        noon,
+        dt.datetime(2025, 3, 1, 12, 0, 0, 1),
+        np.datetime64("2025-03-02"),
+    ]
+    index = Index.build(points(8), metadata=[{"at": time} for time in ascending])
+    for row, time in enumerate(ascending):
+        assert index.ids({"at": {"$gte": time}}).tolist() == list(range(row, 8))
+    assert index.ids({"at": noon.astimezone(tokyo)}).tolist() == [5]
+    assert index.ids({"at": {"$in": np.array(["2025-03-01T12"], "M8[ns]")}}).tolist() == [5]
+    assert index.metadata([2, 5]) == [
+        {"at": "2025-03-01"},
+        {"at": "2025-03-01T12:00:00.000000+00:00"},
+    ]
+    assert dt.datetime.fromisoformat(index.metadata(5)["at"]) == noon
+    for missing in pd.NaT, np.datetime64("NaT", "s"):
+        with pytest.raises(ValueError, match=r"row 0 .* NaT"):
+            index.add(points(1), metadata=[{"at": missing}])
+
+
+def test_paths_and_uuids_are_their_strings():
+    key, file = uuid.UUID(int=7), PurePosixPath("/notes/a.txt")
+    index = Index.build(points(2), metadata=[{"by": [key], "file": file}, {"by": str(key)}])
+    assert index.metadata(0) == {"by": [str(key)], "file": "/notes/a.txt"}
+    assert index.ids({"by": key}).tolist() == [0, 1]
+    assert index.ids({"by": {"$in": pyarrow.array([str(key)])}}).tolist() == [0, 1]
+    assert index.ids({"file": {"$startswith": file.parent}}).tolist() == [0]
+
+
+def test_nesting_is_allowed_up_to_the_limit_and_refused_beyond():
+    where, condition, record = {"a": 1}, {"$eq": 1}, 1
+    for _ in range(100):
+        where, condition, record = {"$or": [where]}, {"$not": condition}, {"a": record}
+    index = Index.build(points(2), metadata=[{"a": 1}, record])
+    assert index.ids(where).tolist() == index.ids({"a": condition}).tolist() == [0]
+    assert index.ids({".".join("a" * 100): 1}).tolist() == [1]
+    for deeper in {"$not": where}, {"a": {"$not": condition}}:
+        with pytest.raises(ValueError, match="more than 100 levels"):
+            index.ids(deeper)
+    with pytest.raises(ValueError, match=r"row 0 .* more than 100 levels"):
+        index.add(points(1), metadata=[{"a": record}])
 
 
 @pytest.mark.parametrize(
@@ -68,6 +293,11 @@ def test_values_compare_only_within_their_kind(where, expected):
         ({1: 1}, TypeError, "keys must be strings"),
         ({"a": {"$like": "x"}}, ValueError, r"unknown operator '\$like'"),
         ({"$nor": [{"a": 1}]}, ValueError, r"unknown operator '\$nor'"),
+        ({"a": {"b": 1}}, ValueError, "for a nested key write 'a.b'"),
+        ({"$not": [{"a": 1}]}, TypeError, "must be a dict"),
+        ({"a": {"$exists": 1}}, TypeError, "True or False"),
+        ({"a": {"$contains": 1}}, TypeError, "takes a string"),
+        ({"a": {"$gt": b"x"}}, TypeError, "not the bytes b'x'$"),
         ({"a": {}}, ValueError, "is empty"),
         ({"a": [1, 2]}, TypeError, r"use \$in"),
         ({"a": {"$in": "xy"}}, TypeError, "a list of values"),

@@ -14,7 +14,9 @@ from tests.release.surface import NOT_CALLED, OPAQUE, is_ours
 # A module stands for all the names that it exports.
 DOCUMENTED = [
     "gemini.Metric",
+    "gemini.embeddings",
     "gemini.metrics",
+    "gemini.quality",
     "gemini.series",
 ]
 HEADING = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)

@@ -1,4 +1,4 @@
-"""Maps from objects to a few coordinates, in scikit-learn's manner."""
+"""Maps from objects to a few coordinates, for an index or as scikit-learn transformers."""
 
 from gemini.embeddings.chain import Chain
 from gemini.embeddings.dct import DCT
@@ -21,6 +21,7 @@ from gemini.embeddings.pivots import Pivots
 from gemini.embeddings.query_based import QueryBased
 from gemini.embeddings.random_projection import RandomProjection
 
+# Listing a class here registers it: stores, `quality.compare` and the command line read this list.
 __all__ = [
     "DCT",
     "LLE",

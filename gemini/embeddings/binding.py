@@ -29,6 +29,16 @@ def applies_to(embedding: Embedding, metric: Distance) -> bool:
     return embedding._applies_to(metric)
 
 
+def variants_to_compare(embedding: Method, metric: Distance) -> list[Method]:
+    """Which forms of the embedding a comparison under this metric tries by default."""
+    return embedding._variants_to_compare(metric)
+
+
+def has_one_space(embedding: Embedding) -> bool:
+    """Whether the Euclidean distance between any two objects' coordinates has a meaning."""
+    return isinstance(embedding, Reduction) and embedding._has_one_space
+
+
 def is_compiled(metric: Distance, embedding: Embedding | None) -> bool:
     """Whether a search runs none of the user's Python code."""
     return metric.compiled and getattr(embedding, "_compiled", True)

@@ -1,7 +1,7 @@
 """One reduction after another."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,12 +12,27 @@ from gemini.embeddings.families.reduction import FIT_SAMPLE, Reduction, euclidea
 from gemini.metrics.base import Distance
 from index_store.rows import Array, Arrays, Dense, Rows, strip_prefix
 
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
+
 
 class Chain(Projecting):
-    """Apply each of `steps` to what the one before gave. Contractive if they all are.
+    """Apply several reductions, each to what the one before gave.
 
-    The steps are left as they are; `steps_` holds their fitted copies.
+    It is contractive for a metric if the first step is, and the others are for Euclidean distance.
 
+    Parameters
+    ----------
+    steps : list of embeddings
+        The reductions in order. They are left unfitted. `LocalPCA` can only be the last.
+
+    Attributes
+    ----------
+    steps_ : list of embeddings
+        The fitted copies of the steps.
+
+    Examples
+    --------
     >>> from gemini.embeddings import PCA, RandomProjection
     >>> Chain([RandomProjection(4), PCA(2)]).fit_transform(np.eye(9)).shape
     (9, 2)
@@ -45,26 +60,33 @@ class Chain(Projecting):
     def _has_one_space(self) -> bool:
         return self.steps[-1]._has_one_space
 
-    def fit(self, objects: Any, y: Any = None) -> Self:
-        self._check()
-        steps = [step._unfitted() for step in self.steps]
+    @property
+    def _accepts_sparse(self) -> bool:
+        return self.steps[0]._accepts_sparse
+
+    def _fresh_steps(self) -> list[Reduction]:
+        return [step._unfitted().set_output(transform="default") for step in self.steps]
+
+    def _fit(self, objects: Any) -> None:
+        steps = self._fresh_steps()
         for step in steps[:-1]:
             objects = step.fit_transform(objects)
         self.steps_, self.n_components_ = steps, steps[-1].fit(objects).n_components_
-        return self
 
-    def fit_transform(self, objects: Any, y: Any = None) -> Array:
-        self._check()
-        steps = [step._unfitted() for step in self.steps]
+    def _fit_transform(self, objects: Any) -> Array:
+        steps = self._fresh_steps()
         for step in steps:
             objects = step.fit_transform(objects)
         self.steps_, self.n_components_ = steps, steps[-1].n_components_
         return np.asarray(objects)
 
-    def transform(self, objects: Any) -> Array:
-        self._require_fitted("steps_")
+    @property
+    def _input_width(self) -> int | None:
+        return self.steps_[0]._input_width
+
+    def _transform(self, objects: Any) -> Array:
         for step in self.steps_:
-            objects = step.transform(objects)
+            objects = step._transform(objects)
         return np.asarray(objects)
 
     @property
@@ -102,6 +124,11 @@ class Chain(Projecting):
         if self._projects(metric):
             return super()._restore(metric, arrays)
         return _restored(self.steps, metric, arrays)
+
+    def __sklearn_tags__(self) -> "Tags":
+        tags = super().__sklearn_tags__()
+        tags.input_tags = self.steps[0].__sklearn_tags__().input_tags
+        return tags
 
 
 def _restored(steps: Sequence[Reduction], metric: Distance, arrays: Arrays) -> Bound:

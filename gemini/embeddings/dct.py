@@ -1,9 +1,13 @@
 """The discrete cosine transform."""
 
+from typing import Self
+
 import numpy as np
 
 from gemini.embeddings.families.linear import LinearEmbedding
 from gemini.embeddings.families.tables import Table
+from gemini.metrics.base import Distance
+from gemini.metrics.families.sparse import SparseMetric
 from index_store.rows import Array
 
 
@@ -17,8 +21,24 @@ def cosine_waves(count: int, width: int) -> Array:
 
 
 class DCT(LinearEmbedding):
-    """The lowest frequencies of a series. Contractive for Euclidean and cosine distance.
+    """The lowest frequencies of a series, by the discrete cosine transform.
 
+    It learns nothing from the data. It is contractive for Euclidean and cosine distance.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        How many frequencies to keep. By default `fit` keeps all, and an index picks the number.
+    seed : int or None, default 0
+        Unused, since nothing is random. It is accepted so that methods can be swapped.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components_, width)
+        The axes, one per row.
+
+    Examples
+    --------
     >>> DCT(1).fit_transform([[1, 1, 1, 1]]).tolist()
     [[2.0]]
     """
@@ -26,6 +46,9 @@ class DCT(LinearEmbedding):
     def __init__(self, n_components: int | None = None, seed: int | None = 0) -> None:
         self.n_components = n_components
         self.seed = seed
+
+    def _variants_to_compare(self, metric: Distance) -> list[Self]:
+        return [] if isinstance(metric, SparseMetric) else super()._variants_to_compare(metric)
 
     def _axes(self, values: Table, count: int) -> Array:
         return cosine_waves(count, values.shape[1])

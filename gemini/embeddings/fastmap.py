@@ -1,15 +1,15 @@
 """FastMap (Faloutsos and Lin, 1995): coordinates from distances alone."""
 
-from typing import Any
-
 import numpy as np
 
 from gemini.bounds.pivot_axes import AxisFinder
+from gemini.embeddings.base import check_choice
 from gemini.embeddings.families.linear import DEFAULT_AXES, Projecting
 from gemini.embeddings.families.pivot_embedding import PivotEmbedding
-from gemini.embeddings.families.reduction import FIT_SAMPLE, check_choice, euclidean
+from gemini.embeddings.families.reduction import FIT_SAMPLE, euclidean
 from gemini.embeddings.families.spectrum import orthonormal
 from gemini.metrics.base import Distance
+from gemini.metrics.registry import MetricLike
 from index_store.rows import Array, Dense, Rows
 
 _STARTS = 4
@@ -18,12 +18,32 @@ _STARTS = 4
 class FastMap(Projecting, PivotEmbedding):
     """Coordinates along lines through far-apart pivots, from O(n * n_components) distances.
 
-    `metric` is any that an index takes, a function, or "precomputed" for a distance matrix.
-    Contractive for distances that embed in a Euclidean space, such as Euclidean and cosine, and
-    not for metrics in general: under those the squared distance that the axes leave can turn
-    negative. `signed=True` gives such residuals axes of their own, marked -1 in `signs_`, and a
-    squared distance is then estimated by `(signs_ * (p - q) ** 2).sum()`.
+    It is contractive for distances that embed in a Euclidean space, such as Euclidean and cosine.
+    Under other metrics the squared distance that the axes leave over can turn negative.
 
+    Parameters
+    ----------
+    n_components : int, optional
+        How many coordinates to give. By default as many as the data has, up to 32.
+    seed : int or None, default 0
+        Starts the search for pivots. `None` gives a different result each time.
+    metric : str, metric object or callable, default "euclidean"
+        Any metric that an index takes, or "precomputed". With that, `fit` takes a square
+        distance matrix, and `transform` each object's distances to the fitted ones. Inside an
+        index, the index's metric is used.
+    signed : bool, default False
+        Whether negative residuals get axes of their own. The squared distance between points p
+        and q is then estimated by `(signs_ * (p - q) ** 2).sum()`.
+
+    Attributes
+    ----------
+    pivots_ : ndarray of shape (axes, 2)
+        The two ends of each axis, as rows of the fitted objects.
+    signs_ : ndarray
+        -1 for each axis that holds a negative residual, and 1 for the others.
+
+    Examples
+    --------
     >>> FastMap(1).fit_transform([[0, 0], [3, 4], [6, 8]]).round(9).ravel().tolist()
     [0.0, 5.0, 10.0]
     """
@@ -37,7 +57,7 @@ class FastMap(Projecting, PivotEmbedding):
         n_components: int | None = None,
         seed: int | None = 0,
         *,
-        metric: Any = "euclidean",
+        metric: MetricLike = "euclidean",
         signed: bool = False,
     ) -> None:
         self.n_components = n_components

@@ -1,6 +1,6 @@
 """Sums over groups of columns that move together."""
 
-from typing import Any, Self, cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from gemini.bounds.base import Bound
 from gemini.bounds.group_sums import SumBound
 from gemini.bounds.scaling import unit_for
-from gemini.embeddings.base import Embedding
+from gemini.embeddings.families.transformer import Transformer
 from gemini.inputs.arrays import as_matrix
 from gemini.metrics.base import Distance
 from gemini.metrics.minkowski import PowerMetric
@@ -17,9 +17,9 @@ from index_store.rows import Array, Arrays, Dense, Rows, checked_array
 
 _SAMPLE_ROWS, _SAMPLE_NUMBERS = 1024, 1 << 22
 _CLUSTERED_UP_TO = 4096  # Wider data is grouped by position: clustering is quadratic in the width.
-_FEWEST_GROUPS = 64  # That an index picks, if there are as many columns.
+_FEWEST_GROUPS = 64  # An index picks no fewer, unless the data has fewer columns.
 _TRIAL_QUERIES = 16
-_REFINING_COST = 8  # Of a column in a true distance, against that of a group in a bound.
+_REFINING_COST = 8  # A column of a true distance costs as much as this many groups of a bound.
 
 
 class _Columns:
@@ -34,7 +34,7 @@ class _Columns:
         spreads = np.abs(offsets).max(axis=1)
         typical = float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
         self.unit, self.width = unit_for(typical), objects.width
-        self.points = offsets.clip(-8 * typical, 8 * typical) * self.unit  # Outliers would rule.
+        self.points = offsets.clip(-8 * typical, 8 * typical) * self.unit  # Caps the outliers.
         self.points -= self.points.mean(axis=0)
         self._merges: list[list[int]] | None = None
 
@@ -84,12 +84,27 @@ def _sums(values: Array, labels: Array) -> Array:
     return np.add.reduceat(values[:, order], starts, axis=1, dtype=np.float64)
 
 
-class GroupSums(Embedding):
-    """Sum groups of columns that move together. Contractive for Manhattan distance.
+class GroupSums(Transformer):
+    """Sums over groups of columns that move together.
 
-    An index rescales the sums to bound Chebyshev and the other Minkowski distances too. With
-    `n_components=None` the number of groups is picked from the data. `labels_` is each column's.
+    It is contractive for Manhattan distance. An index rescales the sums to bound Chebyshev and the
+    other Minkowski distances too.
 
+    Parameters
+    ----------
+    n_components : int, optional
+        How many groups. By default the number is picked from the data.
+    seed : int or None, default 0
+        Draws the rows from which the groups are learnt. `None` gives a different result each
+        time.
+
+    Attributes
+    ----------
+    labels_ : ndarray of int
+        The group of each column.
+
+    Examples
+    --------
     >>> GroupSums(2).fit_transform([[1, 1, 0], [5, 5, 0], [9, 9, 1]]).tolist()
     [[2.0, 0.0], [10.0, 0.0], [18.0, 1.0]]
     """
@@ -98,17 +113,26 @@ class GroupSums(Embedding):
         self.n_components = n_components
         self.seed = seed
 
-    def fit(self, objects: Any, y: Any = None) -> Self:
-        self._check()
+    @property
+    def _accepts_sparse(self) -> bool:
+        return False
+
+    def _fit(self, objects: Any) -> None:
         values = as_matrix(objects)[0]
         if not len(values):
             raise ValueError("GroupSums needs at least one object to fit")
         columns = _Columns(Dense(values), self.seed)
         self.labels_ = columns.labels(self.n_components or columns.cheapest_count())
-        return self
 
-    def transform(self, objects: Any) -> Array:
-        self._require_fitted("labels_")
+    @property
+    def _input_width(self) -> int | None:
+        return len(self.labels_)
+
+    @property
+    def _output_width(self) -> int:
+        return int(self.labels_.max()) + 1
+
+    def _transform(self, objects: Any) -> Array:
         values, single = as_matrix(objects, len(self.labels_))
         sums = _sums(values, self.labels_)
         return sums[0] if single else sums

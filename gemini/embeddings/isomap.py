@@ -17,10 +17,33 @@ from index_store.rows import Array
 
 
 class Isomap(GraphEmbedding):
-    """Classical MDS on the lengths of paths through near neighbours. Not contractive.
+    """Classical MDS on the lengths of paths through near neighbours.
 
-    `metric` and `n_landmarks` are as for `MDS`. A graph in pieces is joined at their nearest ends.
+    It is not contractive. A graph in pieces is joined at their nearest ends. It needs the `scikit-
+    learn` extra.
 
+    Parameters
+    ----------
+    n_components : int, default 2
+        How many coordinates to give.
+    seed : int or None, default 0
+        Draws the landmarks. `None` gives a different result each time.
+    n_neighbors : int, default 10
+        How many of its nearest others each landmark is joined to.
+    metric : str, metric object or callable, default "euclidean"
+        Any metric that an index takes, or "precomputed". With that, `fit` takes a square
+        distance matrix, and `transform` each object's distances to the fitted ones. Inside an
+        index, the index's metric is used.
+    n_landmarks : int, default 2000
+        The most objects to arrange, up to 10,000. The others are placed among those.
+
+    Attributes
+    ----------
+    landmarks_ : ndarray of int
+        The rows of the fitted objects that were arranged.
+
+    Examples
+    --------
     >>> corner = [[0, 0], [2, 0], [3, 0], [3, 4]]
     >>> np.ptp(Isomap(1, n_neighbors=1).fit_transform(corner)).round(9).item()
     7.0

@@ -1,13 +1,14 @@
 """Kernel PCA (Schölkopf, Smola and Müller, 1998)."""
 
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Literal
 
 import numpy as np
 import scipy
 
 from gemini.arguments import check_count
 from gemini.bounds.scaling import unit_for
+from gemini.embeddings.base import check_choice
 from gemini.embeddings.families.landmarks import (
     PLACED_AT_ONCE,
     draw_landmarks,
@@ -15,7 +16,7 @@ from gemini.embeddings.families.landmarks import (
     real_axes,
     refuse_too_many,
 )
-from gemini.embeddings.families.reduction import Reduction, check_choice, widened
+from gemini.embeddings.families.reduction import Reduction, widened
 from gemini.embeddings.families.tables import Table, densified, read_table, refuse_unless_finite
 from gemini.extras import require
 from index_store.native.threads import spans
@@ -25,11 +26,35 @@ _SHIFTLESS = ("rbf", "laplacian")  # These depend on differences alone.
 
 
 class KernelPCA(Reduction):
-    """PCA in the feature space of a kernel. Not contractive.
+    """PCA in the feature space of a kernel.
 
-    `kernel`, `gamma`, `degree` and `coef0` are scikit-learn's, but `gamma` defaults to one over the
-    data's total variance, so that its scale does not matter. `n_landmarks` is as for `MDS`.
+    It is not contractive. It needs the `scikit-learn` extra.
 
+    Parameters
+    ----------
+    n_components : int, default 2
+        How many coordinates to give.
+    seed : int or None, default 0
+        Draws the landmarks. `None` gives a different result each time.
+    kernel : {"rbf", "laplacian", "poly", "sigmoid", "cosine", "linear"}, default "rbf"
+        The kernel, as scikit-learn defines it.
+    gamma : float, optional
+        The kernel's coefficient. By default one over the data's total variance, so that its
+        scale does not matter.
+    degree : int, default 3
+        The power of the "poly" kernel.
+    coef0 : float, default 1
+        The constant term of the "poly" and "sigmoid" kernels.
+    n_landmarks : int, default 2000
+        The most objects to arrange, up to 10,000. The others are placed among those.
+
+    Attributes
+    ----------
+    landmarks_ : ndarray of int
+        The rows of the fitted objects that were arranged.
+
+    Examples
+    --------
     >>> KernelPCA(2).fit_transform(np.eye(5)).shape
     (5, 2)
     """
@@ -41,7 +66,7 @@ class KernelPCA(Reduction):
         n_components: int = 2,
         seed: int | None = 0,
         *,
-        kernel: str = "rbf",
+        kernel: Literal["rbf", "laplacian", "poly", "sigmoid", "cosine", "linear"] = "rbf",
         gamma: float | None = None,
         degree: int = 3,
         coef0: float = 1.0,
@@ -79,7 +104,8 @@ class KernelPCA(Reduction):
         """The kernel between the rows and the landmarks."""
         values, landmarks = values.astype(np.float64) * self._unit[0], self._landmarks * self._unit
         if self.kernel in _SHIFTLESS and not scipy.sparse.issparse(values):
-            values, landmarks = values - landmarks[0], landmarks - landmarks[0]  # Less to cancel.
+            # Near the origin, less precision is lost to cancellation.
+            values, landmarks = values - landmarks[0], landmarks - landmarks[0]
         kernels = require("sklearn.metrics", "scikit-learn").pairwise_kernels
         options = {"gamma": float(self._gamma[0]), "degree": self.degree, "coef0": self.coef0}
         with np.errstate(all="ignore"):
@@ -88,8 +114,7 @@ class KernelPCA(Reduction):
             raise ValueError(f"the {self.kernel} kernel overflows on this data; scale it first")
         return np.asarray(products)
 
-    def fit(self, objects: Any, y: Any = None) -> Self:
-        self._check()
+    def _fit(self, objects: Any) -> None:
         values = read_table(objects)[0]
         self._refuse_empty(values.shape[0])
         refuse_too_many(self, values.shape[0])
@@ -112,10 +137,12 @@ class KernelPCA(Reduction):
             products.mean(axis=0),
         )
         self.n_components_ = self.n_components
-        return self
 
-    def transform(self, objects: Any) -> Array:
-        self._require_fitted("_places")
+    @property
+    def _input_width(self) -> int | None:
+        return int(self._landmarks.shape[1])
+
+    def _transform(self, objects: Any) -> Array:
         values, single = read_table(objects, self._landmarks.shape[1])
         refuse_unless_finite(values)
         points = np.empty((values.shape[0], self._places.shape[1]))

@@ -10,10 +10,32 @@ from index_store.rows import Array
 
 
 class LaplacianEigenmaps(GraphEmbedding):
-    """The smoothest functions on the graph of near neighbours. Not contractive.
+    """The smoothest functions on the graph of near neighbours.
 
-    `metric` and `n_landmarks` are as for `MDS`. The coordinates have no unit.
+    It is not contractive, and its coordinates have no unit. It needs the `scikit-learn` extra.
 
+    Parameters
+    ----------
+    n_components : int, default 2
+        How many coordinates to give.
+    seed : int or None, default 0
+        Draws the landmarks. `None` gives a different result each time.
+    n_neighbors : int, default 10
+        How many of its nearest others each landmark is joined to.
+    metric : str, metric object or callable, default "euclidean"
+        Any metric that an index takes, or "precomputed". With that, `fit` takes a square
+        distance matrix, and `transform` each object's distances to the fitted ones. Inside an
+        index, the index's metric is used.
+    n_landmarks : int, default 2000
+        The most objects to arrange, up to 10,000. The others are placed among those.
+
+    Attributes
+    ----------
+    landmarks_ : ndarray of int
+        The rows of the fitted objects that were arranged.
+
+    Examples
+    --------
     >>> LaplacianEigenmaps(2).fit_transform(np.random.default_rng(0).random((30, 5))).shape
     (30, 2)
     """

@@ -1,24 +1,34 @@
 """Strings as their length and their counts of letters."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gemini.bounds.base import Bound
 from gemini.bounds.letter_counts import _RESIDUES, LENGTH, Buckets
-from gemini.embeddings.base import Embedding
+from gemini.embeddings.families.transformer import Transformer
 from gemini.metrics.base import Distance
 from gemini.metrics.levenshtein import Levenshtein
 from index_store.rows import Array, Arrays, Rows, checked_array
 
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
+
 DEFAULT_BUCKETS = 32
 
 
-class LetterCounts(Embedding):
-    """A string's length, then its counts of letters in up to `n_components` buckets.
+class LetterCounts(Transformer):
+    """A string's length, then its counts of letters in a few buckets.
 
-    Half the Manhattan distance of two points is a lower bound on Levenshtein distance.
+    Half the Manhattan distance between two points is a lower bound on Levenshtein distance.
 
+    Parameters
+    ----------
+    n_components : int, optional
+        The most buckets to use; by default 32.
+
+    Examples
+    --------
     >>> LetterCounts(2).fit_transform(["aab", "b"]).tolist()
     [[3.0, 2.0, 1.0], [1.0, 0.0, 1.0]]
     """
@@ -26,13 +36,22 @@ class LetterCounts(Embedding):
     def __init__(self, n_components: int | None = None) -> None:
         self.n_components = n_components
 
-    def fit(self, objects: Any, y: Any = None) -> Self:
-        self._check()
-        self.buckets_ = self._bind(Levenshtein(), Levenshtein().read(objects).rows)
-        return self
+    @property
+    def _accepts_sparse(self) -> bool:
+        return False
 
-    def transform(self, objects: Any) -> Array:
-        self._require_fitted("buckets_")
+    def _fit(self, objects: Any) -> None:
+        self.buckets_ = self._bind(Levenshtein(), Levenshtein().read(objects).rows)
+
+    @property
+    def _input_width(self) -> int | None:
+        return None
+
+    @property
+    def _output_width(self) -> int:
+        return self.buckets_.n_coordinates
+
+    def _transform(self, objects: Any) -> Array:
         rows, single = Levenshtein().read(objects)
         points = self.buckets_.points(rows)
         return points[0] if single else points
@@ -53,3 +72,8 @@ class LetterCounts(Embedding):
         if axis_of.min() == LENGTH:
             raise ValueError("the array 'axis_of' counts a letter as the length")
         return Buckets(axis_of)
+
+    def __sklearn_tags__(self) -> "Tags":
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.string = False, True
+        return tags

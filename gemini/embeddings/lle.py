@@ -11,10 +11,29 @@ from index_store.rows import Array
 
 
 class LLE(GraphEmbedding):
-    """Coordinates in which each vector is the same mixture of its neighbours. Not contractive.
+    """Coordinates in which each vector is the same mixture of its neighbours as before.
 
-    `n_landmarks` is as for `MDS`. The coordinates have no unit.
+    Locally linear embedding is not contractive, and its coordinates have no unit. It needs the
+    `scikit-learn` extra.
 
+    Parameters
+    ----------
+    n_components : int, default 2
+        How many coordinates to give.
+    seed : int or None, default 0
+        Draws the landmarks. `None` gives a different result each time.
+    n_neighbors : int, default 10
+        How many of its nearest others each landmark is joined to.
+    n_landmarks : int, default 2000
+        The most objects to arrange, up to 10,000. The others are placed among those.
+
+    Attributes
+    ----------
+    landmarks_ : ndarray of int
+        The rows of the fitted objects that were arranged.
+
+    Examples
+    --------
     >>> LLE(2).fit_transform(np.random.default_rng(0).random((30, 5))).shape
     (30, 2)
     """

@@ -3,6 +3,7 @@
 from typing import Any, Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gemini.arguments import check_count
 from gemini.bounds.base import Bound
@@ -49,12 +50,30 @@ def k_means(points: Array, count: int, seed: int | None) -> Array:
 
 
 class LocalPCA(Reduction):
-    """Cluster by k-means, then fit a `PCA(n_components)` to each cluster.
+    """Cluster by k-means, then fit a PCA to each cluster.
 
     `transform` gives an object's coordinates within the cluster that `predict` names, so only those
-    of one cluster can be compared. Contractive within each for Euclidean and cosine distance; an
-    index searches every cluster that a query can reach, so it is exact.
+    of one cluster can be compared. Within each it is contractive for Euclidean and cosine distance.
+    An index searches every cluster that a query can reach, so it is exact.
 
+    Parameters
+    ----------
+    n_components : int or float, optional
+        The axes of each cluster, as for `PCA`.
+    seed : int or None, default 0
+        Starts k-means. `None` gives a different result each time.
+    n_clusters : int, default 8
+        The most clusters to make.
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (clusters, width)
+        The centre of each cluster.
+    reducers_ : list of PCA
+        The fitted PCA of each cluster.
+
+    Examples
+    --------
     >>> lines = [[0, 0], [1, 0], [2, 0], [50, 50], [50, 51], [50, 52]]
     >>> LocalPCA(1, n_clusters=2).fit_transform(lines).round(9).ravel().tolist()
     [-1.0, 0.0, 1.0, -1.0, 0.0, 1.0]
@@ -78,12 +97,18 @@ class LocalPCA(Reduction):
     def _has_one_space(self) -> bool:
         return False
 
+    @property
+    def _accepts_sparse(self) -> bool:
+        return False
+
+    def _variants_to_compare(self, metric: Distance) -> list[Self]:
+        return []  # Clustering at every dimension is slow.
+
     def _check(self) -> None:
         self._reducer._check()
         check_count("n_clusters", self.n_clusters)
 
-    def fit(self, objects: Any, y: Any = None) -> Self:
-        self._check()
+    def _fit(self, objects: Any) -> None:
         values = as_matrix(objects)[0]
         self._refuse_empty(len(values))
         sample = Centred(Dense(values).sample(_CLUSTERED_SAMPLE).as_float64())
@@ -94,7 +119,6 @@ class LocalPCA(Reduction):
         self.cluster_centers_ = self._centres / self._unit + self._mean
         self.reducers_ = [self._reducer.fit(values[labels == at]) for at in range(len(used))]
         self.n_components_ = max(reducer.n_components_ for reducer in self.reducers_)
-        return self
 
     def _clusters(self, values: Array) -> Array:
         labels = np.empty(len(values), np.int64)
@@ -102,27 +126,76 @@ class LocalPCA(Reduction):
             labels[span] = nearest_centres((values[span] - self._mean) * self._unit, self._centres)
         return labels
 
-    def _read(self, objects: Any) -> tuple[Array, bool]:
-        self._require_fitted("reducers_")
-        return as_matrix(objects, len(self._mean))
+    def predict(self, objects: ArrayLike) -> Array:
+        """Find the cluster of each object.
 
-    def predict(self, objects: Any) -> Array:
-        """The cluster of each object."""
-        values, single = self._read(objects)
+        Parameters
+        ----------
+        objects : array_like
+            One vector per row, or a single vector.
+
+        Returns
+        -------
+        ndarray of int
+            Positions in `cluster_centers_` and `reducers_`.
+
+        Raises
+        ------
+        ValueError
+            As `transform` does.
+
+        Examples
+        --------
+        >>> lines = [[0, 0], [1, 0], [2, 0], [50, 50], [50, 51], [50, 52]]
+        >>> local = LocalPCA(1, n_clusters=2).fit(lines)
+        >>> local.cluster_centers_[local.predict([[49, 49]])].round(9).tolist()
+        [[50.0, 51.0]]
+        """
+        self._require_fitted()
+        values, single = self._checked(lambda given: as_matrix(given, len(self._mean)), objects)
         labels = self._clusters(values)
         return labels[0] if single else labels
 
-    def transform(self, objects: Any) -> Array:
-        values, single = self._read(objects)
+    @property
+    def _input_width(self) -> int | None:
+        return len(self._mean)
+
+    def _transform(self, objects: Any) -> Array:
+        values, single = as_matrix(objects, len(self._mean))
         labels, points = self._clusters(values), np.empty((len(values), self.n_components_))
         for at in np.unique(labels):
-            own = self.reducers_[at].transform(values[labels == at])
+            own = self.reducers_[at]._transform(values[labels == at])
             points[labels == at] = widened(own, self.n_components_)
         return points[0] if single else points
 
-    def inverse_transform(self, coordinates: Any, clusters: Any) -> Array:
-        """The vectors that have these coordinates within these clusters."""
-        self._require_fitted("reducers_")
+    def inverse_transform(self, coordinates: ArrayLike, clusters: ArrayLike) -> Array:
+        """Map coordinates within clusters back to vectors.
+
+        Parameters
+        ----------
+        coordinates : array_like
+            What `transform` gave.
+        clusters : array_like of int
+            What `predict` gave for the same objects.
+
+        Returns
+        -------
+        ndarray
+            One vector per row of coordinates.
+
+        Raises
+        ------
+        ValueError
+            If the embedding is not fitted, or the clusters are not one known number per row.
+
+        Examples
+        --------
+        >>> lines = [[0, 0], [1, 0], [2, 0], [50, 50], [50, 51], [50, 52]]
+        >>> local = LocalPCA(1, n_clusters=2).fit(lines)
+        >>> local.inverse_transform([[3]], local.predict([[50, 50]])).round(9).tolist()
+        [[50.0, 54.0]]
+        """
+        self._require_fitted()
         points, single = as_matrix(coordinates, self.n_components_)
         labels, count = np.atleast_1d(clusters), len(self.reducers_)
         if labels.shape != (len(points),) or not np.isin(labels, range(count)).all():
@@ -140,7 +213,7 @@ class LocalPCA(Reduction):
         return isinstance(metric, VectorMetric)
 
     def _bind(self, metric: Distance, objects: Rows) -> Bound:
-        if not isinstance(metric, EuclideanLike):  # Clusters cannot be told apart by any proof.
+        if not isinstance(metric, EuclideanLike):  # No bound could skip a cluster, so use one PCA.
             return self._reducer._bind(metric, objects)
         scaler, sample = Scaler.fit(metric, objects)
         centres = k_means(sample, self.n_clusters, self.seed)

@@ -1,8 +1,9 @@
 """The base class for a user's own embedding, and what turns one into a bound."""
 
 import copy
+from abc import abstractmethod
 from numbers import Real
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
@@ -16,16 +17,27 @@ from gemini.metrics.python import check_tolerance
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.rows import Array, Arrays, Rows, add_prefix, checked_array, strip_prefix
 
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
+
 _FIT_SAMPLE = 10_000
 
 
 class LowerBound(Embedding):
-    """Subclass this and write `transform`, which maps a batch of objects to one point each.
+    """The base class for your own embedding: subclass it and write `transform`.
 
-    Two points must be no farther apart, under the Minkowski `norm`, than their objects are under
-    the index's metric. `tolerance` is the share of a point's size by which rounding may move it.
-    `fit` is optional: it runs on a copy for each segment, whose attributes are then stored.
+    Two points must be no farther apart than their objects are under the index's metric. An index
+    tests that on a sample.
 
+    Attributes
+    ----------
+    norm : float, default 2
+        The Minkowski norm, from 1 to infinity, under which points are compared.
+    tolerance : float, default 1e-6
+        The share of a point's size by which rounding may move it.
+
+    Examples
+    --------
     >>> class Ends(LowerBound):
     ...     def transform(self, objects):
     ...         return objects[:, [0, -1]]
@@ -37,9 +49,60 @@ class LowerBound(Embedding):
     tolerance: float = 1e-6
     _compiled = False
 
-    def fit(self, objects: Any, y: Any = None) -> Self:
-        """Learn from a sample of the objects. By default there is nothing to learn."""
+    def fit(self, objects: Any, y: object = None) -> Self:
+        """Learn from a sample of the objects. Overriding this is optional.
+
+        An index runs it on a copy for each segment, and stores the attributes that it sets.
+
+        Parameters
+        ----------
+        objects : ndarray or list
+            Vectors as a float64 array, or other objects as a list.
+        y : ignored
+            Accepted for scikit-learn's pipelines.
+
+        Returns
+        -------
+        self
+            This embedding.
+
+        Examples
+        --------
+        >>> class Widest(LowerBound):
+        ...     def fit(self, objects, y=None):
+        ...         self.column_ = objects.std(axis=0).argmax()
+        ...         return self
+        ...     def transform(self, objects):
+        ...         return objects[:, [self.column_]]
+        >>> Widest().fit_transform(np.array([[1, 0], [2, 9]])).tolist()
+        [[0], [9]]
+        """
         return self
+
+    @abstractmethod
+    def transform(self, objects: Any) -> Array:
+        """Map a batch of objects to one point each. A subclass must write this.
+
+        Parameters
+        ----------
+        objects : ndarray or list
+            Vectors as a float64 array, or other objects as a list.
+
+        Returns
+        -------
+        array_like
+            One row of finite coordinates, or one number, per object.
+
+        Examples
+        --------
+        >>> class Length(LowerBound):
+        ...     def transform(self, objects):
+        ...         return [len(word) for word in objects]
+        >>> import gemini
+        >>> index = gemini.Index.build(["cat", "horse"], "levenshtein", embedding=Length())
+        >>> index.search("house", k=1).ids.tolist()
+        [1]
+        """
 
     def _check(self) -> None:
         if not isinstance(self.norm, Real) or not self.norm >= 1:
@@ -47,7 +110,7 @@ class LowerBound(Embedding):
         check_tolerance(self.tolerance)
 
     def _lower_bounds(self, metric: Distance) -> bool:
-        return True  # The author's word, which `OwnBound.spot_check` puts to the test.
+        return True  # The subclass promises it, and `OwnBound.spot_check` tests it on a sample.
 
     def _learned(self, metric: Distance, objects: Rows) -> dict[str, Any]:
         """The attributes that `fit` may have set or changed."""
@@ -70,6 +133,11 @@ class LowerBound(Embedding):
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
         width = int(checked_array(arrays, "width", np.int64, 1)[0])
         return OwnBound(self, metric, Objects.from_arrays(strip_prefix("learned", arrays)), width)
+
+    def __sklearn_tags__(self) -> "Tags":
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = type(self).fit is not LowerBound.fit
+        return tags
 
     def __repr__(self) -> str:
         return type(self).__name__

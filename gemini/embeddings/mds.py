@@ -1,19 +1,20 @@
 """Multidimensional scaling."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import scipy
 
+from gemini.embeddings.base import check_choice
 from gemini.embeddings.families.landmarks import (
     LandmarkEmbedding,
     from_inner_products,
     real_axes,
     snapped,
 )
-from gemini.embeddings.families.reduction import check_choice
 from gemini.extras import require
 from gemini.metrics.base import Distance
+from gemini.metrics.registry import MetricLike
 from index_store.rows import Array
 
 _PLACING_STEPS = 30
@@ -26,12 +27,33 @@ def classical_scaling(between: Array, count: int) -> Array:
 
 
 class MDS(LandmarkEmbedding):
-    """Coordinates whose distances resemble the objects'. Not contractive.
+    """Coordinates whose distances resemble the objects', by multidimensional scaling.
 
-    `method="classical"` matches inner products; "stress" goes on from there to minimise the squared
-    errors of the distances (SMACOF). `metric` is as for `FastMap`. Of more objects than
-    `n_landmarks`, that many are arranged and the rest placed as new objects are.
+    It is not contractive. It needs the `scikit-learn` extra.
 
+    Parameters
+    ----------
+    n_components : int, default 2
+        How many coordinates to give.
+    seed : int or None, default 0
+        Draws the landmarks. `None` gives a different result each time.
+    method : {"classical", "stress"}, default "classical"
+        "classical" matches inner products. "stress" goes on from there to minimise the squared
+        errors of the distances (SMACOF).
+    metric : str, metric object or callable, default "euclidean"
+        Any metric that an index takes, or "precomputed". With that, `fit` takes a square
+        distance matrix, and `transform` each object's distances to the fitted ones. Inside an
+        index, the index's metric is used.
+    n_landmarks : int, default 1000
+        The most objects to arrange, up to 10,000. The others are placed among those.
+
+    Attributes
+    ----------
+    landmarks_ : ndarray of int
+        The rows of the fitted objects that were arranged.
+
+    Examples
+    --------
     >>> np.ptp(MDS(1).fit_transform([[0, 0], [3, 4], [6, 8]])).round(9).item()
     10.0
     """
@@ -41,8 +63,8 @@ class MDS(LandmarkEmbedding):
         n_components: int = 2,
         seed: int | None = 0,
         *,
-        method: str = "classical",
-        metric: Any = "euclidean",
+        method: Literal["classical", "stress"] = "classical",
+        metric: MetricLike = "euclidean",
         n_landmarks: int = 1000,
     ) -> None:
         self.n_components = n_components

@@ -5,13 +5,12 @@ grow farther apart. Its solutions have low rank, so it is solved on a thin facto
 and Monteiro), by the method of multipliers.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy
 
 from gemini.embeddings.families.landmarks import GraphEmbedding, neighbour_graph
 from gemini.metrics.base import Distance
+from gemini.metrics.registry import MetricLike
 from index_store.rows import Array
 
 _SPARE_AXES = 4
@@ -37,7 +36,7 @@ def _unfold(start: Array, ends: tuple[Array, ...], limits_sq: Array) -> Array:
     entries = np.repeat([1.0, -1.0], edges), (np.tile(np.arange(edges), 2), np.concatenate(ends))
     gaps_of = scipy.sparse.csr_array(entries, (edges, count))
     sums_of = gaps_of.T.tocsr()
-    sizes = limits_sq + limits_sq.mean() / 10  # Excesses are relative, but not to an edge of 0.
+    sizes = limits_sq + limits_sq.mean() / 10  # Excesses are divided by these, so none is 0.
     reward = edges / np.square(start - start.mean(axis=0)).sum()  # Makes multipliers about 1.
     multipliers, penalty = np.zeros(edges), 10.0
 
@@ -66,10 +65,33 @@ def _unfold(start: Array, ends: tuple[Array, ...], limits_sq: Array) -> Array:
 
 
 class MVU(GraphEmbedding):
-    """Pull the objects as far apart as the distances between neighbours allow. Not contractive.
+    """Pull the objects as far apart as the distances between neighbours allow.
 
-    `metric` and `n_landmarks` are as for `MDS`. A graph in pieces is joined at their nearest ends.
+    Maximum variance unfolding is not contractive. A graph in pieces is joined at their nearest
+    ends.
 
+    Parameters
+    ----------
+    n_components : int, default 2
+        How many coordinates to give.
+    seed : int or None, default 0
+        Draws the landmarks. `None` gives a different result each time.
+    n_neighbors : int, default 6
+        How many of its nearest others each landmark is joined to.
+    metric : str, metric object or callable, default "euclidean"
+        Any metric that an index takes, or "precomputed". With that, `fit` takes a square
+        distance matrix, and `transform` each object's distances to the fitted ones. Inside an
+        index, the index's metric is used.
+    n_landmarks : int, default 1000
+        The most objects to arrange, up to 10,000. The others are placed among those.
+
+    Attributes
+    ----------
+    landmarks_ : ndarray of int
+        The rows of the fitted objects that were arranged.
+
+    Examples
+    --------
     >>> corner = [[0, 0], [2, 0], [3, 0], [3, 4]]
     >>> np.ptp(MVU(1, n_neighbors=1).fit_transform(corner)).round(1).item()
     7.0
@@ -81,11 +103,12 @@ class MVU(GraphEmbedding):
         seed: int | None = 0,
         *,
         n_neighbors: int = 6,
-        metric: Any = "euclidean",
+        metric: MetricLike = "euclidean",
         n_landmarks: int = 1000,
     ) -> None:
-        graph = {"n_neighbors": n_neighbors, "metric": metric, "n_landmarks": n_landmarks}
-        super().__init__(n_components, seed, **graph)
+        super().__init__(
+            n_components, seed, n_neighbors=n_neighbors, metric=metric, n_landmarks=n_landmarks
+        )
 
     def _arrange(self, metric: Distance, between: Array, count: int) -> Array:
         linked = neighbour_graph(between, self.n_neighbors)

@@ -1,6 +1,6 @@
 """Piecewise aggregate approximation."""
 
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
@@ -12,17 +12,33 @@ from gemini.embeddings.families.linear import LinearEmbedding
 from gemini.embeddings.families.tables import Table
 from gemini.metrics.base import Distance
 from gemini.metrics.dtw import DTW
+from gemini.metrics.families.sparse import SparseMetric
 from index_store.rows import Array, Arrays, Dense, Rows
 
-_MOST_PIECES = 64  # That an index takes unasked.
+_MOST_PIECES = 64  # The most that an index picks by itself.
 
 
 class PAA(LinearEmbedding):
-    """The mean of each of `n_components` pieces of a series, times the root of its length.
+    """The mean of each piece of a series, times the root of the piece's length.
 
-    That factor makes it contractive, and tight, for Euclidean and cosine distance. Taken against
-    a query's envelope, it bounds DTW too. The pieces' lengths differ by at most one.
+    That factor makes piecewise aggregate approximation contractive, and tight, for Euclidean and
+    cosine distance. Taken against a query's envelope, it bounds DTW too.
 
+    Parameters
+    ----------
+    n_components : int, optional
+        How many pieces; their lengths differ by at most one. By default `fit` makes every step
+        a piece, and an index picks the number.
+    seed : int or None, default 0
+        Unused, since nothing is random. It is accepted so that methods can be swapped.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components_, width)
+        The axes, one per row.
+
+    Examples
+    --------
     >>> PAA(2).fit_transform([[1, 1, 1, 1, 2, 2, 4, 4]]).tolist()
     [[2.0, 6.0]]
     """
@@ -41,11 +57,14 @@ class PAA(LinearEmbedding):
         count = min(
             self.n_components or min(affordable_axes(n_objects, width), _MOST_PIECES), width
         )
-        # The same bound, turned so that the tree's few axes each see the whole series.
+        # A rotation keeps the bound, and lets each of the tree's few axes span the whole series.
         return np.asarray(cosine_waves(count, count) @ self._axes(sample, count))
 
     def _lower_bounds(self, metric: Distance) -> bool:
         return isinstance(metric, DTW) or super()._lower_bounds(metric)
+
+    def _variants_to_compare(self, metric: Distance) -> list[Self]:
+        return [] if isinstance(metric, SparseMetric) else super()._variants_to_compare(metric)
 
     def _bind(self, metric: Distance, objects: Rows) -> Bound:
         if not isinstance(metric, DTW):

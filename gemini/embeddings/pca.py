@@ -2,17 +2,19 @@
 
 import math
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from gemini.arguments import check_count
+from gemini.embeddings.base import check_choice
+from gemini.embeddings.families.columns import column_names
 from gemini.embeddings.families.linear import LinearEmbedding
-from gemini.embeddings.families.reduction import check_choice
 from gemini.embeddings.families.spectrum import Spectrum, leading_spectrum
 from gemini.embeddings.families.tables import (
     Centred,
     Table,
+    Vectors,
     densified,
     read_table,
     refuse_unless_finite,
@@ -25,12 +27,39 @@ _ONLINE_NUMBERS = 1 << 23
 
 
 class PCA(LinearEmbedding):
-    """Project on the axes of largest variance. Contractive for Euclidean and cosine distance.
+    """Project dense or sparse vectors on the axes of largest variance.
 
-    `n_components` is a count, or a share of the variance such as 0.85. With None, `fit` keeps every
-    axis and an index picks the number from the data. `center=False` takes the axes through the
-    origin. `seed` drives the randomised method used on large tables.
+    It is contractive for Euclidean, cosine, Mahalanobis and haversine distance, and for inner
+    product.
 
+    Parameters
+    ----------
+    n_components : int or float, optional
+        A count of axes, or a share of the variance such as 0.85. By default `fit` keeps every
+        axis, and an index picks the number from the data.
+    seed : int or None, default 0
+        Drives the randomised method used on large tables. `None` gives a different result each
+        time.
+    center : bool, default True
+        Whether the axes pass through the mean, or else through the origin.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components_, width)
+        The axes, one per row.
+    mean_ : ndarray
+        What is subtracted before projecting.
+    explained_variance_ : ndarray
+        The variance along each axis.
+    explained_variance_ratio_ : ndarray
+        The same, as shares of the total variance.
+    singular_values_ : ndarray
+        Those of the centred table, one per axis.
+    n_samples_seen_ : int
+        How many objects were fitted.
+
+    Examples
+    --------
     >>> PCA(1).fit_transform([[0, 0], [3, 4], [6, 8]]).round(9).ravel().tolist()
     [-5.0, 0.0, 5.0]
     """
@@ -85,7 +114,7 @@ class PCA(LinearEmbedding):
         self._settle(spectrum, table.unit, math.sqrt(table.total_sq), table.mean, table.shape[0])
 
     def _settle(self, spectrum: Spectrum, unit: float, norm: float, mean: Array, rows: int) -> None:
-        """Take on a spectrum, given the Frobenius norm of its table in the same unit."""
+        """Set the fitted attributes. `spectrum` and the Frobenius `norm` are scaled by `unit`."""
         shares = np.square(spectrum.values / (norm or 1.0))
         count = self.n_components or len(shares)
         if self._share is not None:
@@ -97,23 +126,50 @@ class PCA(LinearEmbedding):
             self.explained_variance_ = np.square(self.singular_values_) / max(rows - 1, 1)
         self.explained_variance_ratio_, self.n_samples_seen_ = shares[:count], rows
 
-    def partial_fit(self, objects: Any, y: Any = None) -> Self:
+    def partial_fit(self, objects: Vectors, y: object = None) -> Self:
         """Learn from one more batch, of any size, without keeping it.
 
-        Up to 1,024 columns the result is that of one `fit` on all the batches; on wider data, and
+        Up to 1,024 columns the result is that of one `fit` on all the batches. On wider data, and
         after a `fit` that found only the leading axes, the least axes are forgotten on the way.
+
+        Parameters
+        ----------
+        objects : array_like or sparse array
+            One vector per row.
+        y : ignored
+            Accepted for scikit-learn's pipelines.
+
+        Returns
+        -------
+        self
+            This embedding, fitted to all the batches so far.
+
+        Raises
+        ------
+        ValueError
+            If a value is not finite, or the columns differ from those of the first batch.
+
+        Examples
+        --------
+        >>> PCA(1).partial_fit([[0, 0], [3, 4]]).partial_fit([[6, 8]]).mean_.tolist()
+        [3.0, 4.0]
         """
         self._check()
-        values = read_table(objects, len(self.mean_) if hasattr(self, "mean_") else None)[0]
+        if is_first := not self.__sklearn_is_fitted__():
+            values = read_table(objects)[0]
+        else:
+            values = self._checked(lambda batch: read_table(batch, len(self.mean_)), objects)[0]
         rows, width = values.shape
         self._refuse_empty(rows or getattr(self, "n_samples_seen_", 0))
         refuse_unless_finite(values)
         for span in spans(rows, max(_ONLINE_NUMBERS // width, 16)):
             self._absorb(densified(values[span]).astype(np.float64))
+        if is_first:
+            self._names = column_names(objects)
         return self
 
     def _absorb(self, batch: Array) -> None:
-        """Decompose a few rows that have the same scatter as all those seen so far."""
+        """Decompose the batch together with a few rows that summarise the earlier ones."""
         (count, width), seen = batch.shape, getattr(self, "n_samples_seen_", 0)
         mean = batch.mean(axis=0) if self.center else np.zeros(width)
         batch -= mean

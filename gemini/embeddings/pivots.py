@@ -7,13 +7,15 @@ import numpy as np
 
 from gemini.bounds.base import Bound
 from gemini.bounds.pivots import PivotDistances
-from gemini.embeddings.base import Embedding
+from gemini.bounds.sparse_projection import ON_THE_SPHERE
+from gemini.embeddings.families.columns import column_names
 from gemini.embeddings.families.reduction import bind_scaled, restore_scaled
+from gemini.embeddings.families.transformer import Transformer
 from gemini.metrics.axioms import all_distances
 from gemini.metrics.base import Distance
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.families.euclidean_like import EuclideanLike
-from gemini.metrics.registry import resolve_metric
+from gemini.metrics.registry import MetricLike, resolve_metric
 from index_store.rows import Array, Arrays, Rows
 
 DEFAULT_PIVOTS = 40
@@ -50,13 +52,24 @@ def _choose(metric: Distance, objects: Rows, count: int, seed: int | None) -> Ar
 
 
 def _needs_scaler(metric: Distance) -> bool:
-    """Whether rounding is not a share of the distance, so only a scaled space can bound it."""
+    """Whether pivots must work on the metric's Euclidean points, whose rounding is known."""
     return isinstance(metric, EuclideanLike) and not isinstance(metric, Euclidean)
 
 
-class Pivots(Embedding):
-    """An object's distances to `n_components` well-chosen others. Contractive for any true metric.
+class Pivots(Transformer):
+    """An object's distances to a few well-chosen others.
 
+    It is contractive for any true metric, with points compared by their largest difference.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        How many pivots. By default the root of the number of objects, up to 40.
+    seed : int or None, default 0
+        Draws the candidates for pivots. `None` gives a different result each time.
+
+    Examples
+    --------
     >>> Pivots(2).fit(["cat", "cart"], metric="levenshtein").transform("art").sum().item()
     3.0
     """
@@ -65,27 +78,95 @@ class Pivots(Embedding):
         self.n_components = n_components
         self.seed = seed
 
-    def fit(self, objects: Any, y: Any = None, *, metric: Any = "euclidean") -> Self:
-        """Choose pivots among `objects`. An index passes its own metric."""
+    def fit(self, objects: Any, y: object = None, *, metric: MetricLike = "euclidean") -> Self:
+        """Choose the pivots among objects.
+
+        Parameters
+        ----------
+        objects : array_like, sparse array, data frame or list
+            The objects, in a form that the metric takes.
+        y : ignored
+            Accepted for scikit-learn's pipelines.
+        metric : str, metric object or callable, default "euclidean"
+            Any metric that an index takes. An index passes its own.
+
+        Returns
+        -------
+        self
+            This embedding, fitted.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If an argument or an object is bad, or there are no objects.
+
+        Examples
+        --------
+        >>> Pivots(1).fit([[0, 0]], metric="manhattan").transform([[3, 4]]).tolist()
+        [[7.0]]
+        """
         self._check()
+        self._fit(objects, metric)
+        self._names = column_names(objects)
+        return self
+
+    def _fit(self, objects: Any, metric: MetricLike = "euclidean") -> None:
         adapted = resolve_metric(metric).adapted_to(objects)
         rows = adapted.read(objects).rows
         if not len(rows):
             raise ValueError("Pivots needs at least one object to fit")
         self.pivots_ = self._among(adapted, rows)
-        return self
 
-    def transform(self, objects: Any) -> Array:
-        self._require_fitted("pivots_")
+    @property
+    def _input_width(self) -> int | None:
+        return getattr(self.pivots_.metric, "width", None)
+
+    @property
+    def _output_width(self) -> int:
+        return self.pivots_.n_coordinates
+
+    def _transform(self, objects: Any) -> Array:
         rows, single = self.pivots_.metric.read_queries(objects)
         points = all_distances(self.pivots_.metric, rows, self.pivots_.pivots)
         return points[0] if single else points
 
-    def fit_transform(self, objects: Any, y: Any = None, *, metric: Any = "euclidean") -> Array:
+    def fit_transform(
+        self, objects: Any, y: object = None, *, metric: MetricLike = "euclidean"
+    ) -> Array:
+        """Choose the pivots among objects, and give each object's distances to them.
+
+        Parameters
+        ----------
+        objects : array_like, sparse array, data frame or list
+            The objects, in a form that the metric takes.
+        y : ignored
+            Accepted for scikit-learn's pipelines.
+        metric : str, metric object or callable, default "euclidean"
+            Any metric that an index takes. An index passes its own.
+
+        Returns
+        -------
+        ndarray or data frame
+            One row per object and one column per pivot.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If an argument or an object is bad, or there are no objects.
+
+        Examples
+        --------
+        >>> Pivots(2).fit_transform(["cat", "cart", "dog"], metric="levenshtein").shape
+        (3, 2)
+        """
         return self.fit(objects, metric=metric).transform(objects)
 
     def _lower_bounds(self, metric: Distance) -> bool:
         return metric.is_metric
+
+    def _variants_to_compare(self, metric: Distance) -> list[Self]:
+        has_projections = isinstance(metric, EuclideanLike) or type(metric) in ON_THE_SPHERE
+        return [] if has_projections else super()._variants_to_compare(metric)
 
     def _among(self, metric: Distance, objects: Rows) -> PivotDistances:
         # Every query pays for every pivot, so a small segment gets fewer.

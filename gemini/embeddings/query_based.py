@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
+from gemini.embeddings.families.columns import column_names
 from gemini.embeddings.families.linear import LinearEmbedding
 from gemini.embeddings.families.tables import Table, densified, refuse_unless_finite
 from gemini.embeddings.pca import PCA
@@ -16,15 +17,28 @@ from index_store.rows import Array
 class QueryBased(LinearEmbedding):
     """Keep some columns as they are and reduce the others, so a query on the former still runs.
 
-    `keep` lists positions, or names if the table is a data frame; those columns come first, in that
-    order. `reducer` is a linear method, by default `PCA(0.95)`. Contractive if the reducer is.
+    It is contractive if the reducer is.
 
+    Parameters
+    ----------
+    keep : list of int or str
+        The positions of the columns to keep, or their names if the table is a data frame. They
+        come first, in this order.
+    reducer : linear embedding, optional
+        Reduces the other columns; by default `PCA(0.95)`.
+
+    Attributes
+    ----------
+    reducer_ : linear embedding
+        The fitted copy of the reducer.
+
+    Examples
+    --------
     >>> QueryBased([2], PCA(1)).fit_transform([[0, 0, 7], [3, 4, 5]]).round(9).tolist()
     [[7.0, -2.5], [5.0, 2.5]]
     """
 
     reducer_: LinearEmbedding
-    _names: Sequence[Any] = ()
 
     def __init__(self, keep: Sequence[int | str], reducer: LinearEmbedding | None = None) -> None:
         self.keep = keep
@@ -76,18 +90,21 @@ class QueryBased(LinearEmbedding):
         axes[len(kept) :, rest] = others
         return axes
 
-    def fit(self, objects: Any, y: Any = None) -> Self:
-        self._names = list(getattr(objects, "columns", ()))
-        return super().fit(objects)
+    def _fit(self, objects: Any) -> None:
+        self._names = column_names(objects)  # `keep` may refer to them.
+        super()._fit(objects)
 
-    def fit_transform(self, objects: Any, y: Any = None) -> Array:
-        return self.fit(objects).transform(objects)
+    def _fit_transform(self, objects: Any) -> Array:
+        self._fit(objects)  # Not on a float copy, which would lose the names and large integers.
+        return self._transform(objects)
 
-    def transform(self, objects: Any) -> Array:
-        self._require_fitted("components_")
-        if self._names and list(getattr(objects, "columns", self._names)) != self._names:
-            raise ValueError(f"the columns must be those that were fitted: {self._names}")
-        coordinates = super().transform(objects)
+    def _output_names(self, input_names: Sequence[str] | None) -> list[str]:
+        kept = self._columns(len(self.mean_))[0]
+        names = [f"x{at}" if input_names is None else input_names[at] for at in kept]
+        return names + super()._output_names(input_names)[: self.n_components_ - len(kept)]
+
+    def _transform(self, objects: Any) -> Array:
+        coordinates = super()._transform(objects)
         for at, column in enumerate(self._columns(len(self.mean_))[0]):
             if (np.abs(coordinates[..., at]) >= 2.0**53).any():
                 _refuse_rounding(objects, column)

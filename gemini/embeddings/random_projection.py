@@ -2,15 +2,17 @@
 
 import math
 from numbers import Real
-from typing import Any
+from typing import Literal, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gemini.arguments import check_count
+from gemini.embeddings.base import check_choice
 from gemini.embeddings.families.linear import LinearEmbedding
-from gemini.embeddings.families.reduction import check_choice
 from gemini.embeddings.families.spectrum import orthonormal
 from gemini.embeddings.families.tables import Table, refuse_unless_finite
+from gemini.metrics.base import Distance
 from index_store.native.threads import spans
 from index_store.rows import Array
 
@@ -18,14 +20,14 @@ from index_store.rows import Array
 _ENTRIES = {"sign": (1.0, -1.0), "sparse": (math.sqrt(3), -math.sqrt(3), 0.0, 0.0, 0.0, 0.0)}
 
 
-def _check_eps(eps: Any) -> None:
+def _check_eps(eps: object) -> None:
     if not isinstance(eps, Real):
         raise TypeError(f"eps must be a number, not {eps!r}")
     if not 0 < float(eps) < 1:
         raise ValueError(f"eps must be between 0 and 1, not {eps}")
 
 
-def _normals(rng: np.random.Generator, count: int, dtype: Any) -> Array:
+def _normals(rng: np.random.Generator, count: int, dtype: DTypeLike) -> Array:
     """By Box and Muller's method, which vectorises where NumPy's own does not."""
     normals = np.empty((2, -(-count // 2)), dtype)
     for span in spans(normals.shape[1], 1 << 14):
@@ -38,12 +40,28 @@ def _normals(rng: np.random.Generator, count: int, dtype: Any) -> Array:
 class RandomProjection(LinearEmbedding):
     """Project on random axes. It learns nothing from the data, so it is the loosest bound.
 
-    `matrix` is "gaussian", "sign" (+1 or -1) or "sparse" (Achlioptas's: two thirds zeros). With
-    `scaling="orthonormal"` the rows are made orthonormal, which is contractive for Euclidean and
-    cosine distance. With "jl" they are divided by sqrt(n_components), as Johnson and Lindenstrauss
-    do: that keeps distances on average, so it expands about half of them. `eps`, in place of
-    `n_components`, takes the `dimension` for the number of objects fitted.
+    Parameters
+    ----------
+    n_components : int, optional
+        How many axes. By default `fit` takes one per column, and an index picks the number.
+    seed : int or None, default 0
+        Draws the axes. `None` gives a different result each time.
+    matrix : {"gaussian", "sign", "sparse"}, default "gaussian"
+        The entries: normal, +1 or -1, or Achlioptas's, of which two thirds are zero.
+    scaling : {"orthonormal", "jl"}, default "orthonormal"
+        Orthonormal rows are contractive for Euclidean and cosine distance. "jl" divides the
+        rows by sqrt(n_components), as Johnson and Lindenstrauss do. That keeps distances on
+        average, so it expands about half of them.
+    eps : float, optional
+        In place of `n_components`, take the `dimension` for the number of objects fitted.
 
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components_, width)
+        The axes, one per row.
+
+    Examples
+    --------
     >>> RandomProjection(2).fit_transform(np.eye(5)).shape
     (5, 2)
     """
@@ -53,8 +71,8 @@ class RandomProjection(LinearEmbedding):
         n_components: int | None = None,
         seed: int | None = 0,
         *,
-        matrix: str = "gaussian",
-        scaling: str = "orthonormal",
+        matrix: Literal["gaussian", "sign", "sparse"] = "gaussian",
+        scaling: Literal["orthonormal", "jl"] = "orthonormal",
         eps: float | None = None,
     ) -> None:
         self.n_components = n_components
@@ -65,8 +83,27 @@ class RandomProjection(LinearEmbedding):
 
     @staticmethod
     def dimension(n_objects: int, eps: float) -> int:
-        """How many axes can keep all squared distances within 1 +- eps (Dasgupta and Gupta).
+        """Count the axes that can keep all squared distances within 1 ± eps (Dasgupta and Gupta).
 
+        Parameters
+        ----------
+        n_objects : int
+            How many objects there are.
+        eps : float
+            The share by which a squared distance may change, between 0 and 1.
+
+        Returns
+        -------
+        int
+            The number of axes.
+
+        Raises
+        ------
+        TypeError, ValueError
+            If an argument is not a number in its range.
+
+        Examples
+        --------
         >>> RandomProjection.dimension(10_000, 0.5)
         443
         """
@@ -86,6 +123,9 @@ class RandomProjection(LinearEmbedding):
     @property
     def _is_orthonormal(self) -> bool:
         return self.scaling == "orthonormal"
+
+    def _variants_to_compare(self, metric: Distance) -> list[Self]:
+        return [self, self._unfitted(scaling="jl")] if self._lower_bounds(metric) else []
 
     def _axes(self, values: Table, count: int) -> Array:
         rng, shape = np.random.default_rng(self.seed), (values.shape[1], count)

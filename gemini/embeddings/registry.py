@@ -1,19 +1,39 @@
-"""Embeddings as JSON, by the names of our own classes alone: reading one never runs other code."""
+"""Embeddings by name and as JSON. Only built-in classes are looked up, so no other code runs."""
 
+import inspect
+import re
 from typing import Any
 
 import numpy as np
 
 import gemini.embeddings
 from gemini.embeddings.base import Embedding
-from gemini.embeddings.defaults import DEFAULTS
 from gemini.embeddings.lower_bound import LowerBound
 
+_SHORT_NAMES = {"laplacian": "laplacianeigenmaps"}
 
-def _known() -> dict[str, type[Embedding]]:
-    exported = (getattr(gemini.embeddings, name) for name in gemini.embeddings.__all__)
-    classes = (each for each in (*exported, *DEFAULTS) if isinstance(each, type))
-    return {each.__name__: each for each in classes if issubclass(each, Embedding)}
+
+def registered() -> dict[str, type[Embedding]]:
+    """The built-in embeddings by name. Exporting one from `gemini.embeddings` registers it."""
+    return {name: getattr(gemini.embeddings, name) for name in gemini.embeddings.__all__}
+
+
+def without_arguments() -> dict[str, Embedding]:
+    """One of each registered embedding that needs no arguments, by its name in lower case."""
+    return {
+        name.lower(): each()
+        for name, each in registered().items()
+        if not inspect.isabstract(each)
+        and all(p.default is not p.empty for p in inspect.signature(each).parameters.values())
+    }
+
+
+def embedding_named(name: str) -> Embedding:
+    """The embedding that a command line names. Case, hyphens and underscores do not matter."""
+    known, key = without_arguments(), re.sub("[-_]", "", name.strip().lower())
+    if (embedding := known.get(_SHORT_NAMES.get(key, key))) is None:
+        raise ValueError(f"unknown method {name!r}; choose from {', '.join(sorted(known))}")
+    return embedding
 
 
 def embedding_to_json(value: Any) -> Any:
@@ -22,7 +42,7 @@ def embedding_to_json(value: Any) -> Any:
         return {"own": type(value).__name__, "norm": str(float(value.norm))}
     if isinstance(value, Embedding):
         name = type(value).__name__
-        if _known().get(name) is not type(value):
+        if registered().get(name) is not type(value):
             raise TypeError(f"{name} is neither one of gemini.embeddings nor a LowerBound")
         params = value.get_params(deep=False).items()
         return {"name": name, "params": {key: embedding_to_json(item) for key, item in params}}
@@ -55,7 +75,7 @@ def embedding_from_json(description: Any, given: Any = None) -> Any:
 def _revived(description: Any) -> Any:
     if isinstance(description, dict):
         params = {key: _revived(item) for key, item in description["params"].items()}
-        return _known()[description["name"]](**params)
+        return registered()[description["name"]](**params)
     if isinstance(description, list):
         return [_revived(item) for item in description]
     return description

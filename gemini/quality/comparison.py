@@ -11,24 +11,15 @@ from gemini.arguments import check_count
 from gemini.bounds.base import Bound
 from gemini.bounds.envelope import Envelope
 from gemini.bounds.sparse_projection import ON_THE_SPHERE
-from gemini.embeddings import (
-    DCT,
-    PAA,
-    PCA,
-    FastMap,
-    KLandmarks,
-    LocalPCA,
-    Pivots,
-    RandomProjection,
-    binding,
-)
+from gemini.embeddings import LocalPCA, binding
 from gemini.embeddings.base import Embedding
 from gemini.embeddings.defaults import default_embedding
 from gemini.embeddings.families.measured import read_objects
 from gemini.embeddings.families.reduction import Reduction
 from gemini.embeddings.families.tables import densified
+from gemini.embeddings.registry import without_arguments
 from gemini.metrics.base import Distance
-from gemini.metrics.families.euclidean_like import EuclideanLike
+from gemini.metrics.registry import MetricLike
 from gemini.quality.measures import (
     SAMPLE_SIZE,
     Quality,
@@ -48,19 +39,63 @@ _COST_OF_OTHER_DISTANCES = 256
 
 
 class Trial(NamedTuple):
-    """One method at one dimension."""
+    """One method at one dimension.
 
-    method: str  # The embedding's name and arguments, but for its dimension.
+    Attributes
+    ----------
+    method : str
+        The embedding's name and arguments, but for its dimension.
+    dimension : int
+        How many coordinates it gave.
+    embedding : Embedding
+        The embedding, not fitted, and ready for `Index`.
+    contractive : bool
+        Whether an index would be exact with it.
+    quality : Quality
+        How well it kept the distances.
+    work : float
+        The cost of a query, where a scan costs 1: reading every object's coordinates, plus the
+        true distances that remain.
+
+    Examples
+    --------
+    >>> from gemini.embeddings import PCA
+    >>> line = np.outer(np.arange(99), np.ones(9))
+    >>> trial = compare(line, [PCA()], [1]).trials[0]
+    >>> trial.method, trial.dimension, trial.contractive
+    ('PCA', 1, True)
+    """
+
+    method: str
     dimension: int
-    embedding: Embedding  # Not fitted, and ready for `Index`.
+    embedding: Embedding
     contractive: bool
     quality: Quality
-    work: float  # Of a query, where a scan is 1: every object's coordinates, and what is refined.
+    work: float
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """What `compare` found."""
+    """What `compare` found.
+
+    Attributes
+    ----------
+    trials : tuple of Trial
+        One for each method and dimension.
+    intrinsic_dimension : float
+        That of the sample.
+    sample_size : int
+        How many objects were measured.
+    k : int
+        How many neighbours a query wanted.
+
+    Examples
+    --------
+    >>> from gemini.embeddings import PCA
+    >>> line = np.outer(np.arange(99), np.ones(9))
+    >>> [trial.dimension for trial in compare(line, [PCA()], [1, 2]).trials]
+    [1, 2]
+    """
 
     trials: tuple[Trial, ...]
     intrinsic_dimension: float
@@ -75,13 +110,10 @@ class Comparison:
 
 
 def _default_methods(metric: Distance) -> list[Embedding]:
-    if isinstance(metric, EuclideanLike) or type(metric) in ON_THE_SPHERE:
-        random = RandomProjection(), RandomProjection(scaling="jl")
-        of_series = (DCT(), PAA()) if isinstance(metric, EuclideanLike) else ()
-        return [PCA(), *random, FastMap(), KLandmarks(), *of_series]
-    default = default_embedding(metric)
-    methods = [default, Pivots() if metric.is_metric else None, FastMap(), KLandmarks()]
-    return list({type(each): each for each in methods if each is not None}.values())
+    """The registered embeddings that suit the metric. Its default comes first, and so wins ties."""
+    default = type(default_embedding(metric))
+    methods = sorted(without_arguments().values(), key=lambda each: type(each) is not default)
+    return [each for method in methods for each in binding.variants_to_compare(method, metric)]
 
 
 def _at_each(method: Embedding, dimensions: Sequence[int]) -> Iterator[tuple[str, Embedding]]:
@@ -128,7 +160,7 @@ def _reduced(
     vectors, tables = densified(metric.export(sample)), np.empty((2, count, len(sample)))
     clusters = fitted.predict(vectors)
     for at in np.unique(clusters):  # A query is compared with an object on that object's axes.
-        points = fitted.reducers_[at].transform(vectors)
+        points = np.asarray(fitted.reducers_[at].transform(vectors))
         tables[:, :, clusters == at] = gaps_between(points[:count], points[clusters == at])
     return fitted.n_components_, tables[0], tables[1]
 
@@ -143,17 +175,50 @@ def compare(
     objects: Any,
     methods: Sequence[Embedding] | None = None,
     dimensions: Sequence[int] | None = None,
-    metric: Any = "euclidean",
+    metric: MetricLike = "euclidean",
     *,
     k: int = 10,
     sample_size: int = SAMPLE_SIZE,
     seed: int | None = 0,
 ) -> Comparison:
-    """Measure each method at each dimension. By default, the quick methods at powers of two.
+    """Measure several embeddings at several dimensions, and recommend one.
 
     Given twice `sample_size` objects, methods are fitted to one sample and measured on another.
     Under cosine and Mahalanobis distance, the vectors are first made plain Euclidean points.
 
+    Parameters
+    ----------
+    objects : array_like, sparse array, data frame or list
+        The objects, in a form that the metric takes.
+    methods : list of embeddings, optional
+        They are left as they are. By default, the quick ones that suit the metric.
+    dimensions : list of int, optional
+        By default the powers of two from 2 to 128 that are below the data's width.
+    metric : str, metric object or callable, default "euclidean"
+        Any metric that an index takes, but for inner product. With "precomputed", the objects
+        are a square distance matrix.
+    k : int, default 10
+        How many neighbours a query wants, for `refined` and `recall`.
+    sample_size : int, default 2000
+        The most objects to measure. Up to 500, every pair of them counts.
+    seed : int or None, default 0
+        Draws the sample.
+
+    Returns
+    -------
+    Comparison
+        The trials, and the recommended one.
+
+    Raises
+    ------
+    TypeError
+        If `methods` is not a list of embeddings, or `dimensions` not one of whole numbers.
+    ValueError
+        If a method cannot serve the metric, or the sample holds no two different objects.
+
+    Examples
+    --------
+    >>> from gemini.embeddings import PCA
     >>> line = np.outer(np.arange(99), np.ones(9))
     >>> compare(line, [PCA()], [1, 2]).recommended.embedding
     PCA(n_components=1)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from gemini.arguments import check_count
 from gemini.bounds.scaling import Scaler, unit_for
@@ -16,6 +17,7 @@ from gemini.inputs.arrays import as_matrix
 from gemini.metrics.base import Distance
 from gemini.metrics.distance_tables import distance_table, embeddable
 from gemini.metrics.families.euclidean_like import EuclideanLike
+from gemini.metrics.registry import MetricLike
 from index_store.rows import Array, Dense, Rows
 
 SAMPLE_SIZE = 2000
@@ -25,24 +27,42 @@ _NEIGHBOURS_FOR_DIMENSION = 20
 
 @dataclass(frozen=True)
 class Quality:
-    """How reduced distances compare with true ones. A ratio is reduced over true."""
+    """How reduced distances compare with true ones. A ratio is reduced over true.
+
+    Attributes
+    ----------
+    stress : float
+        `sqrt(sum((reduced - true) ** 2) / sum(true ** 2))`; 0 is perfect.
+    lower : float
+        The least ratio seen.
+    upper : float
+        The greatest ratio seen. For a contractive method it is at most 1, but for rounding.
+    expanded : float
+        The share of pairs that grew farther apart by more than rounding.
+    tightness : float
+        The mean ratio.
+    refined : float
+        The share of objects whose reduced distance from a query is within its k-th true one.
+    recall : float
+        The share of the true k nearest that are among those.
+    ratios : ndarray
+        One for each sampled pair of objects that differ.
+
+    Examples
+    --------
+    >>> quality = measure([[0, 0], [3, 4]], [[0], [4]])
+    >>> quality.upper, quality.expanded
+    (0.8, 0.0)
+    """
 
     stress: float
-    """sqrt(sum((reduced - true)^2) / sum(true^2)); 0 is perfect."""
     lower: float
-    """The least ratio seen."""
     upper: float
-    """The greatest ratio seen; for a contractive method at most 1, but for rounding."""
     expanded: float
-    """The share of pairs that grew farther apart by more than rounding."""
     tightness: float
-    """The mean ratio."""
     refined: float
-    """The share of objects whose reduced distance from a query is within its k-th true one."""
     recall: float
-    """The share of the true k nearest that are among those."""
     ratios: Array = field(repr=False, compare=False)
-    """One for each sampled pair of objects that differ."""
 
 
 def shuffled(count: int, most: int, seed: int | None) -> Array:
@@ -55,7 +75,7 @@ def shuffled(count: int, most: int, seed: int | None) -> Array:
 
 
 def true_distances(metric: Distance, sample: Rows) -> Array:
-    """From the first few of the sample, which act as queries, to all of it."""
+    """A table [query, object], in which the sample's first few objects act as queries."""
     queries = max(_PAIRS // len(sample), _FEWEST_QUERIES)
     return embeddable(distance_table(metric, sample.part(slice(0, queries)), sample))
 
@@ -105,17 +125,43 @@ def judge(true: Array, reduced: Array, rounding: Array, k: int) -> Quality:
 
 def measure(
     objects: Any,
-    coordinates: Any,
-    metric: Any = "euclidean",
+    coordinates: ArrayLike,
+    metric: MetricLike = "euclidean",
     *,
     k: int = 10,
     sample_size: int = SAMPLE_SIZE,
     seed: int | None = 0,
 ) -> Quality:
-    """Compare the objects' distances with the Euclidean ones of their coordinates, row for row.
+    """Compare the objects' distances with the Euclidean distances of their coordinates.
 
-    `metric` is any that an index takes, or "precomputed". Up to 500 objects every pair counts.
+    Parameters
+    ----------
+    objects : array_like, sparse array, data frame or list
+        The objects, in a form that the metric takes.
+    coordinates : array_like
+        One row per object, from any library.
+    metric : str, metric object or callable, default "euclidean"
+        Any metric that an index takes, but for inner product. With "precomputed", the objects
+        are a square distance matrix.
+    k : int, default 10
+        How many neighbours a query wants, for `refined` and `recall`.
+    sample_size : int, default 2000
+        The most objects to measure. Up to 500, every pair of them counts.
+    seed : int or None, default 0
+        Draws the sample.
 
+    Returns
+    -------
+    Quality
+        The measures.
+
+    Raises
+    ------
+    ValueError
+        If the numbers of objects and rows differ, or the sample holds no two different objects.
+
+    Examples
+    --------
     >>> measure([[0, 0], [3, 4]], [[0], [3]]).tightness
     0.6
     """
@@ -144,12 +190,41 @@ def dimension_from(true: Array) -> float:
 
 
 def intrinsic_dimension(
-    objects: Any, metric: Any = "euclidean", *, sample_size: int = SAMPLE_SIZE, seed: int | None = 0
+    objects: Any,
+    metric: MetricLike = "euclidean",
+    *,
+    sample_size: int = SAMPLE_SIZE,
+    seed: int | None = 0,
 ) -> float:
-    """In how many directions the data spreads near its objects, by maximum likelihood.
+    """Estimate in how many directions the data spreads near its objects.
 
-    It errs low above about 10, as a sample is then too thin. Copies of an object are ignored.
+    This is Levina and Bickel's maximum-likelihood estimate. It errs low above about 10, as a
+    sample is then too thin. Copies of an object are ignored.
 
+    Parameters
+    ----------
+    objects : array_like, sparse array, data frame or list
+        The objects, in a form that the metric takes.
+    metric : str, metric object or callable, default "euclidean"
+        Any metric that an index takes, but for inner product. With "precomputed", the objects
+        are a square distance matrix.
+    sample_size : int, default 2000
+        The most objects to measure. Up to 500, every pair of them counts.
+    seed : int or None, default 0
+        Draws the sample.
+
+    Returns
+    -------
+    float
+        The dimension.
+
+    Raises
+    ------
+    ValueError
+        If there are fewer than two objects.
+
+    Examples
+    --------
     >>> round(intrinsic_dimension(np.random.default_rng(0).random((500, 2)) @ np.eye(2, 9)))
     2
     """
@@ -160,7 +235,7 @@ def intrinsic_dimension(
 
 
 def as_points(metric: Distance, objects: Rows) -> tuple[Distance, Rows]:
-    """The objects under Euclidean distance, if their metric is that in disguise."""
+    """The objects as Euclidean points, if their metric maps to that; otherwise as they are."""
     if isinstance(metric, EuclideanLike):
         scaler = Scaler.fit(metric, objects)[0]
         points = scaler.place(objects, False).points / scaler.arrays.unit

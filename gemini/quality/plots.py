@@ -1,21 +1,26 @@
 """Matplotlib figures. None opens a window: call `savefig`, or let a notebook show it."""
 
 from collections import Counter
+from collections.abc import Hashable, Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gemini.extras import require
 from gemini.inputs.arrays import as_matrix
 from gemini.quality.comparison import Comparison, Trial
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 MOST_COLOURS, _LONGEST_LABEL = 20, 40
 _GREY = "0.8"
 
 
-def _figure(width: float, height: float) -> Any:
-    figure = require("matplotlib.figure", "plots").Figure
+def _figure(width: float, height: float) -> "Figure":
+    figure: type[Figure] = require("matplotlib.figure", "plots").Figure
     return figure(figsize=(width, height), dpi=120, layout="constrained")
 
 
@@ -28,8 +33,34 @@ def _by_method(comparison: Comparison) -> dict[str, list[Trial]]:
     return methods
 
 
-def plot_distortion(comparison: Comparison) -> Any:
-    """A panel for each method, with a histogram of its distance ratios at each dimension."""
+def plot_distortion(comparison: Comparison) -> "Figure":
+    """Draw a panel for each method, with a histogram of its distance ratios at each dimension.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        What `compare` gave.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Call its `savefig`, or let a notebook show it.
+
+    Raises
+    ------
+    ValueError
+        If the comparison holds no trials.
+    ModuleNotFoundError
+        If the `plots` extra is not installed.
+
+    Examples
+    --------
+    >>> from gemini.embeddings import DCT, PCA
+    >>> from gemini.quality import compare
+    >>> comparison = compare(np.tri(20), [PCA(), DCT()], [2, 4])
+    >>> [panel.get_title() for panel in plot_distortion(comparison).axes]
+    ['PCA', 'DCT']
+    """
     methods = _by_method(comparison)
     columns = min(len(methods), 3)
     rows = -(-len(methods) // columns)
@@ -54,8 +85,33 @@ def plot_distortion(comparison: Comparison) -> Any:
     return figure
 
 
-def plot_candidates(comparison: Comparison) -> Any:
-    """The share of objects that a query refines, against the dimension, for each method."""
+def plot_candidates(comparison: Comparison) -> "Figure":
+    """Draw the share of objects that a query refines against the dimension, for each method.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        What `compare` gave.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Call its `savefig`, or let a notebook show it.
+
+    Raises
+    ------
+    ValueError
+        If the comparison holds no trials.
+    ModuleNotFoundError
+        If the `plots` extra is not installed.
+
+    Examples
+    --------
+    >>> from gemini.embeddings import DCT, PCA
+    >>> from gemini.quality import compare
+    >>> comparison = compare(np.tri(20), [PCA(), DCT()], [2, 4])
+    >>> plot_candidates(comparison).savefig("candidates.png")
+    """
     figure = _figure(9, 4.8)
     panel = figure.add_subplot()
     for name, trials in _by_method(comparison).items():
@@ -76,19 +132,45 @@ def plot_candidates(comparison: Comparison) -> Any:
     return figure
 
 
-def _is_missing(label: Any) -> bool:
+def _is_missing(label: object) -> bool:
     return label is None or (isinstance(label, Real) and not np.isfinite(float(label)))
 
 
-def _shortened(label: Any) -> str:
+def _shortened(label: object) -> str:
     text = " ".join(str(label).split())
     return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
 
 
-def plot_map(coordinates: Any, labels: Any = None, title: str | None = None) -> Any:
-    """A scatter plot of the first two coordinates, coloured by one label for each row.
+def plot_map(
+    coordinates: ArrayLike, labels: Iterable[Hashable] | None = None, title: str | None = None
+) -> "Figure":
+    """Draw a scatter plot of the first two coordinates, coloured by a label.
 
-    Many different numbers get a colour scale. Otherwise the commonest labels get a colour each.
+    Parameters
+    ----------
+    coordinates : array_like
+        One row per object.
+    labels : sequence, optional
+        One per row. More than 20 different numbers get a colour scale. Otherwise the 20
+        commonest labels get a colour each, and the rest are grey.
+    title : str, optional
+        Shown above the plot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Call its `savefig`, or let a notebook show it.
+
+    Raises
+    ------
+    ValueError
+        If the numbers of rows and labels differ.
+    ModuleNotFoundError
+        If the `plots` extra is not installed.
+
+    Examples
+    --------
+    >>> plot_map([[0, 0], [1, 2], [3, 1]], ["red", "white", "red"]).savefig("map.png")
     """
     points = as_matrix(coordinates)[0]
     x, y = points[:, 0], points[:, 1] if points.shape[1] > 1 else np.zeros(len(points))

@@ -12,7 +12,6 @@ from PIL import Image
 from scipy.spatial.distance import pdist
 
 from gemini import quality
-from gemini.cli.commands import map as map_command
 from gemini.quality import maps
 from tests.cli.conftest import run  # noqa: F401
 from tests.media.samples import write_pictures, write_texts, write_tunes
@@ -89,7 +88,10 @@ def test_standardizing_gives_columns_the_same_spread(say, drawn):
     assert_allclose(pdist(drawn[0]), pdist(PLANE[:, :2] / PLANE[:, :2].std(axis=0)), atol=1e-9)
 
 
-@pytest.mark.parametrize("name", map_command._METHODS)
+@pytest.mark.parametrize(
+    "name",
+    ["pca", "fastmap", "mds", "isomap", "lle", "laplacian", "mvu", "kernel-pca", "KLandmarks"],
+)
 def test_every_method_keeps_the_order_of_a_line(name):
     points = maps.flattened(np.outer(np.arange(25), [1, 2, 2]), "euclidean", name, 0)[1]
     assert points.shape == (25, 2)
@@ -121,6 +123,9 @@ def test_pictures_sound_and_words(say):
         ("evaluate absent.csv", 1, "absent.csv: No such file"),
         ("evaluate plane.npy --dimensions 2,x", 2, "whole number from 1 up, not 'x'"),
         ("evaluate plane.npy --metric inner_product", 1, "can be negative"),
+        ("evaluate plane.npy --methods pca,umap", 2, "unknown method 'umap'; choose from dct, "),
+        ("map plane.npy --method chain", 2, "unknown method 'chain'"),
+        ("map plane.npy --method local-pca", 1, "no coordinates that a map could show"),
         ("map plane.csv --label colour", 1, "has no column 'colour'"),
         ("map plane.npy --output plane.npy", 2, "expected a .png"),
         ("map plane.npy --metric manhattan --method pca", 1, "pca ignores manhattan"),

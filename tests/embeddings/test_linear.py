@@ -212,7 +212,7 @@ def test_kept_columns_by_name():
     fitted = QueryBased(["c"], PCA(1)).fit(frame)
     assert_array_equal(fitted.transform(frame)[:, 0], frame["c"])
     assert_array_equal(QueryBased(["c", "b", "a"]).fit_transform(frame), frame[["c", "b", "a"]])
-    with pytest.raises(ValueError, match="columns must be"):
+    with pytest.raises(ValueError, match="same order"):
         fitted.transform(frame[["c", "b", "a"]])
     with pytest.raises(ValueError, match="no column 'd'; the columns are 'a', 'b', 'c'"):
         QueryBased(["d"]).fit(frame)

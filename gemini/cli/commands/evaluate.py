@@ -4,6 +4,7 @@ examples:
   gemini-search evaluate vectors.npy --plots plots/
   gemini-search evaluate ~/Pictures --dimensions 8,16,32 -k 5
   gemini-search evaluate wines.csv --metric manhattan --format csv
+  gemini-search evaluate vectors.npy --methods pca,isomap,kernel-pca
 """
 
 import argparse
@@ -26,6 +27,21 @@ def _counts(text: str) -> list[int]:
     return [options.positive_integer(each.strip()) for each in text.split(",")]
 
 
+def method_name(text: str) -> str:
+    """An argument type: the name of an embedding. Unlike `choices`, it costs `--help` no import."""
+    from gemini.embeddings.registry import embedding_named
+
+    try:
+        embedding_named(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    return text
+
+
+def _method_names(text: str) -> list[str]:
+    return [method_name(each) for each in text.split(",")]
+
+
 def add_sampling(parser: argparse.ArgumentParser, size: int) -> None:
     """The files to read and how many of their objects to use; see `reading_options`."""
     options.add_inputs(parser)
@@ -45,6 +61,7 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
 def configure(parser: argparse.ArgumentParser) -> None:
     add_sampling(parser, 2000)
     add, count = parser.add_argument, options.positive_integer
+    add("--methods", type=_method_names, metavar="A,B", help="default: the quick ones that suit")
     add("--dimensions", type=_counts, metavar="N,N", help="default: 2, 4, 8 and so on to 128")
     add("-k", type=count, default=10, metavar="N", help="neighbours a query wants (default: 10)")
     add("--plots", type=Path, metavar="FOLDER", help="write distortion.png and candidates.png")
@@ -71,6 +88,7 @@ def _verdict(comparison: "Comparison") -> list[str]:
 
 def run(arguments: argparse.Namespace) -> None:
     from gemini import quality
+    from gemini.embeddings.registry import embedding_named
     from gemini.extras import require
     from gemini.quality.files import sample_files
 
@@ -80,6 +98,7 @@ def run(arguments: argparse.Namespace) -> None:
     sample = sample_files(arguments.inputs, 2 * size, seed, **reading_options(arguments))
     comparison = quality.compare(
         sample.objects,
+        methods=arguments.methods and [embedding_named(name) for name in arguments.methods],
         dimensions=arguments.dimensions,
         metric=sample.metric,
         k=arguments.k,

@@ -9,10 +9,9 @@ examples:
 import argparse
 from pathlib import Path
 
-from gemini.cli.commands.evaluate import add_sampling, reading_options
+from gemini.cli.commands.evaluate import add_sampling, method_name, reading_options
 from gemini.cli.output import print_line
 
-_METHODS = ("pca", "fastmap", "mds", "isomap", "lle", "laplacian", "mvu", "kernel-pca")
 _SUFFIXES = (".png", ".svg", ".pdf")
 
 
@@ -26,7 +25,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_sampling(parser, 5000)
     add = parser.add_argument
     add("--label", metavar="NAME", help="a column, or folder (default: the first of few classes)")
-    add("--method", choices=_METHODS, help="default: pca, or fastmap if the metric needs it")
+    add(
+        "--method",
+        type=method_name,
+        metavar="NAME",
+        help="an embedding such as mds or isomap (default: pca, or fastmap if the metric needs it)",
+    )
     add("--standardize", action="store_true", help="give every column the same spread")
     add("-o", "--output", type=_picture, default="map.png", metavar="FILE", help="default: map.png")
 

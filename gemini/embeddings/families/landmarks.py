@@ -13,6 +13,7 @@ from gemini.embeddings.families.measured import Measured
 from gemini.embeddings.families.reduction import widened
 from gemini.metrics.base import Distance
 from gemini.metrics.distance_tables import distance_table, distances_between
+from gemini.metrics.registry import MetricLike
 from index_store.native.threads import spans
 from index_store.rows import Array, Arrays, Rows, add_prefix, strip_prefix
 
@@ -65,7 +66,7 @@ def nearest(distances: Array, count: int) -> Array:
 
 
 def neighbour_graph(between: Array, count: int) -> Array:
-    """Who counts whom among their `count` nearest others, plus what it takes to connect all."""
+    """Links from each object to its `count` nearest, plus bridges if the graph is in pieces."""
     apart = between + np.diag(np.full(len(between), np.inf))
     linked = np.zeros(between.shape, bool)
     np.put_along_axis(linked, nearest(apart, min(count, len(between) - 1)), True, axis=1)
@@ -144,8 +145,8 @@ class LandmarkEmbedding(Measured):
 class GraphEmbedding(LandmarkEmbedding):
     """A method on the graph that joins each landmark to its `n_neighbors` nearest.
 
-    Unless a subclass knows better, a new object gets the mixture of its nearest landmarks' places
-    that best rebuilds it from those landmarks (as in LLE). `_table` holds their squared distances.
+    By default a new object is placed as in LLE: find the weights that best rebuild it from its
+    nearest landmarks, and mix their places by those. `_table` holds the squared distances.
     """
 
     def __init__(
@@ -154,7 +155,7 @@ class GraphEmbedding(LandmarkEmbedding):
         seed: int | None = 0,
         *,
         n_neighbors: int = 10,
-        metric: Any = "euclidean",
+        metric: MetricLike = "euclidean",
         n_landmarks: int = 2000,
     ) -> None:
         self.n_components = n_components
@@ -170,7 +171,9 @@ class GraphEmbedding(LandmarkEmbedding):
     def _refuse_size(self, count: int) -> None:
         super()._refuse_size(count)
         if count < 3:
-            raise ValueError(f"{type(self).__name__} needs at least 3 objects, not {count}")
+            raise ValueError(
+                f"{type(self).__name__} needs at least 3 objects, but n_samples={count}"
+            )
 
     def _most_axes(self, landmarks: int) -> int:
         return landmarks - 2

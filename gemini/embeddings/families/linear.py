@@ -1,10 +1,11 @@
 """Embeddings that project on axes."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from gemini.bounds.base import Bound
 from gemini.bounds.projection import Projection
@@ -86,19 +87,19 @@ class LinearEmbedding(Projecting):
         self.components_, self.mean_ = np.asfortranarray(components), mean
         self.n_components_ = len(components)
 
-    def fit(self, objects: Any, y: Any = None) -> Self:
-        self._check()
+    def _fit(self, objects: Any) -> None:
         values = read_table(objects)[0]
         self._refuse_empty(values.shape[0])
         self._learn(values)
-        return self
 
-    def fit_transform(self, objects: Any, y: Any = None) -> Array:
-        values = read_table(objects)[0]
-        return self.fit(values).transform(values)
+    def _fit_transform(self, objects: Any) -> Array:
+        return super()._fit_transform(read_table(objects)[0])
 
-    def transform(self, objects: Any) -> Array:
-        self._require_fitted("components_")
+    @property
+    def _input_width(self) -> int | None:
+        return len(self.mean_)
+
+    def _transform(self, objects: Any) -> Array:
         values, single = read_table(objects, len(self.mean_))
         shifted, mean = values, self.mean_
         with np.errstate(over="ignore", invalid="ignore"):
@@ -111,9 +112,31 @@ class LinearEmbedding(Projecting):
         refuse_unless_finite(values, coordinates[:, 0])
         return coordinates[0] if single else coordinates
 
-    def inverse_transform(self, coordinates: Any) -> Array:
-        """For each row of coordinates, the vector nearest the mean that has them."""
-        self._require_fitted("components_")
+    def inverse_transform(self, coordinates: ArrayLike) -> Array:
+        """Map coordinates back to vectors.
+
+        Parameters
+        ----------
+        coordinates : array_like
+            One row per object, or a single row.
+
+        Returns
+        -------
+        ndarray
+            For each row, the vector nearest the mean among those that have these coordinates.
+
+        Raises
+        ------
+        ValueError
+            If the embedding is not fitted, or a row has another width or is not finite.
+
+        Examples
+        --------
+        >>> from gemini.embeddings import PCA
+        >>> PCA(1).fit([[0, 0], [3, 4], [6, 8]]).inverse_transform([[5]]).round(9).tolist()
+        [[6.0, 8.0]]
+        """
+        self._require_fitted()
         points, single = as_matrix(coordinates, len(self.components_))
         back = self.components_ if self._is_orthonormal else np.linalg.pinv(self.components_.T)
         vectors: Array = points @ back + self.mean_
@@ -134,8 +157,3 @@ class LinearEmbedding(Projecting):
 
     def _default_count(self, n_objects: int) -> int:
         return DEFAULT_AXES
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags

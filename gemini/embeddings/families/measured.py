@@ -1,23 +1,23 @@
 """Reductions that see objects only through their distances."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from gemini.embeddings.families.precomputed import Precomputed
 from gemini.embeddings.families.reduction import Reduction
 from gemini.metrics.base import Distance
-from gemini.metrics.registry import resolve_metric
+from gemini.metrics.registry import MetricLike, resolve_metric
 from index_store.rows import Array, Rows
 
 
-def read_objects(objects: Any, metric: Any) -> tuple[Distance, Rows]:
+def read_objects(objects: Any, metric: MetricLike) -> tuple[Distance, Rows]:
     """The metric that `metric` names and the checked objects; "precomputed" takes a matrix."""
     if isinstance(metric, str) and metric == Precomputed.name:
         return Precomputed.read_square(objects)
     distance = resolve_metric(metric).adapted_to(objects)
-    if distance.compiled and distance.least < 0:  # A function is judged by what it returns.
+    if distance.compiled and distance.least < 0:  # A Python function is checked as it runs.
         raise ValueError(f"{distance!r} can be negative, so no coordinates have it as a distance")
     return distance, distance.read(objects).rows
 
@@ -29,13 +29,17 @@ class Measured(Reduction):
     to the fitted ones. Inside an index, the index's metric is used.
     """
 
-    metric: Any = "euclidean"
+    metric: MetricLike = "euclidean"
 
     @abstractmethod
     def _fit_rows(self, metric: Distance, objects: Rows) -> None: ...
 
     @abstractmethod
     def _transform_rows(self, metric: Distance, objects: Rows) -> Array: ...
+
+    @property
+    def _accepts_sparse(self) -> bool:
+        return self.metric != Precomputed.name
 
     def _applies_to(self, metric: Distance) -> bool:
         return True
@@ -44,7 +48,6 @@ class Measured(Reduction):
         self._refuse_empty(count)
 
     def _fit(self, objects: Any) -> Rows:
-        self._check()
         metric, rows = read_objects(objects, self.metric)
         self._refuse_size(len(rows))
         self._fit_rows(metric, rows)
@@ -58,15 +61,14 @@ class Measured(Reduction):
             raise ValueError(f"row {row} is too far from the fitted objects to be placed")
         return points
 
-    def fit(self, objects: Any, y: Any = None) -> Self:
-        self._fit(objects)
-        return self
-
-    def fit_transform(self, objects: Any, y: Any = None) -> Array:
+    def _fit_transform(self, objects: Any) -> Array:
         return self._coordinates(self._fit(objects))
 
-    def transform(self, objects: Any) -> Array:
-        self._require_fitted("_fitted_metric")
+    @property
+    def _input_width(self) -> int | None:
+        return getattr(self._fitted_metric, "width", None)
+
+    def _transform(self, objects: Any) -> Array:
         rows, single = self._fitted_metric.read(objects)
         points = self._coordinates(rows)
         return points[0] if single else points

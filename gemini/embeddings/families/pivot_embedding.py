@@ -1,6 +1,7 @@
 """Reductions to axes through pairs of objects: FastMap and K-Landmarks."""
 
 from abc import abstractmethod
+from typing import Self
 
 import numpy as np
 
@@ -48,6 +49,9 @@ class PivotEmbedding(Measured):
 
     def _lower_bounds(self, metric: Distance) -> bool:
         return isinstance(metric, EuclideanLike) or metric.is_euclidean
+
+    def _variants_to_compare(self, metric: Distance) -> list[Self]:
+        return [self]  # They need only distances, so they are worth seeing under any metric.
 
     def _bind(self, metric: Distance, objects: Rows) -> Bound:
         if isinstance(metric, EuclideanLike):

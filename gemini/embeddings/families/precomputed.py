@@ -13,12 +13,20 @@ _TOLERANCE = 1e-6  # Of the largest distance; a matrix may have been computed in
 
 
 class Precomputed(Distance):
-    """An object is its distances to the fitted objects, then its own number among them, if any."""
+    """An object is a row of its distances to the fitted objects.
+
+    One more column holds its own position among those, or `_NEW` if it is not one of them.
+    """
 
     name = "precomputed"
 
     def __init__(self, count: int) -> None:
         self.count = count
+
+    @property
+    def width(self) -> int:
+        """How many distances an object has."""
+        return self.count
 
     @classmethod
     def read_square(cls, matrix: Any) -> tuple[Distance, Rows]:
@@ -43,7 +51,10 @@ class Precomputed(Distance):
     def read(self, objects: Any, first_row: int = 0) -> Batch:
         values, single = as_matrix(objects, self.count, first_row)
         for row, column in np.argwhere(values < 0)[:1]:
-            raise ValueError(f"row {row} holds the negative distance {values[row, column]}")
+            raise ValueError(
+                "Negative values in data: "
+                f"row {row} holds the negative distance {values[row, column]}"
+            )
         numbers = np.full((len(values), 1), _NEW)
         return Batch(Dense(np.hstack([values, numbers], dtype=np.float64)), single)
 

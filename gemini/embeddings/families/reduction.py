@@ -1,14 +1,14 @@
-"""What the methods of the toolbox share, and how an index uses one that proves nothing."""
+"""What the general-purpose methods share, and how an index uses one that is not contractive."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 
 from gemini.arguments import check_count
 from gemini.bounds.base import Bound, Features, known_only
 from gemini.bounds.scaling import Scaled, Scaler
-from gemini.embeddings.base import Embedding
+from gemini.embeddings.families.transformer import Transformer
 from gemini.metrics.base import Distance
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.families.dense import VectorMetric
@@ -18,12 +18,6 @@ from index_store.rows import Array, Arrays, Dense, Rows, add_prefix, checked_arr
 
 FIT_SAMPLE = 4096
 _PROBES, _PROBE_NEIGHBOURS, _COVERED_SHARE = 32, 10, 0.99
-
-
-def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
-    """Refuse an argument that is none of the choices."""
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
 def euclidean(width: int) -> Distance:
@@ -52,8 +46,11 @@ def restore_scaled(
     return Scaled(scaler, restore(euclidean(scaler.width), strip_prefix("inner", arrays)))
 
 
-class Reduction(Embedding):
-    """An embedding of use by itself too. Not contractive, unless `_lower_bounds` is overridden."""
+class Reduction(Transformer):
+    """An embedding whose coordinates are meant for Euclidean distance, in an index or outside one.
+
+    It is not contractive, unless a subclass overrides `_lower_bounds`.
+    """
 
     _STORED: ClassVar[tuple[str, ...]] = ()  # The fitted arrays that `transform` needs.
     n_components_: int  # How many coordinates `transform` gives.
@@ -62,6 +59,10 @@ class Reduction(Embedding):
         super()._check()
         if (seed := getattr(self, "seed", None)) is not None:
             check_count("seed", seed, 0)
+
+    @property
+    def _output_width(self) -> int:
+        return self.n_components_
 
     @property
     def _has_one_space(self) -> bool:
@@ -108,12 +109,12 @@ class Reduction(Embedding):
             raise ValueError(f"the arrays of {self!r} are malformed: {error}") from error
 
     def _fit_rows(self, metric: Distance, objects: Rows) -> None:
-        """`fit`, on an index's objects; however few they are, it must not fail."""
-        self.fit(metric.export(objects))
+        """`fit`, on an index's objects. It must succeed however few they are."""
+        self._fit(metric.export(objects))
 
     def _transform_rows(self, metric: Distance, objects: Rows) -> Array:
         """`transform`, on an index's objects."""
-        return self.transform(metric.export(objects))
+        return self._transform(metric.export(objects))
 
     def _fitted_arrays(self) -> dict[str, Array]:
         return {name.strip("_"): np.ascontiguousarray(getattr(self, name)) for name in self._STORED}
@@ -121,22 +122,6 @@ class Reduction(Embedding):
     def _load_fitted(self, metric: Distance, arrays: Arrays) -> None:
         for name in self._STORED:
             setattr(self, name, arrays[name.strip("_")])
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        params = super().get_params()
-        for name, part in list(params.items()):
-            if deep and isinstance(part, Embedding):
-                params |= {f"{name}__{key}": value for key, value in part.get_params().items()}
-        return params
-
-    def set_params(self, **params: Any) -> Self:
-        for name in sorted(params):  # A part comes before its own parameters.
-            owner, _, inner = name.partition("__")
-            if inner and isinstance(part := getattr(self, owner, None), Embedding):
-                part.set_params(**{inner: params[name]})
-            else:
-                super().set_params(**{name: params[name]})
-        return self
 
 
 def _stretch(metric: Distance, sample: Rows, points: Array) -> float:
@@ -152,7 +137,10 @@ def _stretch(metric: Distance, sample: Rows, points: Array) -> float:
 
 
 class Estimate(Bound):
-    """A fitted reduction in the place of a bound, shrunk by a stretch that is only measured."""
+    """A reduction that is not contractive, standing in for a bound under `exact=False`.
+
+    Its coordinates are divided by `stretch`, which is measured on a sample and proves nothing.
+    """
 
     def __init__(self, fitted: Reduction, metric: Distance, example: Rows, stretch: float) -> None:
         self.fitted, self.metric, self.example, self.stretch = fitted, metric, example, stretch
@@ -165,7 +153,7 @@ class Estimate(Bound):
     def embed(self, objects: Rows, is_query: bool) -> Features:
         with np.errstate(all="ignore"):
             points = self.fitted._transform_rows(self.metric, objects)
-            # Enough for an object to find itself though it was embedded in another batch.
+            # Rounding differs between batches; this margin lets an object still find itself.
             errors = np.abs(points).sum(axis=1, dtype=float) * np.finfo(points.dtype).eps ** 0.5
             return known_only(points.astype(np.float64) / self.stretch, errors / self.stretch)
 

@@ -1,10 +1,11 @@
 """Dense and sparse tables of numbers, as the linear methods read and multiply them."""
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from gemini.bounds.scaling import unit_for
 from gemini.inputs.arrays import as_matrix, as_real_array, check_finite, check_width, out_of_range
@@ -12,10 +13,18 @@ from index_store.native.jit import frozen, kernel
 from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array
 
+
+class Sparse(Protocol):
+    """A SciPy sparse array or matrix, of any format."""
+
+    def tocsr(self) -> Any: ...
+
+
+Vectors = ArrayLike | Sparse  # What users pass.
 Table = Any  # A 2-D array or a CSR array, of float32 or float64.
 
 _ROWS_AT_ONCE = 2048
-_WORTH_A_KERNEL = 1 << 24  # Multiplications.
+_WORTH_A_KERNEL = 1 << 24  # Sparse products of fewer multiplications are left to SciPy.
 # Subtracting the mean after multiplying loses this many times the precision, at most.
 _CANCELLATION = 32
 
@@ -35,7 +44,7 @@ def read_table(objects: Any, width: int | None = None) -> tuple[Table, bool]:
         check_width(values.shape[1], width)
         values.check_format()  # The products trust its indices.
         return values.astype(dtype, copy=False), single
-    if values.ndim != 2:
+    if values.ndim != 2 or not values.shape[1]:
         values = as_matrix(values, width)[0]
     as_matrix(values[:1], width)
     return values.astype(dtype, "K" if values.flags.forc else "C", copy=False), single

@@ -16,6 +16,7 @@ DOCUMENTED = [
     "gemini.Metric",
     "gemini.embeddings",
     "gemini.metrics",
+    "gemini.neighbors",
     "gemini.quality",
     "gemini.series",
 ]

@@ -1,188 +1,229 @@
-"""Subclasses of scikit-learn's estimators that replace the search and inherit all else.
+"""scikit-learn's estimators, with their search replaced and all else inherited."""
 
-Whatever an `Index` cannot answer goes to the inherited method: other metrics, and also wrong
-arguments, which thereby raise scikit-learn's own errors.
-"""
-
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from numbers import Integral
-from typing import Any, Self
-
-import numpy as np
-from joblib import effective_n_jobs
-from scipy.sparse import issparse
 from sklearn import neighbors
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import validate_data
 
-from gemini.index import Index
-from gemini.inputs.arrays import as_real_array
-from gemini.inputs.dataframes import unwrapped
-from gemini.metrics.base import Distance
-from gemini.neighbors.translation import Translation, translator
-from index_store.rows import Array
+from gemini.neighbors.mixins import IndexedClassifier, IndexedKNeighbors, IndexedRadiusNeighbors
 
 
-def _plain(samples: Any) -> Any:
-    """Frames are left to scikit-learn, which keeps the names of their columns."""
-    if hasattr(samples, "columns"):
-        return samples
-    plain = unwrapped(samples)
-    holds_vectors = plain is not samples and np.ndim(plain) == 1 and any(map(np.ndim, plain[:1]))
-    return as_real_array(plain) if holds_vectors else plain
+class NearestNeighbors(IndexedKNeighbors, IndexedRadiusNeighbors, neighbors.NearestNeighbors):  # type: ignore[misc]
+    """Find the neighbours of queries among fitted samples.
 
+    This is `sklearn.neighbors.NearestNeighbors` on an exact index, with the same methods,
+    attributes and errors.
 
-def _object_array(items: Sequence[Any]) -> Array:
-    return np.fromiter(items, object, len(items))
+    Parameters
+    ----------
+    n_neighbors : int, default 5
+        How many neighbours each query has.
+    radius : float, default 1
+        The greatest distance of a neighbour, inclusive.
+    metric, p, metric_params
+        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
+        library's metric objects.
+    algorithm, leaf_size
+        Used only for the metrics that are left to scikit-learn.
+    n_jobs : int, optional
+        The most threads to use. By default, one per core.
 
-
-class _Indexed(BaseEstimator):  # type: ignore[misc]
-    """`fit` and `kneighbors`, for a subclass of one of scikit-learn's estimators."""
-
-    _index: Index | None = None
-    _translation: Translation
-
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Index the samples `X`, of shape (n_samples, n_features). `y` is ignored."""
-        self._index = None
-        translate = translator(self.metric, self.p, self.metric_params)
-        if translate is None or not self._has_valid_algorithm():
-            super().fit(_plain(X), y)
-            return self
-        with self._building_no_tree():
-            super().fit(_plain(X), y)
-        if isinstance(self.metric, Distance):
-            self.effective_metric_ = self.metric
-        samples = self._fit_X if issparse(self._fit_X) else np.asarray(self._fit_X)
-        translation = translate(samples.shape[1])
-        if translation is not None and (objects := translation.objects(samples)) is not None:
-            self._index, self._translation = Index.build(objects, translation.metric), translation
-        return self
-
-    def _has_valid_algorithm(self) -> bool:
-        if isinstance(self.metric, Distance):
-            return True
-        names = neighbors.VALID_METRICS.get(str(self.algorithm), ())
-        return str(self.algorithm) == "auto" or self.metric in names
-
-    @contextmanager
-    def _building_no_tree(self) -> Iterator[None]:
-        """Arguments under which the inherited `fit` checks the samples, keeps them, and is done."""
-        given: tuple[Any, Any] = self.algorithm, self.metric
-        if str(self.algorithm) in ("auto", *neighbors.VALID_METRICS):
-            self.algorithm: Any = "brute"
-        self.metric: Any = "euclidean" if isinstance(self.metric, Distance) else self.metric
-        try:
-            yield
-        finally:
-            self.algorithm, self.metric = given
-
-    def _queries(self, index: Index, X: Any) -> Any:
-        """The queries as the index takes them, or None if it cannot measure them."""
-        if X is None:
-            return index.get(index.ids())
-        checked = validate_data(self, X, accept_sparse="csr", reset=False)
-        return self._translation.objects(checked)
-
-    def _threads(self) -> int | None:
-        return None if self.n_jobs is None else int(effective_n_jobs(self.n_jobs))
-
-    def kneighbors(
-        self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True
-    ) -> Any:
-        """The distances and the indices, each (n_queries, n_neighbors), of the nearest samples.
-
-        With `X=None` the fitted samples are the queries, and none is its own neighbour.
-        """
-        index, X = self._index, _plain(X)
-        k: Any = self.n_neighbors if n_neighbors is None else n_neighbors
-        if (
-            index is None
-            or not (isinstance(k, Integral) and 0 < int(k) <= len(index) - (X is None))
-            or (queries := self._queries(index, X)) is None
-        ):
-            return super().kneighbors(X, n_neighbors, return_distance)
-        distances, indices = index.search(queries, int(k) + (X is None), threads=self._threads())
-        if X is None:
-            is_other = indices != np.arange(len(index))[:, None]
-            is_other[is_other.all(axis=1), -1] = False  # Its duplicates have crowded it out.
-            distances, indices = (found[is_other].reshape(-1, k) for found in (distances, indices))
-        return (self._translation.distances(distances), indices) if return_distance else indices
-
-
-class NearestNeighbors(_Indexed, neighbors.NearestNeighbors):  # type: ignore[misc]
-    """`sklearn.neighbors.NearestNeighbors`, with its arguments and methods, on an exact index.
-
-    Ties go to the sample that comes first. `algorithm` and `leaf_size` matter only for metrics that
-    are left to scikit-learn. `metric` may also be one of this library's metric objects.
-
+    Examples
+    --------
     >>> model = NearestNeighbors(n_neighbors=2).fit([[0, 0], [3, 4], [6, 8]])
     >>> distances, indices = model.kneighbors([[3, 0]])
     >>> distances.tolist(), indices.tolist()
     ([[3.0, 4.0]], [[0, 1]])
     """
 
-    def radius_neighbors(
-        self,
-        X: Any = None,
-        radius: Any = None,
-        return_distance: bool = True,
-        sort_results: bool = False,
-    ) -> Any:
-        """For each query, arrays of the distances and the indices of the samples within the radius.
 
-        With `X=None` the fitted samples are the queries, and none is its own neighbour.
-        """
-        index, X = self._index, _plain(X)
-        if (
-            index is None
-            or (sort_results and not return_distance)
-            or (queries := self._queries(index, X)) is None
-        ):
-            return super().radius_neighbors(X, radius, return_distance, sort_results)
-        count = len(queries) if isinstance(queries, list) else queries.shape[0]
-        radii = _radii(self.radius if radius is None else radius, count)
-        distances, indices = [], []
-        for row, (measured, found) in enumerate(self._within(index, queries, radii)):
-            measured = self._translation.distances(measured)
-            kept = measured <= radii[row]
-            if X is None:
-                kept &= found != row
-            distances.append(measured[kept])
-            indices.append(found[kept])
-        if return_distance:
-            return _object_array(distances), _object_array(indices)
-        return _object_array(indices)
+class KNeighborsTransformer(IndexedKNeighbors, neighbors.KNeighborsTransformer):  # type: ignore[misc]
+    """Turn samples into the sparse graph of their nearest fitted samples.
 
-    def _within(self, index: Index, queries: Any, radii: Array) -> Any:
-        reach = self._translation.reach
-        if (radii == radii[0]).all():
-            return index.range_search(queries, reach(radii[0]), threads=self._threads())
-        return (
-            index.range_search(queries[row : row + 1], reach(radius))[0]
-            for row, radius in enumerate(radii)
-        )
+    This is `sklearn.neighbors.KNeighborsTransformer` on an exact index, with the same methods,
+    attributes and errors.
 
+    Parameters
+    ----------
+    mode : {"distance", "connectivity"}, default "distance"
+        Whether an edge holds its distance, or 1.
+    n_neighbors : int, default 5
+        How many neighbours each query has.
+    metric, p, metric_params
+        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
+        library's metric objects.
+    algorithm, leaf_size
+        Used only for the metrics that are left to scikit-learn.
+    n_jobs : int, optional
+        The most threads to use. By default, one per core.
 
-def _radii(radius: Any, count: int) -> Array:
-    """One radius for each query, as scikit-learn's trees also allow."""
-    radii = np.asarray(unwrapped(radius))
-    if radii.dtype.kind not in "iuf":
-        raise TypeError(f"radius must be a number, not {radius!r}")
-    if radii.shape not in ((), (1,), (count,)):
-        raise ValueError(f"got radii of shape {radii.shape} for {count} queries")
-    if not (radii >= 0).all():
-        raise ValueError(f"radius must be at least 0, not {radii.min()}")
-    return np.broadcast_to(radii.astype(np.float64), count)
-
-
-class KNeighborsTransformer(_Indexed, neighbors.KNeighborsTransformer):  # type: ignore[misc]
-    """`sklearn.neighbors.KNeighborsTransformer`, with its arguments and methods, on an exact index.
-
-    It turns samples into the sparse graph of their nearest fitted samples, which other estimators
-    take with `metric="precomputed"`.
-
+    Examples
+    --------
     >>> KNeighborsTransformer(n_neighbors=1).fit_transform([[0], [1], [5]]).toarray().tolist()
     [[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 4.0, 0.0]]
+    """
+
+
+class RadiusNeighborsTransformer(IndexedRadiusNeighbors, neighbors.RadiusNeighborsTransformer):  # type: ignore[misc]
+    """Turn samples into the sparse graph of the fitted samples within a radius.
+
+    This is `sklearn.neighbors.RadiusNeighborsTransformer` on an exact index, with the same methods,
+    attributes and errors.
+
+    Parameters
+    ----------
+    mode : {"distance", "connectivity"}, default "distance"
+        Whether an edge holds its distance, or 1.
+    radius : float, default 1
+        The greatest distance of a neighbour, inclusive.
+    metric, p, metric_params
+        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
+        library's metric objects.
+    algorithm, leaf_size
+        Used only for the metrics that are left to scikit-learn.
+    n_jobs : int, optional
+        The most threads to use. By default, one per core.
+
+    Examples
+    --------
+    >>> RadiusNeighborsTransformer(radius=2).fit_transform([[0], [2], [5]]).toarray().tolist()
+    [[0.0, 2.0, 0.0], [2.0, 0.0, 0.0], [0.0, 0.0, 0.0]]
+    """
+
+
+class KNeighborsClassifier(IndexedClassifier, IndexedKNeighbors, neighbors.KNeighborsClassifier):  # type: ignore[misc]
+    """Classify by a vote of the nearest samples.
+
+    This is `sklearn.neighbors.KNeighborsClassifier` on an exact index, with the same methods,
+    attributes and errors.
+
+    Parameters
+    ----------
+    n_neighbors : int, default 5
+        How many neighbours each query has.
+    weights : {"uniform", "distance"} or callable, default "uniform"
+        Whether neighbours count alike, by the inverse of their distance, or by this function of it.
+    metric, p, metric_params
+        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
+        library's metric objects.
+    algorithm, leaf_size
+        Used only for the metrics that are left to scikit-learn.
+    n_jobs : int, optional
+        The most threads to use. By default, one per core.
+
+    Examples
+    --------
+    >>> KNeighborsClassifier(3).fit([[0], [1], [5], [6]], list("aabb")).predict([[4]]).tolist()
+    ['b']
+    """
+
+
+class RadiusNeighborsClassifier(
+    IndexedClassifier, IndexedRadiusNeighbors, neighbors.RadiusNeighborsClassifier
+):  # type: ignore[misc]
+    """Classify by a vote of the samples within a radius.
+
+    This is `sklearn.neighbors.RadiusNeighborsClassifier` on an exact index, with the same methods,
+    attributes and errors.
+
+    Parameters
+    ----------
+    radius : float, default 1
+        The greatest distance of a neighbour, inclusive.
+    weights : {"uniform", "distance"} or callable, default "uniform"
+        Whether neighbours count alike, by the inverse of their distance, or by this function of it.
+    outlier_label : label or "most_frequent", optional
+        The class of a query that has no neighbour. By default that is an error.
+    metric, p, metric_params
+        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
+        library's metric objects.
+    algorithm, leaf_size
+        Used only for the metrics that are left to scikit-learn.
+    n_jobs : int, optional
+        The most threads to use. By default, one per core.
+
+    Examples
+    --------
+    >>> RadiusNeighborsClassifier(2).fit([[0], [1], [5], [6]], list("aabb")).predict([[4]]).tolist()
+    ['b']
+    """
+
+
+class KNeighborsRegressor(IndexedKNeighbors, neighbors.KNeighborsRegressor):  # type: ignore[misc]
+    """Predict the mean target of the nearest samples.
+
+    This is `sklearn.neighbors.KNeighborsRegressor` on an exact index, with the same methods,
+    attributes and errors.
+
+    Parameters
+    ----------
+    n_neighbors : int, default 5
+        How many neighbours each query has.
+    weights : {"uniform", "distance"} or callable, default "uniform"
+        Whether neighbours count alike, by the inverse of their distance, or by this function of it.
+    metric, p, metric_params
+        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
+        library's metric objects.
+    algorithm, leaf_size
+        Used only for the metrics that are left to scikit-learn.
+    n_jobs : int, optional
+        The most threads to use. By default, one per core.
+
+    Examples
+    --------
+    >>> KNeighborsRegressor(2).fit([[0], [1], [5], [6]], [0, 0, 10, 20]).predict([[4]]).tolist()
+    [15.0]
+    """
+
+
+class RadiusNeighborsRegressor(IndexedRadiusNeighbors, neighbors.RadiusNeighborsRegressor):  # type: ignore[misc]
+    """Predict the mean target of the samples within a radius.
+
+    This is `sklearn.neighbors.RadiusNeighborsRegressor` on an exact index, with the same methods,
+    attributes and errors.
+
+    Parameters
+    ----------
+    radius : float, default 1
+        The greatest distance of a neighbour, inclusive.
+    weights : {"uniform", "distance"} or callable, default "uniform"
+        Whether neighbours count alike, by the inverse of their distance, or by this function of it.
+    metric, p, metric_params
+        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
+        library's metric objects.
+    algorithm, leaf_size
+        Used only for the metrics that are left to scikit-learn.
+    n_jobs : int, optional
+        The most threads to use. By default, one per core.
+
+    Examples
+    --------
+    >>> RadiusNeighborsRegressor(2).fit([[0], [5], [6]], [0.0, 10.0, 20.0]).predict([[4]]).tolist()
+    [15.0]
+    """
+
+
+class LocalOutlierFactor(IndexedKNeighbors, neighbors.LocalOutlierFactor):  # type: ignore[misc]
+    """Find the samples that lie less densely than their neighbours do.
+
+    This is `sklearn.neighbors.LocalOutlierFactor` on an exact index, with the same methods,
+    attributes and errors.
+
+    Parameters
+    ----------
+    n_neighbors : int, default 20
+        How many neighbours each query has.
+    contamination : "auto" or float, default "auto"
+        The share of the samples that are outliers, up to 0.5.
+    novelty : bool, default False
+        Whether to judge new samples, with `predict`, and not the fitted ones.
+    metric, p, metric_params
+        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
+        library's metric objects.
+    algorithm, leaf_size
+        Used only for the metrics that are left to scikit-learn.
+    n_jobs : int, optional
+        The most threads to use. By default, one per core.
+
+    Examples
+    --------
+    >>> LocalOutlierFactor(2).fit_predict([[0], [1], [2], [50]]).tolist()
+    [1, 1, 1, -1]
     """

@@ -27,7 +27,7 @@ class Translation:
         """scikit-learn's distances for the index's."""
         return measured
 
-    def reach(self, radius: float) -> float:
+    def index_radius(self, radius: float) -> float:
         """A radius for the index that finds everything within scikit-learn's."""
         return radius
 
@@ -55,12 +55,12 @@ class _ShareOfBits(Translation):
     def distances(self, measured: Array) -> Array:
         return measured / self._width
 
-    def reach(self, radius: float) -> float:
+    def index_radius(self, radius: float) -> float:
         return radius * self._width + 0.5  # Counts are whole, so this covers the rounding.
 
 
 class _Places(Translation):
-    """scikit-learn also takes angles that are no latitude or longitude."""
+    """Latitudes and longitudes. Angles out of their range are left to scikit-learn."""
 
     def objects(self, samples: Any) -> Any:
         return None if issparse(samples) or (np.abs(samples) > LIMITS).any() else samples
@@ -92,7 +92,8 @@ def _standardised(width: int, V: Any) -> Translation | None:
         return _quadratic_form(np.diag(1 / np.asarray(V, np.float64)), width)
 
 
-# For a name and the keys of its `metric_params`, what makes a translation from the width and those.
+# The key is a metric's name, then the keys of its `metric_params`. The value is called with the
+# data's width and those parameters.
 _MAKERS: dict[tuple[str, ...], Callable[..., Translation | None]] = {
     ("euclidean",): lambda _: Translation("euclidean", takes_sparse=True),
     ("l2",): lambda _: Translation("euclidean", takes_sparse=True),
@@ -112,10 +113,7 @@ _MAKERS: dict[tuple[str, ...], Callable[..., Translation | None]] = {
 
 
 def translator(metric: Any, p: Any, params: Any) -> Callable[[int], Translation | None] | None:
-    """What translates an estimator's arguments, given the data's width; None if nothing can.
-
-    The arguments have not been checked yet. Wrong ones give None, and so scikit-learn's own error.
-    """
+    """A function from the data's width to a translation; None if these arguments have none."""
     if isinstance(metric, Distance):
         return lambda _: _Own(metric)
     if not isinstance(metric, str) or not isinstance(params, dict | None):

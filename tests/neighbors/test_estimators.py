@@ -19,7 +19,7 @@ import gemini
 from gemini import neighbors as ours
 from gemini.metrics import Minkowski
 
-NAMES = ["NearestNeighbors", "KNeighborsTransformer"]
+NAMES = [name for name in ours.__all__ if name[0].isupper()]
 _rng = np.random.default_rng(0)
 REAL, BITS = _rng.normal(size=(330, 6)), _rng.random((330, 21)) < 0.4
 COUNTS = _rng.integers(0, 3, (330, 21))
@@ -128,7 +128,10 @@ def test_empty_sets_and_precomputed_distances():
     assert_same_graph(*graphs)
     matrix = cdist(REAL, REAL)
     assert_same_graph(
-        *(each.fit_transform(matrix) for each in both(NAMES[1], metric="precomputed"))
+        *(
+            each.fit_transform(matrix)
+            for each in both("KNeighborsTransformer", metric="precomputed")
+        )
     )
 
 

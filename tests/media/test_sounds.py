@@ -8,8 +8,9 @@ import soundfile
 from scipy.spatial.distance import cdist
 
 from gemini.media import FileIndex, UnreadableFileError
+from gemini.media.kinds.moments import nearest_files
 from gemini.media.kinds.sounds import Sounds
-from gemini.media.readers import audio
+from gemini.media.readers import audio, samples
 from tests.media.samples import tune, write_tunes
 
 
@@ -39,7 +40,8 @@ def test_rate_channels_loudness_and_codec_do_not_matter(
 ):
     for seed, start in [(1, 0.0), (4, 3.217)]:
         clip = write_clip(tmp_path / f"clip.{suffix}", seed, start, rate, gains, seconds)
-        best, runner_up = music.search(clip, k=2)
+        best, runner_up, *_ = music.search(clip, radius=2)
+        assert music.search(clip, k=2) == [best]
         assert Path(best.id).name == f"{seed}.wav"
         assert best.offset == pytest.approx(start, abs=0.01)
         assert best.distance < runner_up.distance / 2
@@ -51,19 +53,23 @@ def test_recordings_rank_as_a_scan_of_their_windows_does(music, tmp_path):
     paths = np.array([row["path"] for row in music.index.metadata(ids)])
     nearest = cdist(Sounds({}).file_queries(clip)[0].objects, music.index.get(ids)).min(axis=0)
     distances, names = zip(*sorted((nearest[paths == p].min(), p) for p in set(paths)), strict=True)
-    for k in (1, 3, 10):
-        matches = music.search(clip, k=k)
-        assert [match.id for match in matches] == list(names[:k])
-        assert [match.distance for match in matches] == pytest.approx(distances[:k], rel=1e-9)
+    matches = music.search(clip, radius=2)
+    assert [match.id for match in matches] == list(names)
+    assert [match.distance for match in matches] == pytest.approx(distances, rel=1e-9)
     assert music.search(clip, radius=matches[2].distance) == matches[:3]
     others = {"name": {"$ne": Path(names[0]).name}}
-    assert music.search(clip, k=2, where=others) == matches[1:3]
+    assert music.search(clip, radius=2, where=others) == matches[1:]
+    vectors = Sounds({}).file_queries(clip)[0].objects
+    for k in (1, 3, 10):
+        hits = nearest_files(music.index, vectors, k, None, None)
+        assert [hit.moment["path"] for hit in hits] == list(names[:k])
+    assert len(nearest_files(music.index, vectors, 5, matches[2].distance, None)) == 3
 
 
 def test_the_spectrogram_does_not_depend_on_how_the_file_is_read(tmp_path, monkeypatch):
     clip = write_clip(tmp_path / "clip.wav", 0, 0, 11_025)
     whole = audio.read_spectrogram(clip, 40)
-    monkeypatch.setattr(audio, "_BLOCK_SAMPLES", 777)
+    monkeypatch.setattr(samples, "_BLOCK_SAMPLES", 777)
     np.testing.assert_allclose(audio.read_spectrogram(clip, 40), whole, 1e-3, whole.max() * 1e-9)
     assert len(whole) == 113  # A frame every 25 ms, the last starting 0.2 s before the end.
 
@@ -102,7 +108,7 @@ def test_bad_sound_is_refused_by_name(music, tmp_path):
 def test_clips_with_opposed_channels_or_no_seeking_are_found(tmp_path, gains, subtype):
     files = FileIndex.build(None, write_tunes(tmp_path / "music", 2))
     # After a silence, the clip's best window is one that must be sought.
-    samples = np.r_[np.zeros(16_000), tune(1, 8000, 4, 4)]
-    soundfile.write(tmp_path / "clip.wav", np.outer(samples, gains), 8000, subtype)
+    sound = np.r_[np.zeros(16_000), tune(1, 8000, 4, 4)]
+    soundfile.write(tmp_path / "clip.wav", np.outer(sound, gains), 8000, subtype)
     (match,) = files.search(tmp_path / "clip.wav", k=1)
     assert match.id.endswith("1.wav") and match.offset == pytest.approx(2, abs=0.05)

@@ -45,8 +45,8 @@ class Registration(NamedTuple):
 KINDS = {
     kind.name: kind
     for kind in (
-        Registration("pictures", ("pictures:Pictures",)),
-        Registration("sound", ("sounds:Sounds",)),
+        Registration("pictures", ("pictures:PicturesV1", "pictures:Pictures")),
+        Registration("sound", ("sounds:SoundsV1", "sounds:Sounds")),
         Registration("vectors", ("vectors:Vectors",), TABLE_OPTIONS),
         Registration("documents", ("documents:Documents",), (LSI, ENCODING)),
         Registration("words", ("words:Words",), (ENCODING,), implied_by_metric="levenshtein"),

@@ -1,94 +1,188 @@
 """Pictures, described by their coarse layout of light and colour."""
 
 import io
-import math
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.fft
 
-from gemini.extras import require
 from gemini.index import Index
-from gemini.media.kinds.base import Described, Kind, file_metadata, id_path, path_id
-from gemini.media.readers.image import view
+from gemini.media.copies.groups import components
+from gemini.media.copies.pictures import PictureComparer
+from gemini.media.descriptors.borders import views
+from gemini.media.descriptors.pictures import (
+    TURNS,
+    describe_picture,
+    distance_after_cropping,
+    turn_descriptors,
+)
+from gemini.media.errors import UnreadableFileError
+from gemini.media.kinds.base import (
+    Described,
+    Kind,
+    Link,
+    Where,
+    as_matches,
+    file_metadata,
+    id_path,
+    path_id,
+)
+from gemini.media.readers.image import PICTURE_SUFFIXES, view
 from gemini.media.results import Match, Preview, Query
+from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array
 
-_SIDE = 32
-_DECODED_SIDE = 4 * _SIDE
-_THUMBNAIL_SIDE = 240
-_LIGHT_WAVES, _COLOUR_WAVES, _TEXTURE_WAVES = 10, 4, 6
-_COLOUR_WEIGHT, _TEXTURE_WEIGHT, _MEAN_WEIGHTS = 0.7, 1.75, (0.7, 1.0, 1.0)
-_FLAT = 1.5
-"""Variation of this many grey levels is taken for noise, and is not stretched to full contrast."""
+if TYPE_CHECKING:
+    from PIL.Image import Image
 
-_TO_YCC = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]])
-# Cropping moves the edges most, so they count least.
-_TAPER = np.outer(*[np.sin(np.pi * (np.arange(_SIDE) + 0.5) / _SIDE) ** 0.5] * 2)
-_TAPER /= _TAPER.mean()
-# Smooth gradients hold most of a picture's energy, but it is detail that tells pictures apart.
-_LAYOUT_EMPHASIS = np.hypot(*np.indices((_LIGHT_WAVES, _LIGHT_WAVES))) ** 0.75
-_TEXTURE_ROWS = np.arange(1 - _TEXTURE_WAVES, _TEXTURE_WAVES)
-_TEXTURE_EMPHASIS = np.hypot(_TEXTURE_ROWS[:, None], np.arange(_TEXTURE_WAVES))
+THUMBNAIL_SIDE = 240
+
+_DECODED_SIDE_V1, _DECODED_SIDE = 128, 192
+_MOST_CANDIDATES = 8
+"""For each picture. Without a limit, a thousand pages of one form would be half a million pairs."""
+_RADIUS_AFTER_CROPPING = 0.75
+_FILES_AT_ONCE = 128
 
 
-def describe_picture(picture: Any) -> Array:
-    """The descriptor of an RGB image of Pillow's, in three parts.
-
-    The layout is the low frequencies of light and colour. The texture is the strength of light's
-    waves without their phase, so it survives the shift that an uneven crop makes. Both are divided
-    by their contrast, so brightening changes little. The mean colour tells plain pictures apart.
-    """
-    filters = require("PIL.Image", "pictures").Resampling
-    pixels = np.asarray(picture.resize((_SIDE, _SIDE), filters.BILINEAR), np.float64)
-    planes = np.moveaxis(pixels @ _TO_YCC.T, 2, 0)
-    means = (planes * _TAPER).mean(axis=(1, 2))
-    planes = (planes - means[:, None, None]) * _TAPER
-
-    cosines = scipy.fft.dctn(planes, axes=(1, 2), norm="ortho")[:, :_LIGHT_WAVES, :_LIGHT_WAVES]
-    cosines *= _LAYOUT_EMPHASIS / _SIDE
-    colour = _COLOUR_WEIGHT * cosines[1:, :_COLOUR_WAVES, :_COLOUR_WAVES]
-    layout = _full_contrast(np.concatenate([cosines[0], colour], axis=None))
-    waves = scipy.fft.rfft2(planes[0], norm="forward")[_TEXTURE_ROWS, :_TEXTURE_WAVES]
-    texture = _TEXTURE_WEIGHT * _full_contrast(np.abs(waves) * _TEXTURE_EMPHASIS)
-    parts = [layout, texture, means / 255 * _MEAN_WEIGHTS]
-    return np.concatenate(parts, axis=None, dtype=np.float32)
-
-
-def _full_contrast(values: Array) -> Array:
-    return values / math.hypot(np.linalg.norm(values), _FLAT)
-
-
-def _thumbnail(path: Path) -> Preview:
-    picture, (width, height) = view(path, _THUMBNAIL_SIDE)
-    picture.thumbnail((_THUMBNAIL_SIDE, _THUMBNAIL_SIDE))
+def still_preview(picture: "Image", size: tuple[int, int]) -> Preview:
+    """A picture as a small JPEG, captioned with its full size."""
+    picture.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
     picture.info.clear()
     encoded = io.BytesIO()
     picture.save(encoded, "JPEG", quality=80)
-    return Preview(jpeg=encoded.getvalue(), text=f"{width} \xd7 {height} pixels")
+    return Preview(jpeg=encoded.getvalue(), text=f"{size[0]} \xd7 {size[1]} pixels")
 
 
-class Pictures(Kind):
-    """One descriptor a picture, under Euclidean distance."""
+def thumbnail(path: Path) -> Preview:
+    """How a page shows a picture file."""
+    return still_preview(*view(path, THUMBNAIL_SIDE))
+
+
+def query_descriptors(path: Path) -> Array:
+    """Each view of a picture file under each turn. The first row is the picture as it is."""
+    descriptors = np.array([own.descriptor for own in views(view(path, _DECODED_SIDE)[0])])
+    return turn_descriptors(descriptors).reshape(-1, descriptors.shape[1])
+
+
+class PicturesV1(Kind):
+    """One descriptor for the whole of each picture. Duplicates are not confirmed."""
 
     name = "pictures"
-    # HEIC needs a plug-in for Pillow; without one, such files are reported rather than ignored.
-    suffixes = frozenset(
-        {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".apng", ".gif", ".webp", ".avif", ".bmp"}
-        | {".tif", ".tiff", ".jp2", ".j2k", ".pbm", ".pgm", ".ppm", ".pnm", ".pfm", ".tga"}
-        | {".ico", ".pcx", ".psd", ".qoi", ".dds", ".mpo", ".heic", ".heif"}
-    )
+    suffixes = PICTURE_SUFFIXES
     duplicate_radius = 0.3
     threads = None
 
     def describe(self, path: Path) -> Described:
-        picture, (width, height) = view(path, _DECODED_SIDE)
+        picture, (width, height) = view(path, _DECODED_SIDE_V1)
         metadata = file_metadata(path) | {"width": width, "height": height}
         return Described(describe_picture(picture)[None], [path_id(path)], [metadata])
 
     def preview_query(self, query: Query) -> Preview:
-        return _thumbnail(query.path or Path(query.label))
+        return thumbnail(query.path or Path(query.label))
 
     def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
-        return _thumbnail(id_path(match.id))
+        return thumbnail(id_path(match.id))
+
+
+class Pictures(PicturesV1):
+    """One descriptor for what is inside each picture's bars.
+
+    A picture's distance from a query is the least over the query's views and turns.
+    """
+
+    duplicate_radius = 1.3
+
+    def describe(self, path: Path) -> Described:
+        picture, (width, height) = view(path, _DECODED_SIDE)
+        main, *others = views(picture)
+        metadata = file_metadata(path) | {"width": width, "height": height}
+        metadata |= {"bordered": True} if others else {}
+        return Described(main.descriptor[None], [path_id(path)], [metadata])
+
+    def file_queries(self, path: Path) -> list[Query]:
+        return [Query(path_id(path), query_descriptors(path), path)]
+
+    def find(
+        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
+    ) -> list[list[Match]]:
+        def matches(query: Query) -> list[Match]:
+            results: Any
+            if radius is None:
+                results = zip(*index.search(query.objects, k, where), strict=True)
+            else:
+                results = index.range_search(query.objects, radius, where)
+            nearest = list(_nearest_first(results).items())[: k if radius is None else None]
+            return as_matches(index, query.label, [n[0] for n in nearest], [n[1] for n in nearest])
+
+        return [matches(query) for query in queries]
+
+    def links(self, index: Index, radius: float) -> list[Link]:
+        comparer = PictureComparer()
+        finder = _CandidateFinder(index, comparer, radius)
+        candidates = finder.candidates(index.ids().tolist(), _MOST_CANDIDATES)
+        links = comparer.confirmed(candidates)
+        # A large group fills its members' lists by itself, so its first picture looks farther.
+        large = [group for group in components(links) if len(group) > _MOST_CANDIDATES // 2]
+        for group in large:
+            first = max(group, key=comparer.quality)
+            candidates += finder.candidates([first], len(group) + _MOST_CANDIDATES)
+        return comparer.confirmed(candidates) if large else links
+
+
+def _nearest_first(results: Iterable[tuple[Array, Array]]) -> dict[Any, float]:
+    """Each id's least distance in several results."""
+    distances, ids = (np.concatenate(part) for part in zip(*results, strict=True))
+    nearest: dict[Any, float] = {}
+    order = np.argsort(distances, kind="stable")
+    for id_, distance in zip(ids[order].tolist(), distances[order].tolist(), strict=True):
+        nearest.setdefault(id_, distance)
+    return nearest
+
+
+class _CandidateFinder:
+    """Finds each picture's nearest others, over all the views and turns of both."""
+
+    def __init__(self, index: Index, comparer: PictureComparer, radius: float) -> None:
+        def other_views(file: str) -> list[Array]:
+            with suppress(UnreadableFileError):  # Reported if it comes to be compared.
+                return [own.descriptor for own in comparer.sketch(file).views[1:]]
+            return []
+
+        self._index, self._radius = index, radius
+        bordered = index.ids(where={"bordered": True}).tolist()
+        self._other_views = dict(zip(bordered, parallel_map(other_views, bordered), strict=True))
+        self._owners = np.array([f for f, rows in self._other_views.items() for _ in rows], object)
+        rows = [row for own in self._other_views.values() for row in own]
+        self._other_index = Index.build(np.array(rows)) if rows else None
+
+    def candidates(self, files: list[str], k: int) -> list[Link]:
+        """Links from each of these files to at most `k` others."""
+        links: list[Link] = []
+        for span in spans(len(files), _FILES_AT_ONCE):
+            stored = zip(files[span], self._index.get(files[span]), strict=True)
+            own = [[row, *self._other_views.get(file, ())] for file, row in stored]
+            rows = turn_descriptors(np.concatenate(own))
+            rows = rows.reshape(-1, rows.shape[2])
+            results = [self._search(self._index, rows, k + 1)]
+            if self._other_index is not None:
+                distances, places = self._search(self._other_index, rows, k + 1)
+                results.append((distances, self._owners[places]))
+            ends = np.cumsum([0, *map(len, own)]) * len(TURNS)
+            for file, (first, end) in zip(files[span], pairwise(ends), strict=True):
+                found = ((d[first:end].ravel(), ids[first:end].ravel()) for d, ids in results)
+                near = _nearest_first(found).items()
+                links += [(file, id_, d) for id_, d in near if id_ != file and d < np.inf][:k]
+        return links
+
+    def _search(self, index: Index, rows: Array, k: int) -> tuple[Array, Array]:
+        """Each row's nearest, with an infinite distance for those that are not worth reading."""
+        distances, ids = index.search(rows, k)
+        is_near = distances <= self._radius
+        if is_near.any():
+            wanted, places = np.unique(ids[is_near], return_inverse=True)
+            pairs = rows[np.nonzero(is_near)[0]], index.get(wanted)[places]
+            is_near[is_near.copy()] = distance_after_cropping(*pairs) <= _RADIUS_AFTER_CROPPING
+        return np.where(is_near, distances, np.inf), ids

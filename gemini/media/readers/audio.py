@@ -1,69 +1,67 @@
 """Sound as a spectrogram whose axes are seconds and hertz, whatever the file's sample rate."""
 
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
 from numpy.lib.stride_tricks import sliding_window_view
 
-from gemini.extras import require
-from gemini.media.errors import reading
+from gemini.media.readers.samples import open_sound
 from index_store.native.threads import spans
 from index_store.rows import Array
 
-FRAME_SECONDS = 0.2
-N_BANDS = 32
+_FRAMES_AT_ONCE = 64
+
+
+class Analysis(NamedTuple):
+    """How sound is cut into frames and bands."""
+
+    frame_seconds: float
+    n_bands: int
+    lowest_hz: float
+    highest_hz: float
+    is_centred: bool = False
+    """Whether a frame's time is that of its middle, rather than of its start."""
+
+    def edges(self) -> Array:
+        """In mels, where each band peaks, with one more at each end where the outer ones fade."""
+        lowest, highest = np.log1p([self.lowest_hz / 700, self.highest_hz / 700])
+        return np.linspace(lowest, highest, self.n_bands + 2)
+
+    def n_bands_below(self, hertz: float) -> int:
+        """How many bands end at or below a frequency."""
+        return int((self.edges()[2:] <= np.log1p(hertz / 700)).sum())
+
+
 # The telephone band, which every sample rate from 8 kHz up and every codec keeps.
-LOWEST_HZ, HIGHEST_HZ = 100, 3400
-MAX_SAMPLE_RATE = 1_000_000
-
-_BLOCK_SAMPLES, _FRAMES_AT_ONCE = 1 << 18, 32
-_CANCELLED = 0.01
+TELEPHONE = Analysis(frame_seconds=0.2, n_bands=32, lowest_hz=100, highest_hz=3400)
 
 
-@lru_cache(maxsize=8)
-def _bands(rate: int, length: int) -> Any:
+@lru_cache(maxsize=16)
+def _bands(analysis: Analysis, rate: int, length: int) -> Any:
     """Triangular filters, evenly spaced in mels, with shape (n_bands, n_frequencies)."""
     hertz = scipy.fft.rfftfreq(length, 1 / rate)
-    mels = np.log1p(hertz[hertz <= HIGHEST_HZ] / 700)
-    lowest, highest = np.log1p([LOWEST_HZ / 700, HIGHEST_HZ / 700])
-    edges, step = np.linspace(lowest, highest, N_BANDS + 2, retstep=True)
+    mels, edges = np.log1p(hertz[hertz <= analysis.highest_hz] / 700), analysis.edges()
+    step = edges[1] - edges[0]
     return scipy.sparse.csr_array(np.maximum(1 - np.abs(mels - edges[1:-1, None]) / step, 0))
 
 
-def _mono_blocks(sound: Any, n_samples: int | None) -> Iterator[Array]:
-    # Compressed files may misstate their length, so read until nothing comes.
-    while n_samples is None or n_samples > 0:
-        block = sound.read(min(n_samples or _BLOCK_SAMPLES, _BLOCK_SAMPLES), "float32", True)
-        if not len(block):
-            return
-        if not np.isfinite(block).all():
-            raise ValueError("holds samples that are NaN or infinite")
-        n_samples = n_samples and n_samples - len(block)
-        yield _mixed(block)
-
-
-def _mixed(block: Array) -> Array:
-    """The mean of the channels or, if they cancel as miswired ones do, the loudest."""
-    mix = block @ np.full(block.shape[1], 1 / block.shape[1], np.float32)
-    if block.shape[1] == 1:
-        return mix
-    powers = np.einsum("ij,ij->j", block, block, dtype=np.float64)
-    kept = np.einsum("i,i", mix, mix, dtype=np.float64) * block.shape[1] ** 2
-    return block[:, powers.argmax()] if kept < _CANCELLED * powers.sum() else mix
-
-
-def _band_powers(blocks: Iterator[Array], rate: int, frame_rate: int) -> Iterator[Array]:
-    length = round(FRAME_SECONDS * rate)
+def _band_powers(
+    blocks: Iterable[Array], rate: int, frame_rate: int, analysis: Analysis
+) -> Iterator[Array]:
+    length = round(analysis.frame_seconds * rate)
     taper = (np.hanning(length) / length).astype(np.float32)
+    if analysis.is_centred:
+        silence = np.zeros(length // 2, np.float32)
+        blocks = chain([silence], blocks, [silence])
 
     def powers(frames: Array) -> Array:
-        bands = _bands(rate, length)
+        bands = _bands(analysis, rate, length)
         spectra = scipy.fft.rfft(frames * taper)[:, : bands.shape[1]]
         return np.asarray(bands @ np.square(np.abs(spectra), dtype=np.float64).T).T
 
@@ -84,23 +82,12 @@ def _band_powers(blocks: Iterator[Array], rate: int, frame_rate: int) -> Iterato
 
 
 def read_spectrogram(
-    path: Path, frame_rate: int, start: float = 0, seconds: float | None = None
+    path: Path,
+    frame_rate: int,
+    start: float = 0,
+    seconds: float | None = None,
+    analysis: Analysis = TELEPHONE,
 ) -> Array:
     """The power of the mixed channels, a column a band and `frame_rate` rows a second."""
-    soundfile = require("soundfile", "sound")
-    with reading(path), path.open("rb") as file:
-        try:
-            with soundfile.SoundFile(file) as sound:
-                rate = sound.samplerate
-                if not 1000 <= rate <= MAX_SAMPLE_RATE:
-                    raise ValueError(
-                        f"has {rate:,} samples a second; the limit is 1,000 to {MAX_SAMPLE_RATE:,}"
-                    )
-                if start and sound.seekable():
-                    sound.seek(round(start * rate))
-                elif start:  # Telephone codecs can only be read from their beginning.
-                    deque(_mono_blocks(sound, round(start * rate)), maxlen=0)
-                blocks = _mono_blocks(sound, None if seconds is None else round(seconds * rate))
-                return np.concatenate(list(_band_powers(blocks, rate, frame_rate)))
-        except soundfile.LibsndfileError as error:
-            raise ValueError(f"cannot be read as sound: {error.error_string}") from None
+    with open_sound(path, start, seconds) as (rate, blocks):
+        return np.concatenate(list(_band_powers(blocks, rate, frame_rate, analysis)))

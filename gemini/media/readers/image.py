@@ -2,18 +2,32 @@
 
 import io
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
 from gemini.extras import require
 from gemini.media.errors import reading
+from gemini.media.readers.raw import RAW_SUFFIXES, read_raw
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+PICTURE_SUFFIXES = RAW_SUFFIXES | (
+    {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".apng", ".gif", ".webp", ".avif", ".bmp"}
+    | {".tif", ".tiff", ".jp2", ".j2k", ".pbm", ".pgm", ".ppm", ".pnm", ".pfm", ".tga"}
+    | {".ico", ".pcx", ".psd", ".qoi", ".dds", ".mpo", ".heic", ".heif", ".hif"}
+)
 
 # Pillow hands these to another program or to the system, which a folder's files must not reach.
 _OUTSIDE_DECODERS = {"EPS", "WMF"}
+# The later frames of these are layers, previews or depth maps of the first.
+_LAYERED = {"MPO", "PSD"}
+_HEIF_BRANDS = {b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1"}
 _ORIENTATION_TAG, _TIFF_BITS_TAG, _TIFF_PHOTOMETRIC_TAG = 0x0112, 258, 262
 _NEARLY_WHITE = 250
 _UPRIGHT = {
@@ -31,41 +45,104 @@ def _pillow(module: str = "Image") -> Any:
     return require(f"PIL.{module}", "pictures")
 
 
-def read_picture(path: str | os.PathLike[str], at_least: int | None = None) -> Any:
-    """A picture as a viewer shows it, as an RGB image of Pillow's.
+def read_picture(path: str | os.PathLike[str], at_least: int | None = None) -> "Image":
+    """Read a picture as a viewer shows it: upright, in sRGB, eight bits deep and over white.
 
-    With `at_least`, it may come back reduced, which is quicker, but to no fewer pixels a side.
+    Parameters
+    ----------
+    path : str or path
+        A picture in a format that Pillow reads, a HEIC file, or a camera's RAW file.
+    at_least : int, optional
+        Lets the picture come back reduced, which is quicker, but to no fewer pixels a side.
+
+    Returns
+    -------
+    PIL.Image.Image
+        In mode RGB. An animation gives its first frame.
+
+    Raises
+    ------
+    UnreadableFileError
+        If the file is missing, damaged, too large or not a picture.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from PIL import Image
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     Image.new("LA", (4, 3)).save(f"{folder}/clear.png")
+    ...     read_picture(f"{folder}/clear.png").getpixel((0, 0))
+    (255, 255, 255)
     """
     return view(Path(path), at_least)[0]
 
 
-def view(path: Path, at_least: int | None) -> tuple[Any, tuple[int, int]]:
+def view(path: Path, at_least: int | None) -> tuple["Image", tuple[int, int]]:
     """`read_picture`'s result, and the upright size of the whole picture."""
+    with reading(path), path.open("rb") as file:
+        if path.suffix.lower() in RAW_SUFFIXES:
+            with _needing_library():
+                picture, size = read_raw(file, at_least)
+            return picture.reduce(_reduction(picture, at_least)), size
+        return _shown(_open(file), at_least)
+
+
+def pages(path: Path, at_least: int | None, first: int) -> Iterator["Image"]:
+    """The pages of a scan or the frames of an animation, from the one numbered `first`."""
+    if path.suffix.lower() in RAW_SUFFIXES:
+        return
+    with reading(path), path.open("rb") as file:
+        source = _open(file)
+        if source.format not in _LAYERED:
+            for number in range(first, getattr(source, "n_frames", 1)):
+                source.seek(number)
+                yield _shown(source, at_least)[0]
+
+
+@contextmanager
+def _needing_library() -> Iterator[None]:
+    """A library that only some pictures need must not keep the others from being read."""
+    _pillow()
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise ValueError(str(error)) from None
+
+
+def _open(file: BinaryIO) -> Any:
     pillow = _pillow()
     pillow.init()
-    formats = [name for name in pillow.ID if name not in _OUTSIDE_DECODERS]
-    with reading(path), path.open("rb") as file:
-        try:
-            source = pillow.open(file, formats=formats)
-        except pillow.UnidentifiedImageError:
-            raise ValueError("is damaged, or not a picture in a format that Pillow reads") from None
-        except pillow.DecompressionBombError:
-            raise ValueError(
-                f"is over the limit of {2 * pillow.MAX_IMAGE_PIXELS:,} pixels"
-            ) from None
-        width, height = source.size
-        if at_least:
-            source.draft(None, (at_least, at_least))
-        source.load()  # TIFF turns itself upright here, and then drops its tag.
-        colour, alpha = _split_alpha(source)
-        factor = max(min(colour.size) // at_least, 1) if at_least else 1
-        if alpha is None:
-            picture = _to_srgb(colour.reduce(factor), source.info.get("icc_profile"))
-        else:
-            picture = _flattened(_to_srgb(colour, source.info.get("icc_profile")), alpha)
-            picture = picture.reduce(factor)
-        if turn := _UPRIGHT.get(_orientation(source)):
-            picture = picture.transpose(pillow.Transpose[turn])
+    header = file.read(12)
+    file.seek(0)
+    if header[4:8] == b"ftyp" and header[8:] in _HEIF_BRANDS and "HEIF" not in pillow.ID:
+        with _needing_library():
+            require("pillow_heif", "pictures").register_heif_opener()
+    try:
+        return pillow.open(file, formats=[id_ for id_ in pillow.ID if id_ not in _OUTSIDE_DECODERS])
+    except pillow.UnidentifiedImageError:
+        raise ValueError("is damaged, or not a picture in a format that Pillow reads") from None
+    except pillow.DecompressionBombError:
+        raise ValueError(f"is over the limit of {2 * pillow.MAX_IMAGE_PIXELS:,} pixels") from None
+
+
+def _reduction(picture: "Image", at_least: int | None) -> int:
+    return max(min(picture.size) // at_least, 1) if at_least else 1
+
+
+def _shown(source: Any, at_least: int | None) -> tuple["Image", tuple[int, int]]:
+    width, height = source.size
+    if at_least:
+        source.draft(None, (at_least, at_least))
+    source.load()  # TIFF turns itself upright here, and then drops its tag.
+    colour, alpha = _split_alpha(source)
+    factor = _reduction(colour, at_least)
+    if alpha is None:
+        picture = _to_srgb(colour.reduce(factor), source.info.get("icc_profile"))
+    else:
+        picture = _flattened(_to_srgb(colour, source.info.get("icc_profile")), alpha)
+        picture = picture.reduce(factor)
+    if turn := _UPRIGHT.get(_orientation(source)):
+        picture = picture.transpose(_pillow().Transpose[turn])
     if (picture.width > picture.height) != (width > height):
         width, height = height, width
     return picture, (width, height)

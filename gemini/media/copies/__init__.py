@@ -1,0 +1,1 @@
+"""Confirming copies: files whose descriptors are near are read again and compared in full."""

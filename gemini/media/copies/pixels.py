@@ -148,8 +148,8 @@ def _coarse_differences(first: "Image", second: "Image", tolerance: Tolerance) -
     block = max(max(first.size) // 24, _TILE)
     own, other = (np.asarray(p.reduce(block).convert("YCbCr"), np.float32) for p in (first, second))
     shade = np.abs(scipy.ndimage.uniform_filter(own - other, (2, 2, 1))).max()
-    own, other = (np.asarray(_small(picture.convert("F"), 48)) for picture in (first, second))
+    own, other = (np.asarray(p.convert("F").reduce(block // 2)) for p in (first, second))
     # Any two skies differ by little at each place; what little detail they have must agree.
-    own, other = (p - scipy.ndimage.uniform_filter(p, 9, mode="nearest") for p in (own, other))
+    own, other = (p - scipy.ndimage.uniform_filter(p, 11, mode="nearest") for p in (own, other))
     detail = (own - other).std() / (max(own.std(), other.std()) + _FAINT_DETAIL)
     return [float(shade / tolerance.shade), float(detail / tolerance.detail)]

@@ -42,7 +42,7 @@ class Windows:
         return kept
 
     def from_onset(self, count: int) -> Array:
-        """Consecutive windows from where the sound becomes audible, even if they overrun its end."""
+        """Consecutive windows from where the sound becomes audible, even past its end."""
         onset = int(np.argmax(self._loudness >= _AUDIBLE * self._loudness.max()))
         end = min(onset + count, len(self._power) - self._slices[-1])
         return self._not_silent(np.arange(onset, end))

@@ -26,8 +26,11 @@ class Hit(NamedTuple):
 
     def as_match(self, label: str, offset: float | None) -> Match:
         """The match of the whole file."""
-        metadata = {key: value for key, value in self.moment.items() if key not in _OF_A_MOMENT}
-        return Match(label, self.moment["path"], self.distance, offset, metadata)
+        return Match(label, self.moment["path"], self.distance, offset, _of_file(self.moment))
+
+
+def _of_file(moment: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in moment.items() if key not in _OF_A_MOMENT}
 
 
 def nearest_files(
@@ -89,3 +92,10 @@ def whole_files(ids: list[str], distances: list[float]) -> list[Match]:
     """A group of duplicate files."""
     found = zip(ids, distances, strict=True)
     return [Match(ids[0], id_, gap, None, file_metadata(Path(id_))) for id_, gap in found]
+
+
+def probed_files(index: Index, ids: list[str], distances: list[float]) -> list[Match]:
+    """`whole_files`, with all that their probes record, such as which of them is the longest."""
+    moments = index.metadata(index.ids(where={"probe": True, "path": {"$in": ids}}))
+    known = {moment["path"]: _of_file(moment) for moment in moments}
+    return [match._replace(metadata=known[match.id]) for match in whole_files(ids, distances)]

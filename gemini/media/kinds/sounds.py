@@ -13,7 +13,14 @@ from gemini.media.copies.sounds import FRAME_RATE, clip_likeness, confirmed, fin
 from gemini.media.descriptors.sounds import WINDOW_SECONDS, Windows
 from gemini.media.errors import UnreadableFileError
 from gemini.media.kinds.base import Described, Kind, Link, Where, file_metadata, id_path, path_id
-from gemini.media.kinds.moments import Hit, both, nearest_files, probe_links, whole_files
+from gemini.media.kinds.moments import (
+    Hit,
+    both,
+    nearest_files,
+    probe_links,
+    probed_files,
+    whole_files,
+)
 from gemini.media.readers.audio import read_spectrogram
 from gemini.media.readers.samples import SOUND_SUFFIXES
 from gemini.media.results import Match, Preview, Query
@@ -174,3 +181,6 @@ class Sounds(SoundsV1):
 
     def links(self, index: Index, radius: float) -> list[Link]:
         return confirmed(probe_links(index, radius))
+
+    def members(self, index: Index, ids: list[Any], distances: list[float]) -> list[Match]:
+        return probed_files(index, ids, distances)

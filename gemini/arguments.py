@@ -36,6 +36,15 @@ def check_threads(threads: Any) -> int | None:
     return None if threads is None else check_count("threads", threads)
 
 
+def check_lock_timeout(seconds: Any) -> float:
+    """How long to wait for another writer: from 0 up to infinity."""
+    if isinstance(seconds, bool) or not isinstance(seconds, Real):
+        raise TypeError(f"lock_timeout must be a number of seconds, not {seconds!r}")
+    if not float(seconds) >= 0:
+        raise ValueError(f"lock_timeout must be at least 0, not {seconds!r}")
+    return float(seconds)
+
+
 def check_radius(radius: Any, metric: Distance) -> float:
     """A distance that the metric can give."""
     if isinstance(radius, np.ndarray) and radius.ndim == 0:

@@ -7,11 +7,9 @@ from typing import Any, Self
 
 from numpy.typing import NDArray
 
-from gemini.arguments import check_count, progress_bar
+from gemini.arguments import check_count, check_threads, progress_bar
 from gemini.contents import AskedIds
 from index_store.collection import Collection
-from index_store.storage.backend import Indexers, MemoryBackend
-from index_store.write import edits
 
 PathLike = str | os.PathLike[str]
 Where = dict[str, Any] | None
@@ -26,7 +24,9 @@ class BaseIndex:
 
     _collection: Collection
 
-    def update(self, ids: Any, metadata: Any = None, drop: Any = ()) -> int:
+    def update(
+        self, ids: Any, metadata: Any = None, drop: Any = (), *, threads: int | None = None
+    ) -> int:
         """Change the metadata of objects, which keep their values and their order of insertion.
 
         Parameters
@@ -37,6 +37,8 @@ class BaseIndex:
             Keys to set. Each replaces the whole value under it, and other keys stay.
         drop : str or sequence of str, optional
             Top-level keys to delete afterwards, where they are present.
+        threads : int, optional
+            The most threads to use, BLAS's included. By default there is one per core.
 
         Returns
         -------
@@ -54,14 +56,21 @@ class BaseIndex:
         --------
         >>> from gemini import Index
         >>> index = Index.build([[0, 0]], ids=["a"], metadata=[{"draft": True, "year": 2024}])
-        >>> index.update("a", {"author": "Ada"}, drop="draft")  # doctest: +SKIP
+        >>> index.update("a", {"author": "Ada"}, drop="draft")
         1
-        >>> index.metadata("a")  # doctest: +SKIP
+        >>> index.metadata("a")
         {'year': 2024, 'author': 'Ada'}
         """
-        return self._collection.update(ids, metadata, drop)
+        return self._collection.update(ids, metadata, drop, check_threads(threads))
 
-    def remove(self, ids: Any = None, where: Where = None, missing_ok: bool = False) -> int:
+    def remove(
+        self,
+        ids: Any = None,
+        where: Where = None,
+        missing_ok: bool = False,
+        *,
+        threads: int | None = None,
+    ) -> int:
         """Delete objects by id, by filter, or those of the ids that match the filter.
 
         Parameters
@@ -71,6 +80,8 @@ class BaseIndex:
             A filter on metadata. `{}` matches every object.
         missing_ok : bool, default False
             Whether to ignore unknown ids.
+        threads : int, optional
+            The most threads to use, BLAS's included. By default there is one per core.
 
         Returns
         -------
@@ -91,28 +102,18 @@ class BaseIndex:
         >>> index.remove(where={"doc": "a"}), index.remove([0, 1], missing_ok=True)
         (1, 1)
         """
-        with self._collection.transaction():
-            before = self._collection.snapshot()
-            parts, count = edits.removed(before, ids, where, missing_ok)
-            kept = (
-                set(before.with_parts(parts).ids().tolist())
-                if ids is None or missing_ok or where
-                else None
-            )
-            self._collection.remove(
-                ids if kept is None else [i for i in before.ids().tolist() if i not in kept]
-            )
-        return count
+        return self._collection.remove(ids, where, missing_ok, check_threads(threads))
 
     def transaction(self) -> AbstractContextManager[Any]:
         """A `with` block whose writes all happen or, if it raises, none do.
 
         Blocks may nest. The block sees its own writes at once, and others see them when it ends.
+        It belongs to the thread and the asyncio task that entered it.
 
         Raises
         ------
         LockedStoreError
-            If another writer does not finish in time.
+            If another writer does not finish in time, or is another task of the same event loop.
 
         Examples
         --------
@@ -145,9 +146,7 @@ class BaseIndex:
         (1, 1, 2)
         """
         frozen = object.__new__(type(self))
-        state = self._collection.snapshot()
-        fixed = Collection(MemoryBackend(state), Indexers(lambda _: state.indexer), True)
-        vars(frozen).update(vars(self), _collection=fixed)
+        vars(frozen).update(vars(self), _collection=self._collection.frozen())
         return frozen
 
     def metadata(self, ids: Any) -> Any:
@@ -235,13 +234,17 @@ class BaseIndex:
         """The folder, or `None` for an index in memory."""
         return self._collection.path
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, threads: int | None = None) -> None:
         """Write a copy to a new folder. Later writes to this index do not reach the copy.
+
+        It holds nothing that was removed or replaced, so segments with such objects are rebuilt.
 
         Parameters
         ----------
         path : str or path
             Where nothing is yet, or an empty folder.
+        threads : int, optional
+            The most threads to use, BLAS's included. By default there is one per core.
 
         Raises
         ------
@@ -258,15 +261,17 @@ class BaseIndex:
         ...         len(copy)
         1
         """
-        self._collection.save(path)
+        self._collection.save(path, check_threads(threads))
 
-    def compact(self, *, progress: bool = False) -> None:
+    def compact(self, *, progress: bool = False, threads: int | None = None) -> None:
         """Merge the segments, drop removed objects and refit the embedding. No answer changes.
 
         Parameters
         ----------
         progress : bool, default False
             Whether to show a bar on standard error.
+        threads : int, optional
+            The most threads to use, BLAS's included. By default there is one per core.
 
         Examples
         --------
@@ -278,7 +283,7 @@ class BaseIndex:
         1
         """
         with progress_bar(progress) as advance:
-            self._collection.compact(advance)
+            self._collection.compact(advance, check_threads(threads))
 
     def verify(self) -> None:
         """Check every stored byte against its checksum.
@@ -291,7 +296,10 @@ class BaseIndex:
         self._collection.verify()
 
     def close(self) -> None:
-        """Release the files. Every write is already safe, and closing twice is harmless."""
+        """Finish the merges that this index's writes have made due, and release its files.
+
+        Every write is already safe, and closing twice is harmless.
+        """
         self._collection.close()
 
     def __enter__(self) -> Self:

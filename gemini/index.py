@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from gemini.arguments import (
     adapted_chunks,
     check_count,
+    check_lock_timeout,
     check_radius,
     check_threads,
     one_query,
@@ -25,8 +26,10 @@ from gemini.search.join import Join
 from gemini.search.planner import SegmentIndexer, settings_for
 from gemini.search.query import Request, hits_at, locate, metric_of
 from gemini.search.results import Explanation, Neighbors, Pairs
-from index_store.collection import Collection
-from index_store.write.interrupts import interruptible
+from index_store.collection import LOCK_TIMEOUT, Collection
+from index_store.rows import Rows
+from index_store.salvage import SalvageReport, salvage
+from index_store.snapshot import Snapshot
 
 
 class Index(BaseIndex):
@@ -50,6 +53,8 @@ class Index(BaseIndex):
     dtype : str or dtype, optional
         The type to keep dense vectors in. Added values are rounded to a float type, and must fit
         an integer type exactly. By default nothing is rounded, and the type widens as needed.
+    lock_timeout : float, default 10
+        How many seconds a write waits for another writer. It is not stored with the index.
 
     Raises
     ------
@@ -79,10 +84,12 @@ class Index(BaseIndex):
         exact: bool = True,
         *,
         dtype: DTypeLike | None = None,
+        lock_timeout: float = LOCK_TIMEOUT,
     ) -> None:
         resolved = resolve_metric(metric)
         settings = with_dtype(settings_for(resolved, embedding, tree, exact), resolved, dtype)
-        self._collection = Collection.create(path, settings, self._adopt(metric, embedding))
+        indexer_for, seconds = self._adopt(metric, embedding), check_lock_timeout(lock_timeout)
+        self._collection = Collection.create(path, settings, indexer_for, lock_timeout=seconds)
 
     def _adopt(self, metric: Any, embedding: Any) -> partial[SegmentIndexer]:
         self._own_code = {"metric": metric, "embedding": embedding}
@@ -102,6 +109,8 @@ class Index(BaseIndex):
         *,
         dtype: DTypeLike | None = None,
         progress: bool = False,
+        threads: int | None = None,
+        lock_timeout: float = LOCK_TIMEOUT,
     ) -> Self:
         """Make an index of some objects.
 
@@ -109,9 +118,9 @@ class Index(BaseIndex):
         ----------
         objects : batch of objects, memory map, or iterator of batches
             They are copied.
-        metric, embedding, tree, path, exact, dtype
+        metric, embedding, tree, path, exact, dtype, lock_timeout
             As for `Index`.
-        ids, metadata
+        ids, metadata, threads
             As for `add`.
         progress : bool, default False
             Whether to show a bar on standard error.
@@ -134,6 +143,7 @@ class Index(BaseIndex):
         """
         adapted, chunks = adapted_chunks(resolve_metric(metric), objects, dtype)
         settings = with_dtype(settings_for(adapted, embedding, tree, exact), adapted, dtype)
+        seconds, threads = check_lock_timeout(lock_timeout), check_threads(threads)
         index = cls.__new__(cls)
         with progress_bar(progress) as advance:
 
@@ -141,7 +151,9 @@ class Index(BaseIndex):
                 collection.add(chunks, ids, metadata, progress=advance)
 
             indexer_for = index._adopt(metric, embedding)
-            index._collection = Collection.create(path, settings, indexer_for, fill)
+            index._collection = Collection.create(
+                path, settings, indexer_for, fill, seconds, threads
+            )
         return index
 
     @classmethod
@@ -151,6 +163,8 @@ class Index(BaseIndex):
         read_only: bool = False,
         metric: Any = None,
         embedding: Embedding | None = None,
+        *,
+        lock_timeout: float = LOCK_TIMEOUT,
     ) -> Self:
         """Open a stored index. Its files are mapped, and no objects are read.
 
@@ -162,6 +176,8 @@ class Index(BaseIndex):
             Whether to refuse writes. The index still sees those of other processes.
         metric, embedding : optional
             Needed only if they were written in Python, since code is never stored.
+        lock_timeout : float, default 10
+            As for `Index`.
 
         Returns
         -------
@@ -181,9 +197,113 @@ class Index(BaseIndex):
         ...         "a" in index
         True
         """
-        index = cls.__new__(cls)
-        index._collection = Collection.open(path, index._adopt(metric, embedding), read_only)
+        index, seconds = cls.__new__(cls), check_lock_timeout(lock_timeout)
+        indexer_for = index._adopt(metric, embedding)
+        index._collection = Collection.open(path, indexer_for, read_only, seconds)
         return index
+
+    @classmethod
+    def open_or_create(
+        cls,
+        path: PathLike,
+        metric: Any = None,
+        embedding: Embedding | None = None,
+        tree: str | None = None,
+        exact: bool = True,
+        *,
+        dtype: DTypeLike | None = None,
+        lock_timeout: float = LOCK_TIMEOUT,
+    ) -> Self:
+        """Open a stored index, or make an empty one. Any number of processes may do so at once.
+
+        Parameters
+        ----------
+        path : str or path
+            The index's folder.
+        metric, embedding, tree, exact, dtype, lock_timeout
+            As for `Index`. An option that is left out takes its stored value, or else its default.
+
+        Returns
+        -------
+        Index
+
+        Raises
+        ------
+        ValueError
+            If the index that is there was made with other options.
+        StoreError
+            If something else is at `path`, or the index is damaged or of a newer format.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     for name in "first", "second":
+        ...         with Index.open_or_create(folder, metric="cosine") as index:
+        ...             _ = index.add([[1, 0]], ids=[name])
+        ...             len(index)
+        1
+        2
+        """
+        resolved = resolve_metric("euclidean" if metric is None else metric)
+        settings = with_dtype(settings_for(resolved, embedding, tree, exact), resolved, dtype)
+        index, seconds = cls.__new__(cls), check_lock_timeout(lock_timeout)
+        indexer_for = index._adopt(metric, embedding)  # It refuses another metric or embedding.
+        index._collection = Collection.open_or_create(path, settings, indexer_for, seconds)
+        stored = index.info()
+        wanted = {"tree": tree, "exact": bool(exact) or None, "dtype": settings.get("dtype")}
+        for name, value in wanted.items():
+            if value not in (None, stored.get(name)):
+                index.close()
+                raise ValueError(
+                    f"this index was built with {name}={stored.get(name)!r}, not {value!r}"
+                )
+        return index
+
+    @classmethod
+    def salvage(
+        cls,
+        damaged_path: PathLike,
+        new_path: PathLike,
+        metric: Any = None,
+        embedding: Embedding | None = None,
+        *,
+        threads: int | None = None,
+    ) -> SalvageReport:
+        """Copy all that is whole in a damaged index to a new one. The damaged one is only read.
+
+        Parameters
+        ----------
+        damaged_path : str or path
+            The folder of the index, which need not open.
+        new_path : str or path
+            Where nothing is yet, or an empty folder.
+        metric, embedding : optional
+            As for `open`.
+        threads : int, optional
+            As for `add`.
+
+        Returns
+        -------
+        SalvageReport
+            The `count` of objects copied; the `lost_count` of those that were not, and the
+            `lost_ids` of those that can still be named; and `problems`, a sentence for each fault.
+
+        Raises
+        ------
+        StoreError
+            If there is no index, not even its options can be read, or something is at `new_path`.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     Index.build([[0, 0], [3, 4]], path=f"{folder}/old").close()
+        ...     Index.salvage(f"{folder}/old", f"{folder}/new")
+        SalvageReport(count=2, lost_count=0, lost_ids=[], problems=[])
+        """
+        indexer_for = partial(SegmentIndexer, metric=metric, embedding=embedding)
+        return salvage(damaged_path, new_path, indexer_for, check_threads(threads))
 
     def _executor(self, where: Where = None, among: Any = None) -> QueryExecutor:
         return QueryExecutor.of(self._collection.snapshot(), where, among)
@@ -474,7 +594,13 @@ class Index(BaseIndex):
         return Join(left, right, check_radius(radius, left.metric), check_threads(threads))
 
     def add(
-        self, objects: Any, ids: Any = None, metadata: Any = None, *, progress: bool = False
+        self,
+        objects: Any,
+        ids: Any = None,
+        metadata: Any = None,
+        *,
+        progress: bool = False,
+        threads: int | None = None,
     ) -> NDArray[Any]:
         """Insert objects.
 
@@ -489,6 +615,8 @@ class Index(BaseIndex):
             One dict per object, of JSON values. Dates, times, paths and UUIDs are kept as strings.
         progress : bool, default False
             Whether to show a bar on standard error.
+        threads : int, optional
+            The most threads to use, BLAS's included. By default there is one per core.
 
         Returns
         -------
@@ -507,10 +635,16 @@ class Index(BaseIndex):
         >>> Index().add([[0, 0], [3, 4]], metadata=[{"year": 2024}, {"year": 2025}]).tolist()
         [0, 1]
         """
-        return self._insert(objects, ids, metadata, False, progress)
+        return self._insert(objects, ids, metadata, False, progress, threads)
 
     def upsert(
-        self, objects: Any, ids: Any, metadata: Any = None, *, progress: bool = False
+        self,
+        objects: Any,
+        ids: Any,
+        metadata: Any = None,
+        *,
+        progress: bool = False,
+        threads: int | None = None,
     ) -> NDArray[Any]:
         """Insert objects, replacing any with the same ids, and their metadata too.
 
@@ -518,7 +652,7 @@ class Index(BaseIndex):
 
         Parameters
         ----------
-        objects, ids, metadata, progress
+        objects, ids, metadata, progress, threads
             As for `add`, but `ids` are required.
 
         Returns
@@ -540,20 +674,21 @@ class Index(BaseIndex):
         """
         if ids is None:
             raise TypeError("upsert needs ids")
-        return self._insert(objects, ids, metadata, True, progress)
+        return self._insert(objects, ids, metadata, True, progress, threads)
 
-    @interruptible
     def _insert(
-        self, objects: Any, ids: Any, metadata: Any, replace: bool, progress: bool
+        self, objects: Any, ids: Any, metadata: Any, replace: bool, progress: bool, threads: Any
     ) -> NDArray[Any]:
-        with progress_bar(progress) as advance, self._collection.transaction():
-            snapshot = self._collection.snapshot()
-            metric = metric_of(snapshot)
-            adapted, chunks = adapted_chunks(metric, objects, snapshot.settings.get("dtype"))
+        def read(snapshot: Snapshot) -> tuple[dict[str, Any], Iterator[Rows]]:
+            settings, metric = snapshot.settings, metric_of(snapshot)
+            adapted, chunks = adapted_chunks(metric, objects, settings.get("dtype"))
             if adapted is not metric:
-                described = {"metric": metric_to_json(adapted)}
-                self._collection.set_settings(snapshot.settings | described)
-            return self._collection.add(chunks, ids, metadata, replace, advance)
+                settings = settings | {"metric": metric_to_json(adapted)}
+            return settings, chunks
+
+        threads = check_threads(threads)
+        with progress_bar(progress) as advance:
+            return self._collection.add(read, ids, metadata, replace, advance, threads)
 
     def get(self, ids: Any) -> Any:
         """Copies of objects, as they are stored.
@@ -621,14 +756,17 @@ class Index(BaseIndex):
         return f"<gemini.Index {'in memory' if self.path is None else f'at {self.path}'}>"
 
     def __getstate__(self) -> dict[str, Any]:
+        collection = self._collection
+        state = {"own_code": self._own_code, "lock_timeout": collection.lock_timeout}
         if self.path is None:
-            return {"own_code": self._own_code, "contents": self._collection.export_state()}
-        read_only = self._collection.read_only
-        return {"own_code": self._own_code, "path": os.fspath(self.path), "read_only": read_only}
+            return state | {"contents": collection.export_state()}
+        return state | {"path": os.fspath(self.path), "read_only": collection.read_only}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         indexer_for = self._adopt(**state["own_code"])
+        seconds = state.get("lock_timeout", LOCK_TIMEOUT)
         if "path" in state:
-            self._collection = Collection.open(state["path"], indexer_for, state["read_only"])
+            path, read_only = state["path"], state["read_only"]
+            self._collection = Collection.open(path, indexer_for, read_only, seconds)
         else:
-            self._collection = Collection.from_state(state["contents"], indexer_for)
+            self._collection = Collection.from_state(state["contents"], indexer_for, seconds)

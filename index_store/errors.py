@@ -16,6 +16,14 @@ class LockedStoreError(StoreError):
     """Another writer held the collection for longer than this one would wait."""
 
 
+class ReplacedStoreError(StoreError):
+    """The folder of an open collection was deleted, or another took its place."""
+
+
+class UnfinishedStoreError(StoreError):
+    """The collection is still being made, or its maker was stopped."""
+
+
 class NewerFormatError(StoreError):
     """The collection was written by a later release, in a format this one does not know."""
 
@@ -39,6 +47,11 @@ class ReadOnlyStoreError(StoreError, ValueError):
 def damaged(origin: object, fault: object) -> DamagedStoreError:
     """The error for a file and what is wrong with it."""
     return DamagedStoreError(f"{origin} is damaged: {fault}")
+
+
+def replaced(path: object) -> ReplacedStoreError:
+    """The error for a folder that no longer holds the collection that was opened there."""
+    return ReplacedStoreError(f"{path} was replaced or deleted while it was open; open it again")
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The folder of a sharded index, and the manifest whose replacement commits a write."""
 
 import json
+import math
 import os
 import shutil
 import socket
@@ -20,9 +21,12 @@ from index_store.errors import (
     accessing,
     damaged,
     parsing,
+    replaced,
 )
 from index_store.storage.folder import Folder, PathLike
 from index_store.storage.serialization import to_json
+from index_store.storage.system import FileLock, sync
+from index_store.write.blocks import Block, Finally
 
 # Only a pending upsert needs format 2: a release that knows none would take it for a removal.
 FORMAT = 2
@@ -30,6 +34,7 @@ ADD, UNDO, REMOVE, UPSERT = "add", "undo", "remove", "upsert"
 
 _MANIFEST, _DRAFT, _LOCKS, _STAGING = "manifest.json", "manifest.draft", "locks", "staging"
 _WRITER = "writer"
+_LOCK_FLAGS = os.O_RDWR | os.O_CREAT
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,25 @@ def expect_shared(folder: Path) -> None:
             f"a worker on {socket.gethostname()} cannot see {folder}, which the client and every "
             "worker must share at that path"
         )
+
+
+class _Locked(Block):
+    """These locks are regular files, as network file systems may not share a lock on a folder."""
+
+    def __init__(self, folder: Path, name: str, seconds: float) -> None:
+        self._folder, self._lock, self._seconds = folder, FileLock(folder / _LOCKS / name), seconds
+
+    def begin(self) -> None:
+        with accessing(self._lock.path):
+            self._lock.path.parent.mkdir(exist_ok=True)
+            self._lock.open(_LOCK_FLAGS)
+            if not self._lock.acquire(self._seconds):
+                raise LockedStoreError(f"{self._folder} is locked by another writer")
+            if not self._lock.is_at_its_path():
+                raise replaced(self._folder)
+
+    def release(self) -> None:
+        self._lock.release()
 
 
 class ShardDirectory:
@@ -118,44 +142,26 @@ class ShardDirectory:
             with draft.open("wb") as file:
                 file.write(to_json(envelope))
                 file.flush()
-                os.fsync(file.fileno())
+                sync(file.fileno())
             draft.replace(self.path / _MANIFEST)
         Folder(self.path).sync()
         return Manifest(**fields)
 
-    @contextmanager
-    def locked(self, shard: int | None = None, wait: bool = True) -> Iterator[None]:
-        """Hold the writer's lock or a shard's. The system releases it if the process dies.
-
-        These are regular files, as network file systems may not share a lock on a folder.
-        """
-        import fcntl
-
-        path = self.path / _LOCKS / (_WRITER if shard is None else self.shard(shard).name)
-        with ExitStack() as stack:
-            with accessing(path):
-                path.parent.mkdir(exist_ok=True)
-                file = stack.enter_context(path.open("ab"))
-                try:
-                    fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-                except BlockingIOError:
-                    raise LockedStoreError(f"{self.path} is locked by another writer") from None
-                stack.callback(fcntl.flock, file, fcntl.LOCK_UN)  # Or a fork would keep it.
-                if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
-                    raise StoreError(f"{self.path} was replaced while it was open; open it again")
-            yield
+    def locked(self, shard: int | None = None, wait: bool = True) -> Block:
+        """A block that holds the writer's lock or a shard's, until it ends or the process dies."""
+        name = _WRITER if shard is None else self.shard(shard).name
+        return _Locked(self.path, name, math.inf if wait else 0)
 
     def expect_writer(self) -> None:
         """Raise, on a worker, unless the lock that the writing client holds is seen to be held."""
-        import fcntl
-
-        path = self.path / _LOCKS / _WRITER
-        with accessing(path), path.open("a+b") as file, suppress(BlockingIOError):
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)  # Shared, as other workers try too.
-            raise StoreError(
-                f"a worker on {socket.gethostname()} finds {path} unlocked: either the client has "
-                "died, or this file system does not share its locks between machines"
-            )
+        lock = FileLock(self.path / _LOCKS / _WRITER)
+        with accessing(lock.path), Finally(lock.release):
+            lock.open(_LOCK_FLAGS)
+            if lock.acquire(shared=True):  # Shared, as other workers try too.
+                raise StoreError(
+                    f"a worker on {socket.gethostname()} finds {lock.path} unlocked: either the "
+                    "client has died, or this file system does not share its locks between machines"
+                )
 
     def clear_staging(self) -> None:
         """Delete what writes have staged. The caller holds the writer's lock."""

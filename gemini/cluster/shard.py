@@ -21,6 +21,7 @@ from index_store.errors import (
 )
 from index_store.rows import Array
 from index_store.snapshot import Snapshot
+from index_store.storage.catalog.connection import address_of
 from index_store.storage.folder import Folder
 
 
@@ -59,7 +60,7 @@ class _Opened:
         snapshot, catalog = self.collection.snapshot(), self._folder.catalog
         files = {catalog: (catalog.stat().st_ino, 0)}
         for segment, *_ in snapshot.parts:
-            if segment.is_indexed:
+            if segment.check is not None:  # It has a file.
                 status = (path := self._folder.segment_file(segment.name)).stat()
                 files[path] = status.st_ino, status.st_size
         if any(self._files.get(path, state) != state for path, state in files.items()):
@@ -70,7 +71,7 @@ class _Opened:
 
 def _journal_mode(catalog: Path) -> str | None:
     """None if the catalog is unreadable, for which opening the collection gives the reason."""
-    address = f"{catalog.as_uri()}?mode=rw"
+    address = f"{address_of(catalog)}?mode=rw"
     with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as connection:
         return str(connection.execute("PRAGMA journal_mode").fetchall()[0][0])
     return None
@@ -215,7 +216,8 @@ class Shard:
             # SQLite's write-ahead log relies on memory shared by all who have the catalog open,
             # which separate machines lack. Its rollback journal needs only file locks.
             with closing(sqlite3.connect(Folder(self.path).catalog)) as catalog:
-                catalog.execute("PRAGMA journal_mode=DELETE").fetchall()
+                for pragma in "fullfsync=ON", "synchronous=EXTRA", "journal_mode=DELETE":
+                    catalog.execute(f"PRAGMA {pragma}").fetchall()
 
     def apply(self, pending: str, change: Callable[[Collection, ShardState], ShardState]) -> int:
         """Run `change` in a transaction of the pending write. Returns how many objects are left."""
@@ -223,5 +225,4 @@ class Shard:
             with collection.transaction():
                 state = change(collection, self._ledger(collection.snapshot()))
                 collection.set_note(NOTE, vars(replace(state, last_write=self.writes + 1)))
-            Folder(self.path).sync()  # SQLite commits by deleting its journal, and does not sync.
             return len(collection.snapshot())

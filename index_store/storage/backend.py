@@ -1,15 +1,15 @@
-"""Where a collection's commits go. This one keeps them in memory; see `stored` for the other."""
+"""Where a collection's commits go. These keep them in memory; `folder_backend` has the others."""
 
 import json
 from collections.abc import Callable, Collection, Iterable
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from index_store.rows import Arrays
 from index_store.segment import Indexer, Segment, new_name
 from index_store.snapshot import Snapshot
 from index_store.storage.serialization import to_json
+from index_store.write.fair_lock import FairLock
 from index_store.write.workspace import Workspace
 
 IndexerFor = Callable[[dict[str, Any]], Indexer]
@@ -30,34 +30,65 @@ class Indexers:
         return json.loads(text), self._known[text]
 
 
+class NewSegment(NamedTuple):
+    """A segment that is yet to be kept. It has no recipe if it is not indexed."""
+
+    recipe: dict[str, Any] | None
+    arrays: Arrays
+
+
+class Staging:
+    """The segments that one transaction or one merge has made, and that no commit names yet."""
+
+    def __init__(self, backend: "MemoryBackend") -> None:
+        self._backend = backend
+
+    def lock(self, seconds: float) -> None:
+        """Keep other processes from writing until `close`, waiting for them at most that long."""
+
+    def keep(self, new: NewSegment, source: Snapshot, workspace: Workspace) -> Segment:
+        """Make a segment, for a later commit."""
+        recipe = json.loads(to_json(new.recipe))
+        return Segment.from_arrays(new_name(), recipe, new.arrays, source.indexer)
+
+    def adopt(self, other: "Staging") -> None:
+        """Take over another's segments."""
+
+    def retain(self, drafts: Iterable[Snapshot]) -> None:
+        """Give up the segments that none of the drafts holds."""
+
+    def commit(self, before: Snapshot, after: Snapshot, notes: Collection[str]) -> None:
+        """Make `after` the last commit. It differs from `before` in no other notes than these."""
+        self._backend.expect_open()
+        self._backend._latest = after
+
+    def close(self) -> None:
+        """Give up the uncommitted segments and the lock. It is safe to repeat."""
+
+
 class MemoryBackend:
-    """All but `latest`, `verify` and `close` are called by one writer at a time."""
+    """A collection's last commit. Writers hold a turn of `writers`."""
 
     path: Path | None = None
+    _is_closed = False
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self._latest = snapshot
+        self._latest, self.writers = snapshot, FairLock()
 
     def latest(self) -> Snapshot:
         """The last commit."""
         return self._latest
 
-    def writing(self) -> AbstractContextManager[None]:
-        """Keep other processes from writing."""
-        return nullcontext()
+    def staging(self) -> Staging:
+        """Somewhere to put new segments."""
+        return Staging(self)
 
-    def keep(
-        self, recipe: dict[str, Any], arrays: Arrays, indexer: Indexer, workspace: Workspace
-    ) -> Segment:
-        """Make a new segment, for a later commit."""
-        return Segment.from_arrays(new_name(), json.loads(to_json(recipe)), arrays, indexer)
+    def start_merging(self) -> bool:
+        """Claim the right to merge outside a transaction. One handle has it at a time."""
+        return True
 
-    def release(self, drafts: Iterable[Snapshot]) -> None:
-        """Give up the uncommitted segments that none of the drafts holds."""
-
-    def commit(self, before: Snapshot, after: Snapshot, notes: Collection[str]) -> None:
-        """Make `after` the last commit. It differs from `before` in no other notes than these."""
-        self._latest = after
+    def stop_merging(self) -> None:
+        """Give that right up, if this handle has it."""
 
     def shrink(self) -> None:
         """Give back space that is no longer in use."""
@@ -65,5 +96,11 @@ class MemoryBackend:
     def verify(self) -> None:
         """Raise `DamagedStoreError` unless every checksum holds."""
 
+    def expect_open(self) -> None:
+        """Raise `ValueError` after `close`."""
+        if self._is_closed:
+            raise ValueError("the index is closed")
+
     def close(self) -> None:
         """Let go of the files."""
+        self._is_closed = True

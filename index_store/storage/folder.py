@@ -1,12 +1,10 @@
-"""The folder of a stored collection: its names, its writer lock, and its making and tidying."""
+"""The folder of a stored collection: its names, its locks, and its making and tidying."""
 
 import os
 import re
 import stat
-import time
-import weakref
-from collections.abc import Container, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Container, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from index_store.errors import (
@@ -14,16 +12,21 @@ from index_store.errors import (
     StoreError,
     StoreExistsError,
     StoreNotFoundError,
+    UnfinishedStoreError,
     accessing,
     damaged,
+    replaced,
 )
+from index_store.storage.system import IS_WINDOWS, PLAIN, FileLock, sync_folder
+from index_store.write.blocks import Block, Finally
 from index_store.write.workspace import SCRATCH_SUFFIX
 
 PathLike = str | os.PathLike[str]
 
-CATALOG = "catalog.sqlite"
-UNFINISHED = "unfinished"
-_CATALOG_FILES = [CATALOG + suffix for suffix in ("", "-wal", "-shm", "-journal")]
+CATALOG, MARKER, UNFINISHED = "catalog.sqlite", "last-commit", "unfinished"
+CONNECTIONS_LOCK, MERGE_LOCK, WRITER_LOCK = "connections.lock", "merge.lock", "writer.lock"
+CATALOG_FILES = [CATALOG + suffix for suffix in ("", "-wal", "-shm", "-journal")]
+_FIXED_FILES = [*CATALOG_FILES, MARKER, CONNECTIONS_LOCK, MERGE_LOCK]
 _SEGMENT_FILE = re.compile(r"[0-9a-f]{32}\.segment")
 
 
@@ -32,32 +35,31 @@ def _is_disposable(name: str) -> bool:
     return is_scratch or _SEGMENT_FILE.fullmatch(name) is not None
 
 
-def _sync(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 class Folder:
     """The folder of one collection. It deletes only files that are named as its own are."""
-
-    lock_timeout = 10.0  # How many seconds a writer waits for another.
 
     def __init__(self, path: PathLike) -> None:
         if not os.fspath(path):
             raise ValueError("the path of an index must not be empty")
         self.path = Path(path).expanduser().absolute()
-        self.catalog = self.path / CATALOG
-        self._lock: int | None = None
-        _folders.add(self)
+        self.catalog, self.marker = self.path / CATALOG, self.path / MARKER
 
     def segment_file(self, name: str) -> Path:
         """Where a segment is kept. A name from a catalog can lead nowhere else."""
         if not _SEGMENT_FILE.fullmatch(f"{name}.segment"):
             raise damaged(self.catalog, f"{name!r} is not the name of a segment")
         return self.path / f"{name}.segment"
+
+    def names(self) -> set[str]:
+        """The names of the files in the folder."""
+        with accessing(self.path):
+            return set(os.listdir(self.path))  # noqa: PTH208
+
+    def segment_names(self) -> list[str]:
+        """The segments that have a file."""
+        return sorted(
+            name.partition(".")[0] for name in filter(_SEGMENT_FILE.fullmatch, self.names())
+        )
 
     def expect_collection(self) -> None:
         """Raise unless the folder holds a finished collection."""
@@ -66,9 +68,9 @@ class Folder:
                 raise StoreNotFoundError(f"there is no index at {self.path}")
             if not self.path.is_dir():
                 raise StoreError(f"{self.path} is a file, but an index is a folder")
-            names = self._names()
+            names = self.names()
             if UNFINISHED in names:
-                raise StoreError(
+                raise UnfinishedStoreError(
                     f"{self.path} is unfinished: it is still being written, or its writer was "
                     "stopped and it must be built again"
                 )
@@ -76,127 +78,140 @@ class Folder:
                 raise damaged(self.catalog, "it is missing")
             if CATALOG not in names:
                 raise StoreNotFoundError(f"there is no index at {self.path}: it has no {CATALOG}")
-            for name in names.intersection(_CATALOG_FILES):
+            for name in names.intersection(_FIXED_FILES):
                 with suppress(FileNotFoundError):  # SQLite's side files come and go.
                     if not stat.S_ISREG((self.path / name).lstat().st_mode):
                         raise damaged(self.path / name, "it is a link or not a regular file")
 
-    def _names(self) -> set[str]:
-        return set(os.listdir(self.path))  # noqa: PTH208
-
-    @contextmanager
-    def locked(self, wait: bool = True) -> Iterator[None]:
-        """Hold the writer lock, which the system releases if the process dies."""
-        import fcntl  # Collections in memory work where there is none.
-
-        if self._lock is not None:
-            yield
-            return
-        with accessing(self.path):
-            descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            self._lock = descriptor
-            deadline = time.monotonic() + self.lock_timeout * wait
-            while True:
-                with accessing(self.path), suppress(BlockingIOError):
-                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                if time.monotonic() >= deadline:
-                    raise LockedStoreError(
-                        f"{self.path} is locked: another writer has not finished within "
-                        f"{self.lock_timeout:g} seconds"
-                    )
-                time.sleep(0.001)
-            yield
-        finally:
-            if self._lock == descriptor:  # Not in a forked child, which has closed its copy.
-                self._lock = None
-                os.close(descriptor)
-
     def sync(self) -> None:
         """Make the names of new files durable."""
         with accessing(self.path):
-            _sync(self.path)
+            sync_folder(self.path)
 
-    def strays(self, segments: Container[str]) -> list[Path]:
-        """The scratch files, and the files of segments other than the named."""
-        names = filter(_is_disposable, self._names())
-        return [self.path / name for name in names if name.partition(".")[0] not in segments]
+    def strays(self, segments: Container[str]) -> list[str]:
+        """The names of the scratch files, and of the files of segments other than the given."""
+        others = (name for name in self.names() if name.partition(".")[0] not in segments)
+        return list(filter(_is_disposable, others))
+
+
+class WriterLock(FileLock):
+    """The right to change a folder. POSIX locks the folder itself, as Windows cannot."""
+
+    def __init__(self, folder: Folder) -> None:
+        super().__init__(folder.path / WRITER_LOCK if IS_WINDOWS else folder.path)
+        self._folder = folder
+
+    def take(self, seconds: float) -> None:
+        """Lock the folder, or raise `LockedStoreError` after that long."""
+        path = self._folder.path
+        with accessing(path):
+            try:
+                self.open(os.O_RDWR | os.O_CREAT | PLAIN if IS_WINDOWS else os.O_RDONLY)
+            except (FileNotFoundError, NotADirectoryError):
+                raise replaced(path) from None
+            if not self.acquire(seconds):
+                raise LockedStoreError(
+                    f"{path} is locked: another writer has not finished within {seconds:g} seconds"
+                )
+            if not self.is_at_its_path():
+                raise replaced(path)
+
+    def delete(self, names: Iterable[str]) -> list[str]:
+        """Delete files of the folder that was locked, whatever is at its path by now.
+
+        Readers that have mapped one go on reading it. Windows refuses to delete such a file, so
+        this returns the names that are left.
+        """
+        left = []
+        for name in names:
+            try:
+                if IS_WINDOWS:
+                    (self._folder.path / name).unlink()
+                elif self.descriptor is not None:
+                    os.unlink(name, dir_fd=self.descriptor)
+            except FileNotFoundError:
+                pass
+            except OSError:
+                left.append(name)
+        return left
 
     def sweep(self, segments: Container[str]) -> None:
-        """Delete the strays. Readers that have mapped one go on reading it."""
-        with suppress(OSError):  # The next commit tries again.
-            for path in self.strays(segments):
-                path.unlink()
+        """Delete the strays, unless a merge is running: one of them may be its unfinished work."""
+        merging = FileLock(self._folder.path / MERGE_LOCK)
+        with suppress(OSError), Finally(merging.release):  # The next commit tries again.
+            if strays := self._folder.strays(segments):
+                with suppress(FileNotFoundError):
+                    merging.open(os.O_RDWR | PLAIN)
+                if merging.descriptor is None or merging.acquire():
+                    self.delete(strays)
 
-    @contextmanager
-    def creating(self) -> Iterator[None]:
-        """Claim the path for a new collection, which counts only if the block succeeds."""
-        made = [folder for folder in (self.path, *self.path.parents) if not os.path.lexists(folder)]
-        taken = StoreExistsError(f"{self.path} already exists; an index is never written over")
-        if not made and not self.path.is_dir():
+
+class Creation(Block):
+    """Claims a path for a new collection, which counts only if the block succeeds.
+
+    Raises `StoreExistsError` if something is there. Its cause is a `LockedStoreError` if another
+    writer is at work there.
+    """
+
+    def __init__(self, folder: Folder, on_failure: Callable[[], None]) -> None:
+        self.lock, self._folder, self._on_failure = WriterLock(folder), folder, on_failure
+        self._made: list[Path] = []
+        self._is_claimed = False
+        self._process = os.getpid()
+
+    def begin(self) -> None:
+        path = self._folder.path
+        taken = StoreExistsError(f"{path} already exists; an index is never written over")
+        self._made = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
+        if not self._made and not (path.is_dir() and self._is_free()):
             raise taken
-        try:
-            with accessing(self.path):
-                self.path.mkdir(parents=True, exist_ok=True)
-            with ExitStack() as stack:
-                try:
-                    stack.enter_context(self.locked(wait=False))
-                except LockedStoreError:
-                    made.clear()
-                    raise taken from None
-                if not self._is_free():
-                    raise taken
-                stack.enter_context(self._marked_unfinished(made))
-                yield
-        except BaseException:
-            with suppress(OSError):
-                for folder in made:
-                    folder.rmdir()
-            raise
+        with accessing(path):
+            path.mkdir(parents=True, exist_ok=True)
+            try:
+                self.lock.take(0)
+            except LockedStoreError as error:
+                self._made = []
+                raise taken from error
+            if not self._is_free():
+                raise taken
+            self._is_claimed = True
+            os.close(os.open(path / UNFINISHED, os.O_CREAT | os.O_WRONLY | PLAIN, 0o666))
+            self._empty()
+            sync_folder(path)
 
     def _is_free(self) -> bool:
-        """Whether it is empty, or holds only what a stopped `creating` left."""
-        with accessing(self.path):
-            names = self._names()
-        others = names.difference(_CATALOG_FILES, [UNFINISHED])
+        """Whether it is empty, or holds only what a stopped creation left."""
+        names = self._folder.names() - {WRITER_LOCK}
+        others = names.difference(_FIXED_FILES, [UNFINISHED])
         return not names or (UNFINISHED in names and all(map(_is_disposable, others)))
 
-    @contextmanager
-    def _marked_unfinished(self, made: list[Path]) -> Iterator[None]:
-        marker = self.path / UNFINISHED
-        try:
-            with accessing(self.path):
-                os.close(os.open(marker, os.O_CREAT | os.O_WRONLY | os.O_NOFOLLOW, 0o666))
-                self._empty()
-                _sync(self.path)
-            yield
-            with accessing(self.path):
-                marker.unlink()
-                for folder in self.path, *(folder.parent for folder in made):
-                    _sync(folder)
-        except BaseException:
-            with suppress(OSError):
-                self._empty()
-                marker.unlink()
-            raise
-
     def _empty(self) -> None:
-        for name in _CATALOG_FILES:
-            (self.path / name).unlink(missing_ok=True)
-        self.sweep(())
+        if left := self.lock.delete([*_FIXED_FILES, *self._folder.strays(())]):
+            raise StoreError(f"{self._folder.path / left[0]} is in the way and cannot be deleted")
 
+    def succeed(self) -> None:
+        path = self._folder.path
+        with accessing(path):
+            for folder in self._made:
+                sync_folder(folder.parent)
+            (path / UNFINISHED).unlink()
+            sync_folder(path)
+        self._is_claimed, self._made = False, []
 
-_folders: weakref.WeakSet[Folder] = weakref.WeakSet()
-
-
-def _drop_inherited_locks() -> None:
-    """A child that kept its copy of the lock would hold it after its parent had let go."""
-    for folder in _folders:
-        if folder._lock is not None:
-            os.close(folder._lock)
-            folder._lock = None
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_drop_inherited_locks)
+    def release(self) -> None:
+        if os.getpid() != self._process:
+            return
+        if self._is_claimed:
+            self._on_failure()
+            with suppress(OSError, StoreError):
+                self._empty()
+                self.lock.delete([UNFINISHED])
+            self._is_claimed = False
+        self.lock.release()
+        with suppress(OSError):
+            if self._made and self._folder.names() == {WRITER_LOCK}:
+                self.lock.path.unlink()
+        with suppress(OSError):
+            for folder in self._made:
+                folder.rmdir()
+        self._made = []

@@ -1,85 +1,192 @@
-"""A segment's arrays as one immutable file, written once and then memory-mapped."""
+"""A segment's arrays as one immutable file, written once and then memory-mapped.
 
+After the arrays come a checksum for each block of them, so that damage can be located, and a footer
+that describes the file, so that it can be salvaged without the catalog. See docs/format.md.
+"""
+
+import json
 import mmap
 import os
 import stat
+import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
+
+import numpy as np
 
 from index_store.errors import accessing, damaged, parsing
 from index_store.rows import CHUNK_BYTES, Arrays
 from index_store.segment import Indexer, Segment
-from index_store.storage.serialization import Layout, arrays_in, layout_of, serialized
+from index_store.storage import system
+from index_store.storage.serialization import (
+    Layout,
+    arrays_in,
+    layout_of,
+    serialized,
+    span_of,
+    to_json,
+)
 from index_store.write.workspace import Workspace
+
+# Blocks are small in a small file. From 5 KB up, zlib lets other threads run while it sums one.
+_SMALL_FILE, _SMALL_BLOCK, _LARGE_BLOCK = 1 << 18, 1 << 9, 1 << 13
+# A commit waits for all that the disk has been given, so a large file is handed over in pieces.
+_SYNC_BYTES = 1 << 24
+_TRAILER = struct.Struct("<II")  # The footer's length and its CRC-32.
 
 
 class Manifest(TypedDict):
-    """What the catalog knows about a segment's file."""
+    """What the catalog knows about a segment's file. Format 1 has no blocks."""
 
-    recipe: dict[str, Any]
+    recipe: dict[str, Any] | None
     arrays: Layout
     size: int
     checksum: int
+    blocks: NotRequired[tuple[int, int]]  # Their size, and where the last of them ends.
 
 
-def write(path: Path, recipe: dict[str, Any], arrays: Arrays, workspace: Workspace) -> Manifest:
+class Source(TypedDict):
+    """The snapshot that a segment was made from."""
+
+    settings: dict[str, Any]
+    generation: int
+
+
+class _RunningChecksum:
+    """The CRC-32 of a stream, and its value at the end of each block."""
+
+    def __init__(self, block: int) -> None:
+        self.value = self.size = 0
+        self.block, self.at_block_ends = block, list[int]()
+
+    def update(self, piece: memoryview) -> None:
+        start, value = 0, self.value
+        for end in range(self.block - self.size % self.block, len(piece) + 1, self.block):
+            value, start = zlib.crc32(piece[start:end], value), end
+            self.at_block_ends.append(value)
+        self.value, self.size = zlib.crc32(piece[start:], value), self.size + len(piece)
+
+
+def write(
+    path: Path, recipe: dict[str, Any] | None, arrays: Arrays, source: Source, workspace: Workspace
+) -> Manifest:
     """Write a new file and make its content durable."""
-    size = checksum = 0
-    rows, total = len(arrays["ranks"]), sum(array.nbytes for array in arrays.values())
+    layout, rows = layout_of(arrays), len(arrays["ids.keys"])
+    total, synced = sum(array.nbytes for array in arrays.values()), 0
+    running = _RunningChecksum(_SMALL_BLOCK if total < _SMALL_FILE else _LARGE_BLOCK)
     with accessing(path), path.open("xb") as file:
         for piece in serialized(arrays):
             file.write(piece)
-            size, checksum = size + len(piece), zlib.crc32(piece, checksum)
+            running.update(piece)
             if len(piece) >= CHUNK_BYTES:
-                workspace.advance("writing", min(rows * size // total, rows), rows)
+                workspace.advance("writing", min(rows * running.size // total, rows), rows)
+            if workspace.is_background and running.size - synced >= _SYNC_BYTES:
+                os.fsync(file.fileno())
+                synced = running.size
+        blocks = running.block, running.size
+        table = [*running.at_block_ends, running.value][: -(-running.size // running.block)]
+        footer = to_json({"recipe": recipe, "arrays": layout, "blocks": blocks, "source": source})
+        rest = np.array(table, "<u4").tobytes() + footer
+        rest += _TRAILER.pack(len(footer), zlib.crc32(footer))
+        file.write(rest)
         file.flush()
-        os.fsync(file.fileno())
+        system.sync(file.fileno())
     workspace.advance("writing", rows, rows)
-    return Manifest(recipe=recipe, arrays=layout_of(arrays), size=size, checksum=checksum)
+    size, checksum = running.size + len(rest), zlib.crc32(rest, running.value)
+    return Manifest(recipe=recipe, arrays=layout, size=size, checksum=checksum, blocks=blocks)
 
 
 @contextmanager
-def _opened(path: Path, size: int) -> Iterator[int]:
+def _opened(path: Path, size: int | None) -> Iterator[int]:
     with accessing(path):
         try:
             if not stat.S_ISREG(path.lstat().st_mode):
                 raise damaged(path, "it is a link or not a regular file")
-            descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+            descriptor = os.open(path, os.O_RDONLY | system.PLAIN)
         except FileNotFoundError:
             raise damaged(path, "it is missing") from None
         try:
-            if (found := os.fstat(descriptor).st_size) != size:
-                raise damaged(path, f"it has {found:,} bytes, not {size:,}")
+            if size is not None:
+                _compare_sizes(path, os.fstat(descriptor).st_size, size)
             yield descriptor
         finally:
             os.close(descriptor)
 
 
+def _compare_sizes(path: Path, found: int, expected: int) -> None:
+    if found != expected:
+        raise damaged(path, f"it has {found:,} bytes, not {expected:,}")
+
+
+def _mismatch(path: Path) -> Exception:
+    return damaged(path, "its checksum does not match; `salvage` copies out all that is whole")
+
+
+def mapped(path: Path, size: int | None = None) -> mmap.mmap:
+    """A file's content, which must have that size if one is given."""
+    with _opened(path, size) as descriptor:
+        if not (size := os.fstat(descriptor).st_size):
+            raise damaged(path, "it is empty")
+        return system.map_file(descriptor, size)
+
+
 def load(path: Path, manifest: Manifest, indexer: Indexer) -> Segment:
     """Map a file, checking its structure."""
     with parsing(path):
-        with _opened(path, manifest["size"]) as descriptor:
-            content = mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
+        content = mapped(path, manifest["size"])
         arrays = arrays_in(content, manifest["arrays"])
-        recipe = dict(manifest["recipe"])
+        recipe = None if manifest["recipe"] is None else dict(manifest["recipe"])
         segment = Segment.from_arrays(path.stem, recipe, arrays, indexer, str(path))
-        segment.check = partial(_check_mapped, path, content, manifest["checksum"])
+        segment.check = _Check(path, content, manifest)
     return segment
 
 
-def _compare(path: Path, found: int, expected: int) -> None:
-    if found != expected:
-        raise damaged(path, "its checksum does not match")
+def damaged_blocks(content: mmap.mmap, blocks: tuple[int, int], span: range) -> Iterator[int]:
+    """The blocks that overlap a span of bytes and fail their checksums. Each is tested alone."""
+    block, end = blocks
+    table, view = np.frombuffer(content, "<u4", -(-end // block), end), memoryview(content)
+    for at in range(span.start // block, -(-span.stop // block)):
+        piece = view[at * block : min((at + 1) * block, end)]
+        if zlib.crc32(piece, table.item(at - 1) if at else 0) != table.item(at):
+            yield at
 
 
-def _check_mapped(path: Path, content: mmap.mmap, checksum: int) -> None:
-    if content.size() != len(content):  # Touching a page beyond the end would kill the process.
-        raise damaged(path, f"it has {content.size():,} bytes, not {len(content):,}")
-    _compare(path, zlib.crc32(content), checksum)
+def read_footer(path: Path, content: mmap.mmap) -> dict[str, Any]:
+    """What a file says of itself: `recipe`, `arrays`, `blocks` and `source`."""
+    with parsing(path):
+        length, checksum = _TRAILER.unpack(content[-_TRAILER.size :].rjust(_TRAILER.size))
+        footer = content[-_TRAILER.size - length : -_TRAILER.size]
+        if not length or zlib.crc32(footer) != checksum:
+            raise ValueError("it has no footer that says what it holds")
+        return dict(json.loads(footer))
+
+
+class _Check:
+    """`Segment.check` for a mapped file."""
+
+    def __init__(self, path: Path, content: mmap.mmap, manifest: Manifest) -> None:
+        self._path, self._content, self._manifest = path, content, manifest
+        self._whole_prefixes: set[str] = set()
+
+    def __call__(self, prefix: str = "") -> None:
+        if prefix in self._whole_prefixes:
+            return
+        path, content, manifest = self._path, self._content, self._manifest
+        with accessing(path), suppress(FileNotFoundError):
+            # Touching a page beyond the file's end would kill the process.
+            _compare_sizes(path, path.stat().st_size, len(content))
+        if prefix and "blocks" in manifest:
+            named = (form for name, form in manifest["arrays"].items() if name.startswith(prefix))
+            for span in map(span_of, named):
+                if list(damaged_blocks(content, manifest["blocks"], span)):
+                    raise _mismatch(path)
+        elif zlib.crc32(content) != manifest["checksum"]:
+            raise _mismatch(path)
+        if prefix:
+            self._whole_prefixes.add(prefix)
 
 
 def verify(path: Path, manifest: Manifest) -> None:
@@ -88,4 +195,5 @@ def verify(path: Path, manifest: Manifest) -> None:
     with _opened(path, manifest["size"]) as descriptor:
         while piece := os.read(descriptor, CHUNK_BYTES):
             checksum = zlib.crc32(piece, checksum)
-    _compare(path, checksum, manifest["checksum"])
+    if checksum != manifest["checksum"]:
+        raise _mismatch(path)

@@ -40,6 +40,12 @@ def layout_of(arrays: Arrays) -> Layout:
     return layout
 
 
+def span_of(form: tuple[str, list[int], int]) -> range:
+    """The bytes of the array that an item of a layout describes."""
+    code, shape, start = form
+    return range(start, start + math.prod(shape) * np.dtype(code).itemsize)
+
+
 def serialized(arrays: Arrays) -> Iterator[memoryview]:
     """The arrays' bytes, a few megabytes at a time."""
     end = 0
@@ -60,7 +66,7 @@ def arrays_in(content: Any, layout: Layout) -> dict[str, Array]:
     for name, (code, shape, start) in dict(layout).items():
         if not _PLAIN_DTYPE.fullmatch(code) or start % ALIGNMENT or min([start, *shape]) < 0:
             raise ValueError(f"the array {name!r} has an impossible description")
-        if start + math.prod(shape) * np.dtype(code).itemsize > len(content):
+        if span_of((code, shape, start)).stop > len(content):
             raise ValueError(f"the array {name!r} of shape {tuple(shape)} runs past the end")
         arrays[name] = np.frombuffer(content, code, math.prod(shape), start).reshape(shape)
     return arrays

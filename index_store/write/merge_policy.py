@@ -1,37 +1,76 @@
-"""Which segments to merge, and the making of the merged one."""
+"""Which segments to merge. Only neighbours are merged, which keeps the order of insertion.
 
-from collections.abc import Sequence
-from typing import Any
+Two rules choose runs of segments. `balanced` is for the sake of queries, and leaves each segment
+several times as large as the next. `tiered` is for the sake of a busy writer, and rewrites an
+object only when that makes its segment many times larger. Under either, the number of segments and
+the number of times that an object is rewritten are logarithmic.
+"""
 
-import numpy as np
+from collections.abc import Container, Sequence
+from typing import NamedTuple, Self
 
-from index_store.rows import Array, add_prefix
 from index_store.segment import Entries, Indexer, Segment, new_name
 from index_store.snapshot import LiveSegment
-from index_store.write.workspace import Workspace
 
 # Fresh objects stay in the unindexed tail while it is below both limits. Its mask is one block.
-TAIL_ROWS, TAIL_BYTES = 256, 1 << 20
-# A segment with fewer live rows is rebuilt with its successor rather than searched beside it.
-SMALL_ROWS = 4096
-# No merge goes beyond these, which bounds the time and the memory of any one write.
+TAIL_ROWS, TAIL_BYTES = 256, 1 << 18
+# No merge goes beyond these, which bounds its time and its memory.
 SEGMENT_ROWS, SEGMENT_BYTES = 1 << 23, 1 << 31
 
+# The cost of a merge is its bytes, and this many more for each row. A unit takes about 5 ns.
+ROW_COST = 512
+# A write makes merges up to this cost itself, and leaves dearer ones to the background.
+INLINE_COST = 1 << 22
+# A segment below both limits is rebuilt with its successor rather than searched beside it.
+SMALL_ROWS, SMALL_COST = 4096, 3 << 20
+# `tiered` waits for a run of this cost, which is also this many times that of its largest segment.
+TIER_COST, TIER_GROWTH = 1 << 23, 6
+# Fitting an embedding to wider rows can take a large part of a second, however few they are. So a
+# write indexes those itself only if it brings so many that the fit is a small share of its time.
+NARROW_BYTES, BULK_ROWS = 1 << 10, 4096
 
-def appended(parts: Sequence[LiveSegment], entries: Entries) -> list[LiveSegment]:
-    """The parts and then the entries, unindexed. They are copied only if they join the tail."""
-    fresh = Segment(new_name(), entries)
-    tail = parts[-1] if parts and not parts[-1].segment.is_indexed else None
-    if not _fit_in_tail([fresh] if tail is None else [tail.segment, fresh]):
-        return [*parts, LiveSegment.whole(fresh)]
-    if tail is None:
-        return [*parts, LiveSegment.whole(Segment(fresh.name, entries.copy()))]
-    return [*parts[:-1], extended(tail, [entries])]
+
+class Size(NamedTuple):
+    """Of the live rows of a run."""
+
+    rows: int
+    nbytes: int
+
+    @classmethod
+    def of(cls, part: LiveSegment) -> Self:
+        """The size of one part."""
+        return cls(part.count, part.segment.nbytes * part.count // len(part.segment))
+
+    def plus(self, other: "Size") -> "Size":
+        """The size of two runs together."""
+        return Size(self.rows + other.rows, self.nbytes + other.nbytes)
+
+    @property
+    def cost(self) -> int:
+        """About how much work it is to rewrite them."""
+        return self.nbytes + ROW_COST * self.rows
+
+    @property
+    def fits_in_segment(self) -> bool:
+        """Whether they may be merged into one."""
+        return self.rows <= SEGMENT_ROWS and self.nbytes <= SEGMENT_BYTES
 
 
-def extended(tail: LiveSegment, additions: Sequence[Entries]) -> LiveSegment:
-    """The tail with more entries. It keeps its name and its removed rows."""
-    return tail.grown(Segment(tail.segment.name, tail.segment.entries.concat(additions)))
+def is_compiled(indexer: Indexer) -> bool:
+    """Whether indexing is quick and runs no code of the user's, so another thread may do it."""
+    return bool(getattr(indexer, "compiled", False))
+
+
+def is_narrow(segment: Segment) -> bool:
+    """Whether an embedding is quick to fit to objects like these."""
+    return segment.objects.nbytes <= NARROW_BYTES * len(segment)
+
+
+def tail_of(parts: Sequence[LiveSegment]) -> LiveSegment | None:
+    """The last part, if it is one that fresh objects may join."""
+    if not parts or (last := parts[-1].segment).is_indexed or last.check is not None:
+        return None
+    return parts[-1] if _fit_in_tail([last]) else None
 
 
 def _fit_in_tail(segments: Sequence[Segment]) -> bool:
@@ -39,62 +78,95 @@ def _fit_in_tail(segments: Sequence[Segment]) -> bool:
     return sum(map(len, segments)) < TAIL_ROWS and size < TAIL_BYTES
 
 
-def plan(
-    parts: Sequence[LiveSegment], seal: bool, compact: bool
-) -> list[LiveSegment | list[LiveSegment]]:
-    """The parts in order, with each run that is to become one new segment in a list.
+def appended(parts: Sequence[LiveSegment], entries: Entries) -> tuple[list[LiveSegment], int]:
+    """The parts and then the entries, and how many of the last parts must now be flushed.
 
-    Each segment is kept at least twice as large as the next, so their number is logarithmic, and
-    so is the number of times that an object is rewritten. `seal` indexes even a small tail.
+    The entries are copied only if they join the tail.
     """
-    fresh = [part for part in parts if not part.segment.is_indexed]
-    keeps_tail = not seal and len(fresh) == 1 and _fit_in_tail([fresh[0].segment])
-    runs: list[tuple[list[LiveSegment], int, int]] = []  # Each with its live rows and their bytes.
-    for part in parts[:-1] if keeps_tail else parts:
-        run, rows, size = [part], part.count, part.segment.nbytes * part.count // len(part.segment)
-        while runs:
-            older, older_rows, older_size = runs[-1]
-            is_due = compact or older_rows < max(2 * rows, SMALL_ROWS)
-            if not is_due or older_rows + rows > SEGMENT_ROWS or older_size + size > SEGMENT_BYTES:
+    fresh, tail = Segment(new_name(), entries), tail_of(parts)
+    if not _fit_in_tail([fresh] if tail is None else [tail.segment, fresh]):
+        return [*parts, LiveSegment.whole(fresh)], 1 if tail is None else 2
+    if tail is None:
+        return [*parts, LiveSegment.whole(Segment(fresh.name, entries.copy()))], 0
+    return [*parts[:-1], tail.grown(tail.segment.extended([entries]))], 0
+
+
+class _Run(NamedTuple):
+    span: slice
+    size: Size
+    is_unindexed: bool
+
+
+def balanced(
+    parts: Sequence[LiveSegment],
+    indexer: Indexer,
+    limit: float,
+    skipped: Container[str] = (),
+    flushed: int = 0,
+    compact: bool = False,
+) -> list[slice]:
+    """The runs to rewrite so that all is indexed, little is removed, and few segments are left.
+
+    No run costs more than `limit` or holds a segment named in `skipped`, but the last `flushed`
+    parts are rewritten whatever they cost. `compact` merges all that fits in a segment.
+    """
+    # A user's own metric makes indexing dear, and a query's visit to another segment cheap by it.
+    ratio, first_flushed = 4 if is_compiled(indexer) else 2, len(parts) - flushed
+    runs: list[_Run] = []
+    floor = 0  # The runs before this one lie beyond a skipped segment.
+    for at, part in enumerate(parts):
+        if part.segment.name in skipped or (not flushed and not compact and _is_tail(parts, at)):
+            floor = len(runs)
+            continue
+        run = _Run(slice(at, at + 1), Size.of(part), not part.segment.is_indexed)
+        while len(runs) > floor:
+            older = runs[-1]
+            size = older.size.plus(run.size)
+            is_small = older.size.rows < SMALL_ROWS and older.size.cost < SMALL_COST
+            is_due = older.is_unindexed or is_small or older.size.rows < ratio * run.size.rows
+            is_affordable = size.cost <= limit or older.span.start >= first_flushed
+            if not ((is_due or compact) and is_affordable and size.fits_in_segment):
                 break
-            runs.pop()
-            run, rows, size = older + run, older_rows + rows, older_size + size
-        runs.append((run, rows, size))
-    planned: list[LiveSegment | list[LiveSegment]] = []
-    for run, _, _ in runs:
-        segment, _, _, count = run[0]
-        is_lean = count == len(segment) if compact else 2 * count >= len(segment)
-        planned.append(run[0] if len(run) == 1 and segment.is_indexed and is_lean else run)
-    return [*planned, *fresh] if keeps_tail else planned
+            run = _Run(
+                slice(runs.pop().span.start, at + 1), size, older.is_unindexed and run.is_unindexed
+            )
+        runs.append(run)
+    return [
+        span
+        for span, size, _ in runs
+        if span.stop > first_flushed
+        or (size.cost <= limit and _is_worth_rewriting(parts[span], compact))
+    ]
 
 
-def merged(
-    run: Sequence[LiveSegment], indexer: Indexer, workspace: Workspace
-) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The recipe and the arrays of one segment that holds the live rows of the run."""
-    entries = _joined([_live_entries(part, workspace) for part in run], workspace)
-    indexed = indexer.index(entries.objects, workspace)
-    ranks = np.ascontiguousarray(indexed.order, np.int32)
-    rows = np.empty_like(ranks)
-    rows[ranks] = np.arange(len(ranks), dtype=np.int32)
-    arrays = Entries(indexed.objects, entries.ids, entries.metadata).to_arrays()
-    arrays |= {"ranks": ranks, "rows": rows, **add_prefix("searcher", indexed.arrays)}
-    return indexed.recipe, arrays
+def _is_tail(parts: Sequence[LiveSegment], at: int) -> bool:
+    return at == len(parts) - 1 and tail_of(parts) is not None
 
 
-def _joined(pieces: Sequence[Entries], workspace: Workspace) -> Entries:
-    return pieces[0].concat(pieces[1:], workspace.allocate) if pieces[1:] else pieces[0]
+def _is_worth_rewriting(run: Sequence[LiveSegment], compact: bool) -> bool:
+    segment, _, _, count = run[0]
+    if len(run) > 1 or not segment.is_indexed:
+        return True
+    if compact:
+        return count < len(segment) or bool(segment.updates)
+    return 2 * count < len(segment) or segment.is_outdated
 
 
-def _live_entries(part: LiveSegment, workspace: Workspace) -> Entries:
-    segment = part.segment
-    if not segment.is_indexed and part.count == len(segment):
-        return segment.entries
-    if segment.check is not None:  # Or damage would get a fresh checksum and go unnoticed.
-        segment.check()
-    ranks = segment.ranks_in(part.mask)
-    return Entries(
-        segment.objects.take(segment.rows[ranks], workspace.allocate),
-        segment.ids.take(ranks, workspace.allocate),
-        segment.metadata.take(ranks, workspace.allocate),
-    )
+def tiered(parts: Sequence[LiveSegment], skipped: Container[str] = ()) -> slice | None:
+    """The oldest run that is large enough beside its largest segment, made as long as it can be."""
+    sizes = [
+        None if part.segment.name in skipped or _is_tail(parts, at) else Size.of(part)
+        for at, part in enumerate(parts)
+    ]
+    for start in range(len(sizes)):
+        total, largest, found = Size(0, 0), 0, None
+        for at in range(start, len(sizes)):
+            size = sizes[at]
+            if size is None or not (total := total.plus(size)).fits_in_segment:
+                break
+            largest = max(largest, size.cost)
+            if total.cost >= max(TIER_COST, TIER_GROWTH * largest):
+                found = slice(start, at + 1)
+        if found is not None:
+            return found
+    return None

@@ -24,9 +24,14 @@ SCRATCH_SUFFIX = ".scratch"  # Some systems give a nameless file a name for an i
 class Workspace:
     """Hands out arrays. Given a folder, it backs the large ones by nameless files there."""
 
-    def __init__(self, folder: Path | None = None, progress: Progress | None = None) -> None:
-        self._folder = folder
-        self._progress = progress
+    def __init__(
+        self,
+        folder: Path | None = None,
+        progress: Progress | None = None,
+        is_background: bool = False,
+    ) -> None:
+        self._folder, self._progress = folder, progress
+        self.is_background = is_background  # Whether commits may be going on beside this work.
 
     def allocate(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Like `np.empty`, and aligned to a cache line."""

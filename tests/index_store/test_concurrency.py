@@ -11,7 +11,6 @@ import pytest
 
 from gemini import Index, StoreError
 from index_store.storage import segment_file
-from index_store.storage.folder import Folder
 from index_store.write import merge_policy
 from tests.index_store import processes
 from tests.index_store.model import WIDTH, Model, points, put
@@ -50,11 +49,6 @@ class SlidingWindow:
     def read(self, index):
         while self.read_once(index) < ROUNDS:
             threading.Event().wait(0.002)
-
-
-@pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr(Folder, "lock_timeout", 0.05)
 
 
 def test_reader_threads_see_whole_and_current_commits(place):
@@ -139,8 +133,8 @@ def test_writers_take_turns(path, monkeypatch):
         assert [x["turn"] for x in index.metadata(index.ids({"writer": writer}))] == list(range(10))
 
 
-def test_a_second_writer_waits_and_then_gets_a_clear_error(path, impatient):
-    index = Index(path=path)
+def test_a_second_writer_waits_and_then_gets_a_clear_error(path):
+    index = Index(path=path, lock_timeout=0.05)
 
     def refused(second):
         with pytest.raises(StoreError, match="is locked"):
@@ -149,12 +143,15 @@ def test_a_second_writer_waits_and_then_gets_a_clear_error(path, impatient):
     with index.transaction(), ThreadPoolExecutor(1) as pool:
         index.add(points(1))
         refused(Index.open(path))
+        pool.submit(refused, Index.open(path, lock_timeout=0)).result()
         pool.submit(refused, index).result()
         assert processes.run(refused, index) == 0
     assert Index.open(path).add(points(1)).tolist() == [1]
 
 
-def test_a_thread_waits_out_another_threads_long_write(index, impatient):
+def test_a_thread_waits_out_another_threads_long_write(place):
+    index = Index(path=place, lock_timeout=0.05)
+
     def slowly():
         waiting.append(pool.submit(index.add, points(1)))
         yield points(1)
@@ -167,8 +164,8 @@ def test_a_thread_waits_out_another_threads_long_write(index, impatient):
         assert waiting[0].result().tolist() == [2]
 
 
-def test_a_child_keeps_neither_its_parents_lock_nor_its_connection(path, impatient):
-    index, (wait, release) = Index.build(points(3), path=path), os.pipe()
+def test_a_child_keeps_neither_its_parents_lock_nor_its_connection(path):
+    index, (wait, release) = Index.build(points(3), path=path, lock_timeout=0.05), os.pipe()
     started, announce = os.pipe()
 
     def child():

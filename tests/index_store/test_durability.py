@@ -12,19 +12,25 @@ import shutil
 import signal
 import sqlite3
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from itertools import count
 
 import pytest
 
 from gemini import Index, StoreError
-from index_store.storage.folder import Folder
 from index_store.write import workspace
 from tests.index_store import processes
 from tests.index_store.model import Model, points, put
 
-FILE_CALLS = {io.open, os.open, os.fsync, os.unlink, os.mkdir, getattr(os, "posix_fallocate", None)}
+FILE_CALLS = {
+    io.open,
+    os.open,
+    os.fsync,
+    os.write,
+    os.unlink,
+    os.mkdir,
+    getattr(os, "posix_fallocate", None),
+}
 
 
 def is_step(function):
@@ -161,34 +167,6 @@ def test_a_write_that_fails_changes_nothing(scene, fault):
         if not reached:
             break
     assert step > 5
-
-
-@pytest.mark.parametrize("write", ["add", "remove"])
-def test_control_c_at_the_edge_of_a_with_block_leaves_nothing_open(path, monkeypatch, write):
-    monkeypatch.setattr(Folder, "lock_timeout", 0.05)
-    index, other, kept = Index.build(points(300), path=path), Index.open(path), []
-
-    def hook(frame, event, _):
-        if frame.f_code.co_qualname.startswith("_GeneratorContextManager.__e"):
-            if event == "line" and next(edges) == step:
-                raise KeyboardInterrupt
-            return hook
-
-    tracer = sys.gettrace()
-    for step in count():
-        edges = count()
-        sys.settrace(hook)
-        try:
-            index.add(points(1)) if write == "add" else index.remove([step])
-            break
-        except KeyboardInterrupt as interrupt:
-            kept.append(interrupt)  # As a notebook does.
-        finally:
-            sys.settrace(tracer)
-        other.remove(index.add(points(1)))
-        with ThreadPoolExecutor(1) as pool:
-            assert pool.submit(len, index).result() == len(other)
-    assert len(kept) > 20
 
 
 def test_a_real_limit_on_file_size_loses_nothing(scene):

@@ -1,21 +1,35 @@
-"""One connection to a catalog: made when needed, shared by threads, and closed before a fork."""
+"""One connection to a catalog: made when needed, shared by threads, and closed before a fork.
+
+SQLite's locks cannot be relied on between transactions. POSIX drops them as soon as the process
+closes any other descriptor of the file, as it does when it copies its own folder. Another process
+would then take itself for the only one. It would rebuild the shared index of the log on connecting,
+and delete the log on closing, with commits still going into it. Two `flock`s prevent that:
+
+- Every connection shares `connections.lock`, and only the last to leave lets SQLite fold the log.
+- Every transaction shares `last-commit`, and connecting and closing take it alone.
+"""
 
 import errno
 import os
 import sqlite3
-import threading
+import tempfile
 import weakref
-from collections.abc import Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
-import sqlalchemy
-from sqlalchemy.exc import DBAPIError
+from index_store.errors import LockedStoreError, StoreAccessError, StoreError, accessing, damaged
+from index_store.storage.folder import CONNECTIONS_LOCK, Folder
+from index_store.storage.system import IS_WINDOWS, PLAIN, FileLock
+from index_store.write.blocks import Finally
+from index_store.write.fair_lock import FairLock, Turn
+from index_store.write.workspace import SCRATCH_SUFFIX
 
-from index_store.errors import LockedStoreError, StoreAccessError, StoreError, damaged
-from index_store.storage.catalog.wal_watch import Watch
-from index_store.storage.folder import Folder
-
+BUSY_SECONDS = 10.0  # The wait for SQLite's own locks, which only other programs hold for long.
+_QUIET_SECONDS = 1.0  # The wait for the transactions of others, before connecting or closing.
+# EXTRA is FULL, and also syncs the deletion of a rollback journal, which commits a shard's catalog.
+_PRAGMAS = "trusted_schema=OFF", "cell_size_check=ON", "fullfsync=ON", "synchronous=EXTRA"
 _ERRNOS = {
     sqlite3.SQLITE_FULL: errno.ENOSPC,
     sqlite3.SQLITE_IOERR: errno.EIO,
@@ -24,36 +38,15 @@ _ERRNOS = {
     sqlite3.SQLITE_PERM: errno.EACCES,
 }
 _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
-_FAILURES = (sqlite3.Error, DBAPIError, UnicodeDecodeError)
-_WAL = [("wal",)]
-
-_watches: dict[tuple[int, ...], Watch] = {}
-_watches_lock = threading.RLock()
-
-# One engine serves all catalogs, so each statement is compiled once. It is handed its connections.
-_handover = threading.local()
-_engine = sqlalchemy.create_engine(
-    "sqlite://",
-    creator=lambda: vars(_handover).pop("raw"),
-    poolclass=sqlalchemy.NullPool,
-    isolation_level="AUTOCOMMIT",  # The catalog sends BEGIN and COMMIT itself.
-)
+_FAILURES = (sqlite3.Error, UnicodeDecodeError)
+_OUT_OF_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
 
 
 def _code(error: object) -> int:
     return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
 
 
-def _explained(path: Path, error: BaseException) -> StoreError:
-    cause = error.orig if isinstance(error, DBAPIError) else error
-    if _code(cause) in _BUSY:
-        return LockedStoreError(f"{path} is locked by another program")
-    if _code(cause) in _ERRNOS:
-        return StoreAccessError(_ERRNOS[_code(cause)], str(cause), str(path))
-    return damaged(path, cause)
-
-
-def _stamp(path: Path) -> tuple[int, ...]:
+def stamp(path: Path) -> tuple[int, ...]:
     """A file's device, inode, size and time of change, or zeros."""
     try:
         status = path.stat()
@@ -62,121 +55,159 @@ def _stamp(path: Path) -> tuple[int, ...]:
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
 
 
-class Connection:
-    """A reading link never writes. Hold `lock` to keep other threads off it between calls."""
+def address_of(path: Path) -> str:
+    """SQLite's URI for a file. It takes no host, so that of a Windows share goes in the path."""
+    uri = path.as_uri()
+    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
 
-    def __init__(self, path: Path, writes: bool) -> None:
-        self.lock = threading.RLock()
-        self._path, self._log, self._writes = path, Path(f"{path}-wal"), writes
-        self._connection: sqlalchemy.Connection | None = None
-        self._is_retired = False
+
+class Connection:
+    """Hold a turn of `lock` to keep other threads off it between sessions."""
+
+    def __init__(self, folder: Folder, read_only: bool) -> None:
+        self.lock = FairLock()
+        self.folds_log = True  # Not if the log is evidence of damage, or is not this catalog's.
+        self._folder, self._read_only = folder, read_only
+        self._path, self._log = folder.catalog, Path(f"{folder.catalog}-wal")
+        self._cursor: sqlite3.Cursor | None = None
+        self._presence = FileLock(folder.path / CONNECTIONS_LOCK)
+        self._is_idle = self._is_retired = False  # Idle is connected, and in no transaction.
         self._epoch = 0
         self._file: tuple[int, ...] = ()  # The device and inode that are connected.
-        self._watch: Watch | None = None
         # Set while the catalog is read without SQLite's locks: the state of its files then.
         self._stamps: Hashable = None
-        with _registry_lock:
+        with _fork_lock.turn():
             _connections.add(self)
 
-    def _open(self, options: str, *pragmas: str) -> sqlite3.Connection:
-        raw = sqlite3.connect(
-            f"{self._path.as_uri()}?{options}",
-            timeout=Folder.lock_timeout,
+    def session(self, begin: str | None = None, writes: bool = False) -> "Session":
+        """A block with the connection to itself. With `begin`, it is one SQLite transaction."""
+        return Session(self, begin, writes)
+
+    def _take(self, lock: FileLock, seconds: float, shared: bool, flags: int = 0) -> None:
+        """Take one of the two locks if possible. Format 1 has neither, and Windows needs none."""
+        try:
+            if not IS_WINDOWS:
+                lock.open(os.O_RDONLY | PLAIN | flags)
+                lock.acquire(seconds, shared)
+        except OSError as error:
+            if error.errno in _OUT_OF_DESCRIPTORS and flags:
+                raise
+
+    def _open(self, options: str, *pragmas: str) -> None:
+        self._close_cursor()
+        self._cursor = sqlite3.connect(
+            f"{address_of(self._path)}?{options}",
+            timeout=BUSY_SECONDS,
             isolation_level=None,
             check_same_thread=False,
             uri=True,
-        )
-        try:
-            for pragma in *pragmas, "trusted_schema=OFF", "cell_size_check=ON", "synchronous=FULL":
-                raw.execute(f"PRAGMA {pragma}").fetchall()
-        except BaseException:
-            raw.close()
-            raise
-        return raw
+        ).cursor()
+        self._file, self._epoch = stamp(self._path)[:2], self._epoch + 1
+        for pragma in *pragmas, *_PRAGMAS:
+            self._cursor.execute(f"PRAGMA {pragma}").fetchall()
 
-    def _open_for_reading(self) -> sqlite3.Connection:
-        try:
-            # Not mode=ro, which leaves SQLite's side files behind when it closes.
-            return self._open("mode=rw", "query_only=ON")
-        except sqlite3.OperationalError as error:
-            if _code(error) not in _ERRNOS:
-                raise
-            # The side files cannot be made: the folder is read-only, or the disk is full.
-            self._stamps = _stamp(self._path), _stamp(self._log)
-            if not _stamp(self._log)[2]:
-                return self._open("immutable=1")
-            if os.access(self._path.parent, os.W_OK):
-                raise
-            return self._open("mode=ro&vfs=unix-none", "locking_mode=EXCLUSIVE")
-
-    def _connected(self) -> sqlalchemy.Connection:
-        if self._connection is None:
-            if self._is_retired:
-                raise ValueError("the index is closed")
-            with _watches_lock:
-                self._stamps = None
-                raw = self._open("mode=rw") if self._writes else self._open_for_reading()
-                self._cursor, self._file = raw.cursor(), _stamp(self._path)[:2]
-                self._epoch += 1
-                _handover.raw = raw
-                self._connection = _engine.connect()
-                if self._stamps is None and raw.execute("PRAGMA journal_mode").fetchall() == _WAL:
-                    watch = _watches.get(self._file) or Watch(self._path)
-                    self._watch = _watches[self._file] = watch
-                    watch.connections += 1
-        return self._connection
-
-    @contextmanager
-    def using(self) -> Iterator[sqlalchemy.Connection]:
-        """The connection. Any failure closes it, which rolls back whatever it had begun."""
-        with self.lock:
+    def _connect(self, writes: bool) -> None:
+        self._stamps, alone = None, FileLock(self._folder.marker)
+        with Finally(alone.release):
+            self._take(alone, _QUIET_SECONDS, shared=False)
+            self._take(self._presence, _QUIET_SECONDS, shared=True)
             try:
-                yield self._connected()
-            except _FAILURES as error:
-                self.disconnect()
-                raise _explained(self._path, error) from error
-            except BaseException:
-                self.disconnect()
-                raise
+                # Not mode=ro, which leaves SQLite's side files behind when it closes.
+                self._open("mode=rw", f"query_only={self._read_only:d}")
+            except sqlite3.OperationalError as error:
+                if writes or _code(error) not in _ERRNOS:
+                    raise
+                # The side files cannot be made: the folder is read-only, or the disk is full.
+                self._close_cursor()
+                self._stamps = stamp(self._path), stamp(self._log)
+                if not stamp(self._log)[2]:
+                    self._open("immutable=1")
+                elif os.access(self._path.parent, os.W_OK):
+                    raise
+                else:
+                    self._open("mode=ro&vfs=unix-none", "locking_mode=EXCLUSIVE")
+
+    def _prepare(self, writes: bool) -> None:
+        if self._is_retired:
+            raise ValueError("the index is closed")
+        is_stale = self._stamps is not None and (
+            writes or self._stamps != (stamp(self._path), stamp(self._log))
+        )
+        was_idle, self._is_idle = self._is_idle, False
+        if is_stale or not was_idle:
+            self.disconnect()
+            self._connect(writes)
+        if writes and self._presence.descriptor is None:
+            with accessing(self._presence.path):
+                self._take(self._presence, _QUIET_SECONDS, shared=True, flags=os.O_CREAT)
 
     def version(self) -> Hashable:
-        """Something that changes with every commit. Every query asks."""
-        watch = self._watch
-        if watch is not None and watch.header is not None:
-            try:
-                return watch, watch.header[:]
-            except ValueError:  # Another thread has just disconnected.
-                pass
-        if self._stamps is not None and self._stamps != (_stamp(self._path), _stamp(self._log)):
-            self.disconnect()
-        with self.using():
-            return self._epoch, self._cursor.execute("PRAGMA data_version").fetchall()[0]
+        """Something that changes with every commit of another connection."""
+        with self.session() as session:
+            return self._epoch, session.execute("PRAGMA data_version")[0]
 
-    def follow_path(self) -> None:
-        """Disconnect if the path no longer leads to the file that was opened."""
-        with self.lock:
-            if self._file != _stamp(self._path)[:2]:
-                self.disconnect()
+    def _explained(self, error: BaseException) -> StoreError:
+        if _code(error) in _BUSY:
+            return LockedStoreError(f"{self._path} is locked by another program")
+        if isinstance(error, sqlite3.ProgrammingError):
+            return StoreError(f"{self._path} was closed while it was in use")
+        if _code(error) not in _ERRNOS:
+            return damaged(self._path, error)
+        number = _ERRNOS[_code(error)]
+        if number != errno.ENOSPC and (found := self._probe()):
+            return StoreAccessError(found, os.strerror(found), str(self._path))
+        return StoreAccessError(number, str(error), str(self._path))
+
+    def _probe(self) -> int | None:
+        """Why the system refuses what SQLite needs. Python's driver hides the `errno`."""
+        try:
+            with ExitStack() as files:
+                for _ in range(3):
+                    files.enter_context(Path(os.devnull).open("rb"))
+            with tempfile.TemporaryFile(suffix=SCRATCH_SUFFIX, dir=self._path.parent) as file:
+                file.seek(max(stamp(self._path)[2], stamp(self._log)[2]))
+                file.write(bytes(1 << 16))
+        except OSError as error:
+            return error.errno
+        return None
 
     def disconnect(self) -> None:
-        """Close the connection until it is next needed."""
-        with self.lock:
-            connection, self._connection = self._connection, None
-            if connection is None:
-                return
-            with _watches_lock, self._leaving_watch():
+        """Close the connection until it is next needed, which rolls back what it had begun."""
+        alone = FileLock(self._folder.marker)
+        with self.lock.turn(), Finally(alone.release):
+            self._is_idle = False
+            if self._cursor is not None:
                 with suppress(*_FAILURES):
-                    self._cursor.close()
-                with suppress(*_FAILURES):
-                    connection.close()
+                    self._cursor.connection.rollback()
+                # SQLite leaves the log alone if the catalog has moved.
+                is_plain = self._stamps is None and stamp(self._path)[:2] == self._file
+                if is_plain and self._log.exists():
+                    self._take(alone, _QUIET_SECONDS, shared=False)
+                    if not (self.folds_log and self._is_last()):
+                        self._close_leaving_log()
+                self._close_cursor()
+            self._presence.release()
 
-    def _leaving_watch(self) -> AbstractContextManager[None]:
-        watch, self._watch = self._watch, None
-        if watch is not None:
-            watch.connections -= 1
-            if not watch.connections:
-                return _watches.pop(self._file).closing()
-        return nullcontext()
+    def _is_last(self) -> bool:
+        with suppress(OSError):
+            return self._presence.descriptor is None or self._presence.acquire()
+        return True
+
+    def _close_leaving_log(self) -> None:
+        """Close beside a read-only connection. That one cannot fold the log, and keeps this off."""
+        self._presence.release()
+        with suppress(*_FAILURES):
+            other = sqlite3.connect(f"{address_of(self._path)}?mode=ro", timeout=0, uri=True)
+            with Finally(other.close):
+                other.execute("PRAGMA user_version").fetchall()
+                self._close_cursor()
+
+    def _close_cursor(self) -> None:
+        if (cursor := self._cursor) is not None:
+            for closable in cursor, cursor.connection:
+                with suppress(*_FAILURES):
+                    closable.close()
+            self._cursor = None
 
     def retire(self) -> None:
         """Close the connection for good."""
@@ -184,27 +215,90 @@ class Connection:
         self.disconnect()
 
 
+class Session(Turn):
+    """One thread's use of a connection. Unless it ends well, the connection is closed."""
+
+    def __init__(self, connection: Connection, begin: str | None, writes: bool) -> None:
+        super().__init__(connection.lock)
+        self.path = connection._path
+        self._connection, self._begin, self._writes = connection, begin, writes
+        self._sharing = None if begin is None else FileLock(connection._folder.marker)
+        self._is_using = False
+
+    def begin(self) -> None:
+        super().begin()
+        connection, self._is_using = self._connection, True
+        try:
+            connection._prepare(self._writes)
+        except _FAILURES as error:
+            raise connection._explained(error) from error
+        if self._begin is not None and self._sharing is not None:
+            connection._take(self._sharing, _QUIET_SECONDS, shared=True)
+            self.execute(self._begin)
+
+    def execute(self, statement: str, values: Sequence[Any] = ()) -> list[Any]:
+        """The rows that a statement gives."""
+        try:
+            return self._cursor.execute(statement, values).fetchall()
+        except _FAILURES as error:
+            raise self._connection._explained(error) from error
+
+    def execute_each(self, statement: str, rows: Iterable[Sequence[Any]]) -> None:
+        """Run a statement with each row of values."""
+        for values in rows:
+            self.execute(statement, values)
+
+    def execute_script(self, script: str) -> None:
+        """Run statements, stepping each to its end."""
+        try:
+            self._cursor.executescript(script)
+        except _FAILURES as error:
+            raise self._connection._explained(error) from error
+
+    @property
+    def _cursor(self) -> sqlite3.Cursor:
+        if (cursor := self._connection._cursor) is None:  # A signal handler has closed it.
+            raise sqlite3.ProgrammingError
+        return cursor
+
+    def succeed(self) -> None:
+        if self._begin is not None:
+            self.execute("COMMIT")
+        self._connection._is_idle = self._connection._cursor is not None
+
+    def release(self) -> None:
+        if self._sharing is not None:
+            self._sharing.release()
+        if self._is_using and not self._connection._is_idle:
+            self._connection.disconnect()
+        self._is_using = False
+        super().release()
+
+
 # SQLite remembers which file locks its process holds. A child inherits that memory but not the
 # locks, so even a new connection there is unsafe unless the parent had none open at the fork.
 _connections: weakref.WeakSet[Connection] = weakref.WeakSet()
-_registry_lock = threading.RLock()
-_held_for_fork: list[Connection] = []
+_fork_lock = FairLock()
+_held_for_fork: list[Turn] = []
 
 
 def _before_fork() -> None:
-    _registry_lock.acquire()
-    for handle in list(_connections):
-        handle.lock.acquire()
-        _held_for_fork.append(handle)
-        handle.disconnect()
-    _watches_lock.acquire()
+    _hold(_fork_lock)
+    for connection in list(_connections):
+        _hold(connection.lock)
+        connection.disconnect()
+
+
+def _hold(lock: FairLock) -> None:
+    turn = lock.turn()
+    turn.begin()
+    _held_for_fork.append(turn)
 
 
 def _after_fork() -> None:
-    _watches_lock.release()
-    while _held_for_fork:
-        _held_for_fork.pop().lock.release()
-    _registry_lock.release()
+    turns, _held_for_fork[:] = _held_for_fork[::-1], []
+    for turn in turns:
+        turn.release()
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,168 +1,154 @@
-"""The SQLite catalog: six tables of named, checksummed records. See docs/format.md."""
+"""The SQLite catalog: tables of named, checksummed records. See docs/format.md."""
 
 import weakref
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path
-from typing import Any
-
-import sqlalchemy as sql
+from collections.abc import Iterable, Mapping
 
 from index_store.errors import NewerFormatError, accessing, damaged
-from index_store.storage.catalog.connection import Connection
+from index_store.storage.catalog.connection import Connection, Session
+from index_store.storage.folder import Folder
 
-FORMAT = 1
+FORMAT = 2
 APPLICATION_ID = int.from_bytes(b"GMNI")
-
-_schema = sql.MetaData()
 
 
 class Table:
     """Each record has the generation of the commit that wrote it, so readers fetch only news."""
 
-    def __init__(self, name: str, is_long: bool = True) -> None:
-        self.name = name
-        table = sql.Table(
-            name,
-            _schema,
-            sql.Column("name", sql.Text, primary_key=True),
-            sql.Column("generation", sql.Integer, nullable=False, index=is_long),
-            sql.Column("content", sql.BLOB, nullable=False),
-            sql.Column("checksum", sql.Integer, nullable=False),
-        )
-        newer = table.c.generation > sql.bindparam("since")
-        # As the driver gives them, so that a damaged value fails its checksum and nothing else.
-        raw = [sql.type_coerce(column, sql.types.NullType()) for column in table.c]
-        self.select = sql.select(*raw).where(newer).order_by(table.c.generation)
-        self.put = table.insert().prefix_with("OR REPLACE")
-        first, last = sql.bindparam("first", type_=sql.Text), sql.bindparam("last", type_=sql.Text)
-        self.delete = table.delete().where(table.c.name.between(first, last))
+    def __init__(self, name: str, is_long: bool = True, since_format: int = 1) -> None:
+        self.name, self.since_format, self._is_long = name, since_format, is_long
 
-    def checksum(self, name: object, generation: object, content: bytes) -> int:
-        """The CRC-32 of a record."""
+    def create(self, session: Session) -> None:
+        """Make the empty table."""
+        session.execute(
+            f"CREATE TABLE {self.name} (name TEXT NOT NULL, generation INTEGER NOT NULL, "
+            "content BLOB NOT NULL, checksum INTEGER NOT NULL, PRIMARY KEY (name))"
+        )
+        if self._is_long:
+            session.execute(f"CREATE INDEX ix_{self.name}_generation ON {self.name} (generation)")
+
+    def _checksum(self, name: object, generation: object, content: bytes) -> int:
         return zlib.crc32(content, zlib.crc32(f"{self.name} {name} {generation}\n".encode()))
+
+    def scan(self, session: Session, since: int = 0) -> list[tuple[str, bytes | None]]:
+        """The records written after generation `since`, oldest first; `None` for a damaged one."""
+        rows = session.execute(
+            f"SELECT name, generation, content, checksum FROM {self.name} "
+            "WHERE generation > ? ORDER BY generation",
+            (since,),
+        )
+        return [
+            (str(name), content if is_whole else None)
+            for name, generation, content, checksum in rows
+            for is_typed in [isinstance(name, str) and isinstance(content, bytes)]
+            for is_whole in [is_typed and checksum == self._checksum(name, generation, content)]
+        ]
+
+    def read(self, session: Session, since: int = 0) -> dict[str, bytes]:
+        """Like `scan`, but damage is an error."""
+        records = {}
+        for name, content in self.scan(session, since):
+            if content is None:
+                raise damaged(session.path, f"a record of {self.name!r} fails its checksum")
+            records[name] = content
+        return records
+
+    def put(self, session: Session, generation: int, records: Mapping[str, bytes]) -> None:
+        """Write records, in place of any with their names."""
+        rows = (
+            (name, generation, content, self._checksum(name, generation, content))
+            for name, content in records.items()
+        )
+        session.execute_each(f"INSERT OR REPLACE INTO {self.name} VALUES (?, ?, ?, ?)", rows)
+
+    def delete(self, session: Session, names: Iterable[str], as_prefixes: bool = False) -> None:
+        """Delete the records with these names, or whose names start so. All names are ASCII."""
+        ranges = ((name, name + "\x7f" * as_prefixes) for name in names)
+        session.execute_each(f"DELETE FROM {self.name} WHERE name BETWEEN ? AND ?", ranges)
 
 
 HEAD, SETTINGS = Table("head", is_long=False), Table("settings", is_long=False)
 SEGMENTS, FRESH = Table("segments", is_long=False), Table("fresh")
 REMOVALS, NOTES = Table("removals"), Table("notes")
+UPDATES = Table("updates", since_format=2)
+TABLES = HEAD, SETTINGS, SEGMENTS, FRESH, REMOVALS, NOTES, UPDATES
 
 
-class Session:
-    """One SQLite transaction."""
+def format_of(session: Session) -> int:
+    """The version of the catalog's format, which must not be a later one."""
+    [(version,)] = session.execute("PRAGMA user_version")
+    if version > FORMAT:
+        raise NewerFormatError(
+            f"{session.path} has format version {version}, newer than {FORMAT}, the latest that "
+            "this release reads; upgrade gemini-search"
+        )
+    return int(version)
 
-    def __init__(self, connection: sql.Connection, path: Path) -> None:
-        self._connection, self._path = connection, path
 
-    def read(self, table: Table, since: int = 0) -> dict[str, bytes]:
-        """The records written after generation `since`, oldest first."""
-        records = {}
-        rows: Sequence[Any] = self._connection.execute(table.select, {"since": since}).all()
-        for name, generation, content, checksum in rows:
-            is_typed = isinstance(name, str) and isinstance(content, bytes)
-            if not is_typed or checksum != table.checksum(name, generation, content):
-                raise damaged(self._path, f"a record of {table.name!r} fails its checksum")
-            records[name] = content
-        return records
-
-    def put(self, table: Table, generation: int, records: Mapping[str, bytes]) -> None:
-        """Write records, in place of any with their names."""
-        rows = [
-            {
-                "name": name,
-                "generation": generation,
-                "content": content,
-                "checksum": table.checksum(name, generation, content),
-            }
-            for name, content in records.items()
-        ]
-        if rows:
-            self._connection.execute(table.put, rows)
-
-    def delete(self, table: Table, names: Iterable[str], as_prefixes: bool = False) -> None:
-        """Delete the records with these names, or whose names start so. All names are ASCII."""
-        ranges = [{"first": name, "last": name + "\x7f" * as_prefixes} for name in names]
-        if ranges:
-            self._connection.execute(table.delete, ranges)
+def upgrade(session: Session) -> None:
+    """Bring the catalog to this release's format, as part of the session's transaction."""
+    if (version := format_of(session)) < FORMAT:
+        for table in TABLES:
+            if table.since_format > version:
+                table.create(session)
+        session.execute(f"PRAGMA user_version={FORMAT}")
 
 
 class Catalog:
-    """Reading and writing have a connection each, so that no query waits for a commit."""
+    """The catalog of a folder, through one connection."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.reader, self._writer = Connection(path, writes=False), Connection(path, writes=True)
-        for handle in self.reader, self._writer:
-            weakref.finalize(self, handle.disconnect)
+    def __init__(self, folder: Folder, read_only: bool) -> None:
+        self.path, self.connection = folder.catalog, Connection(folder, read_only)
+        self._finalizer = weakref.finalize(self, self.connection.disconnect)
 
     def create(self) -> None:
         """Make the file, with empty tables."""
         with accessing(self.path):
             self.path.touch(exist_ok=False)
-        with self._writer.using() as connection:
+        with self.connection.session(writes=True) as session:
             # The folder is marked unfinished meanwhile, so this needs no journal.
-            for pragma in "journal_mode=MEMORY", "auto_vacuum=INCREMENTAL":
-                connection.exec_driver_sql(f"PRAGMA {pragma}").close()
-            with self.writing():
-                connection.exec_driver_sql(f"PRAGMA application_id={APPLICATION_ID}")
-                connection.exec_driver_sql(f"PRAGMA user_version={FORMAT}")
-                _schema.create_all(connection, checkfirst=False)
-            connection.exec_driver_sql("PRAGMA journal_mode=WAL").close()
-        self._writer.disconnect()  # The next connection finds a log, and watches it.
+            session.execute("PRAGMA journal_mode=MEMORY")
+            session.execute("PRAGMA auto_vacuum=INCREMENTAL")
+            session.execute("BEGIN")
+            session.execute(f"PRAGMA application_id={APPLICATION_ID}")
+            upgrade(session)
+            session.execute("COMMIT")
+            session.execute("PRAGMA journal_mode=WAL")
 
     def check_format(self) -> None:
-        """Refuse a file that is not a catalog of this format, or that has SQL of its own."""
-        with self.reader.using() as connection:
-            ask = connection.exec_driver_sql
-            if ask("PRAGMA application_id").scalar() != APPLICATION_ID:
+        """Refuse a file that is not a catalog of a known format, or that has SQL of its own."""
+        with self.reading() as session:
+            if session.execute("PRAGMA application_id") != [(APPLICATION_ID,)]:
                 raise damaged(self.path, "it is not the catalog of an index")
-            version = ask("PRAGMA user_version").scalar_one()
-            if version > FORMAT:
-                raise NewerFormatError(
-                    f"{self.path} has format version {version}, newer than {FORMAT}, the latest "
-                    "that this release reads; upgrade gemini-search"
-                )
-            kinds = set(ask("SELECT type FROM sqlite_master").scalars())
+            version = format_of(session)
+            kinds = {kind for (kind,) in session.execute("SELECT type FROM sqlite_master")}
             if version < 1 or kinds != {"table", "index"}:
                 raise damaged(self.path, "its format version or its schema has been changed")
 
     def check_pages(self) -> None:
         """Let SQLite check its own structures, as they are on disk and not in its cache."""
-        self.reader.disconnect()
-        with self.reader.using() as connection:
-            verdict = connection.exec_driver_sql("PRAGMA integrity_check(1)").scalar()
+        with self.reading() as session:
+            session.execute("PRAGMA shrink_memory")
+            [(verdict,)] = session.execute("PRAGMA integrity_check(1)")
         if verdict != "ok":
             raise damaged(self.path, verdict)
 
-    @contextmanager
-    def _session(self, handle: Connection, begin: str) -> Iterator[Session]:
-        with handle.using() as connection:
-            connection.exec_driver_sql(begin)
-            yield Session(connection, self.path)
-            connection.exec_driver_sql("COMMIT")
-
-    def reading(self) -> AbstractContextManager[Session]:
+    def reading(self) -> Session:
         """A consistent view of the last commit."""
-        return self._session(self.reader, "BEGIN")
+        return self.connection.session("BEGIN")
 
-    def writing(self) -> AbstractContextManager[Session]:
+    def writing(self) -> Session:
         """A commit. The caller holds the folder's lock."""
-        return self._session(self._writer, "BEGIN IMMEDIATE")
-
-    def follow_path(self) -> None:
-        """Notice if the file has been deleted or replaced."""
-        self.reader.follow_path()
-        self._writer.follow_path()
+        return self.connection.session("BEGIN IMMEDIATE", writes=True)
 
     def shrink(self) -> None:
         """Give free pages back, and empty the log."""
-        with self._writer.using() as connection:
+        with self.connection.session(writes=True) as session:
             # Each step of this pragma frees one page, and only a script is stepped to its end.
-            connection.connection.executescript("PRAGMA incremental_vacuum")
-            connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").close()
+            session.execute_script("PRAGMA incremental_vacuum")
+            session.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def close(self) -> None:
-        """Close both connections. The last of any process folds the log into the file."""
-        self.reader.retire()
-        self._writer.retire()
+        """Close the connection. The last of any process folds the log into the file."""
+        self.connection.retire()
+        self._finalizer.detach()

@@ -1,0 +1,303 @@
+"""Merges that run on other threads, so that no small write pays for a large one.
+
+A merge reads committed segments, which never change, and holds the writer's lock only to commit its
+result. So it may be cancelled, fail or be killed at any moment, and only its own work is lost.
+"""
+
+import atexit
+import math
+import os
+import threading
+import time
+from collections.abc import Sequence
+from functools import cache, partial
+
+from index_store.errors import LockedStoreError, ReplacedStoreError, StoreError
+from index_store.native.threads import available_cores, limit_threads, start
+from index_store.segment import Segment
+from index_store.snapshot import LiveSegment, Snapshot
+from index_store.storage.backend import MemoryBackend, Staging
+from index_store.write import merge_policy, merging
+from index_store.write.blocks import Block, Finally
+from index_store.write.fair_lock import POLL_SECONDS, FairLock
+from index_store.write.transaction import Scope, Transaction
+from index_store.write.workspace import Workspace
+
+MOST_WORKERS = 3  # So that small merges go on beside a long one.
+# The longer no segment has been flushed, the dearer the merges that are made for queries' sake: so
+# much for each second, and after `QUIET_SECONDS` any.
+COST_PER_QUIET_SECOND, QUIET_SECONDS = 1 << 26, 1.0
+CLOSING_COST = 1 << 29  # Closing and exiting wait for no dearer merge than this.
+RETRY_SECONDS = 5.0  # After a merge has failed.
+_PAUSE_SECONDS = 30.0  # The most that a fork waits for a merge to reach a safe point.
+_COMMIT_SECONDS = 0.25  # A merge that waits for a writer looks this often whether to give up.
+
+
+class _CancelledError(Exception):
+    pass
+
+
+def _names(run: Sequence[LiveSegment]) -> list[str]:
+    return [part.segment.name for part in run]
+
+
+class _Worker:
+    """One thread's merging. It has claimed the segments of `run`."""
+
+    def __init__(self, is_background: bool) -> None:
+        self.is_background, self.is_cancelled = is_background, False
+        self.run: Sequence[LiveSegment] = ()
+        self.thread = threading.get_ident()
+
+    def checkpoint(self, *_: object) -> None:
+        """A safe point, at which the merge can be cancelled, or held while the process forks."""
+        _building.add(self)
+        while _forks and self.thread not in _forks:
+            _building.discard(self)
+            time.sleep(POLL_SECONDS / 10)
+            _building.add(self)
+        if self.is_cancelled:
+            raise _CancelledError
+
+
+class Merger:
+    """The background merges of one handle. Its threads work only while something is due."""
+
+    def __init__(self, backend: MemoryBackend, lock_timeout: float) -> None:
+        self.quarantine = merging.Quarantine()
+        self._backend, self._lock_timeout = backend, lock_timeout
+        self._lock = FairLock()
+        self._workers: list[_Worker] = []
+        self._holds: list[object] = []  # While there is any, background workers start nothing.
+        self._flushed_at = self._failed_at = -math.inf
+        self._threads: int | None = None
+        self._has_found_work = False
+
+    def unavailable(self) -> set[str]:
+        """The segments that no further merge may take."""
+        claimed = (name for worker in self._workers[:] for name in _names(worker.run))
+        return self.quarantine.names.union(claimed)
+
+    def after_commit(self, transaction: Transaction) -> None:
+        """See to the merges that a commit has made due."""
+        if transaction.has_flushed:
+            self._flushed_at = time.monotonic()
+        self._threads, snapshot = transaction.threads, transaction.committed
+        if not merge_policy.is_compiled(snapshot.indexer):
+            return
+        with self._lock.turn():
+            is_served = len(self._workers) >= MOST_WORKERS or not all(w.run for w in self._workers)
+            if is_served or not self._may_start() or not self._due(snapshot, math.inf):
+                return
+            _mergers.add(self)
+            self._has_found_work = True
+        _register_exit()
+        if not start(self._work_in_background):
+            self._work(_Worker(is_background=False))
+
+    def _may_start(self) -> bool:
+        return not self._holds and time.monotonic() - self._failed_at > RETRY_SECONDS
+
+    def _due(self, snapshot: Snapshot, limit: float, is_tiered: bool = True) -> list[LiveSegment]:
+        parts, skipped = snapshot.parts, self.unavailable()
+        if any(w.run and not any(p.segment.is_indexed for p in w.run) for w in self._workers):
+            # That merge may be fitting the embedding, which the next should reuse.
+            skipped.update(part.segment.name for part in parts if not part.segment.is_indexed)
+        spans = merge_policy.balanced(parts, snapshot.indexer, limit, skipped)
+        if not spans and is_tiered and (span := merge_policy.tiered(parts, skipped)):
+            spans = [span]
+        return list(parts[spans[-1]]) if spans else []
+
+    def _work_in_background(self) -> None:
+        try:
+            share = self._threads or max(available_cores() // 4, 1)
+            with limit_threads(share, blas=self._threads is not None):
+                self._work(_Worker(is_background=True))
+        except Exception as error:  # There is no caller to tell.
+            self._report(error)
+
+    def _work(self, worker: _Worker) -> None:
+        """Merge until nothing is due."""
+        with Finally(partial(self._dismiss, worker)):
+            try:
+                while (snapshot := self._claim(worker)) is not None:
+                    if worker.run:
+                        self._merge(worker, snapshot)
+                    else:
+                        time.sleep(POLL_SECONDS)
+                    del snapshot  # Or it would keep the files of the last merge mapped.
+                    worker.run = ()
+            except (ReplacedStoreError, LockedStoreError):
+                pass
+            except (StoreError, MemoryError) as error:
+                self._report(error)
+
+    def _report(self, error: BaseException) -> None:
+        self._failed_at = time.monotonic()
+        name = self._backend.path or "an index"
+        merging.log.warning("A merge of %s failed, and nothing is lost: %r", name, error)
+
+    def _claim(self, worker: _Worker) -> Snapshot | None:
+        """Give the worker a run of this snapshot, or none if it should ask again. `None` ends it.
+
+        It leaves under the lock, so a commit either finds it gone or is seen by it.
+        """
+        with self._lock.turn():
+            others = [other for other in self._workers if other is not worker]
+            _mergers.add(self)
+            self._workers, worker.is_cancelled = [*others, worker], False
+            if not worker.is_background:
+                snapshot = self._backend.latest()
+                run = self._due(snapshot, CLOSING_COST, is_tiered=not self._holds)
+                if run and self._backend.start_merging():
+                    worker.run = run
+                    return snapshot
+            elif self._may_start() and len(others) < MOST_WORKERS:
+                snapshot, quiet = self._backend.latest(), time.monotonic() - self._flushed_at
+                limit = math.inf if quiet > QUIET_SECONDS else quiet * COST_PER_QUIET_SECOND
+                run = self._due(snapshot, limit if quiet > POLL_SECONDS else 0)
+                if run and self._backend.start_merging():
+                    worker.run = run
+                    return snapshot
+                if all(other.run for other in others) and (run or self._due(snapshot, math.inf)):
+                    return snapshot
+            self._dismiss(worker)
+            return None
+
+    def _dismiss(self, worker: _Worker) -> None:
+        _building.discard(worker)
+        with self._lock.turn():
+            if all(other is worker for other in self._workers):
+                self._backend.stop_merging()
+                _mergers.discard(self)
+            self._workers = [other for other in self._workers if other is not worker]
+
+    def _merge(self, worker: _Worker, snapshot: Snapshot) -> None:
+        staging = self._backend.staging()
+        workspace = Workspace(self._backend.path, worker.checkpoint, is_background=True)
+        with Finally(staging.close):
+            try:
+                for part in worker.run:
+                    worker.checkpoint()
+                    if not self.quarantine.admits(part.segment):
+                        return
+                earlier = self.quarantine.earlier_searchers(snapshot)
+                new = merging.indexed(worker.run, snapshot.indexer, workspace, earlier)
+                merged = staging.keep(new, snapshot, workspace)
+                del new
+                _building.discard(worker)
+                self._commit(worker, merged, staging)
+            except _CancelledError:
+                pass
+            finally:
+                _building.discard(worker)
+
+    def _commit(self, worker: _Worker, merged: Segment, staging: Staging) -> None:
+        deadline = time.monotonic() + self._lock_timeout
+        while not worker.is_cancelled:
+            try:
+                with Scope(self._backend, _COMMIT_SECONDS) as scope:
+                    draft = merging.replaced_by(scope.draft, worker.run, merged)
+                    if draft is not None:
+                        scope.transaction.staging.adopt(staging)
+                        scope.draft = draft
+                return
+            except LockedStoreError:
+                is_awaited = self._holds or not worker.is_background
+                if is_awaited and time.monotonic() > deadline:
+                    raise
+                time.sleep(POLL_SECONDS)
+
+    def stopped(self) -> Block:
+        """A block that cancels the running merges, and in which no other starts."""
+        return _Stopped(self)
+
+    def _cancel(self, sparing: Sequence[Sequence[str]] = ()) -> None:
+        with self._lock.turn():
+            for worker in self._workers:
+                worker.is_cancelled = _names(worker.run) not in sparing
+        # A worker may be queued behind a write further up this thread's stack.
+        if self._backend.writers.turn_of_this_thread() is None:
+            while any(worker.thread != threading.get_ident() for worker in self._workers):
+                time.sleep(POLL_SECONDS / 10)
+
+    def finish(self) -> None:
+        """Start no more merges, but first make those that the next reader of the folder needs."""
+        with Finally(self._end):
+            self._holds.append(self)
+            is_free = self._backend.writers.turn_of_this_thread() is None
+            if self._backend.path is None or not is_free or not self._has_found_work:
+                return
+            try:
+                snapshot = self._backend.latest()
+            except StoreError:
+                return
+            spans = merge_policy.balanced(
+                snapshot.parts, snapshot.indexer, CLOSING_COST, self.quarantine.names
+            )
+            sparing = [_names(snapshot.parts[span]) for span in spans]
+            del snapshot
+            self._cancel(sparing)
+            with limit_threads(self._threads):
+                self._work(_Worker(is_background=False))
+
+    def _end(self) -> None:
+        self._holds.append(self)
+        self._cancel()
+        _mergers.discard(self)
+
+
+class _Stopped(Block):
+    def __init__(self, merger: Merger) -> None:
+        self._merger = merger
+
+    def begin(self) -> None:
+        self._merger._holds.append(self)
+        self._merger._cancel()
+
+    def release(self) -> None:
+        if self in self._merger._holds:
+            self._merger._holds.remove(self)
+
+
+_mergers: set[Merger] = set()  # Those that have found something due, and have not done it all.
+_building: set[_Worker] = set()  # Those that are between two safe points.
+_forks: list[int] = []  # The threads that are about to fork.
+
+
+@cache
+def _register_exit() -> None:
+    # As late as this, so that it runs before the handlers that close catalogs and delete folders.
+    atexit.register(_finish_all)
+
+
+def _finish_all() -> None:
+    for merger in list(_mergers):
+        merger.finish()
+
+
+def _before_fork() -> None:
+    """A child inherits every lock that another thread holds, such as those inside BLAS."""
+    _forks.append(thread := threading.get_ident())
+    deadline = time.monotonic() + _PAUSE_SECONDS
+    while any(w.thread != thread for w in list(_building)) and time.monotonic() < deadline:
+        time.sleep(POLL_SECONDS / 10)
+
+
+def _after_fork_in_parent() -> None:
+    _forks[:] = [thread for thread in _forks if thread != threading.get_ident()]
+
+
+def _after_fork_in_child() -> None:
+    for merger in _mergers:
+        merger._workers, merger._has_found_work = [], False
+    for state in _mergers, _building, _forks:
+        state.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork,
+        after_in_parent=_after_fork_in_parent,
+        after_in_child=_after_fork_in_child,
+    )

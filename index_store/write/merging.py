@@ -1,0 +1,124 @@
+"""Making one segment out of a run of them, and putting it in their place."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from index_store.columns import masks
+from index_store.errors import DamagedStoreError
+from index_store.rows import Array, Rows, add_prefix
+from index_store.segment import Entries, Indexer, Segment
+from index_store.snapshot import LiveSegment, Snapshot
+from index_store.storage.backend import NewSegment
+from index_store.write.workspace import Workspace
+
+log = logging.getLogger("gemini")
+
+_FITTED_ARRAYS = "searcher.bound."  # All that an indexer takes over from an earlier segment.
+
+
+class Quarantine:
+    """The segments that were found damaged. Merges go round them, so writes can go on."""
+
+    def __init__(self) -> None:
+        self.names: set[str] = set()
+
+    def admits(self, segment: Segment, prefix: str = "") -> bool:
+        """Whether the segment's arrays, or those with this prefix, are whole."""
+        if segment.name not in self.names and segment.check is not None:
+            try:
+                segment.check(prefix)
+            except DamagedStoreError as error:
+                self.names.add(segment.name)
+                log.warning("%s. Writes go on, but this segment is no longer merged.", error)
+        return segment.name not in self.names
+
+    def earlier_searchers(self, snapshot: Snapshot) -> list[Any]:
+        """The searchers whose fitted embeddings a new segment may reuse, largest first."""
+        largest_first = sorted(snapshot.parts, key=lambda part: -part.count)
+        indexed = (part.segment for part in largest_first if part.segment.is_indexed)
+        return [segment.searcher for segment in indexed if self.admits(segment, _FITTED_ARRAYS)]
+
+
+def check(run: Sequence[LiveSegment]) -> None:
+    """Raise if a segment is damaged, since a copy would give the damage a fresh checksum."""
+    for part in run:
+        if part.segment.check is not None:
+            part.segment.check()
+
+
+def joined(run: Sequence[LiveSegment], workspace: Workspace) -> Entries:
+    """The live rows of a run, in order of insertion. They may share its memory."""
+    first, *others = _live_entries(run, workspace)
+    return first.concat(others, workspace.allocate) if others else first
+
+
+def _live_entries(run: Sequence[LiveSegment], workspace: Workspace) -> Iterator[Entries]:
+    done, total = 0, sum(part.count for part in run)
+    for segment, _, mask, count in run:
+        if not segment.is_indexed and count == len(segment) and not segment.updates:
+            yield segment.entries
+        else:
+            yield segment.take(segment.ranks_in(mask), workspace.allocate)
+        done += count
+        if workspace.is_background:
+            workspace.advance("gathering", done, total)
+
+
+def unindexed(run: Sequence[LiveSegment], workspace: Workspace) -> NewSegment:
+    """The live rows of a run as they are, for queries to scan until a merge indexes them."""
+    return NewSegment(None, joined(run, workspace).to_arrays())
+
+
+def indexed(
+    run: Sequence[LiveSegment], indexer: Indexer, workspace: Workspace, earlier: Sequence[Any] = ()
+) -> NewSegment:
+    """The live rows of a run, indexed. Without `earlier` searchers, the embedding is refitted."""
+    entries = joined(run, workspace)
+    index = indexer.index(entries.objects, workspace)
+    ranks = np.ascontiguousarray(index.order, np.int32)
+    rows = np.empty_like(ranks)
+    rows[ranks] = np.arange(len(ranks), dtype=np.int32)
+    arrays = Entries(index.objects, entries.ids, entries.metadata).to_arrays()
+    arrays |= {"ranks": ranks, "rows": rows, **add_prefix("searcher", index.arrays)}
+    return NewSegment(index.recipe, arrays)
+
+
+def detached(new: NewSegment, borrowed: Rows, copy: Callable[[Array], Array]) -> NewSegment:
+    """The segment, with copies of the arrays that were passed through from the caller's memory."""
+    theirs = borrowed.to_arrays().values()
+    arrays = {
+        name: copy(array) if any(np.may_share_memory(array, x) for x in theirs) else array
+        for name, array in new.arrays.items()
+    }
+    return new._replace(arrays=arrays)
+
+
+def replaced_by(snapshot: Snapshot, run: Sequence[LiveSegment], merged: Segment) -> Snapshot | None:
+    """The snapshot with a segment in place of the run that it was made from, some commits ago.
+
+    The removals and updates of those commits are carried over. If they have dropped or rewritten a
+    segment of the run, the result is `None`.
+    """
+    forms = [(part.segment.name, len(part.segment)) for part in snapshot.parts]
+    wanted = [(part.segment.name, len(part.segment)) for part in run]
+    start = forms.index(wanted[0]) if wanted[0] in forms else 0
+    span = slice(start, start + len(run))
+    if forms[span] != wanted:
+        return None
+    removed, offset = [np.empty(0, np.int64)], 0
+    for then, now in zip(run, snapshot.parts[span], strict=True):
+        layers = now.segment.updates_since(then.segment)
+        if layers or now.count != then.count:
+            copied = then.segment.ranks_in(then.mask)  # Rank `copied[i]` has become `offset + i`.
+            is_gone = ~masks.holds(now.mask, then.segment.rows[copied])
+            removed.append(offset + np.flatnonzero(is_gone))
+            for layer in layers:
+                kept = np.flatnonzero(masks.holds(then.mask, then.segment.rows[layer.ranks]))
+                ranks = offset + copied.searchsorted(layer.ranks[kept])
+                merged = merged.updated(ranks, layer.metadata.take(kept))
+        offset += then.count
+    part = LiveSegment.whole(merged).without(merged.rows[np.concatenate(removed)])
+    return snapshot.with_parts([*snapshot.parts[:start], part, *snapshot.parts[span.stop :]])

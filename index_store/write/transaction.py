@@ -1,0 +1,236 @@
+"""Transactions, and who may use one.
+
+A transaction is a turn in the queue of a collection's writers, and a stack of scopes: one for each
+`transaction` block or write that is open in it. Each scope has a draft, which is a snapshot like
+any other. A scope that succeeds hands its draft down, or commits it if it is the outermost. The
+transaction lasts exactly as long as it has a scope, and a scope as long as its `with` statement.
+"""
+
+import itertools
+import math
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import replace
+
+from index_store.errors import LockedStoreError, StoreError
+from index_store.snapshot import Snapshot
+from index_store.storage.backend import MemoryBackend
+from index_store.write.blocks import Block
+from index_store.write.fair_lock import Turn
+
+# The numbers of the scopes that the running code is inside. Each thread and greenlet has its own,
+# and a task or `asyncio.to_thread` starts with a copy of its creator's.
+_inside: ContextVar[frozenset[int]] = ContextVar("transactions", default=frozenset())
+_numbers = itertools.count()
+_open_numbers: set[int] = set()
+
+
+def _current_task() -> object:
+    """The running task of asyncio or Trio, if any. Neither is imported for the sake of asking."""
+    for module in map(sys.modules.get, ("asyncio", "trio.lowlevel")):
+        try:
+            if (task := module and module.current_task()) is not None:
+                return task
+        except (RuntimeError, AttributeError):  # No loop is running, or the import is under way.
+            pass
+    return None
+
+
+class Transaction(Turn):
+    """One writer's uncommitted work."""
+
+    before: Snapshot
+    committed: Snapshot
+
+    def __init__(self, backend: MemoryBackend) -> None:
+        super().__init__(backend.writers)
+        self.backend, self.staging = backend, backend.staging()
+        self.scopes: list[Scope] = []
+        self.changed_notes: set[str] = set()
+        self.added_rows = 0
+        self.has_flushed = self.has_compacted = self.is_broken = False
+        self.threads: int | None = None  # The limit of the last write, for the merges it causes.
+        self.idle_since = math.inf
+        self.process = os.getpid()
+
+    def start(self, timeout: float) -> None:
+        """Wait for the other writers, first in this process and then in the others."""
+        name = self.backend.path or "the index"
+        if self.lock.turn_of_this_thread() is not None:
+            raise LockedStoreError(
+                f"{name} is locked: another task, greenlet or handle has a transaction open on "
+                "this same thread, so waiting would stop it for ever; let the two take turns, as "
+                "with an asyncio.Lock"
+            )
+
+        def check(holder: Turn, since: float) -> None:
+            if not isinstance(holder, Transaction):
+                return
+            if any(scope.has_sent_caller() for scope in holder.scopes[:]):
+                raise LockedStoreError(
+                    f"{name} is locked by the task that started this thread, whose transaction "
+                    "it cannot join; move the whole `transaction` block into the thread"
+                )
+            # A write through the same handle is waited out, however long, but no idle block is.
+            if holder.backend is self.backend:
+                since = max(since, holder.idle_since)
+            if time.monotonic() - since > timeout:
+                raise LockedStoreError(
+                    f"{name} is locked: another thread has not ended its transaction within "
+                    f"{timeout:g} seconds"
+                )
+
+        self.wait(check)
+        self.staging.lock(timeout)
+        self.before = self.backend.latest()
+
+    def commit(self, draft: Snapshot) -> None:
+        """Make the draft the last commit."""
+        self.idle_since = math.inf
+        if draft is not self.before:
+            draft = replace(draft, generation=self.before.generation + 1)
+            self.staging.commit(self.before, draft, self.changed_notes)
+        self.committed = draft
+        if self.has_compacted:
+            self.backend.shrink()
+
+    @property
+    def is_abandoned(self) -> bool:
+        return all(scope.is_abandoned for scope in self.scopes[:])
+
+    def release(self) -> None:
+        self.staging.close()
+        super().release()
+
+
+def _transaction_on(backend: MemoryBackend) -> Transaction | None:
+    holder = backend.writers.holder
+    return holder if isinstance(holder, Transaction) and holder.backend is backend else None
+
+
+def visible_draft(backend: MemoryBackend) -> Snapshot | None:
+    """The uncommitted state that the caller is to read, if it is inside a transaction."""
+    if (transaction := _transaction_on(backend)) is not None:
+        for scope in transaction.scopes[::-1]:
+            if scope.admits_caller() and "draft" in vars(scope):
+                return scope.draft
+    return None
+
+
+class Scope(Block):
+    """A write or a `transaction` block: all of it takes effect, or none.
+
+    Only a block can have further scopes inside it. `on_commit` is called once the locks are free.
+    """
+
+    draft: Snapshot
+    transaction: Transaction
+
+    def __init__(
+        self,
+        backend: MemoryBackend,
+        timeout: float,
+        is_block: bool = False,
+        on_commit: Callable[[Transaction], None] | None = None,
+    ) -> None:
+        self._backend: MemoryBackend | None = backend
+        self._timeout, self._is_block, self._on_commit = timeout, is_block, on_commit
+        self._number, self._thread = next(_numbers), 0
+        self._task: object = None
+
+    def admits_caller(self) -> bool:
+        """Whether the running code is inside this scope, on its thread and in its task.
+
+        A scope that was opened outside any task spans a whole event loop, with all its tasks.
+        """
+        return (
+            self._thread == threading.get_ident()
+            and self._number in _inside.get()
+            and (self._task is None or self._task is _current_task())
+            and not self.is_abandoned
+        )
+
+    def has_sent_caller(self) -> bool:
+        """Whether a task has handed the running code to a thread from inside this scope."""
+        return self._task is not None and self._number in _inside.get()
+
+    def begin(self) -> None:
+        backend = self._backend
+        if backend is None:
+            raise RuntimeError("this block has ended")
+        self._thread, self._task = threading.get_ident(), _current_task()
+        outer = self._outer_scope(backend)
+        self.transaction = transaction = outer.transaction if outer else Transaction(backend)
+        transaction.scopes.append(self)
+        if outer is None:
+            transaction.start(self._timeout)
+        self.draft = transaction.before if outer is None else outer.draft
+        transaction.idle_since = time.monotonic() if self._is_block else math.inf
+        _open_numbers.add(self._number)
+        _inside.set(_inside.get() & _open_numbers | {self._number})
+
+    def _outer_scope(self, backend: MemoryBackend) -> "Scope | None":
+        transaction = _transaction_on(backend)
+        if transaction is None or transaction.thread != self._thread:
+            return None
+        for scope in transaction.scopes[::-1]:
+            if scope.is_abandoned:
+                scope.release()
+            elif not scope.admits_caller():
+                return None
+            elif not scope._is_block:
+                raise LockedStoreError(
+                    "a write is already under way on this thread; a signal handler, a metric or "
+                    "an iterator of chunks cannot make another meanwhile"
+                )
+            else:
+                scope._expect_intact()
+                return scope
+        return None
+
+    def _expect_intact(self) -> None:
+        if self.transaction.process != os.getpid():
+            raise StoreError("a transaction cannot be committed by a forked process")
+        if self.transaction.is_broken:
+            raise StoreError(
+                "the transaction was rolled back, because one of its blocks ended while a later "
+                "one was still open, as in a suspended generator"
+            )
+
+    def succeed(self) -> None:
+        transaction = self.transaction
+        scopes = transaction.scopes
+        while scopes[-1].is_abandoned:
+            scopes[-1].release()
+        transaction.is_broken |= scopes[-1] is not self
+        self._expect_intact()
+        if len(scopes) > 1:
+            scopes[-2].draft = self.draft
+            return
+        on_commit = self._on_commit
+        transaction.commit(self.draft)
+        self.release()
+        if on_commit is not None and transaction.committed is not transaction.before:
+            on_commit(transaction)
+
+    def release(self) -> None:
+        _open_numbers.discard(self._number)
+        if (transaction := vars(self).get("transaction")) is not None:
+            scopes = transaction.scopes
+            if self in scopes:
+                inner = scopes[scopes.index(self) + 1 :]
+                transaction.is_broken |= not all(scope.is_abandoned for scope in inner)
+                scopes.remove(self)
+            if transaction.is_abandoned:
+                transaction.release()
+            else:
+                transaction.idle_since = time.monotonic()
+                transaction.staging.retain(scope.draft for scope in scopes)
+        # The caller may keep this object, which must not keep files mapped.
+        self._backend = self._on_commit = self._task = None
+        vars(self).pop("draft", None)
+        vars(self).pop("transaction", None)

@@ -86,12 +86,28 @@ TABLE_OPTIONS = _grouped(
     Option(
         "sheet",
         Scope.CALL,
-        "the sheet of an xlsx, or array of npz or HDF5",
+        "the sheet of a workbook, or the array of npz, HDF5 or safetensors",
         "NAME",
         aliases=("--array",),
     ),
+    Option(
+        "missing",
+        Scope.DEFAULT,
+        "whether a missing value refuses its file (the default), or only its row",
+        choices=("error", "skip"),
+    ),
+    Option(
+        "orient",
+        Scope.DEFAULT,
+        "whether each row or each column is a vector or a series",
+        choices=("rows", "columns"),
+    ),
 )
-"""The options of `read_table`."""
+"""How tables are read, whatever their rows are for."""
+
+STANDARDIZE = Option(
+    "standardize", Scope.FIXED, "give every column the same spread", switch=True, group=_READING
+)
 
 SERIES_OPTIONS = _grouped(
     "long series",
@@ -100,6 +116,13 @@ SERIES_OPTIONS = _grouped(
     ),
     Option(
         "normalize", Scope.BUILD, "compare the windows' values, not just their shapes", switch=False
+    ),
+    Option("time_column", Scope.DEFAULT, "the column to put the rows in order by", "NAME"),
+    Option(
+        "order",
+        Scope.DEFAULT,
+        "of the points: by time (the default), as in the file, or last to first",
+        choices=("time", "file", "reversed"),
     ),
     Option("exclusion", Scope.SEARCH, "drop matches this near a better one", "N", int),
 )

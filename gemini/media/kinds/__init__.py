@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from gemini.media.options import ENCODING, LSI, SERIES_OPTIONS, TABLE_OPTIONS, Option
+from gemini.media.options import ENCODING, LSI, SERIES_OPTIONS, STANDARDIZE, TABLE_OPTIONS, Option
 
 if TYPE_CHECKING:
     from gemini.media.kinds.base import BaseKind
@@ -47,12 +47,12 @@ KINDS = {
     for kind in (
         Registration("pictures", ("pictures:PicturesV1", "pictures:Pictures")),
         Registration("sound", ("sounds:SoundsV1", "sounds:Sounds")),
-        Registration("vectors", ("vectors:Vectors",), TABLE_OPTIONS),
+        Registration("vectors", ("vectors:Vectors",), (*TABLE_OPTIONS, STANDARDIZE)),
         Registration("documents", ("documents:Documents",), (LSI, ENCODING)),
         Registration("words", ("words:Words",), (ENCODING,), implied_by_metric="levenshtein"),
         Registration(
             "series",
-            ("series:Series",),
+            ("series:SeriesInFileOrder", "series:Series"),
             TABLE_OPTIONS + SERIES_OPTIONS,
             implied_by_option="window",
             has_whole_objects=False,

@@ -1,10 +1,8 @@
 """Long series from tables and arrays, searched for the stretches most like a short query."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,26 +11,15 @@ from gemini.base_index import PathLike
 from gemini.media.errors import UnreadableFileError, reading, warn
 from gemini.media.kinds.base import BaseKind, Described, Link, Where, file_metadata, path_id
 from gemini.media.kinds.vectors import table_options, typed_numbers
-from gemini.media.readers.tables import READERS, Table, TableOptions, load_table
-from gemini.media.readers.tables.table import listed
+from gemini.media.readers.tables import READERS, TableOptions
+from gemini.media.readers.tables.compression import format_suffix
+from gemini.media.readers.tables.series import SeriesReader
+from gemini.media.readers.tables.table import check_choice, listed
 from gemini.media.results import Match, Preview, Query
 from gemini.search.results import Explanation
 from gemini.series.collection import SeriesCollection
 from gemini.series.windows import as_window
 from index_store.rows import Array
-
-
-def _without_time(
-    path: Path, series: Array, names: Sequence[object]
-) -> tuple[Array, Sequence[object]]:
-    """Leave out the columns that only rise or only fall, unless all do."""
-    earlier, later = series[:, :-1], series[:, 1:]
-    is_time: Array = np.asarray((later > earlier).all(axis=1) | (later < earlier).all(axis=1))
-    if is_time.all() or not is_time.any():
-        return series, names
-    shown = listed(compress(names, is_time))
-    warn(path, f"column {shown} only rises or falls, so is left out as time; see --columns")
-    return series[~is_time], list(compress(names, ~is_time))
 
 
 class Series(BaseKind[SeriesCollection]):
@@ -41,6 +28,8 @@ class Series(BaseKind[SeriesCollection]):
     name = "series"
     suffixes = frozenset({*READERS, ".txt", ".dat"})
     accepts_text = True
+    reorders: ClassVar[bool] = True
+    """Whether rows are put in order of time without being told to."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__(settings)
@@ -48,7 +37,14 @@ class Series(BaseKind[SeriesCollection]):
             raise ValueError("series need --window, the number of points in a query")
         self._window = check_count("window", settings["window"])
         self._normalize = settings.get("normalize", True)
-        self._options = replace(table_options(settings), series=True)
+        check_choice("order", settings.get("order"), ("time", "file", "reversed"))
+        self._options = replace(
+            table_options(settings), series=True, time_column=settings.get("time_column")
+        )
+
+    @classmethod
+    def takes(cls, path: Path) -> bool:
+        return format_suffix(path) in cls.suffixes
 
     def new_index(self, metric: Any, path: PathLike | None) -> SeriesCollection:
         return SeriesCollection.create(path, self._window, metric, self._normalize)
@@ -59,43 +55,29 @@ class Series(BaseKind[SeriesCollection]):
             return {"known_columns": described.columns, "columns": None}
         return {}
 
-    def _runs_along_rows(self, path: Path, table: Table) -> bool:
-        n_rows, width = table.vectors.shape
-        if table.ids is not None or len(table.columns or ()) not in (0, width):  # Or lists.
-            return True
-        if min(n_rows, width) < self._window or width == 1:
-            return bool(width > n_rows)
-        if table.columns is not None:
-            warn(path, "each column is read as a series; --id-column makes it each row")
-        return table.columns is None
-
-    def _read(self, path: Path, options: TableOptions) -> tuple[dict[str, Array], Table]:
-        """The file's series, by id."""
-        table, file = load_table(path, options), path_id(path)
-        names: Sequence[object]
-        if self._runs_along_rows(path, table):
-            series, names = table.vectors, range(len(table.vectors))
-        else:
-            series = table.vectors.T
-            names = table.columns or range(1, len(series) + 1)
-            is_chosen = options.columns or (options.known_columns and table.columns)
-            if len(series) > 1 and not is_chosen:
-                series, names = _without_time(path, series, names)
-        ids = table.ids or ([f"{file}#{name}" for name in names] if len(series) > 1 else [file])
-        return dict(zip(ids, series, strict=True)), table
+    def _read(self, path: Path, options: TableOptions) -> tuple[dict[str, Array], list[str] | None]:
+        """The file's series by id, and the names of its numeric columns."""
+        order = self.settings.get("order")
+        with reading(path):
+            reader = SeriesReader(path, options, self._window, order, self.reorders)
+            return reader.series(path_id(path)), reader.columns
 
     def describe(self, path: Path) -> Described:
-        series, table = self._read(path, self._options)
-        if (length := len(next(iter(series.values())))) < self._window:
+        series, columns = self._read(path, self._options)
+        if (length := max(map(len, series.values()))) < self._window:
             raise UnreadableFileError(
                 f"{path}: its series have {length:,} points, but the window is {self._window}"
             )
+        is_one = len(series) == 1
+        if short := [id_ for id_, points in series.items() if len(points) < self._window]:
+            warn(path, f"left out the series {listed(short)}, for being shorter than the window")
+            series = {id_: points for id_, points in series.items() if len(points) >= self._window}
         prefix = f"{path_id(path)}#"
         metadata = [
-            file_metadata(path) | ({"series": id_.removeprefix(prefix)} if len(series) > 1 else {})
+            file_metadata(path) | ({} if is_one else {"series": id_.removeprefix(prefix)})
             for id_ in series
         ]
-        return Described(list(series.values()), list(series), metadata, table.columns)
+        return Described(list(series.values()), list(series), metadata, columns)
 
     def join(self, batches: list[Any]) -> Any:
         return [series for batch in batches for series in batch]
@@ -155,3 +137,9 @@ class Series(BaseKind[SeriesCollection]):
         points = index.get(match.id)[start : start + self._window]
         extent = f"from {points.min():.3g} to {points.max():.3g}"
         return Preview(curve=as_window(points, self._normalize), text=f"values {extent}")
+
+
+class SeriesInFileOrder(Series):
+    """The first version, whose series and queries both run as their files do."""
+
+    reorders = False

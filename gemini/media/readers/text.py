@@ -55,7 +55,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     A byte-order mark overrides `encoding`, and so does valid UTF-8 beyond ASCII, so that one
     folder may hold both Unicode and a code page. So does the code page that an HTML file declares.
     """
-    raw = path.read_bytes()
+    return decode_text(path, path.read_bytes(), encoding)
+
+
+def decode_text(path: Path, raw: bytes, encoding: str | None = None) -> str:
+    """`read_text` for bytes that came out of the file at `path`."""
     chosen = _unicode_encoding(raw) or _declared_encoding(path, raw) or encoding
     chosen = chosen or _guess_code_page(path, raw)
     try:

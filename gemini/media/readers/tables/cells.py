@@ -1,16 +1,21 @@
 """Numbers as people type them."""
 
-import json
 import re
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NamedTuple
 
-import numpy as np
+from gemini.media.readers.tables.lists import LEAST_PLAIN_LENGTH, as_list, is_bracketed, is_packed
 
-from gemini.media.readers.tables.roles import Content
+Content = Literal["numbers", "lists", "packed lists", "doubtful lists", "other"]
+"""What a column holds. Doubtful lists, such as (51.5, -0.1), may be no vectors."""
 
-_MISSING = re.compile(r"|[-?.\u2013\u2014]+|n/?a|nan|null|none|[+-]?inf(inity)?|#[\w/]+[!?]?", re.I)
+_MISSING = re.compile(
+    r"|[-?.\u2013\u2014]+|n/?a|<na>|nat|-?nan|null|none|\\N|\[\]|\{\}|[+-]?inf(inity)?|#[\w/]+[!?]?",
+    re.I,
+)
 _CURRENCY = re.compile(r"\s*[$\u20ac\xa3\xa5\u20b9]\s*")
+_SAMPLE_LISTS = 100
 _SIMPLE = re.compile(r"[+-]?[0-9]+")
 # The minus sign, and the full-width forms that East Asian keyboards type.
 _TO_ASCII = {0x2212: "-"} | {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
@@ -27,6 +32,13 @@ _NUMBER = {mark: _number_pattern(mark, other + _SPACES) for mark, other in _OTHE
 _TO_PYTHON = {
     mark: str.maketrans(mark, ".", other + _SPACES) for mark, other in _OTHER_MARK.items()
 }
+
+
+class Row(NamedTuple):
+    """A row that is not empty, with the number that an editor shows beside it."""
+
+    number: int
+    cells: Sequence[Any]
 
 
 class Notation(NamedTuple):
@@ -63,40 +75,44 @@ def is_blank(cell: Any) -> bool:
 
 def is_missing(cell: Any) -> bool:
     """Whether a cell is blank or stands for a missing value, such as NA or #DIV/0!."""
-    return cell is None or (isinstance(cell, str) and bool(_MISSING.fullmatch(cell.strip())))
+    if isinstance(cell, str):
+        return bool(_MISSING.fullmatch(cell.strip()))
+    return cell is None or (isinstance(cell, list) and not cell)
 
 
 def is_number(cell: Any) -> bool:
     """Whether a cell is a number under either decimal mark."""
     if isinstance(cell, str) and _NUMBER["."].fullmatch(cell):
         return True
-    return _POINT.read(cell) is not None or _COMMA.read(cell) is not None
+    return any_number(cell) is not None
 
 
-def as_list(cell: Any) -> Any:
-    """The vector in a cell that holds a whole one, such as [0.5, 2], or else None."""
-    if isinstance(cell, str) and cell.lstrip().startswith("["):
-        try:
-            cell = json.loads(cell)
-        except ValueError:
-            return None
-    if isinstance(cell, list) and cell and set(map(type, cell)) <= {int, float}:
-        return np.array(cell, np.float64)
-    return cell if isinstance(cell, np.ndarray) else None
+def any_number(cell: Any) -> float | None:
+    """A cell's number under whichever decimal mark it has, for a judgement of its size."""
+    number = _POINT.read(cell)
+    return _COMMA.read(cell) if number is None else number
 
 
 def content_of(cells: Iterable[Any], typed: bool = False) -> Content:
     """What at least half of a column's filled cells hold. The rest are then bad cells.
 
-    In a `typed` format, a column that is text throughout was meant as text.
+    In a `typed` format, numbers that are text throughout were meant as text.
     """
     filled = [cell for cell in cells if not is_missing(cell)]
-    if not filled or (typed and all(isinstance(cell, str) for cell in filled)):
+    if not filled:
         return "other"
     if 2 * sum(map(is_number, filled)) >= len(filled):
-        return "numbers"
-    holds_lists = 2 * sum(as_list(cell) is not None for cell in filled) >= len(filled)
-    return "lists" if holds_lists else "other"
+        is_text = typed and all(isinstance(cell, str) for cell in filled)
+        return "other" if is_text else "numbers"
+    filled = filled[:: len(filled) // _SAMPLE_LISTS + 1]
+    lists = [(cell, len(values)) for cell in filled if (values := as_list(cell)) is not None]
+    if 2 * len(lists) < len(filled):
+        return "other"
+    if is_packed(first := lists[0][0]):
+        return "packed lists"
+    ((length, count),) = Counter(length for _, length in lists).most_common(1)
+    is_even = length >= LEAST_PLAIN_LENGTH and count >= 0.75 * len(lists)
+    return "lists" if is_even or is_bracketed(first) else "doubtful lists"
 
 
 def find_notation(cells: Iterable[tuple[int, Any]], usual_mark: str) -> Notation:

@@ -2,36 +2,33 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gemini.inputs.arrays import LARGEST_VALUE
 from gemini.media.errors import warn
 from gemini.media.readers.tables.cells import (
     Notation,
-    as_list,
+    Row,
     content_of,
     find_notation,
     is_blank,
     is_missing,
     is_number,
 )
-from gemini.media.readers.tables.header import Row, find_header
-from gemini.media.readers.tables.roles import assign_roles
+from gemini.media.readers.tables.header import find_header
+from gemini.media.readers.tables.roles import assign_roles, check_not_vectors
 from gemini.media.readers.tables.table import (
-    Table,
+    Parsed,
     TableOptions,
     as_ids,
-    as_metadata,
     check_width,
     folded,
     plain,
 )
-from index_store.rows import Array
+from gemini.media.readers.tables.vector_reader import VectorReader, list_length
 
 # The layout is worked out from the first rows; every later row is then held to it.
 _SAMPLE_CELLS, _LEAST_SAMPLE_ROWS = 20_000, 8
@@ -46,7 +43,7 @@ def read_grid(
     options: TableOptions,
     usual_mark: str = ".",
     names: list[str] | None = None,
-) -> Table:
+) -> Parsed:
     """Make a table of rows. A format that gives `names` has no header row and has typed cells."""
     empty_rows: list[int] = []
     rows = _filled_rows(numbered_rows, empty_rows)
@@ -74,7 +71,12 @@ def read_grid(
         cells = ((row.number, row.cells[place]) for row in sample for place in roles.vector)
         notation = find_notation(cells, usual_mark)
 
-    reader = _VectorReader(names, roles.vector, notation, [contents[p] for p in roles.vector])
+    lengths = {
+        place: list_length([row.cells[place] for row in sample])
+        for place in roles.vector
+        if contents[place].endswith("lists")
+    }
+    reader = VectorReader(names, roles.vector, lengths, notation, options.skips_missing)
     kept: dict[int, list[Any]] = {p: [] for p in (*roles.metadata, roles.id) if p is not None}
     row_numbers: list[int] = []
     parts = []
@@ -86,8 +88,8 @@ def read_grid(
             column += (row.cells[place] for row in chunk)
 
     vectors = np.concatenate(parts)
-    if any(_TOTAL.fullmatch(folded(column[-1])) for column in kept.values()):
-        if np.allclose(vectors[:-1].sum(axis=0), vectors[-1], rtol=1e-3, atol=0):
+    if roles.vector and any(_TOTAL.fullmatch(folded(column[-1])) for column in kept.values()):
+        if np.allclose(np.nansum(vectors[:-1], axis=0), vectors[-1], rtol=1e-3, atol=0):
             warn(path, f"row {row_numbers.pop()} is the total of the others, so is left out")
             vectors, kept = vectors[:-1], {place: column[:-1] for place, column in kept.items()}
         else:
@@ -96,15 +98,15 @@ def read_grid(
     if options.series and (gaps := [row for row in empty_rows if top < row < row_numbers[-1]]):
         warn(path, f"empty rows ({len(gaps):,}, from row {gaps[0]}) are not counted as points")
     for place in roles.unclaimed:
-        _check_not_numeric(path, names[place], kept[place], row_numbers, typed)
-    places = [] if options.series else roles.metadata
-    metadata = {names[place]: _as_values(kept[place], notation, typed) for place in places}
-    return Table(
-        vectors,
-        None if roles.id is None else as_ids(kept[roles.id], row_numbers),
-        as_metadata(metadata),
-        [names[place] for place in roles.vector] if has_header else None,
-    )
+        if not check_not_vectors(path, names[place], contents[place], kept[place][:20]):
+            _check_not_numeric(path, names[place], kept[place], row_numbers, typed)
+    others = {
+        names[place]: kept[place] if options.series else _as_values(kept[place], notation, typed)
+        for place in roles.metadata
+    }
+    ids = None if roles.id is None else as_ids(kept[roles.id])
+    columns = [names[place] for place in roles.vector] if has_header else None
+    return Parsed(vectors, row_numbers, ids, others, columns, roles.is_guessed)
 
 
 def _filled_rows(
@@ -148,65 +150,6 @@ def _aligned(rows: Iterable[Row], width: int, header: Row | None) -> Iterator[Ro
             )
         missing = width - len(row.cells)
         yield Row(row.number, [*row.cells, *[None] * missing]) if missing > 0 else row
-
-
-class _VectorReader:
-    """Turns the vector's cells into numbers, and names the first cell that is not one."""
-
-    def __init__(
-        self, names: list[str], places: list[int], notation: Notation, contents: Sequence[str]
-    ) -> None:
-        self._names, self._places, self._notation = names, places, notation
-        self._list_places = {p for p, held in zip(places, contents, strict=True) if held == "lists"}
-        self._width: int | None = None
-
-    def read(self, rows: list[Row]) -> Array:
-        if not self._list_places:
-            with suppress(ValueError, OverflowError):
-                return self._read_plain(rows)
-        return np.array([self._read_row(row) for row in rows], np.float64)
-
-    def _read_plain(self, rows: list[Row]) -> Array:
-        """The fast way, which raises unless every cell is a number as programs write them."""
-        cells = [row.cells[place] for row in rows for place in self._places]
-        if not set(map(type, cells)) <= {int, float}:
-            text = "\0".join(map(str, cells))
-            if "_" in text or (self._notation.mark == "," and "." in text):
-                raise ValueError
-            cells = text.replace(self._notation.mark, ".").split("\0")
-        values = np.array(cells, np.float64).reshape(len(rows), len(self._places))
-        if not np.all(np.abs(values) <= LARGEST_VALUE):
-            raise ValueError
-        return values
-
-    def _read_row(self, row: Row) -> Array:
-        parts = [self._read_cell(row, place) for place in self._places]
-        vector = np.hstack(parts) if self._list_places else np.array(parts)
-        self._width = self._width or len(vector)
-        if len(vector) != self._width:
-            raise ValueError(
-                f"row {row.number} has {len(vector)} values, but earlier rows have {self._width}"
-            )
-        return vector
-
-    def _read_cell(self, row: Row, place: int) -> Any:
-        cell = row.cells[place]
-        is_list = place in self._list_places
-        value: Any = as_list(cell) if is_list else self._notation.read(cell)
-        if value is not None and (abs(value).max() if is_list else abs(value)) <= LARGEST_VALUE:
-            return value
-        if is_blank(cell):
-            cause = "the cell is empty; fill it"
-        elif value is None and not is_list and is_number(cell):
-            cause = f"{cell!r} does not use the decimal mark {self._notation.mark!r}; fix it"
-        else:
-            expected = "a list of finite numbers" if is_list else "a finite number"
-            shown = str(cell.tolist() if isinstance(cell, np.ndarray) else cell)
-            cause = f"{shown[:60]!r} is not {expected}; fix it"
-        raise ValueError(
-            f"row {row.number}, column {self._names[place]!r}: {cause}, "
-            "or keep the column out of the vector with --metadata-columns"
-        )
 
 
 def _check_not_numeric(

@@ -1,49 +1,121 @@
-"""Excel workbooks."""
+"""Workbooks of Excel and LibreOffice."""
 
 import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 from gemini.extras import require
-from gemini.media.readers.tables.cells import is_number
+from gemini.media.readers.tables.cells import is_blank, is_number
+from gemini.media.readers.tables.compression import check_unpacked_size, open_seekable
+from gemini.media.readers.tables.delimited import read_delimited
 from gemini.media.readers.tables.grid import read_grid
-from gemini.media.readers.tables.table import Table, TableOptions, folded, listed
-
-MAX_UNPACKED_BYTES = 4 << 30
+from gemini.media.readers.tables.lists import as_list
+from gemini.media.readers.tables.table import Parsed, TableOptions, folded, listed
 
 _SAMPLE_ROWS = 100
+_COMPOUND_FILE = b"\xd0\xcf\x11\xe0"  # The container of xls, and of any workbook with a password.
 
 
-def read_workbook(path: Path, options: TableOptions) -> Table:
+class _Sheet(NamedTuple):
+    title: str
+    is_visible: bool
+    rows: Callable[[], Iterable[Sequence[Any]]]
+
+
+def read_workbook(path: Path, options: TableOptions) -> Parsed:
     """Read the values that the one sheet of numbers, or the sheet named, last showed."""
-    if path.suffix.lower() in (".xls", ".ods") or not zipfile.is_zipfile(path):
-        raise ValueError("is not an xlsx workbook, or has a password; save it as xlsx or CSV")
-    with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-            raise ValueError(f"unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB")
-    openpyxl = require("openpyxl", "tables")
-    with path.open("rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # Some programs record a wrong size, which would cut rows.
-        rows = _choose_sheet(book.worksheets, options.sheet).iter_rows(values_only=True)
-        return read_grid(path, enumerate(rows, 1), options)
+    # The content decides, since many programs export text or xlsx under the name xls.
+    with open_seekable(path) as file:
+        start = file.read(512)
+        if start.startswith(b"PK") and zipfile.is_zipfile(file):
+            with zipfile.ZipFile(file) as archive:
+                check_unpacked_size(sum(member.file_size for member in archive.infolist()))
+                is_xlsx = "xl/workbook.xml" in archive.namelist()
+        elif start.startswith(_COMPOUND_FILE):
+            is_xlsx = False
+        elif start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
+            raise ValueError("is a web page or XML, not a workbook; save it as xlsx or CSV")
+        elif start.startswith(b"PK") or path.suffix.lower() != ".xls":
+            raise ValueError("is not a workbook, or is cut short")
+        else:
+            return read_delimited(path, options)
+        file.seek(0)
+        with _refusing_panics():
+            sheets = _openpyxl_sheets(file) if is_xlsx else _calamine_sheets(file)
+            return read_grid(path, enumerate(_choose_sheet(sheets, options).rows(), 1), options)
 
 
-def _choose_sheet(sheets: list[Any], name: str | None) -> Any:
-    if name is not None:
+@contextmanager
+def _refusing_panics() -> Iterator[None]:
+    """Rust meets some damage with a panic, which Python raises outside `Exception`."""
+    try:
+        yield
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":
+            raise
+        raise ValueError(f"is a damaged workbook ({error})") from None
+
+
+def _openpyxl_sheets(file: IO[bytes]) -> list[_Sheet]:
+    """Unlike calamine, this streams the rows and keeps errors such as #DIV/0! to show."""
+    book = require("openpyxl", "tables").load_workbook(file, read_only=True, data_only=True)
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # Some programs record a wrong size, which would cut rows.
+    return [
+        _Sheet(each.title, each.sheet_state == "visible", partial(each.iter_rows, values_only=True))
+        for each in book.worksheets
+    ]
+
+
+def _calamine_sheets(file: IO[bytes]) -> list[_Sheet]:
+    calamine = require("python_calamine", "tables")
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(file)
+    except calamine.CalamineError as error:
+        raise ValueError(f"is a damaged workbook, or has a password ({error})") from None
+
+    def rows(title: str) -> Iterator[list[Any]]:
+        for row in book.get_sheet_by_name(title).to_python(skip_empty_area=False):
+            # These formats keep every number as a float, but 2019 is not shown as 2019.0.
+            yield [int(x) if isinstance(x, float) and _is_small_integer(x) else x for x in row]
+
+    visible = calamine.SheetVisibleEnum.Visible
+    return [
+        _Sheet(each.name, each.visible == visible, partial(rows, each.name))
+        for each in book.sheets_metadata
+        if each.typ == calamine.SheetTypeEnum.WorkSheet
+    ]
+
+
+def _is_small_integer(value: float) -> bool:
+    return value.is_integer() and abs(value) < 2**53
+
+
+def _choose_sheet(sheets: list[_Sheet], options: TableOptions) -> _Sheet:
+    if not sheets:
+        raise ValueError("has no sheet of cells")
+    if options.sheet is not None:
         for sheet in sheets:
-            if folded(sheet.title) == folded(name):
+            if folded(sheet.title) == folded(options.sheet):
                 return sheet
         titles = listed(sheet.title for sheet in sheets)
-        raise ValueError(f"has no sheet {name!r}; its sheets are {titles}")
-    numeric = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_numbers(sheet)]
-    if len(numeric) > 1:
-        titles = listed(sheet.title for sheet in numeric)
-        raise ValueError(f"sheets {titles} all hold numbers; choose with --sheet")
-    return (numeric or sheets)[0]
+        raise ValueError(f"has no sheet {options.sheet!r}; its sheets are {titles}")
+    if len(sheets) == 1:
+        return sheets[0]
+    filled = [sheet for sheet in sheets if sheet.is_visible and _has_data(sheet, options.texts)]
+    if len(filled) > 1:
+        titles, what = listed(s.title for s in filled), "text" if options.texts else "numbers"
+        raise ValueError(f"sheets {titles} all hold {what}; choose with --sheet")
+    return (filled or sheets)[0]
 
 
-def _has_numbers(sheet: Any) -> bool:
-    rows = sheet.iter_rows(max_row=_SAMPLE_ROWS, values_only=True)
-    return any(is_number(cell) for row in rows for cell in row)
+def _has_data(sheet: _Sheet, takes_text: bool) -> bool:
+    return any(
+        not is_blank(cell) if takes_text else is_number(cell) or as_list(cell) is not None
+        for row in islice(sheet.rows(), _SAMPLE_ROWS)
+        for cell in row
+    )

@@ -54,6 +54,11 @@ def test_a_row_that_is_a_little_unlike_the_rest_is_data_with_a_warning(read, tex
         assert len(read(text).vectors) == 3
 
 
+def test_a_second_row_of_names_needs_an_option(read):
+    with pytest.raises(UnreadableFileError, match=r"row 2 has text.*--header-row 2"):
+        read("a,b,c,d\nkg,m,s,K\n" + BODY)
+
+
 def test_plain_numbers_are_hardly_ever_doubted(read):
     rng, n_doubted = np.random.default_rng(0), 0
     for _ in range(100):

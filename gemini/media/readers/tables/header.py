@@ -50,12 +50,25 @@ def find_header(path: Path, rows: list[Row], options: TableOptions) -> tuple[Row
     if best is not None and usual == 1 and not named:
         best = _header_of_one_column(path, top[:first])
     if best is not None and (named or _is_full(top[best], usual)):
+        if not options.texts and usual > 1 and first < len(top):
+            _refuse_second_header(top[best + 1 : first], top[first])
         return top[best], rows[best + 1 :]
     if first < len(top) and is_header_of_numbers(path, top[first:], options):
         return top[first], rows[first + 1 :]
     # Without a header, a short row of numbers or missing values is damaged data, not a title.
     is_data = [_values(row) or all(map(is_missing, row.cells)) for row in top]
     return None, rows[is_data.index(True) if any(is_data) else 0 :]
+
+
+def _refuse_second_header(between: list[Row], data: Row) -> None:
+    """Units, or another level of names, may stand between the names and the first numbers."""
+    for row in between[-1:]:
+        over_numbers = [a for a, b in zip(row.cells, data.cells, strict=False) if is_number(b)]
+        if sum(not is_missing(cell) for cell in over_numbers) > 1:
+            raise ValueError(
+                f"row {row.number} has text where numbers should be; if the header has several "
+                f"rows, keep one, or pass --header-row {row.number} for the last"
+            )
 
 
 def _with_corner(path: Path, header: Row, below: list[Row]) -> Row | None:

@@ -151,7 +151,7 @@ def _from_text(text: str) -> Array | None:
         return _from_tokens(wrapped[1] or wrapped[2] or wrapped[3] or "")
     if "." not in text and _DIALLED.search(text):
         return None
-    if re.search(r"\d[;|\s]", text) and _DECIMAL_COMMAS.fullmatch(text):
+    if "." not in text and re.search(r"\d[;|\s]", text) and _DECIMAL_COMMAS.fullmatch(text):
         text = text.replace(",", ".")
     return _from_tokens(text)
 
@@ -161,11 +161,10 @@ def _from_tokens(text: str) -> Array | None:
         return None
     text = _JULIA_EXPONENT.sub("e", text) if "f" in text else text
     text = text.replace("'", "").replace('"', "").replace("\\n", " ").strip().rstrip(",;")
+    with suppress(ValueError):  # The fast way, for one separator and no gaps.
+        tokens = text.split(next((mark for mark in ",;|" if mark in text), None))
+        return np.array(tokens, np.float64) if len(tokens) > 1 else None
     tokens = _SEPARATOR.split(text)
-    if len(tokens) < 2:
-        return None
-    with suppress(ValueError):
-        return np.array(tokens, np.float64)
     values = np.array(["nan" if _GAP.fullmatch(token) else token for token in tokens], np.float64)
     return values if np.isfinite(values).sum() > 1 else None
 

@@ -92,7 +92,7 @@ def _points(first: Row, below: list[Row]) -> int:
     cells = [row.cells[at] if at < len(row.cells) else None for row in below for at in places]
     data = _numbers(cells).reshape(len(below), len(places))
     data = data[~np.isnan(data).any(axis=1)]
-    points = _points_for_corner(first.cells[0], [row.cells[0] for row in below])
+    points = for_corner = _points_for_corner(first.cells[0], [row.cells[0] for row in below])
     if not len(data):
         return points
     if are_whole(names) and are_fractions(data):
@@ -111,7 +111,8 @@ def _points(first: Row, below: list[Row]) -> int:
         if _is_evenly_spaced(names) and not any(map(_is_evenly_spaced, data)):
             points += 1
     # A few numbers may well stand out by chance, as where a signal starts from rest.
-    return points if len(names) >= 3 and len(data) > 1 else min(points, _POINTS_TO_REFUSE - 1)
+    is_enough = for_corner == 2 or (len(names) >= 3 and len(data) > 1)
+    return points if is_enough else min(points, _POINTS_TO_REFUSE - 1)
 
 
 def _points_for_corner(corner: Any, labels: list[Any]) -> int:

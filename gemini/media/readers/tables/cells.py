@@ -15,7 +15,7 @@ _MISSING = re.compile(
     re.I,
 )
 _CURRENCY = re.compile(r"\s*[$\u20ac\xa3\xa5\u20b9]\s*")
-_SAMPLE_LISTS = 100
+_SAMPLE_LISTS, _LONGEST_NUMBER = 40, 1000
 _SIMPLE = re.compile(r"[+-]?[0-9]+")
 # The minus sign, and the full-width forms that East Asian keyboards type.
 _TO_ASCII = {0x2212: "-"} | {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
@@ -52,6 +52,8 @@ class Notation(NamedTuple):
         """A cell's number, or None if it holds none."""
         if not isinstance(cell, str):
             return float(cell) if type(cell) in (int, float) else None
+        if len(cell) > _LONGEST_NUMBER:  # Saves searching every list and paragraph.
+            return None
         cell = cell if cell.isascii() else cell.translate(_TO_ASCII)
         if not self.proven and _OTHER_MARK[self.mark] in cell:
             return None

@@ -68,7 +68,8 @@ def read_grid(
     if options.decimal:
         notation = Notation(options.decimal, proven=True)
     else:
-        cells = ((row.number, row.cells[place]) for row in sample for place in roles.vector)
+        numeric = [place for place in roles.vector if not contents[place].endswith("lists")]
+        cells = ((row.number, row.cells[place]) for row in sample for place in numeric)
         notation = find_notation(cells, usual_mark)
 
     lengths = {

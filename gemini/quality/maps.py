@@ -8,6 +8,7 @@ from gemini.embeddings import PCA, binding
 from gemini.embeddings.families.measured import read_objects
 from gemini.embeddings.families.reduction import widened
 from gemini.embeddings.registry import embedding_named
+from gemini.media.readers.tables.scaling import fit_scaling
 from gemini.metrics.registry import MetricLike
 from gemini.quality.measures import as_points
 from index_store.rows import Array
@@ -17,12 +18,7 @@ def standardized(objects: object) -> Array:
     """The columns with mean 0 and variance 1; a constant one becomes 0."""
     if not isinstance(objects, np.ndarray) or objects.ndim != 2:
         raise ValueError("--standardize applies only to dense vectors")
-    offsets = objects.astype(np.float64) - objects[0]  # Exactly 0 in a constant column.
-    spans = np.ptp(offsets, axis=0)
-    offsets /= np.where(spans > 0, spans, 1)  # So that no square overflows.
-    return np.asarray(
-        (offsets - offsets.mean(axis=0)) / np.where(spans > 0, offsets.std(axis=0), 1)
-    )
+    return fit_scaling([objects]).apply(objects)
 
 
 def flattened(objects: Any, metric: MetricLike, name: str | None, seed: int) -> tuple[str, Array]:

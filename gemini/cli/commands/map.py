@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="an embedding such as mds or isomap (default: pca, or fastmap if the metric needs it)",
     )
-    add("--standardize", action="store_true", help="give every column the same spread")
+    parser.set_defaults(standardize=False)
     add("-o", "--output", type=_picture, default="map.png", metavar="FILE", help="default: map.png")
 
 
@@ -43,7 +43,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     require("matplotlib", "plots")
     size, seed, label = arguments.sample, arguments.seed, arguments.label
-    sample = sample_files(arguments.inputs, size, seed, label, **reading_options(arguments))
+    options = reading_options(arguments)
+    del options["standardize"]  # Done to the sample, so that it serves descriptors as well.
+    sample = sample_files(arguments.inputs, size, seed, label, **options)
     label, labels = sample.labels(label)
     objects = standardized(sample.objects) if arguments.standardize else sample.objects
     method, points = flattened(objects, sample.metric, arguments.method, seed)

@@ -119,6 +119,16 @@ def test_rows_with_ids_are_series(run, tmp_path):
     assert found(run) == expected(dict(zip("abcd", WALKS, strict=True)))
 
 
+def test_a_newest_first_file_is_searched_from_its_oldest_point(run, tmp_path):
+    days = np.datetime64("2020-01-01") + np.arange(700)
+    write_csv(tmp_path / "a.csv", "date,value", days[::-1], WALKS[0, ::-1])
+    assert "newest to oldest" in run("build", "index", "a.csv", "--window", WINDOW).err
+    assert found(run) == expected({tmp_path / "a.csv": WALKS[0]})
+    run("remove", "index", "a.csv")
+    assert "newest" not in run("add", "index", "a.csv", "--order", "file").err
+    assert found(run) == expected({tmp_path / "a.csv": WALKS[0, ::-1]})
+
+
 def test_an_index_built_in_python_is_searched_from_the_shell(run):
     gemini.SeriesIndex.build(WALKS, WINDOW, path="index").close()
     assert found(run) == expected(dict(enumerate(WALKS)))

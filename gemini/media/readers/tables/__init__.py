@@ -153,10 +153,10 @@ def complete_rows(path: Path, parsed: Parsed, options: TableOptions) -> Parsed:
         where = f", most of all in column {listed([parsed.columns[is_finite.sum(0).argmin()]])}"
     if not is_complete.any():
         raise ValueError(f"every row has a missing value{where}; see --metadata-columns")
-    count, first = np.count_nonzero(~is_complete), parsed.rows[is_complete.argmin()]
+    count, first = np.count_nonzero(~is_complete), parsed.rows[int(is_complete.argmin())]
     warn(
         path,
-        f"left out {count:,} of {len(is_complete):,} rows, from row {first}, "
+        f"left out {count:,} of {len(parsed.rows):,} rows, from row {first}, "
         f"for missing values{where}",
     )
     return parsed.subset(np.flatnonzero(is_complete).tolist())

@@ -58,7 +58,7 @@ class SeriesReader:
         if parsed.ids is not None:
             if options.orient is not None:
                 return options.orient == "rows"
-            return width >= self._window or len(set(parsed.ids)) == n_rows
+            return bool(width >= self._window or len(set(parsed.ids)) == n_rows)
         if 1 in (n_rows, width):
             return bool(width > n_rows)
         if options.queries and (n_rows == self._window) != (width == self._window):

@@ -50,7 +50,9 @@ def find_clocks(parsed: Parsed, time_column: str | None) -> list[Clock]:
         if not (readings := _readings(spelt[folded(time_column)])):
             raise ValueError(f"column {time_column!r} is not all dates or all numbers; see --order")
         return [Clock(time_column, readings)]
-    dates, times_of_day, named = [], [], []
+    dates: list[Clock] = []
+    times_of_day: list[Clock] = []
+    named = []
     for name, cells in columns.items():
         first = next((cell for cell in cells if not is_missing(cell)), None)
         if is_time(first):

@@ -29,7 +29,7 @@ class Layout(NamedTuple):
     """What the start of a file of word vectors shows."""
 
     width: int
-    count: int | None
+    n_words: int | None
     """The number of words, if a first line gives it."""
 
 
@@ -74,7 +74,7 @@ def read_word_vectors(path: Path, options: TableOptions) -> Parsed | None:
         or options.delimiter not in (None, " ")
         or (options.id_column not in (None, *_WORD_COLUMN) and not options.queries)
         or (layout := find_layout(path)) is None
-        or (options.header_row or 0) > (layout.count is not None)
+        or (options.header_row or 0) > (layout.n_words is not None)
     ):
         return None
     check_width(layout.width)
@@ -89,9 +89,10 @@ def read_word_vectors(path: Path, options: TableOptions) -> Parsed | None:
 
 def _read(path: Path, lines: Iterable[bytes], layout: Layout, options: TableOptions) -> Parsed:
     filled = ((row, line) for row, line in enumerate(lines, 1) if line.strip(b" \t\r\n\x1a"))
-    if layout.count is not None:
+    if layout.n_words is not None:
         next(filled)
-    words, rows, parts = [], [], []
+    words: list[bytes] = []
+    rows, parts = [], []
     while chunk := list(islice(filled, _CHUNK_VALUES // layout.width + 1)):
         # From the right, since a few of GloVe's words have spaces in them.
         cells = [line.rsplit(None, layout.width) for _, line in chunk]
@@ -99,8 +100,8 @@ def _read(path: Path, lines: Iterable[bytes], layout: Layout, options: TableOpti
         parts.append(_values(cells, numbers, layout.width, options.skips_missing))
         words += (each[0].strip() for each in cells)
         rows += numbers
-    if layout.count not in (None, len(rows)):
-        warn(path, f"has {len(rows):,} words, though its first line says {layout.count:,}")
+    if layout.n_words not in (None, len(rows)):
+        warn(path, f"has {len(rows):,} words, though its first line says {layout.n_words:,}")
     vectors, labels = np.concatenate(parts), _decoded(path, words, options.encoding)
     if options.id_column is None and len(set(labels)) < 0.75 * len(labels):  # Classes, not words.
         return Parsed(vectors, rows, others={"1": labels})

@@ -51,7 +51,7 @@ def test_a_row_of_numbers_unlike_the_rest_needs_an_option(read, header, body):
 )
 def test_a_row_that_is_a_little_unlike_the_rest_is_data_with_a_warning(read, text):
     with pytest.warns(ReadingWarning, match="row 1 is read as data"):
-        assert len(read(text).vectors) == 3
+        assert len(read(text, orient="rows").vectors) == 3
 
 
 def test_a_second_row_of_names_needs_an_option(read):

@@ -49,8 +49,11 @@ class Indexer(Protocol):
     def load_objects(self, arrays: Arrays) -> Rows:
         """The objects that `Rows.to_arrays` gave. Raises `ValueError` if they are malformed."""
 
-    def index(self, objects: Rows, workspace: Workspace) -> Indexed:
-        """Index one or more objects, given in order of insertion."""
+    def index(self, objects: Rows, workspace: Workspace, earlier: Sequence[Any] = ()) -> Indexed:
+        """Index one or more objects, given in order of insertion.
+
+        What was fitted for the `earlier` searchers, those of other segments, may be used again.
+        """
 
     def load_searcher(self, recipe: dict[str, Any], objects: Rows, arrays: Arrays) -> Any:
         """What searches the result of `index`. It must be cheap, and read no objects."""

@@ -6,6 +6,7 @@ of P need not be exactly orthonormal, which in float32 they never are.
 """
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -33,7 +34,7 @@ class Projector(NamedTuple):
     """A projection as kernels see it."""
 
     scaler: ScalerArrays
-    panels: NDArray[np.float32]  # [panel, column * 16 + axis within the panel]
+    panels: NDArray[np.float32]  # [panel, column * 16 + axis in the panel]; none keeps the columns
     keeps_tail: bool
 
 
@@ -86,6 +87,13 @@ def _multiply(points: Array, panels: Array, out: Array) -> None:
 
 
 @inlined
+def _keep_columns(points: Array, out: Array) -> None:
+    for row in range(len(points)):
+        for column in range(out.shape[1]):
+            out[row, column] = points[row, column] if column < points.shape[1] else 0
+
+
+@inlined
 def length_sq(coordinates: Array) -> float:
     """The squared length, summed in float64, of float32 coordinates in whole groups of 16."""
     squares = simd.splat(0.0)
@@ -116,7 +124,10 @@ def project_rows(
             lengths[at], out.extras[first + at, HEAD_ERROR] = length, error * (1 + 8 * ROUNDOFF_32)
             for column in range(width):
                 narrow[at, column] = point[column]
-        _multiply(narrow[:count], projector.panels, out.coordinates[first:])
+        if len(projector.panels):
+            _multiply(narrow[:count], projector.panels, out.coordinates[first:])
+        else:
+            _keep_columns(narrow[:count], out.coordinates[first:])
         for at in range(count):
             length, extras = lengths[at], out.extras[first + at]
             tail = tail_error = 0.0
@@ -130,11 +141,18 @@ def project_rows(
             extras[ERROR] = head_error + tail_error * (1 + 2 * ROUNDOFF_32)
 
 
-def project(projector: Projector, objects: Rows, is_query: bool) -> Projected:
-    """The coordinates, tails and errors of objects or queries."""
+def _padded(axes: int) -> int:
+    return -(-axes // AXIS_GROUP) * AXIS_GROUP
+
+
+def project(projector: Projector, objects: Rows, is_query: bool, axes: int = 0) -> Projected:
+    """The coordinates, tails and errors of objects or queries.
+
+    With no panels, `axes` may say how many columns to keep.
+    """
     raw, kind = cast(Dense, objects).raw
-    count, panels = len(raw), len(projector.panels)
-    out = Projected(np.empty((count, panels * LANES), np.float32), np.empty((count, 3), np.float32))
+    axes = len(projector.panels) * LANES or axes or _padded(len(projector.scaler.centre))
+    out = Projected(np.empty((len(raw), axes), np.float32), np.empty((len(raw), 3), np.float32))
     project_rows(projector, raw, kind, is_query, out)
     return out
 
@@ -154,17 +172,26 @@ class Projection(Bound):
     """Orthonormal axes in a scaled space."""
 
     def __init__(self, scaler: Scaler, panels: Array, n_axes: int, keeps_tail: bool) -> None:
-        self.scaler, self.n_axes = scaler, n_axes
-        self.projector = Projector(scaler.arrays, frozen(panels), keeps_tail)
+        self.scaler, self.n_axes, self.is_rotated = scaler, n_axes, len(panels) > 0
+        self._panels, self._keeps_tail = frozen(panels), keeps_tail
 
     def __reduce__(self) -> tuple[Any, ...]:
-        _, panels, keeps_tail = self.projector
-        return type(self), (self.scaler, panels, self.n_axes, keeps_tail)
+        return type(self), (self.scaler, self._panels, self.n_axes, self._keeps_tail)
+
+    @cached_property
+    def projector(self) -> Projector:
+        """The form that kernels take."""
+        return Projector(self.scaler.arrays, self._panels, self._keeps_tail)
+
+    @classmethod
+    def unrotated(cls, scaler: Scaler) -> Self:
+        """Every column as an axis, for data that has no better ones."""
+        return cls(scaler, np.empty((0, scaler.width * LANES), np.float32), scaler.width, False)
 
     @classmethod
     def onto(cls, scaler: Scaler, axes: Array, sample: Array) -> Self:
         """The projection on `axes`. It keeps the tail if the sample's is well above its error."""
-        padded = np.zeros((-(-len(axes) // AXIS_GROUP) * AXIS_GROUP, scaler.width), np.float32)
+        padded = np.zeros((_padded(len(axes)), scaler.width), np.float32)
         padded[: len(axes)] = _contracting(np.asarray(axes, np.float64))
         by_panel = padded.reshape(-1, LANES, scaler.width).transpose(0, 2, 1)
         panels = np.ascontiguousarray(by_panel).reshape(len(by_panel), -1)
@@ -177,22 +204,24 @@ class Projection(Bound):
         """The inverse of `to_arrays`."""
         scaler = Scaler.from_arrays(metric, strip_prefix("frame", arrays))
         n_axes, keeps_tail = checked_array(arrays, "form", np.int64, 2).tolist()
-        count = max(-(-n_axes // AXIS_GROUP), 1) * AXIS_GROUP // LANES
+        if not len(checked_array(arrays, "panels", np.float32, None, None)):
+            return cls.unrotated(scaler)
+        count = _padded(max(n_axes, 1)) // LANES
         panels = checked_array(arrays, "panels", np.float32, count, scaler.width * LANES)
         return cls(scaler, panels, max(n_axes, 1), bool(keeps_tail))
 
     def to_arrays(self) -> dict[str, Array]:
-        form = np.array([self.n_axes, self.projector.keeps_tail], np.int64)
-        own: dict[str, Array] = {"panels": self.projector.panels, "form": form}
+        form = np.array([self.n_axes, self._keeps_tail], np.int64)
+        own: dict[str, Array] = {"panels": self._panels, "form": form}
         return own | add_prefix("frame", self.scaler.to_arrays())
 
     @property
     def n_coordinates(self) -> int:
-        return self.n_axes + self.projector.keeps_tail
+        return self.n_axes + self._keeps_tail
 
     def embed(self, objects: Rows, is_query: bool) -> Features:
         coordinates, extras = project(self.projector, objects, is_query)
-        tails = extras[:, TAIL : TAIL + self.projector.keeps_tail]
+        tails = extras[:, TAIL : TAIL + self._keeps_tail]
         return Features(np.hstack([coordinates[:, : self.n_axes], tails]), extras[:, ERROR])
 
     def feature_radius(self, cutoff: float, queries: Rows, query: int) -> float:

@@ -1,6 +1,7 @@
 """Vectors as points of a Euclidean space, centred and scaled so that float32 can hold them."""
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -105,12 +106,18 @@ class Scaler:
     def __init__(
         self, metric: EuclideanLike, parameters: Array, centre: Array, unit: float
     ) -> None:
-        self.metric = metric
-        routines = metric.to_euclidean_routine.address, metric.feature_radius_routine.address
-        self.arrays = ScalerArrays(*routines, frozen(parameters), frozen(centre), unit)
+        self.metric, self.unit = metric, unit
+        self._parameters, self._centre = frozen(parameters), frozen(centre)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.metric, *self.arrays[2:])
+        return type(self), (self.metric, self._parameters, self._centre, self.unit)
+
+    @cached_property
+    def arrays(self) -> ScalerArrays:
+        """The form that kernels take. The metric's routines are loaded only now."""
+        routines = self.metric.to_euclidean_routine, self.metric.feature_radius_routine
+        to_euclidean, feature_radius = (routine.address for routine in routines)
+        return ScalerArrays(to_euclidean, feature_radius, self._parameters, self._centre, self.unit)
 
     @classmethod
     def fit(cls, metric: EuclideanLike, objects: Rows) -> tuple[Self, NDArray[np.float64]]:
@@ -137,7 +144,7 @@ class Scaler:
     def from_arrays(cls, metric: EuclideanLike, arrays: Arrays) -> Self:
         """The inverse of `to_arrays`."""
         width = cast(int, metric.width)
-        count = len(metric.euclidean_parameters(Dense(np.zeros((1, width)))))
+        count = metric.n_euclidean_parameters(width)
         parameters = checked_array(arrays, "parameters", np.float64, count)
         centre = checked_array(arrays, "centre", np.float64, metric.euclidean_width(width))
         return cls(
@@ -146,13 +153,13 @@ class Scaler:
 
     def to_arrays(self) -> dict[str, Array]:
         """The scaler as plain arrays."""
-        _, _, parameters, centre, unit = self.arrays
-        return {"parameters": parameters, "centre": centre, "unit": np.array([unit])}
+        unit = np.array([self.unit])
+        return {"parameters": self._parameters, "centre": self._centre, "unit": unit}
 
     @property
     def width(self) -> int:
         """How many coordinates a point has."""
-        return len(self.arrays.centre)
+        return len(self._centre)
 
     def place(self, objects: Rows, is_query: bool) -> Features:
         """The points of objects or queries."""

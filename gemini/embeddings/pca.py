@@ -7,7 +7,10 @@ from typing import Self
 import numpy as np
 
 from gemini.arguments import check_count
+from gemini.bounds.projection import Projection
+from gemini.bounds.scaling import Scaler
 from gemini.embeddings.base import check_choice
+from gemini.embeddings.families.axis_count import affordable_axes, cheapest_count
 from gemini.embeddings.families.columns import column_names
 from gemini.embeddings.families.linear import LinearEmbedding
 from gemini.embeddings.families.spectrum import Spectrum, leading_spectrum
@@ -95,6 +98,16 @@ class PCA(LinearEmbedding):
 
     def _axes(self, values: Table, count: int) -> Array:
         return leading_spectrum(Centred(values, centre=False), count, self.seed).axes[:count]
+
+    def _projection(self, scaler: Scaler, sample: Array, n_objects: int) -> Projection:
+        if self.n_components is not None:
+            return super()._projection(scaler, sample, n_objects)
+        axes = self._axes(sample, affordable_axes(n_objects, scaler.width))
+        cost = scaler.metric.distance_cost(scaler.width)
+        count, is_no_gain = cheapest_count(sample, axes, n_objects, cost)
+        if is_no_gain:
+            return Projection.unrotated(scaler)
+        return Projection.onto(scaler, axes[:count], sample)
 
     def _index_axes(self, sample: Array, n_objects: int) -> Array:
         if self._share is None:

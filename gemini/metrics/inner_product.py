@@ -1,7 +1,7 @@
 """Minus the inner product, made Euclidean by one more coordinate.
 
-With M at least the length of every object, x becomes the unit vector (x/M, sqrt(1 - |x/M|^2)) and
-a query q becomes (q/|q|, 0). Their squared distance is 2 - 2 x.q / (M |q|).
+An object x no longer than M becomes the unit vector (x/M, sqrt(1 - |x/M|^2)) and a query q becomes
+(q/|q|, 0). Their squared distance is 2 - 2 x.q / (M |q|). A longer object is always measured.
 """
 
 import math
@@ -22,6 +22,8 @@ from index_store.native.simd import LANES
 from index_store.rows import Array, Dense
 
 _NO_OVERFLOW = 2.0**-520  # Products of two values scaled by this have a finite sum.
+_LONG_SHARE = 0.005  # Of the rows, at most, may be longer than M.
+_HEADROOM = 1 + 2.0**-16  # So that M also serves later rows that were scaled to the same length.
 _LOWEST = -sys.float_info.max
 
 
@@ -52,9 +54,13 @@ def _to_euclidean(row: Array, kind: int, is_query: int, parameters: Array, point
         return (width + 4) * ROUNDOFF_64
     for column in range(width):
         vector[column] /= parameters[0]
-    rest = point[width] = math.sqrt(max(1.0 - length_of(vector) ** 2, 0.0))
     # The squared rest is off by at most `doubt`, and |a - b| = |a^2 - b^2| / (a + b).
-    doubt = 2 * (width + 12) * ROUNDOFF_64
+    rest_sq, doubt = 1.0 - length_of(vector) ** 2, 2 * (width + 12) * ROUNDOFF_64
+    if not rest_sq >= 0:
+        for column in range(width + 1):
+            point[column] = 0.0
+        return math.inf
+    rest = point[width] = math.sqrt(rest_sq)
     return 4 * ROUNDOFF_64 + (doubt / rest if rest * rest > doubt else math.sqrt(doubt))
 
 
@@ -71,12 +77,10 @@ def _feature_radius(cutoff: float, query: Array, parameters: Array) -> float:
 
 
 @kernel
-def _greatest_length(rows: Array, kind: int, vector: Array) -> float:
-    greatest = 0.0
-    for row in rows:
-        read_row(row, kind, len(vector), vector)
-        greatest = max(greatest, length_of(vector))
-    return greatest
+def _write_lengths(rows: Array, kind: int, vector: Array, lengths: Array) -> None:
+    for row in range(len(rows)):
+        read_row(rows[row], kind, len(vector), vector)
+        lengths[row] = length_of(vector)
 
 
 class InnerProduct(EuclideanLike):
@@ -94,6 +98,13 @@ class InnerProduct(EuclideanLike):
     def euclidean_width(self, width: int) -> int:
         return width + 1
 
+    def n_euclidean_parameters(self, width: int) -> int:
+        return 1
+
     def euclidean_parameters(self, objects: Dense) -> NDArray[np.float64]:
-        greatest = _greatest_length(*objects.raw, np.empty(objects.width))
-        return np.array([greatest * (1 + 2 * (objects.width + 8) * ROUNDOFF_64) + SMALLEST_64])
+        """M, which leaves out a few very long rows: they would squeeze the others together."""
+        lengths = np.empty(len(objects))
+        _write_lengths(*objects.raw, np.empty(objects.width), lengths)
+        usual = np.quantile(lengths, 1 - _LONG_SHARE, method="lower")
+        greatest = lengths[lengths / 2 <= usual].max()
+        return np.array([greatest * _HEADROOM + SMALLEST_64])

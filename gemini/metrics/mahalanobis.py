@@ -190,6 +190,9 @@ class Mahalanobis(EuclideanLike):
         excess = residual + 4 * (len(factor) + 4) * ROUNDOFF_64 * magnitudes
         return factor, 1.01 * math.sqrt(excess.sum(axis=1).max())
 
+    def distance_cost(self, width: int) -> float:
+        return super().distance_cost(width) + self._factor[0].size / 4
+
     def euclidean_parameters(self, objects: Dense) -> NDArray[np.float64]:
         factor, error_rate = self._factor
         centre = np.median(objects.sample(_CENTRE_SAMPLE).as_float64(), axis=0)

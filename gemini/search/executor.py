@@ -1,10 +1,11 @@
 """Queries on one snapshot under one filter, across its segments and the machine's cores."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 from time import perf_counter
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.planner import SegmentIndexer
 from gemini.search.results import Explanation, Neighbors
-from gemini.search.searchers.base import Searcher
+from gemini.search.searchers.base import SegmentPlan
 from gemini.search.searchers.scan import ScanSearcher
 from index_store.native.threads import available_cores, parallel_map, spans
 from index_store.rows import Array, Rows
@@ -21,14 +22,6 @@ from index_store.snapshot import LiveSegment, Snapshot
 TILE = 256  # Queries that share one pass over the codes.
 _PAIRS_PER_THREAD = 1 << 15  # Waking a thread for fewer costs more than it saves.
 _FIRST_RANKED, _RANKING_GROWTH = 10, 4
-
-
-class SegmentPlan(NamedTuple):
-    """How one segment is searched."""
-
-    searcher: Searcher
-    live_rows: LiveRows
-    objects: Rows
 
 
 class QueryExecutor:
@@ -57,6 +50,14 @@ class QueryExecutor:
         self.parts, self.total = parts, sum(part.count for part in parts)
         largest_first = sorted(parts, key=lambda part: -part.count)
         self.plans = [self._plan_for(part) for part in largest_first if part.count]
+        groups = defaultdict(list)
+        for plan in self.plans:
+            groups[plan.searcher.group_key()].append(plan)
+        self._searches = [
+            plans[0].searcher.together(plans[span])
+            for plans in groups.values()
+            for span in spans(len(plans), plans[0].searcher.most_together)
+        ]
 
     def by_position(self) -> "QueryExecutor":
         """This executor, answering with positions in place of ids."""
@@ -76,8 +77,8 @@ class QueryExecutor:
         return min(asked or self._cores, self._cores) if self._compiled else 1
 
     def _fill(self, collector: Collector, queries: Rows, threads: int) -> Collector:
-        for searcher, live_rows, _ in self.plans:
-            searcher.search(queries, live_rows, collector, threads)
+        for search in self._searches:
+            search(queries, collector, threads)
         return collector
 
     def _by_tile(

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gemini.search.collect.collector import Collector
-from gemini.search.executor import QueryExecutor, SegmentPlan
+from gemini.search.executor import QueryExecutor
 from gemini.search.results import Pairs
-from gemini.search.searchers.base import rows_of
+from gemini.search.searchers.base import SegmentPlan, rows_of
 from index_store.native.jit import frozen
 from index_store.native.simd import LANES
 from index_store.native.threads import parallel_map, spans

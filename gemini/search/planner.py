@@ -1,5 +1,6 @@
 """From a collection's settings to an embedding, and for each segment a bound and a searcher."""
 
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -17,7 +18,7 @@ from gemini.metrics.base import Distance
 from gemini.metrics.families.terms import TermMetric
 from gemini.metrics.hamming import Hamming
 from gemini.metrics.registry import metric_from_json, metric_to_json
-from gemini.search.searchers.base import Plan, Searcher
+from gemini.search.searchers.base import Built, Plan, Searcher
 from gemini.search.searchers.clustered import ClusteredSearcher
 from gemini.search.searchers.hamming import HammingSearcher
 from gemini.search.searchers.inverted import InvertedSearcher
@@ -110,18 +111,26 @@ class SegmentIndexer:
         """Stored objects in the metric's form."""
         return self.metric.load(arrays)
 
-    def index(self, objects: Rows, workspace: Workspace) -> Indexed:
-        """Fit the embedding to the objects and lay them out."""
+    def _build(self, objects: Rows, workspace: Workspace) -> tuple[Bound | None, Built]:
         metric, embedding, tree = self.plan
-        metric.spot_check(objects)
         bound = None if embedding is None else binding.bind(embedding, metric, objects)
         if bound is not None and self.exact:
             bound.spot_check(objects)
-        searcher = searcher_for(bound or metric, tree)
-        order, arranged, arrays = searcher.build(self.plan, bound, objects, workspace)
+        return bound, searcher_for(bound or metric, tree).build(
+            self.plan, bound, objects, workspace
+        )
+
+    def index(
+        self, objects: Rows, workspace: Workspace, earlier: Sequence[Searcher] = ()
+    ) -> Indexed:
+        """Lay the objects out under the first `earlier` bound that suits them, or a new one."""
+        metric, embedding, tree = self.plan
+        metric.spot_check(objects)
+        alike = next(filter(None, (each.build_alike(objects, workspace) for each in earlier)), None)
+        bound, (order, arranged, arrays) = alike or self._build(objects, workspace)
         # Defaults may change between releases, so a segment says what it was built with.
         recipe = {
-            "searcher": searcher.name,
+            "searcher": searcher_for(bound or metric, tree).name,
             "embedding": embedding_to_json(embedding),
             "tree": tree,
         }

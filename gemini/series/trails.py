@@ -4,6 +4,7 @@ Neighbouring windows have neighbouring points, so a trail's box is small, and no
 kept (the ST-index of Faloutsos, Ranganathan and Manolopoulos, 1994).
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -60,7 +61,7 @@ class TrailIndexer:
     def load_objects(self, arrays: Arrays) -> Rows:
         return Ragged.from_arrays(arrays, None)
 
-    def index(self, objects: Rows, workspace: Workspace) -> Indexed:
+    def index(self, objects: Rows, workspace: Workspace, earlier: Sequence[Any] = ()) -> Indexed:
         series = cast(Ragged, objects)
         window, metric, normalize = self.window_metric
         if normalize:

@@ -8,12 +8,13 @@ from typing import Any
 
 from llvmlite import ir
 
-from index_store.native.jit import instruction
+from index_store.native.jit import inlined, instruction
 from index_store.native.lazy import cgutils, types
 from index_store.native.signatures import Signature
 from index_store.native.simd import address_of, call_llvm
 
 CACHE_LINE = 64
+_TURNS_PER_YIELD = 256
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
@@ -93,6 +94,15 @@ def yield_core(_: Any) -> Any:
         call_llvm(builder, "SwitchToThread" if os.name == "nt" else "sched_yield", _I32)
 
     return types.void(), emit
+
+
+@inlined
+def spin(turn: int) -> None:
+    """One turn of a spin loop, counted from 1. Now and then it gives the core to another thread."""
+    if turn % _TURNS_PER_YIELD:
+        pause()
+    else:
+        yield_core()
 
 
 def caller(declared: Signature) -> Callable[..., Any]:

@@ -4,10 +4,17 @@ Numba passes a tuple as all its fields and an array as seven or more, so a call 
 thirty arrays copies 250 words, and is slow to compile.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
-from index_store.native.jit import instruction
+import numpy as np
+from numpy.typing import NDArray
+
+from index_store.native.jit import FixedTypes, instruction, kernel
 from index_store.native.lazy import cgutils, extending, extension, types
+from index_store.native.simd import address_of
+
+_ENTRY_BYTES = 2048
 
 
 @extension
@@ -56,3 +63,46 @@ def refer_to(_: Any, fields: Any) -> Any:
         return cgutils.alloca_once_value(builder, values[0])
 
     return Reference(fields)(fields), emit
+
+
+@instruction
+def _write_entry(_: Any, table: Any, index: Any, fields: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        if context.get_abi_sizeof(values[2].type) > _ENTRY_BYTES:
+            raise TypeError(f"{fields} does not fit in an entry of a table")
+        pointer = address_of(context, builder, signature.args, values)
+        builder.store(values[2], builder.bitcast(pointer, values[2].type.as_pointer()))
+
+    return types.void(table, index, fields), emit
+
+
+@kernel
+def _fill_entry(table: Any, row: int, fields: Any) -> None:
+    _write_entry(table, (row, 0), fields)
+
+
+class Tables:
+    """Lays out any number of named tuples of one type, for a kernel to take as one array.
+
+    Passing a table costs nothing for each entry. It keeps none of their arrays alive.
+    """
+
+    def __init__(self) -> None:
+        self._fill = FixedTypes(_fill_entry)
+
+    def of(self, entries: Sequence[tuple[Any, ...]]) -> NDArray[np.int64]:
+        """The table of these entries."""
+        table = np.empty((len(entries), _ENTRY_BYTES // 8), np.int64)
+        for row, fields in enumerate(entries):
+            self._fill.call(table, row, fields)
+        return table
+
+
+@instruction
+def table_entry(_: Any, table: Any, index: Any, alike: Any) -> Any:
+    """A reference to the entry that starts at `table[index]`, of the type of reference `alike`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(address_of(context, builder, signature.args, values), values[2].type)
+
+    return alike(table, index, alike), emit

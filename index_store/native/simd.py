@@ -1,17 +1,16 @@
 """Vectors of 16 lanes for kernels, as generic LLVM IR that each processor lowers to its own.
 
-Vectors take `+`, `-`, `*` and, if integer, `&`, `|` and `<<`; a scalar on the right fills every
-lane. Nothing is reordered or fused unless asked for, so rounding can be derived from the source.
+Vectors take `+`, `-`, `*` and, if integer, `&`, `|`, `<<` and `>>`, which shifts zeros in. A
+scalar on the right fills every lane. Nothing is reordered or fused unless asked for, so rounding
+can be derived from the source.
 """
 
 import operator
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 from llvmlite import ir
 
-from index_store.native.cpu import has_feature
 from index_store.native.jit import instruction
 from index_store.native.lazy import cgutils, extending, extension, types
 
@@ -41,14 +40,15 @@ def VectorType() -> Any:
     return Lanes
 
 
-def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
+def pick_lanes(builder: Any, vector: Any, lanes: Any) -> Any:
+    """Emit a vector of the given lanes."""
     picks = list(lanes)
     return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, len(picks))(picks))
 
 
 def _repeat(builder: Any, scalar: Any, count: int = LANES) -> Any:
     first = builder.insert_element(ir.VectorType(scalar.type, count)(None), scalar, _I32(0))
-    return _shuffle(builder, first, [0] * count)
+    return pick_lanes(builder, first, [0] * count)
 
 
 def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
@@ -111,6 +111,18 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(values[2], builder.bitcast(pointer, values[2].type.as_pointer()), align=1)
 
     return types.void(array, index, VectorType(array.dtype)), emit
+
+
+@instruction
+def store_bytes(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write the low byte of each integer lane, over the four int32 that start at `index`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = address_of(context, builder, signature.args, values, 4)
+        octets = builder.trunc(values[2], ir.VectorType(ir.IntType(8), LANES))
+        builder.store(octets, builder.bitcast(pointer, octets.type.as_pointer()), align=1)
+
+    return types.void(array, index, vector), emit
 
 
 @instruction
@@ -179,6 +191,7 @@ _OPERATORS: dict[Callable[..., Any], tuple[str, ...]] = {
     operator.and_: ("and_",),
     operator.or_: ("or_",),
     operator.lshift: ("shl",),
+    operator.rshift: ("lshr",),
 }
 
 
@@ -220,7 +233,7 @@ def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
         rest = values[0]
         for half in (8, 4, 2, 1):
             low, high = range(half), range(half, 2 * half)
-            rest = combine(builder, _shuffle(builder, rest, low), _shuffle(builder, rest, high))
+            rest = combine(builder, pick_lanes(builder, rest, low), pick_lanes(builder, rest, high))
         return builder.extract_element(rest, _I32(0))
 
     def definition(_: Any, vector: Any) -> Any:
@@ -233,7 +246,7 @@ def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
 absolute, rint, sqrt = _unary("fabs"), _unary("rint"), _unary("sqrt")
 maximum, minimum = _binary(_keeping(">")), _binary(_keeping("<"))
 largest, smallest = _reduction(_keeping(">")), _reduction(_keeping("<"))
-total = _reduction(lambda builder, left, right: builder.fadd(left, right))
+total, integer_total = _reduction(ir.IRBuilder.fadd), _reduction(ir.IRBuilder.add)
 
 
 @instruction
@@ -248,29 +261,14 @@ def at_most(_: Any, left: Any, right: Any) -> Any:
 
 
 @instruction
-def any_at_most(_: Any, vector: Any, limit: Any) -> Any:
-    """Whether `at_most` is not 0, in fewer steps, for a vector without NaN and a scalar."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        floats, limits = _operands(context, builder, signature, values)
-        halves = (_shuffle(builder, floats, range(at, at + 8)) for at in (0, 8))
-        holds = builder.fcmp_ordered(
-            "<=", _keeping("<")(builder, *halves), _shuffle(builder, limits, range(8))
-        )
-        return cgutils.is_not_null(builder, builder.bitcast(holds, ir.IntType(8)))
-
-    return types.boolean(vector, limit), emit
-
-
-@instruction
 def where(_: Any, bits: Any, vector: Any, other: Any) -> Any:
-    """Lane i of `vector` if bit i is set, and else the scalar `other`."""
+    """Lane i of `vector` if bit i is set, and else of `other`."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
         chosen = builder.bitcast(values[0], ir.VectorType(ir.IntType(1), LANES))
-        return builder.select(chosen, values[1], _repeat(builder, values[2]))
+        return builder.select(chosen, values[1], values[2])
 
-    return vector(types.uint16, vector, vector.dtype), emit
+    return vector(types.uint16, vector, vector), emit
 
 
 @instruction
@@ -282,41 +280,6 @@ def nonzero(_: Any, vector: Any) -> Any:
         return builder.zext(builder.bitcast(holds, _I16), _I64)
 
     return types.int64(vector), emit
-
-
-def _pair_products(context: Any, builder: Any, pairs: Any, factors: Any) -> Any:
-    words, octets = ir.VectorType(_I16, LANES), ir.VectorType(ir.IntType(8), 2 * LANES)
-    if has_feature(context, "avx2"):
-        operands = builder.bitcast(pairs, octets), builder.bitcast(factors, octets)
-        return call_llvm(builder, "llvm.x86.avx2.pmadd.ub.sw", words, *operands)
-    eight, factors = words([8] * LANES), builder.bitcast(factors, words)
-    low = builder.mul(
-        builder.and_(pairs, words([255] * LANES)), builder.ashr(builder.shl(factors, eight), eight)
-    )
-    return builder.add(low, builder.mul(builder.lshr(pairs, eight), builder.ashr(factors, eight)))
-
-
-@instruction
-def dot_products(_: Any, codes: Any, start: Any, weights: Any) -> Any:
-    """16 dot products of 32 bytes each, as int16 that wrap around.
-
-    The uint16 `codes[start + 16 j + i]` is pair j of point i, two unsigned bytes. Lane j of the
-    uint32 `weights` is a pair of signed bytes, twice over. Their magnitudes must sum to at most
-    128: a pair's product then fits int16, and the saturating x86 instruction is exact.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        words = ir.VectorType(_I16, LANES)
-        first = address_of(context, builder, signature.args, values, LANES * LANES)
-        products = []
-        for pair in range(LANES):
-            pointer = builder.gep(first, [_I64(pair * LANES)], source_etype=_I16)
-            pairs = builder.load(builder.bitcast(pointer, words.as_pointer()), align=1, typ=words)
-            factors = _shuffle(builder, values[2], [pair] * (LANES // 2))
-            products.append(_pair_products(context, builder, pairs, factors))
-        return reduce(builder.add, products)
-
-    return VectorType(types.int16)(codes, start, VectorType(types.uint32)), emit
 
 
 @instruction

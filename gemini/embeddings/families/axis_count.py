@@ -3,6 +3,7 @@
 import numpy as np
 
 from gemini.bounds.projection import AXIS_GROUP
+from gemini.bounds.pruning import survivors_by_group
 from index_store.rows import Array
 
 MOST_AXES = 2048
@@ -10,9 +11,9 @@ MOST_AXES = 2048
 # What one group of axes and all else cost in bytes per object, and the share of float32 data that
 # an index may add.
 _GROUP_BYTES, _OTHER_BYTES, _ALLOWED_SHARE = 36, 33, 0.35
-# Projecting a query on this many axes takes about as long as one true distance.
-_AXES_PER_DISTANCE = 4
 _TYPICAL_K = 10
+# In processor cycles: projecting a column on an axis, and one group of axes of one object's codes.
+_PROJECTING_COST, _GROUP_COST = 1 / 8, 1.2
 
 
 def affordable_axes(count: int, width: int) -> int:
@@ -23,29 +24,28 @@ def affordable_axes(count: int, width: int) -> int:
     return min(max(groups, least) * AXIS_GROUP, width, MOST_AXES)
 
 
-def cheapest_prefix(sample: Array, axes: Array) -> int:
-    """How many of the axes to keep: more cost time to project on, fewer leave more to refine.
+def cheapest_count(
+    sample: Array, axes: Array, n_objects: int, distance_cost: float
+) -> tuple[int, bool]:
+    """How many of the axes make a query cheapest, and whether all columns as they are beat that.
 
-    Some sample points act as queries on the others. The objects that a bound leaves for each true
-    neighbour there estimate how many a search will refine.
+    More axes cost time to project on, and fewer leave more true distances to compute.
     """
     points = sample[:: len(sample) // 4096 + 1].astype(np.float32)
-    if len(axes) <= AXIS_GROUP or len(points) < 8:
-        return len(axes)
-    queries = np.arange(0, len(points), len(points) // 48 + 1)
-    coordinates = points @ axes.T.astype(np.float32)
-    lengths_sq = np.square(points).sum(axis=1)
-    without_product = lengths_sq[queries, None] + lengths_sq
-    without_product[np.arange(len(queries)), queries] = np.inf
-    cutoffs_sq = (without_product - 2 * points[queries] @ points.T).min(axis=1, keepdims=True)
-    costs: dict[int, float] = {}
-    for start in range(0, len(axes), AXIS_GROUP):
-        group = coordinates[:, start : start + AXIS_GROUP]
-        without_product -= 2 * group[queries] @ group.T
-        lengths_sq -= np.square(group).sum(axis=1)
-        tails = np.sqrt(lengths_sq.clip(0))
-        left = (without_product - 2 * np.outer(tails[queries], tails) < cutoffs_sq).sum(axis=1)
-        kept = start + group.shape[1]
-        # Neighbours are nearer in the full set than in the sample, so more are left there.
-        costs[kept] = kept / _AXES_PER_DISTANCE + 3 * _TYPICAL_K * left.clip(1).mean()
-    return min(costs, key=costs.__getitem__)
+    if points.shape[1] <= AXIS_GROUP or len(points) < 8:
+        return len(axes), False
+    size, scale = len(points), n_objects / len(points)
+    rank = min(max(round(_TYPICAL_K / scale), 1), size - 2)
+    left = survivors_by_group(points, points @ axes.T.astype(np.float32), rank)[0].clip(rank)
+    # A few survivors grow in number with k, and a share of all with the number of objects.
+    # Neighbours are nearer in the full set than in the sample, hence the factor of 3.
+    shares, few = left / size, min(scale, 3 * _TYPICAL_K / rank)
+    refined = left * (shares * scale + (1 - shares) * few)
+    read = np.cumsum(np.minimum(4 * np.append(1, shares[:-1]), 1))  # A leaf outlives its points.
+    counts = np.minimum(AXIS_GROUP * np.arange(1, len(left) + 1), len(axes))
+    projecting = counts * points.shape[1] * _PROJECTING_COST
+    costs = projecting + read * n_objects * _GROUP_COST + refined * distance_cost
+    unrotated = (
+        points.shape[1] / AXIS_GROUP * n_objects * _GROUP_COST + 2 * rank * few * distance_cost
+    )
+    return int(counts[costs.argmin()]), bool(unrotated < costs.min())

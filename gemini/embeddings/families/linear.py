@@ -11,11 +11,12 @@ from gemini.bounds.base import Bound
 from gemini.bounds.projection import Projection
 from gemini.bounds.scaling import SAMPLE_ROWS, Scaler
 from gemini.bounds.sparse_projection import ON_THE_SPHERE, SparseProjection, sparse_points
-from gemini.embeddings.families.axis_count import affordable_axes, cheapest_prefix
+from gemini.embeddings.families.axis_count import affordable_axes, cheapest_count
 from gemini.embeddings.families.reduction import Reduction
 from gemini.embeddings.families.tables import Table, multiply, read_table, refuse_unless_finite
 from gemini.inputs.arrays import as_matrix
 from gemini.metrics.base import Distance
+from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.families.euclidean_like import EuclideanLike
 from index_store.rows import Array, Arrays, Rows
 
@@ -55,7 +56,10 @@ class Projecting(Reduction):
             rows = sparse_points(metric, objects.sample(SAMPLE_ROWS))
             return SparseProjection.onto(metric, self._index_axes(rows, len(objects)), rows)
         scaler, sample = Scaler.fit(metric, objects)
-        return Projection.onto(scaler, self._index_axes(sample, len(objects)), sample)
+        return self._projection(scaler, sample, len(objects))
+
+    def _projection(self, scaler: Scaler, sample: Array, n_objects: int) -> Projection:
+        return Projection.onto(scaler, self._index_axes(sample, n_objects), sample)
 
     def _restore(self, metric: Distance, arrays: Arrays) -> Bound:
         if not self._projects(metric):
@@ -146,7 +150,9 @@ class LinearEmbedding(Projecting):
         if self.n_components is not None or scipy.sparse.issparse(sample):
             return self._axes(sample, min(self.n_components or DEFAULT_AXES, sample.shape[1]))
         axes = self._axes(sample, affordable_axes(n_objects, sample.shape[1]))
-        return axes[: cheapest_prefix(sample, axes)]
+        return axes[
+            : cheapest_count(sample, axes, n_objects, Euclidean().distance_cost(sample.shape[1]))[0]
+        ]
 
     def _fit_rows(self, metric: Distance, objects: Rows) -> None:
         values = read_table(metric.export(objects))[0]

@@ -34,6 +34,14 @@ class EuclideanLike(VectorMetric):
         """How many coordinates the point of a vector of `width` numbers has."""
         return width
 
+    def n_euclidean_parameters(self, width: int) -> int:
+        """How many numbers `euclidean_parameters` gives."""
+        return len(self.euclidean_parameters(Dense(np.zeros((1, width)))))
+
+    def distance_cost(self, width: int) -> float:
+        """About how many processor cycles one true distance takes."""
+        return 100 + width / 2
+
     def euclidean_parameters(self, objects: Dense) -> NDArray[np.float64]:
         """What the two routines need to know about the metric and one segment's objects.
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gemini.search.collect.ordering import BUCKETS_PER_HIT, after, sink, sort_heap, sort_hits
-from index_store.native.intrinsics import atomic_add, atomic_swap
+from index_store.native.intrinsics import atomic_add, atomic_swap, spin
 from index_store.native.jit import inlined, kernel, subroutine
 from index_store.rows import Array
 
@@ -42,8 +42,10 @@ def _keep_if_best(buffers: ResultBuffers, query: int, distance: float, position:
     k, state = buffers.k, buffers.state
     distances = buffers.distances[query * k : query * k + k]
     positions = buffers.positions[query * k : query * k + k]
+    turn = 0
     while atomic_swap(state, LOCK, 1):
-        pass
+        turn += 1
+        spin(turn)
     free = k - state[COUNTS + query]
     if free or after(distances[0], positions[0], distance, position):
         sink(distances, positions, max(free - 1, 0), distance, position)

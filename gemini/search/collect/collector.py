@@ -136,12 +136,13 @@ class Collector:
     def run(
         self,
         stages: Sequence[str],
-        live_rows: LiveRows,
         search: Callable[[ResultBuffers, Stats], object],
+        *live_rows: LiveRows,
     ) -> None:
         """`gather` a kernel that keeps `Stats` on these stages, and record them.
 
         The first filter examines every row, and gets the time that no other stage has counted.
+        A stage with no name is left out.
         """
         if not self.explaining:
             self.gather(lambda buffers: search(buffers, NO_STATS))
@@ -150,9 +151,12 @@ class Collector:
         self.gather(lambda buffers: search(buffers, Stats(totals, clock_address())))
         first = int(stages[0] == EMBEDDING)
         totals[first, NANOSECONDS] += (perf_counter() - began) * 1e9 - totals[:, NANOSECONDS].sum()
-        totals[first, EXAMINED] = totals[:first, LEFT] = masks.count(live_rows.mask)
+        totals[first, EXAMINED] = totals[:first, LEFT] = sum(
+            masks.count(each.mask) for each in live_rows
+        )
         for name, (examined, left, spent) in zip(stages, totals.tolist(), strict=True):
-            self.record(name, examined, left, spent / 1e9)
+            if name:
+                self.record(name, examined, left, spent / 1e9)
 
     def record(self, name: str, examined: int, left: int, seconds: float) -> None:
         """Add to a stage's totals. Stages are shown in the order of their first records."""

@@ -5,6 +5,7 @@ scan. A searcher of its own, listed in `planner.SEARCHERS`, is for compiled spee
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -36,16 +37,34 @@ class Built(NamedTuple):
     arrays: Arrays
 
 
+class SegmentPlan(NamedTuple):
+    """How one segment is searched."""
+
+    searcher: "Searcher"
+    live_rows: LiveRows
+    objects: Rows
+
+
+# (queries, collector, threads): `Searcher.search` on segments and live rows that are already chosen
+Search = Callable[[Rows, Collector, int], None]
+
+
 class Searcher(ABC):
     """The search structure of one immutable segment. Many threads may search it at once."""
 
     name: ClassVar[str]  # Stored with the segment.
     scan_below: int = 0  # A filter that leaves fewer rows than this goes straight to them.
+    is_outdated: bool = False  # It has an earlier format's layout, which compacting replaces.
+    most_together: ClassVar[int] = 1  # How many segments `together` takes.
 
     @classmethod
     @abstractmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
         """Lay out one or more objects. The bound is stored by the caller."""
+
+    def build_alike(self, objects: Rows, workspace: Workspace) -> tuple[Bound, Built] | None:
+        """This segment's bound and a layout of other objects under it, if it suits them too."""
+        return None
 
     @classmethod
     @abstractmethod
@@ -54,6 +73,18 @@ class Searcher(ABC):
 
         Raises `ValueError` if the arrays are malformed. No value in them may crash a kernel.
         """
+
+    def group_key(self) -> Hashable:
+        """Segments with equal keys are searched `together`."""
+        return self
+
+    @classmethod
+    def together(cls, plans: Sequence[SegmentPlan]) -> Search:
+        """One search of all these segments, which shares what can be shared."""
+        ((searcher, live_rows, _),) = plans
+        return lambda queries, collector, threads: searcher.search(
+            queries, live_rows, collector, threads
+        )
 
     def order_of(self, queries: Rows) -> Array | None:
         """An order for a batch in which like queries come together and share what is cached."""

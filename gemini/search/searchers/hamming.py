@@ -174,4 +174,4 @@ class HammingSearcher(Searcher):
 
             parallel_map(sweep, shares, threads)
 
-        collector.run(_STAGES, live_rows, search)
+        collector.run(_STAGES, search, live_rows)

@@ -269,4 +269,4 @@ class InvertedSearcher(Searcher):
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
     ) -> None:
         search = partial(_search, self._segment, term_rows(queries), live_rows)
-        collector.run(_STAGES, live_rows, search)
+        collector.run(_STAGES, search, live_rows)

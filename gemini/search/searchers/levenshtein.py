@@ -313,7 +313,7 @@ class LevenshteinSearcher(Searcher):
 
         steps = (len(layout.strings.codes) + 1) * (len(asked.codes) // (STRIP * len(queries)) + 1)
         for span in spans(len(queries), _STEPS_AT_ONCE // steps + 1):
-            collector.run(_STAGES, live_rows, partial(search, span))
+            collector.run(_STAGES, partial(search, span), live_rows)
 
 
 def _padded(count: int) -> int:

@@ -9,8 +9,7 @@ from index_store.rows import Array
 
 _LEFT, _LAST, COLUMNS = range(3)  # How many turns are still to be left out, and of how many.
 _LONGEST_WAIT = 15
-_TELLING_COUNT = 24  # A test of fewer leaves says too little. The initial runs are never so many.
-_PAYING_SHARE = 1 / 8  # A test costs about this share of what a leaf that it drops would have.
+_TELLING_COUNT = 24  # A test of fewer leaves says too little.
 
 
 @inlined
@@ -28,9 +27,9 @@ def is_due(waits: Array, test: int) -> bool:
 
 
 @inlined
-def learn(waits: Array, test: int, tested: int, kept: int) -> None:
-    """Note how a test did. The wait doubles with each failure in a row."""
-    if tested - kept >= _PAYING_SHARE * tested:
+def learn(waits: Array, test: int, tested: int, dropped: int, paying_share: float) -> None:
+    """Note how a test did. The wait doubles each time in a row that it drops too small a share."""
+    if dropped >= paying_share * tested:
         waits[test, _LAST] = 0
     elif tested >= _TELLING_COUNT:
         waits[test, _LEFT] = waits[test, _LAST]

@@ -1,4 +1,4 @@
-"""Projected points as int8 codes, 32 coordinates a rung and 16 points a leaf.
+"""Projected points as integer codes, 32 coordinates per rung.
 
 A point x is replaced by x', its codes times a scale in each rung, followed by its tail. The stored
 error e bounds the distance from x' to the exact point. Queries are coded likewise, so that the
@@ -6,8 +6,13 @@ exact points are at least |x' - q'| - e_x - e_q apart, and after any rung
 
     |x' - q'|^2 >= |x'|^2 + |q'|^2 - 2 (the products so far) - 2 r_x r_q,
 
-where r is the length of what is still unread (Cauchy-Schwarz). The first rung is coded relative to
-the centre of its *block* of 4096 points, which keeps errors small where points are dense.
+where r is the length of what is still unread (Cauchy-Schwarz).
+
+The first rungs are stored by leaf, so that one instruction serves 16 points. Their codes have two
+*planes*: the high four bits and the low four. The low plane's length is limited, and with it what
+that plane can add to a product, so the high plane alone gives a bound. Most low planes and all the
+later rungs are therefore stored by row, for the few points that get so far. The first rung is coded
+relative to the centre of its *block* of 4096 points, which keeps errors small where they are dense.
 """
 
 import math
@@ -27,57 +32,120 @@ from index_store.rows import Array
 RUNG = AXIS_GROUP
 RUN = LANES * LANES  # The points under one node of the tree's lowest level.
 BLOCK = LANES * RUN  # Those under one node of the next.
-BIAS = 128  # Added to a point's codes, which are stored unsigned.
-LEAF_PAIRS = LANES * LANES
+LEAF_WORDS = 4 * LANES  # The int32 that hold one plane of a leaf.
 
-# Lengths and errors grow by this share: room for 64 roundings to float32, of which summing a
+# A code stored by leaf is 16 (high - MIDDLE) + (low - MIDDLE), where both planes hold 0 to 15.
+MIDDLE = 8
+LEAF_CODE = 119  # The largest magnitude that this allows on both sides.
+LOW_LENGTH = 28  # The most that `low - MIDDLE` may have as a vector. Its mean is 26.
+ROW_CODE = 63  # The largest magnitude of a code stored by row. It is stored plus this.
+
+# Lengths and errors grow by this share: it covers 64 roundings to float32, of which summing a
 # rung's squares takes 6 and testing a bound fewer than 8.
 GROWTH = 1 + 64 * ROUNDOFF_32
 # Scales and lengths are at least this, so that no product of two underflows.
 _LEAST = 2.0**-60
 
 
+class Layout(NamedTuple):
+    """How many rungs there are of each kind, in this order."""
+
+    whole: int  # Both planes are stored by leaf.
+    split: int  # The high plane is stored by leaf and the low one by row.
+    by_row: int  # The codes have 7 bits and one scale for all these rungs.
+
+
 class Codes(NamedTuple):
     """The coded points of a segment, padded to whole runs."""
 
-    # [rung, leaf * 256 + j * 16 + point]: coordinate j in the low byte and j + 16 in the high one
-    pairs: NDArray[np.uint16]
-    # [rung, row]: at least the unread length; its low 16 bits are the scale's high ones
+    layout: Layout
+    # [plane, leaf * 64 + j * 16 + point]: byte b holds coordinate 4 j + b of the plane's rung in
+    # its low half, and coordinate 16 + 4 j + b in its high half
+    planes: NDArray[np.int32]
+    # For each row, the four words j of each split rung's low plane, then eight words for each rung
+    # stored by row. 16 more words follow the last row, since rows are read in whole vectors.
+    rows: NDArray[np.int32]
+    # [rung, row], with one for all rungs stored by row: at least the unread length, whose low 16
+    # bits are the scale's high ones
     sides: NDArray[np.float32]
     norms_sq: NDArray[np.float32]  # [row]
-    slacks: NDArray[np.float32]  # [leaf]: the largest error of its points
+    errors: NDArray[np.float32]  # [leaf]: the largest error of its points
     centres: NDArray[np.float32]  # [block, coordinate of the first rung]
 
 
-class Quantised(NamedTuple):
-    """One rung of one point. It stands for `scale` times the whole numbers `low` and `high`."""
+@inlined
+def rung_of(layout: Layout, plane: int) -> int:
+    """The rung of a plane that is stored by leaf."""
+    return max(plane // 2, plane - layout.whole)
 
-    low: Vector
-    high: Vector
-    scale: float
+
+@inlined
+def high_plane(layout: Layout, rung: int) -> int:
+    """The high plane of a rung. If the rung is whole, its low plane is the next."""
+    return rung + min(rung, layout.whole)
+
+
+@inlined
+def row_words(layout: Layout) -> int:
+    """How many words of `Codes.rows` a row has."""
+    return 4 * layout.split + 8 * layout.by_row
+
+
+class Quantised(NamedTuple):
+    """One rung of one point: the whole numbers that, times a scale, stand for its two halves."""
+
+    first: Vector
+    second: Vector
     length_sq: float
     error_sq: float
 
 
 @inlined
-def quantise(low: Vector, high: Vector) -> Quantised:
-    """Code 32 float32 coordinates.
+def scale_for(magnitude: float, largest_code: int) -> float:
+    """A scale of 8 significant bits, so that its product with a code or another scale is exact."""
+    least = np.float32(max(magnitude * (GROWTH / largest_code), _LEAST))
+    bits = np.int32((simd.reinterpret(least, np.int32) | 0xFFFF) + 1)
+    scale: float = simd.reinterpret(bits, np.float32)
+    return scale
 
-    The magnitudes of a pair sum to at most 128, as `simd.dot_products` asks. The codes' length is
-    at most 178 + sqrt(32) / 2 < 181, so a dot product of two is below 2^15, and summing it in int16
-    is exact even if partial sums wrap around. The scale has 8 significant bits, so its product
-    with a code, or with another scale, is exact.
-    """
-    pairs = simd.largest(simd.absolute(low) + simd.absolute(high))
-    length = math.sqrt(simd.total(low * low + high * high))
-    least = np.float32(max(pairs * (GROWTH / 127), length * (GROWTH / 178), _LEAST))
-    scale = simd.reinterpret(np.int32((simd.reinterpret(least, np.int32) | 0xFFFF) + 1), np.float32)
+
+@inlined
+def scale_of(side: Any) -> Any:
+    """The scale in a side, or in each lane of a vector of them."""
+    return simd.reinterpret(simd.reinterpret(side, np.int32) << 16, np.float32)
+
+
+@inlined
+def halves(words: Vector) -> tuple[Vector, Vector]:
+    """The low and the high four bits of each byte, as bytes."""
+    return words & 0x0F0F0F0F, words >> 4 & 0x0F0F0F0F
+
+
+@inlined
+def magnitude_of(first: Vector, second: Vector) -> float:
+    """The largest magnitude in a rung."""
+    largest: float = simd.largest(simd.maximum(simd.absolute(first), simd.absolute(second)))
+    return largest
+
+
+@inlined
+def largest_magnitude(coordinates: Array) -> float:
+    """The largest magnitude in any number of rungs."""
+    largest = simd.splat(np.float32(0))
+    for start in range(0, len(coordinates), LANES):
+        largest = simd.maximum(largest, simd.absolute(simd.load(coordinates, start)))
+    return magnitude_of(largest, largest)
+
+
+@inlined
+def quantise(first: Vector, second: Vector, scale: float) -> Quantised:
+    """Code 32 float32 coordinates."""
     inverse = np.float32(1) / scale
-    low_codes, high_codes = simd.rint(low * inverse), simd.rint(high * inverse)
-    low_gaps, high_gaps = low - low_codes * scale, high - high_codes * scale
-    codes_sq = np.float64(simd.total(low_codes * low_codes + high_codes * high_codes))
-    error_sq = np.float64(simd.total(low_gaps * low_gaps + high_gaps * high_gaps))
-    return Quantised(low_codes, high_codes, scale, codes_sq * scale * scale, error_sq)
+    first_codes, second_codes = simd.rint(first * inverse), simd.rint(second * inverse)
+    first_gaps, second_gaps = first - first_codes * scale, second - second_codes * scale
+    codes_sq = np.float64(simd.total(first_codes * first_codes + second_codes * second_codes))
+    error_sq = np.float64(simd.total(first_gaps * first_gaps + second_gaps * second_gaps))
+    return Quantised(first_codes, second_codes, codes_sq * scale * scale, error_sq)
 
 
 @inlined
@@ -87,18 +155,20 @@ def unread_length(unread_sq: float) -> float:
 
 
 @inlined
-def shrunk(norm_sq: float, rungs: int) -> float:
+def shrunk(norm_sq: float, by_leaf: int) -> float:
     """A squared length, less its share of the rounding of a bound.
 
-    With N = |x'|^2 + |q'|^2, the products sum to at most N and no partial result exceeds 2 N. Each
-    rung rounds a product and a partial result. The start, the end and taking |q'|^2 to either side
-    of the test round fewer than 8 N more.
+    Let N = |x'|^2 + |q'|^2. A rung's codes are at least 22 long unless they are the finest, so the
+    allowance for its low plane is at most 2.6 times its share of N. The high planes' products thus
+    sum to at most 4 N, the parts of the low ones' to at most 10 N, and no partial sum of a whole
+    plane exceeds 6 N. Each rung rounds two partial sums, or one and a quarter of a sum of parts.
+    The products, the start, the end and the test round fewer than 96 N more.
     """
-    return norm_sq * (1 - (4 * rungs + 16) * ROUNDOFF_32)
+    return norm_sq * (1 - (12 * by_leaf + 96) * ROUNDOFF_32)
 
 
 @inlined
-def quantisation_error_of(error_sq: float, norm_sq: float, projection_error: float) -> float:
+def total_error(error_sq: float, norm_sq: float, projection_error: float) -> float:
     """How far a coded point may be from the exact one. Centring it rounded each coordinate once."""
     centring = 2 * ROUNDOFF_32 * math.sqrt(norm_sq)
     return (math.sqrt(error_sq) + centring + projection_error + UNDERFLOW) * GROWTH
@@ -114,35 +184,73 @@ def tree_point(coordinates: Array, tail: float, head: int, point: Array) -> None
 
 
 @inlined
-def _side(unread: float, scale: float) -> float:
-    """The least float32 at or above `unread` whose low 16 bits are the high ones of `scale`."""
-    bits = simd.reinterpret(unread, np.int32)
+def _side(unread_sq: float, scale: float) -> float:
+    """The least float32 above the unread length whose low 16 bits are the high ones of `scale`."""
+    bits = simd.reinterpret(unread_length(unread_sq), np.int32)
     word = bits & ~0xFFFF | simd.reinterpret(scale, np.int32) >> 16
     side: float = simd.reinterpret(np.int32(word + 0x10000 * (word < bits)), np.float32)
     return side
 
 
+@inlined
+def _stored(codes: Vector) -> Vector:
+    return simd.convert(codes, np.int32) + 17 * MIDDLE
+
+
+@inlined
+def _leaf_scale(first: Vector, second: Vector) -> float:
+    """The finest scale, in steps of about 3%, at which the low plane is short enough."""
+    magnitude = magnitude_of(first, second)
+    while True:
+        scale = scale_for(magnitude, LEAF_CODE)
+        coded = quantise(first, second, scale)
+        one = simd.convert(_stored(coded.first) & 15, np.float32) - MIDDLE
+        other = simd.convert(_stored(coded.second) & 15, np.float32) - MIDDLE
+        if simd.total(one * one + other * other) <= LOW_LENGTH**2 or not magnitude < np.inf:
+            return scale
+        magnitude = np.float32(scale * (LEAF_CODE * 1.02))  # type: ignore[assignment]
+
+
+@inlined
+def _write_plane(plane: Array, row: int, octets: Vector, words: Array) -> None:
+    simd.store_bytes(words, 0, octets)
+    for word in range(4):
+        plane[np.uint64(row // LANES * LEAF_WORDS + word * LANES + row % LANES)] = words[word]
+
+
 @subroutine
-def _encode_point(coordinates: Array, extras: Array, row: int, codes: Codes, pairs: Array) -> None:
-    leaf, lane, rungs = row // LANES, row % LANES, len(codes.pairs)
-    norm_sq, error_sq = np.float64(extras[TAIL]) ** 2, 0.0
-    for rung in range(rungs - 1, -1, -1):
-        low, high = simd.load(coordinates, rung * RUNG), simd.load(coordinates, rung * RUNG + LANES)
+def _encode_point(coordinates: Array, extras: Array, row: int, codes: Codes, words: Array) -> None:
+    layout, norm_sq, error_sq = codes.layout, np.float64(extras[TAIL]) ** 2, 0.0
+    by_leaf, own = layout.whole + layout.split, codes.rows[row * row_words(layout) :]
+    if layout.by_row:
+        rest = coordinates[by_leaf * RUNG :]
+        scale = scale_for(largest_magnitude(rest), ROW_CODE)
+        codes.sides[by_leaf, row] = _side(norm_sq, scale)
+        for start in range(0, len(rest), RUNG):
+            coded = quantise(simd.load(rest, start), simd.load(rest, start + LANES), scale)
+            word = 4 * layout.split + start // 4
+            simd.store_bytes(own, word, simd.convert(coded.first + ROW_CODE, np.int32))
+            simd.store_bytes(own, word + 4, simd.convert(coded.second + ROW_CODE, np.int32))
+            norm_sq, error_sq = norm_sq + coded.length_sq, error_sq + coded.error_sq
+    for rung in range(by_leaf - 1, -1, -1):
+        first = simd.load(coordinates, rung * RUNG)
+        second = simd.load(coordinates, rung * RUNG + LANES)
         if rung == 0:
-            low = low - simd.load(codes.centres, (row // BLOCK, 0))
-            high = high - simd.load(codes.centres, (row // BLOCK, LANES))
-        coded = quantise(low, high)
-        both = simd.convert((coded.high + BIAS) * 256 + coded.low + BIAS, np.int32)
-        simd.store(pairs, 0, both)
-        for pair in range(LANES):
-            codes.pairs[rung, leaf * LEAF_PAIRS + pair * LANES + lane] = pairs[pair]
-        codes.sides[rung, row] = _side(unread_length(norm_sq), coded.scale)
-        norm_sq += coded.length_sq
-        error_sq += coded.error_sq
-    codes.norms_sq[row] = shrunk(norm_sq, rungs)
-    codes.slacks[leaf] = max(
-        codes.slacks[leaf], quantisation_error_of(error_sq, norm_sq, extras[ERROR])
-    )
+            first = first - simd.load(codes.centres, (row // BLOCK, 0))
+            second = second - simd.load(codes.centres, (row // BLOCK, LANES))
+        scale, plane = _leaf_scale(first, second), high_plane(layout, rung)
+        coded = quantise(first, second, scale)
+        first, second = _stored(coded.first), _stored(coded.second)
+        _write_plane(codes.planes[plane], row, first >> 4 | second & 0xF0, words)
+        if rung < layout.whole:
+            _write_plane(codes.planes[plane + 1], row, first & 15 | second << 4, words)
+        else:
+            simd.store_bytes(own, 4 * (rung - layout.whole), first & 15 | second << 4)
+        codes.sides[rung, row] = _side(norm_sq, scale)
+        norm_sq, error_sq = norm_sq + coded.length_sq, error_sq + coded.error_sq
+    codes.norms_sq[row] = shrunk(norm_sq, by_leaf)
+    error = total_error(error_sq, norm_sq, extras[ERROR])
+    codes.errors[row // LANES] = max(codes.errors[row // LANES], error)
 
 
 @kernel
@@ -151,13 +259,13 @@ def encode(
 ) -> None:
     """Code the points that start at row `first`, and write their leaves' boxes.
 
-    Their block's centre is set already, and their slacks are 0. `spare` is 16 int32 and twice 16
+    Their block's centre is set already, and their errors are 0. `spare` is 4 int32 and twice 16
     float32.
     """
-    (lows, highs), (pairs, point, errors) = corners, spare
+    (lows, highs), (words, point, errors) = corners, spare
     for at in range(len(points.coordinates)):
         coordinates, extras, leaf = points.coordinates[at], points.extras[at], (first + at) // LANES
-        _encode_point(coordinates, extras, first + at, codes, pairs)
+        _encode_point(coordinates, extras, first + at, codes, words)
         tree_point(coordinates, extras[TAIL], head, point)
         simd.store(errors, 0, simd.splat(extras[HEAD_ERROR]))
         errors[head] = extras[ERROR]

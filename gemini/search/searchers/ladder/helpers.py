@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from index_store.native.intrinsics import atomic_add, atomic_read
+from index_store.native.intrinsics import atomic_add, atomic_read, spin
 from index_store.native.jit import inlined
 from index_store.native.threads import start
 from index_store.rows import Array
@@ -20,7 +20,7 @@ ALONE, LEADER, HELPER = range(3)
 # The first items of the zeroed int64 array that the threads of one job share.
 _JOINED, _FINISHED, N_HEADER_SLOTS = range(3)
 _CLOSED = 1 << 32
-_LINGERING_TURNS = 1 << 19  # Of a loop: about a fifth of a millisecond.
+_LINGERING_TURNS = 1 << 12  # Of `spin`: between 0.05 and 0.2 milliseconds, by the processor.
 
 epoch = np.zeros(1, np.int64)
 _offers: list[Callable[[], object]] = []
@@ -31,7 +31,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def _serve() -> None:
-    with suppress(IndexError, MemoryError):  # There is no offer left, or no room to help.
+    with suppress(IndexError, MemoryError):  # There is no offer left, or no memory to help with.
         while True:
             _offers.pop()()
     _awake.pop()
@@ -42,7 +42,9 @@ def offer(job: Callable[[], object], helpers: int) -> None:
     _offers[:] = [job] * helpers
     for _ in range(helpers - len(_awake)):
         _awake.append(None)
-        start(_serve)
+        if not start(_serve):
+            _awake.pop()
+            return
 
 
 withdraw = _offers.clear
@@ -66,10 +68,13 @@ def leave(role: int, has_joined: bool, shared: Array, epoch: Array, epoch_seen: 
     """The last step of a kernel."""
     if role == LEADER:
         joined = atomic_add(shared, _JOINED, _CLOSED)
+        turn = 0
         while atomic_read(shared, _FINISHED) < joined:
-            pass
+            turn += 1
+            spin(turn)
     elif role == HELPER:
         atomic_add(shared, _FINISHED, int(has_joined))
-        for _ in range(_LINGERING_TURNS):
+        for turn in range(1, _LINGERING_TURNS):
             if atomic_read(epoch, 0) != epoch_seen:
                 break
+            spin(turn)

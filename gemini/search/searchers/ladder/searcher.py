@@ -1,5 +1,6 @@
 """The ladder as a `Searcher`."""
 
+from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
 from typing import Self, cast
 
@@ -10,17 +11,27 @@ from gemini.bounds.projection import Projection
 from gemini.search.collect.buffers import LiveRows, ResultBuffers
 from gemini.search.collect.collector import EMBEDDING, REFINING, Collector
 from gemini.search.collect.stats import Stats
-from gemini.search.searchers.base import Built, Plan, Searcher
+from gemini.search.searchers.base import Built, Plan, Search, Searcher, SegmentPlan
 from gemini.search.searchers.ladder import helpers
-from gemini.search.searchers.ladder.build import arrange, build_ladder, code_shapes, tree_axes
+from gemini.search.searchers.ladder.build import (
+    arrange,
+    build_ladder,
+    code_objects,
+    layout_for,
+    load_codes,
+    tree_axes,
+)
 from gemini.search.searchers.ladder.codes import RUNG, Codes
-from gemini.search.searchers.ladder.walk import NEXT_INITIAL, Ladder, search_ladder
+from gemini.search.searchers.ladder.fit import Fit
+from gemini.search.searchers.ladder.state import Segment
+from gemini.search.searchers.ladder.walk import MOST_SEGMENTS, NEXT_INITIAL, Ladder, search_ladder
 from index_store.native.jit import FixedTypes, frozen
-from index_store.rows import Array, Arrays, Dense, Rows, checked_array, strip_prefix
+from index_store.native.reference import Tables
+from index_store.rows import Array, Arrays, Dense, Rows, strip_prefix
 from index_store.trees import PackedTree
 from index_store.write.workspace import Workspace
 
-_search = FixedTypes(search_ladder)
+_search, _tables = FixedTypes(search_ladder), Tables()
 # Fewer queries share too few neighbours, and fewer bytes stay in the cache whatever the order.
 _ORDERED_FROM, _CACHED_BYTES = 128, 1 << 22
 _WORK_PER_HELPER = 600  # A helper with less to do costs more than it saves.
@@ -30,59 +41,120 @@ class LadderSearcher(Searcher):
     """The default for projections on the packed tree."""
 
     name = "ladder"
+    most_together = MOST_SEGMENTS
 
-    def __init__(self, bound: Projection, objects: Dense, tree: PackedTree, codes: Codes) -> None:
-        self._bound, self._objects, self._tree, self._codes = bound, objects, tree, codes
-        rungs = (f"axes {at * RUNG + 1}-{(at + 1) * RUNG}" for at in range(len(codes.pairs)))
-        self._stages = EMBEDDING, "tree", *rungs, REFINING
-        self._usual_work = 0  # Of the last few lone queries.
+    def __init__(
+        self, bound: Projection, objects: Dense, tree: PackedTree, stored: tuple[Codes, Fit] | None
+    ) -> None:
+        self.bound, self._objects, self._tree, self._stored = bound, objects, tree, stored
+        self.is_outdated = stored is None
+        self.usual_work = 0  # Of the last few lone queries.
         # About what it costs to project a query, and to walk a tree under so loose a cutoff.
         walking = min(len(objects) // 100, 20 * objects.width, 2400)
-        self.scan_below = 32 + bound.n_axes // 2 + walking
+        self.scan_below = 32 + bound.n_axes // 2 * bound.is_rotated + walking
 
     @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
-        return build_ladder(cast(Projection, bound), objects, workspace)
+        bound = cast(Projection, bound)
+        layout = layout_for(bound, objects)
+        return build_ladder(bound, objects, layout, Fit.of(bound, objects), workspace)
+
+    def build_alike(self, objects: Rows, workspace: Workspace) -> tuple[Bound, Built] | None:
+        if self._stored is None or not self._stored[1].serves(self.bound, objects):
+            return None
+        layout, fit = self._stored[0].layout, self._stored[1]
+        return self.bound, build_ladder(self.bound, objects, layout, fit, workspace)
 
     @classmethod
     def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
         if not isinstance(bound, Projection):
             raise ValueError("the embedding is not a projection")
-        forms = zip(Codes._fields, code_shapes(bound, len(objects)), strict=True)
-        codes = (
-            frozen(checked_array(arrays, name, dtype, *shape)) for name, (shape, dtype) in forms
-        )
-        tree = PackedTree.from_arrays(
-            strip_prefix("tree", arrays), len(objects), tree_axes(bound)[1]
-        )
-        return cls(bound, cast(Dense, objects), tree, Codes(*codes))
+        count, stored = len(objects), None
+        tree = PackedTree.from_arrays(strip_prefix("tree", arrays), count, tree_axes(bound)[1])
+        if "pairs" not in arrays:
+            codes = load_codes(bound, count, arrays)
+            stored = codes, Fit.from_arrays(strip_prefix("fit", arrays))
+        return cls(bound, cast(Dense, objects), tree, stored)
 
     @cached_property
-    def _ladder(self) -> Ladder:
-        bound, objects = self._bound, self._objects
-        head, computer = tree_axes(bound)[0], bound.scaler.metric.computer(objects)
-        return Ladder(objects.width, bound.projector, head, self._tree.nodes, self._codes, computer)
+    def _codes(self) -> Codes:
+        """Format 1 stored other codes, as `pairs`. Such a segment is coded anew, in memory."""
+        bound, objects = self.bound, self._objects
+        codes, _ = self._stored or code_objects(
+            bound, objects, layout_for(bound, objects), Workspace()
+        )
+        return Codes(codes.layout, *map(frozen, codes[1:]))
+
+    def group_key(self) -> Hashable:
+        if self._stored is None:
+            return self
+        codes, fit = self._stored
+        return fit.digest, codes.layout
+
+    @classmethod
+    def together(cls, plans: Sequence[SegmentPlan]) -> Search:
+        return _Segments([(cast(Self, plan.searcher), plan.live_rows) for plan in plans]).search
+
+    def segment(self, live_rows: LiveRows, first_block: int) -> Segment:
+        """This segment for the kernel."""
+        computer = self.bound.scaler.metric.computer(self._objects)
+        return Segment(self._tree.nodes, self._codes, computer, live_rows, first_block)
 
     def order_of(self, queries: Rows) -> Array | None:
         if len(queries) < _ORDERED_FROM or self._objects.nbytes < _CACHED_BYTES:
             return None
-        return arrange(self._bound, queries, True, Workspace())
+        return arrange(self.bound, queries, True, Workspace())
 
     def search(
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
     ) -> None:
-        raw, kind = cast(Dense, queries).raw
+        _Segments([(self, live_rows)]).search(queries, collector, threads)
+
+
+class _Segments:
+    """Segments that share a projection, for which a query is projected once."""
+
+    def __init__(self, parts: list[tuple[LadderSearcher, LiveRows]]) -> None:
+        self._parts, self._first = parts, parts[0][0]
+        self._live_rows = [live_rows for _, live_rows in parts]
+
+    @cached_property
+    def _prepared(self) -> tuple[Ladder, list[str], list[Segment]]:
+        """The kernel's argument, the names of its stages, and the owners of its table's arrays."""
+        bound, segments, blocks = self._first.bound, [], 0
+        for searcher, live_rows in self._parts:
+            segments.append(searcher.segment(live_rows, blocks))
+            blocks += len(segments[-1].codes.centres)
+        first, nodes = segments[0], sum(len(segment.nodes.boxes) for segment in segments)
+        width, head = cast(int, bound.scaler.metric.width), tree_axes(bound)[0]
+        ladder = Ladder(bound.projector, width, head, nodes, first, _tables.of(segments))
+        whole, split, by_row = first.codes.layout
+        rungs = [f"axes {at * RUNG + 1}-{(at + 1) * RUNG}" for at in range(whole + split)]
+        rest = "codes by row" if split or by_row else ""
+        return ladder, [EMBEDDING, "tree", *rungs, rest, REFINING], segments
+
+    def search(self, queries: Rows, collector: Collector, threads: int) -> None:
+        (raw, kind), (ladder, stages, _), first = (
+            cast(Dense, queries).raw,
+            self._prepared,
+            self._first,
+        )
 
         def search(buffers: ResultBuffers, stats: Stats) -> None:
             shared = np.zeros(NEXT_INITIAL + len(raw), np.int64)
-            arguments = self._ladder, live_rows, raw, kind, buffers, shared, helpers.epoch, stats
-            if n_helpers := min(threads - 1, self._usual_work // _WORK_PER_HELPER):
-                helpers.offer(partial(_search.call, *arguments, helpers.HELPER), n_helpers)
+            arguments = ladder, raw, kind, buffers, shared, helpers.epoch, stats
+            if n_helpers := min(threads - 1, first.usual_work // _WORK_PER_HELPER):
+                helpers.offer(partial(self._help, *arguments), n_helpers)
                 work_done = _search.call(*arguments, helpers.LEADER)
                 helpers.withdraw()
             else:
                 work_done = _search.call(*arguments, helpers.ALONE)
             if threads > 1:
-                self._usual_work = (3 * self._usual_work + work_done) // 4
+                first.usual_work = (3 * first.usual_work + work_done) // 4
 
-        collector.run(self._stages, live_rows, search)
+        collector.run(stages, search, *self._live_rows)
+
+    def _help(self, *arguments: object) -> int:
+        """A method, so that a helper who is late keeps the segments alive."""
+        work_done: int = _search.call(*arguments, helpers.HELPER)
+        return work_done

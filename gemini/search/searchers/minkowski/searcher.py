@@ -251,4 +251,4 @@ class MinkowskiSearcher(Searcher):
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
     ) -> None:
         search = partial(_search, self._segment, *cast(Dense, queries).raw, live_rows)
-        collector.run(_STAGES, live_rows, search)
+        collector.run(_STAGES, search, live_rows)

@@ -1,0 +1,207 @@
+"""The survivors of a block's leaves, one by one: their row codes, then their true distances."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gemini.metrics.families.dense import distance_to
+from gemini.search.collect import node_heap
+from gemini.search.collect.buffers import append, collect, reserve
+from gemini.search.collect.stats import count_rows, count_time
+from gemini.search.searchers.ladder.codes import BLOCK, Codes, halves, row_words, scale_of
+from gemini.search.searchers.ladder.products import add_products
+from gemini.search.searchers.ladder.queries import (
+    FACTOR,
+    FACTORS,
+    FIRST_WEIGHTS,
+    LATER_WEIGHTS,
+    OFFSET,
+    OFFSETS,
+    SECOND_WEIGHTS,
+    UNREAD,
+    code_limit,
+    number,
+)
+from gemini.search.searchers.ladder.state import BY_ROW, REFINE, Search, Segment
+from index_store.native import simd
+from index_store.native.intrinsics import CACHE_LINE, lowest_bit, nanoseconds, prefetch
+from index_store.native.jit import inlined, subroutine
+from index_store.native.simd import LANES
+from index_store.rows import Array
+
+_CODES_AHEAD, _ROWS_AHEAD, _ROW_BYTES_AHEAD = 8, 3, 4096
+
+
+@inlined
+def list_survivors(
+    keys: Array, listed: int, query: int, leaf: int, points: int, sums: Array
+) -> int:
+    """Add a leaf's `points`, a bit each, to the `listed` keys. Returns how many those are now.
+
+    A key holds the point's sum, its query, and its row in the block.
+    """
+    while points:
+        lane = lowest_bit(points)
+        points &= points - 1
+        item = query * BLOCK + (leaf * LANES & BLOCK - 1) + lane
+        keys[np.uint64(listed)] = node_heap.make_key(sums[np.uint64(lane)], item)
+        listed += 1
+    return listed
+
+
+@inlined
+def _query_of(key: int) -> int:
+    return node_heap.item_of(key) // BLOCK
+
+
+@inlined
+def _row_of(key: int, block: int) -> int:
+    return block * BLOCK + (key & BLOCK - 1)
+
+
+@inlined
+def _low_plane_terms(codes: Codes, row: int, words: Array, by_row: Array) -> float:
+    """What a row's low planes add to its squared bound. Each fills a quarter of a vector."""
+    terms, last = simd.splat(np.float32(0)), len(codes.sides) - 1
+    for start in range(0, 4 * codes.layout.split, LANES):
+        rung = codes.layout.whole + start // 4
+        sides = simd.splat(codes.sides[np.uint64(rung), row])
+        for quarter in range(1, 4):
+            side = simd.splat(codes.sides[np.uint64(min(rung + quarter, last)), row])
+            sides = simd.where(15 << 4 * quarter, side, sides)
+        weights = (
+            simd.load(by_row, (FIRST_WEIGHTS, start)),
+            simd.load(by_row, (SECOND_WEIGHTS, start)),
+        )
+        offsets, factors = simd.load(by_row, (OFFSETS, start)), simd.load(by_row, (FACTORS, start))
+        products = add_products(offsets, halves(simd.load(words, start)), weights)
+        scales = scale_of(sides) * simd.reinterpret(factors, np.float32)
+        terms = simd.multiply_add(scales, simd.convert(products, np.float32), terms)
+    total: float = simd.total(terms)
+    return total
+
+
+@inlined
+def _later_product(codes: Codes, words: Array, by_row: Array) -> int:
+    """The product of a row's rungs that are stored by row with a query's weights."""
+    sums, first = simd.splat(np.int32(0)), 4 * codes.layout.split
+    for start in range(0, 8 * codes.layout.by_row, LANES):
+        weights = simd.load(by_row, (LATER_WEIGHTS, start))
+        sums = add_products(sums, (simd.load(words, first + start),), (weights,))
+    product: int = simd.integer_total(sums)
+    return product
+
+
+@inlined
+def _finish_bounds(search: Search, segment: Segment, block: int, count: int) -> int:
+    """Key the survivors by their least distance from their query's codes. Returns how many stay."""
+    keys, codes, scratch = search.scratch.survivors, segment.codes, search.scratch
+    sides, records, width, kept = (
+        codes.sides[-1],
+        search.encoded.records[-1],
+        row_words(codes.layout),
+        0,
+    )
+    for at in range(-_CODES_AHEAD, count):
+        ahead = _row_of(keys[np.uint64(min(at + _CODES_AHEAD, count - 1))], block)
+        prefetch(sides, ahead)
+        for word in range(ahead * width & -LANES, (ahead + 1) * width, LANES):
+            prefetch(codes.rows, word)
+        if at < 0:
+            continue
+        key = keys[np.uint64(at)]
+        query, row = _query_of(key), _row_of(key, block)
+        record, by_row, words = (
+            records[query],
+            search.encoded.by_row[query],
+            codes.rows[row * width :],
+        )
+        side, bound_sq = sides[row], node_heap.priority_of(key)
+        if codes.layout.split:
+            bound_sq += _low_plane_terms(codes, row, words, by_row)
+        if codes.layout.by_row:
+            product = np.float32(_later_product(codes, words, by_row) + record[OFFSET])
+            scale = simd.reinterpret(np.int32(simd.reinterpret(side, np.int32) << 16), np.float32)
+            bound_sq += scale * number(record, FACTOR) * product
+        bound_sq += side * number(record, UNREAD) + scratch.norms_sq[query]
+        bound: Any = math.sqrt(max(bound_sq, np.float32(0))) - codes.errors[row // LANES]
+        keys[np.uint64(kept)] = node_heap.make_key(
+            max(bound, np.float32(0)), node_heap.item_of(key)
+        )
+        kept += bound <= scratch.limits[query]
+    return kept
+
+
+@inlined
+def _fetch_row(segment: Segment, row: int) -> None:
+    objects = segment.computer.objects
+    for at in range(0, min(objects.shape[1], _ROW_BYTES_AHEAD), CACHE_LINE):
+        prefetch(objects, (row, at))
+    prefetch(segment.live_rows.ranks, row)
+
+
+@inlined
+def _refine_one(search: Search, segment: Segment, block: int, key: int) -> bool:
+    """Collect a candidate's true distance, unless its bound is now beyond its query's cutoff."""
+    query, row, buffers = _query_of(key), _row_of(key, block), search.buffers
+    if node_heap.priority_of(key) > search.scratch.limits[query]:
+        return False
+    vector, cutoff = search.encoded.vectors[query], buffers.cutoffs[query]
+    distance = distance_to(segment.computer, vector, row, cutoff)
+    collect(buffers, segment.live_rows, query, row, distance)
+    search.scratch.limits[query] = code_limit(search.encoded, query, buffers.cutoffs[query])
+    return True
+
+
+@inlined
+def _refine_best_first(search: Search, segment: Segment, block: int, count: int) -> int:
+    """Measure one query's candidates in order of their bounds. Returns how many it took."""
+    keys = search.scratch.survivors
+    node_heap.heapify(keys, count)
+    for left in range(count - 1, -1, -1):
+        key = keys[0]
+        node_heap.sink(keys, left, 0, keys[left])
+        if left == count - 1:
+            _fetch_row(segment, _row_of(key, block))
+        _fetch_row(segment, _row_of(keys[0], block))
+        if not _refine_one(search, segment, block, key):
+            return count - 1 - left
+    return count
+
+
+@inlined
+def _refine_in_turn(search: Search, segment: Segment, block: int, count: int) -> int:
+    """Measure candidates in order of storage. A range search's hits are appended in one piece."""
+    keys, distances, buffers = search.scratch.survivors, search.scratch.distances, search.buffers
+    found = 0
+    for at in range(-_ROWS_AHEAD, count):
+        if at + _ROWS_AHEAD < count:
+            _fetch_row(segment, _row_of(keys[at + _ROWS_AHEAD], block))
+        if at >= 0 and buffers.k:
+            _refine_one(search, segment, block, keys[at])
+        elif at >= 0:
+            key = keys[found] = keys[at]
+            vector, radius = search.encoded.vectors[_query_of(key)], buffers.cutoffs[_query_of(key)]
+            distances[found] = distance_to(segment.computer, vector, _row_of(key, block), radius)
+            found += distances[found] <= radius
+    first = reserve(buffers, found) if found else 0
+    for at in range(found):
+        position = segment.live_rows.base + segment.live_rows.ranks[_row_of(keys[at], block)]
+        append(buffers, first + at, _query_of(keys[at]), distances[at], position)
+    return count
+
+
+@subroutine
+def refine(search: Search, segment: Segment, block: int, count: int, is_one_query: bool) -> None:
+    """Collect those of a block's `count` listed survivors that are within their cutoffs."""
+    began = nanoseconds(search.stats.clock)
+    candidates = _finish_bounds(search, segment, block, count)
+    count_rows(search.stats, BY_ROW, count, candidates)
+    began = count_time(search.stats, BY_ROW, began)
+    if is_one_query and search.buffers.k:
+        measured = _refine_best_first(search, segment, block, candidates)
+    else:
+        measured = _refine_in_turn(search, segment, block, candidates)
+    count_rows(search.stats, REFINE, measured, 0)
+    count_time(search.stats, REFINE, began)

@@ -1,0 +1,152 @@
+"""One block of a segment: its leaves' boxes, then `leaves.py`, then `rows.py`."""
+
+import numpy as np
+
+from gemini.search.searchers.ladder import backoff
+from gemini.search.searchers.ladder.codes import BLOCK, rung_of
+from gemini.search.searchers.ladder.leaves import fetch_leaf, filter_leaves, filter_pair
+from gemini.search.searchers.ladder.queries import (
+    NORM_SQ,
+    box_limit,
+    code_limit,
+    encode_for_block,
+)
+from gemini.search.searchers.ladder.rows import refine
+from gemini.search.searchers.ladder.state import GROUP, Search, Segment
+from index_store.native import simd
+from index_store.native.intrinsics import count_bits, lowest_bit
+from index_store.native.jit import inlined, subroutine
+from index_store.native.simd import EVERY_LANE, LANES
+from index_store.rows import Array
+from index_store.trees.packed import child_mindists_sq, fetch_boxes
+
+_SURVIVORS_AT_ONCE = 512  # A group's are refined when there are so many, to tighten its cutoffs.
+_PLANES_AHEAD = 3
+_EVEN_LEAVES = 0x5555
+# Testing the boxes of some leaves costs about this share of reading them: for one query, which
+# waits for memory, and for a group.
+_BOX_SHARE, _GROUP_BOX_SHARE = 1 / 3, 1 / 6
+
+
+@inlined
+def tree_limit(search: Search, query: int) -> float:
+    """The query's `box_limit` under its cutoff now."""
+    return box_limit(search.encoded, query, search.buffers.cutoffs[query])
+
+
+@subroutine
+def _enter_block(search: Search, segment: Segment, block: int, query: int) -> None:
+    encoded, scratch = search.encoded, search.scratch
+    encode_for_block(encoded, query, segment.first_block + block, segment.codes.centres[block])
+    scratch.limits[query] = code_limit(encoded, query, search.buffers.cutoffs[query])
+    scratch.norms_sq[query] = encoded.facts[query, NORM_SQ]
+
+
+@inlined
+def _live_leaves(segment: Segment, run: int) -> int:
+    leaves: int = simd.nonzero(simd.load(segment.live_rows.mask, run * LANES))
+    return leaves
+
+
+@inlined
+def _near_leaves(search: Search, segment: Segment, query: int, run: int) -> int:
+    mindists_sq = child_mindists_sq(segment.nodes, 0, run, search.encoded.points[query])
+    leaves: int = simd.at_most(mindists_sq, tree_limit(search, query))
+    return leaves
+
+
+@inlined
+def queue_leaves(search: Search, segment: Segment, run: int, leaves: int, count: int) -> int:
+    """Add a run's leaves, a bit each, to the `count` listed ones. Returns the new count."""
+    leaves &= _live_leaves(segment, run)
+    while leaves:
+        search.scratch.leaves[np.uint64(count)] = run * LANES + lowest_bit(leaves)
+        leaves &= leaves - 1
+        count += 1
+    return count
+
+
+@subroutine
+def filter_and_refine(search: Search, segment: Segment, query: int, count: int) -> int:
+    """Collect one query's hits in the `count` listed leaves. Returns the work done."""
+    if not count:
+        return 0
+    block = search.scratch.leaves[0] // (BLOCK // LANES)
+    _enter_block(search, segment, block, query)
+    listed, work_done = filter_leaves(search, segment, query, count)
+    if listed:
+        refine(search, segment, block, listed, True)
+    return work_done
+
+
+@subroutine
+def sweep_for_one(search: Search, segment: Segment, block: int, query: int) -> int:
+    """Search a block's `near_runs` for one query. Returns the work done."""
+    waits, boxes, runs = search.scratch.waits, -1, int(np.int64(search.scratch.near_runs[query]))
+    is_due, tested, count = backoff.is_due(waits, boxes), LANES * count_bits(runs), 0
+    while runs:
+        run, near = block * LANES + lowest_bit(runs), EVERY_LANE
+        runs &= runs - 1
+        if is_due:
+            if runs:
+                fetch_boxes(segment.nodes, block * LANES + lowest_bit(runs))
+            near = _near_leaves(search, segment, query, run)
+        count = queue_leaves(search, segment, run, near, count)
+    if is_due:
+        backoff.learn(waits, boxes, tested, tested - count, _BOX_SHARE)
+    return filter_and_refine(search, segment, query, count)
+
+
+@inlined
+def _queries_with(masks: Array, bits: int) -> int:
+    """A bit for each query of a group whose own mask has any of these bits."""
+    queries = 0
+    for slot in range(0, GROUP, LANES):
+        queries |= simd.nonzero(simd.load(masks, slot) & bits) << slot
+    return queries
+
+
+@inlined
+def _mark_leaves(search: Search, segment: Segment, first: int, run: int, queries: int) -> int:
+    """Set `near_leaves` for a group. Returns a bit for each live leaf that any query is near."""
+    scratch, any_near, kept = search.scratch, 0, 0
+    is_due, tested = backoff.is_due(scratch.waits, -1), LANES * count_bits(queries)
+    for slot in range(0, GROUP, LANES):
+        simd.store(scratch.near_leaves, slot, simd.splat(np.uint16(0)))
+    while queries:
+        slot = lowest_bit(queries)
+        queries &= queries - 1
+        near = _near_leaves(search, segment, first + slot, run) if is_due else EVERY_LANE
+        scratch.near_leaves[slot] = near
+        any_near, kept = any_near | near, kept + count_bits(near)
+    if is_due:
+        backoff.learn(scratch.waits, -1, tested, tested - kept, _GROUP_BOX_SHARE)
+    return any_near & _live_leaves(segment, run)
+
+
+@subroutine
+def sweep_for_group(search: Search, segment: Segment, block: int, first: int) -> None:
+    """Search a block's `near_runs` for the group of queries that starts at `first`."""
+    scratch, codes, listed = search.scratch, segment.codes, 0
+    for query in range(first, first + GROUP):
+        if scratch.near_runs[query]:
+            _enter_block(search, segment, block, query)
+    for run in range(block * LANES, (block + 1) * LANES):
+        queries = _queries_with(scratch.near_runs[first:], 1 << run % LANES)
+        leaves = _mark_leaves(search, segment, first, run, queries) if queries else 0
+        pairs = (leaves | leaves >> 1) & _EVEN_LEAVES
+        while pairs:
+            leaf = run * LANES + lowest_bit(pairs)
+            pairs &= pairs - 1
+            ahead = run * LANES + lowest_bit(pairs)
+            for plane in range(min(len(codes.planes), _PLANES_AHEAD) if pairs else 0):
+                sides = codes.sides[rung_of(codes.layout, plane)]
+                fetch_leaf(codes.planes[plane], sides, ahead)
+                fetch_leaf(codes.planes[plane], sides, ahead + 1)
+            queries = _queries_with(scratch.near_leaves, 3 << leaf % LANES)
+            listed = filter_pair(search, segment, first, leaf, queries, listed)
+            if listed >= _SURVIVORS_AT_ONCE:
+                refine(search, segment, block, listed, False)
+                listed = 0
+    if listed:
+        refine(search, segment, block, listed, False)

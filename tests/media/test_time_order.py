@@ -69,6 +69,12 @@ def test_numbers_named_as_time_may_reverse_rows_but_sort_them_only_if_chosen(rea
         read(frame, time_column="clock")
 
 
+def test_dates_saved_as_numbers_give_the_order(read):
+    frame = pd.DataFrame({"trade_date": DAYS.strftime("%Y%m%d"), "value": WALK})
+    with pytest.warns(ReadingWarning, match="newest to oldest"):
+        assert read(frame[::-1], columns=["value"]) == {"": WALK}
+
+
 def test_years_and_months_are_one_clock(read):
     frame = pd.DataFrame({"year": MONTHS.year, "month": MONTHS.month, "value": WALK})
     with pytest.warns(ReadingWarning, match="newest to oldest"):
@@ -93,6 +99,7 @@ def test_a_collection_of_the_first_version_keeps_the_order_of_its_files(read):
     ("clocks", "cause"),
     [
         ({"date": [f"week {n}" for n in range(40)]}, "cannot be read as time"),
+        ({"Month": MONTHS.strftime("%B")}, "cannot be read as time"),
         ({"from": DAYS, "to": DAYS[::-1]}, "in order two ways"),
         ({"when": [f"{n % 10 + 1}/{n // 10 + 1}/2020" for n in SHUFFLED]}, "not in order, but"),
     ],

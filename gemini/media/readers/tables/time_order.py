@@ -58,7 +58,7 @@ def find_clocks(parsed: Parsed, time_column: str | None) -> list[Clock]:
         if is_time(first):
             kept = times_of_day if is_time_of_day(first) else dates
             kept.append(Clock(name, time_readings(cells)))
-        elif first is not None and _CLOCK_NAME.fullmatch(" ".join(words_of(name))):
+        elif first is not None and _is_clock_name(name, first):
             readings = _readings(cells)
             if folded(name) == "year":
                 readings = [_with_calendar(years, spelt) for years in readings]
@@ -71,6 +71,15 @@ def find_clocks(parsed: Parsed, time_column: str | None) -> list[Clock]:
         for name, readings, _ in times_of_day
     ]
     return dates or times_of_day or named
+
+
+def _is_clock_name(name: str, cell: Any) -> bool:
+    words = words_of(name)
+    if _CLOCK_NAME.fullmatch(" ".join(words)) or {"date", "timestamp"} & set(words):
+        return True
+    # As numbers, these come round again and again, so say nothing of the order.
+    is_text = isinstance(cell, str) and not is_number(cell)
+    return is_text and folded(name) in ("quarter", "month", "week", "day")
 
 
 def header_clocks(names: Sequence[str]) -> list[Clock]:

@@ -9,7 +9,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+# A block of Python, and what it prints if a block marked `output` follows it.
+EXAMPLE = re.compile(r"^```python\n(.*?)^```$(?:\n+```output\n(.*?)^```$)?", re.M | re.DOTALL)
 MODULES = sorted(
     ".".join(path.relative_to(ROOT).with_suffix("").parts)
     for package in ("gemini", "index_store")
@@ -23,11 +24,17 @@ MODULES = sorted(
     [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))],
     ids=lambda p: p.name,
 )
-def test_a_pages_examples_run(page, tmp_path, monkeypatch):
+def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
-    for example in EXAMPLE.findall(page.read_text("utf-8")):
+    text = page.read_text("utf-8")
+    examples = EXAMPLE.findall(text)
+    assert sum(bool(output) for _, output in examples) == text.count("```output")
+    for example, output in examples:
         exec(compile(example, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        if output:
+            assert printed == output
 
 
 @pytest.mark.parametrize("name", MODULES)

@@ -116,8 +116,10 @@ class KNeighborsClassifier(IndexedClassifier, IndexedKNeighbors, neighbors.KNeig
 
 
 class RadiusNeighborsClassifier(
-    IndexedClassifier, IndexedRadiusNeighbors, neighbors.RadiusNeighborsClassifier
-):  # type: ignore[misc]
+    IndexedClassifier,
+    IndexedRadiusNeighbors,
+    neighbors.RadiusNeighborsClassifier,  # type: ignore[misc]
+):
     """Classify by a vote of the samples within a radius.
 
     This is `sklearn.neighbors.RadiusNeighborsClassifier` on an exact index, with the same methods,

@@ -81,7 +81,7 @@ def plot_distortion(comparison: Comparison) -> "Figure":
         panel.set_title(name, fontsize=10, parse_math=False)
         panel.set(xlabel="reduced distance / true distance", ylabel="share of pairs")
     shown = [outlines[dimension] for dimension in dimensions]
-    figure.legend(shown, dimensions, title="dimension", loc="outside right upper")
+    figure.legend(shown, list(map(str, dimensions)), title="dimension", loc="outside right upper")
     return figure
 
 
@@ -120,7 +120,7 @@ def plot_candidates(comparison: Comparison) -> "Figure":
         label = name if is_sound else f"{name}, may miss"
         panel.plot(*zip(*points, strict=True), "o-" if is_sound else "x--", label=label)
     if best := comparison.recommended:
-        ring = {"markersize": 14, "fillstyle": "none", "label": "recommended"}
+        ring: dict[str, Any] = {"markersize": 14, "fillstyle": "none", "label": "recommended"}
         panel.plot(best.dimension, 100 * best.quality.refined, "ko", **ring)
     panel.set_xscale("log", base=2)
     panel.set(yscale="log", xlabel="dimension")
@@ -174,7 +174,7 @@ def plot_map(
     """
     points = as_matrix(coordinates)[0]
     x, y = points[:, 0], points[:, 1] if points.shape[1] > 1 else np.zeros(len(points))
-    labels = labels.tolist() if hasattr(labels, "tolist") else labels
+    labels = labels.tolist() if labels is not None and hasattr(labels, "tolist") else labels
     labels = None if labels is None else [None if _is_missing(each) else each for each in labels]
     if labels is not None and len(labels) != len(points):
         raise ValueError(f"there are {len(points)} rows of coordinates but {len(labels)} labels")
@@ -182,7 +182,7 @@ def plot_map(
     panel = figure.add_subplot()
     panel.set_aspect("equal", "datalim")
     panel.set_title(title or "", parse_math=False)
-    dots = {"s": min(max(20_000 / max(len(points), 1), 3), 36), "linewidths": 0}
+    dots: dict[str, Any] = {"s": min(max(20_000 / max(len(points), 1), 3), 36), "linewidths": 0}
     counts = Counter(label for label in labels or () if label is not None)
     is_numeric = all(isinstance(label, Real) for label in counts)
     if labels is None:
@@ -192,7 +192,7 @@ def plot_map(
         values = np.array(labels, float)
         bar = figure.colorbar(panel.scatter(x, y, c=values, cmap=scale, plotnonfinite=True, **dots))
         if all(isinstance(label, Integral) for label in counts):
-            bar.locator.set_params(integer=True)
+            bar.locator.set_params(integer=True)  # type: ignore[call-arg]
     else:
         common = [label for label, _ in counts.most_common(MOST_COLOURS)]
         _colour_by_class(panel, x, y, labels, sorted(common, key=None if is_numeric else str), dots)

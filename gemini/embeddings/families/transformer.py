@@ -222,7 +222,7 @@ class Transformer(Embedding):
         try:
             return use(objects)
         except ValueError as error:
-            shape = () if column_names(objects) else getattr(objects, "shape", ())
+            shape: Sequence[int] = () if column_names(objects) else getattr(objects, "shape", ())
             if len(shape) != 2 or self._input_width in (None, shape[1]):
                 raise
             raise ValueError(

@@ -29,7 +29,8 @@ def reference_page(name):
         value = getattr(module, member)
         # A metric's members are how the engine talks to it, and no part of the interface.
         is_metric = isinstance(value, type) and issubclass(value, Distance)
-        lines.append(f"::: {name}.{member}" + "\n    options: {members: false}" * is_metric)
+        options = "\n    options: {members: false, inherited_members: false}" if is_metric else ""
+        lines.append(f"::: {name}.{member}{options}")
     return "\n\n".join(lines)
 
 

@@ -27,7 +27,7 @@ class DTW(Distance):
 
     The distance is the root of the summed squared differences along the best path that pairs the
     steps of one series with those of the other. It breaks the triangle inequality, so `PAA` is
-    the only embedding that is a lower bound for it.
+    the only built-in embedding that is a lower bound for it.
 
     Parameters
     ----------

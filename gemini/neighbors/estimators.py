@@ -17,9 +17,12 @@ class NearestNeighbors(IndexedKNeighbors, IndexedRadiusNeighbors, neighbors.Near
         How many neighbours each query has.
     radius : float, default 1
         The greatest distance of a neighbour, inclusive.
-    metric, p, metric_params
-        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
-        library's metric objects.
+    metric : str, callable or metric object, default "minkowski"
+        As in scikit-learn, or one of this library's metric objects.
+    p : float, default 2
+        The power of "minkowski".
+    metric_params : dict, optional
+        The metric's other arguments.
     algorithm, leaf_size
         Used only for the metrics that are left to scikit-learn.
     n_jobs : int, optional
@@ -46,9 +49,12 @@ class KNeighborsTransformer(IndexedKNeighbors, neighbors.KNeighborsTransformer):
         Whether an edge holds its distance, or 1.
     n_neighbors : int, default 5
         How many neighbours each query has.
-    metric, p, metric_params
-        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
-        library's metric objects.
+    metric : str, callable or metric object, default "minkowski"
+        As in scikit-learn, or one of this library's metric objects.
+    p : float, default 2
+        The power of "minkowski".
+    metric_params : dict, optional
+        The metric's other arguments.
     algorithm, leaf_size
         Used only for the metrics that are left to scikit-learn.
     n_jobs : int, optional
@@ -73,9 +79,12 @@ class RadiusNeighborsTransformer(IndexedRadiusNeighbors, neighbors.RadiusNeighbo
         Whether an edge holds its distance, or 1.
     radius : float, default 1
         The greatest distance of a neighbour, inclusive.
-    metric, p, metric_params
-        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
-        library's metric objects.
+    metric : str, callable or metric object, default "minkowski"
+        As in scikit-learn, or one of this library's metric objects.
+    p : float, default 2
+        The power of "minkowski".
+    metric_params : dict, optional
+        The metric's other arguments.
     algorithm, leaf_size
         Used only for the metrics that are left to scikit-learn.
     n_jobs : int, optional
@@ -98,11 +107,14 @@ class KNeighborsClassifier(IndexedClassifier, IndexedKNeighbors, neighbors.KNeig
     ----------
     n_neighbors : int, default 5
         How many neighbours each query has.
-    weights : {"uniform", "distance"} or callable, default "uniform"
+    weights : "uniform", "distance" or callable, default "uniform"
         Whether neighbours count alike, by the inverse of their distance, or by this function of it.
-    metric, p, metric_params
-        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
-        library's metric objects.
+    metric : str, callable or metric object, default "minkowski"
+        As in scikit-learn, or one of this library's metric objects.
+    p : float, default 2
+        The power of "minkowski".
+    metric_params : dict, optional
+        The metric's other arguments.
     algorithm, leaf_size
         Used only for the metrics that are left to scikit-learn.
     n_jobs : int, optional
@@ -129,13 +141,16 @@ class RadiusNeighborsClassifier(
     ----------
     radius : float, default 1
         The greatest distance of a neighbour, inclusive.
-    weights : {"uniform", "distance"} or callable, default "uniform"
+    weights : "uniform", "distance" or callable, default "uniform"
         Whether neighbours count alike, by the inverse of their distance, or by this function of it.
     outlier_label : label or "most_frequent", optional
         The class of a query that has no neighbour. By default that is an error.
-    metric, p, metric_params
-        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
-        library's metric objects.
+    metric : str, callable or metric object, default "minkowski"
+        As in scikit-learn, or one of this library's metric objects.
+    p : float, default 2
+        The power of "minkowski".
+    metric_params : dict, optional
+        The metric's other arguments.
     algorithm, leaf_size
         Used only for the metrics that are left to scikit-learn.
     n_jobs : int, optional
@@ -158,11 +173,14 @@ class KNeighborsRegressor(IndexedKNeighbors, neighbors.KNeighborsRegressor):  # 
     ----------
     n_neighbors : int, default 5
         How many neighbours each query has.
-    weights : {"uniform", "distance"} or callable, default "uniform"
+    weights : "uniform", "distance" or callable, default "uniform"
         Whether neighbours count alike, by the inverse of their distance, or by this function of it.
-    metric, p, metric_params
-        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
-        library's metric objects.
+    metric : str, callable or metric object, default "minkowski"
+        As in scikit-learn, or one of this library's metric objects.
+    p : float, default 2
+        The power of "minkowski".
+    metric_params : dict, optional
+        The metric's other arguments.
     algorithm, leaf_size
         Used only for the metrics that are left to scikit-learn.
     n_jobs : int, optional
@@ -185,11 +203,14 @@ class RadiusNeighborsRegressor(IndexedRadiusNeighbors, neighbors.RadiusNeighbors
     ----------
     radius : float, default 1
         The greatest distance of a neighbour, inclusive.
-    weights : {"uniform", "distance"} or callable, default "uniform"
+    weights : "uniform", "distance" or callable, default "uniform"
         Whether neighbours count alike, by the inverse of their distance, or by this function of it.
-    metric, p, metric_params
-        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
-        library's metric objects.
+    metric : str, callable or metric object, default "minkowski"
+        As in scikit-learn, or one of this library's metric objects.
+    p : float, default 2
+        The power of "minkowski".
+    metric_params : dict, optional
+        The metric's other arguments.
     algorithm, leaf_size
         Used only for the metrics that are left to scikit-learn.
     n_jobs : int, optional
@@ -216,9 +237,12 @@ class LocalOutlierFactor(IndexedKNeighbors, neighbors.LocalOutlierFactor):  # ty
         The share of the samples that are outliers, up to 0.5.
     novelty : bool, default False
         Whether to judge new samples, with `predict`, and not the fitted ones.
-    metric, p, metric_params
-        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
-        library's metric objects.
+    metric : str, callable or metric object, default "minkowski"
+        As in scikit-learn, or one of this library's metric objects.
+    p : float, default 2
+        The power of "minkowski".
+    metric_params : dict, optional
+        The metric's other arguments.
     algorithm, leaf_size
         Used only for the metrics that are left to scikit-learn.
     n_jobs : int, optional

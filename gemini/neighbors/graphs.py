@@ -50,9 +50,12 @@ def kneighbors_graph(
         How many neighbours each sample has.
     mode : {"connectivity", "distance"}, default "connectivity"
         Whether an edge holds 1, or its distance.
-    metric, p, metric_params
-        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
-        library's metric objects.
+    metric : str, callable or metric object, default "minkowski"
+        As in scikit-learn, or one of this library's metric objects.
+    p : float, default 2
+        The power of "minkowski".
+    metric_params : dict, optional
+        The metric's other arguments.
     include_self : bool or "auto", default False
         Whether a sample is its own neighbour. With "auto", it is for connectivity only.
     n_jobs : int, optional
@@ -100,9 +103,12 @@ def radius_neighbors_graph(
         The greatest distance of a neighbour, inclusive.
     mode : {"connectivity", "distance"}, default "connectivity"
         Whether an edge holds 1, or its distance.
-    metric, p, metric_params
-        The distance, as in scikit-learn; by default Euclidean. `metric` may also be one of this
-        library's metric objects.
+    metric : str, callable or metric object, default "minkowski"
+        As in scikit-learn, or one of this library's metric objects.
+    p : float, default 2
+        The power of "minkowski".
+    metric_params : dict, optional
+        The metric's other arguments.
     include_self : bool or "auto", default False
         Whether a sample is its own neighbour. With "auto", it is for connectivity only.
     n_jobs : int, optional

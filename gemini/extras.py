@@ -9,5 +9,10 @@ def require(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ModuleNotFoundError as error:
-        line = f"pip install 'gemini-search[{extra}]'"
-        raise ModuleNotFoundError(f"this needs {module}: {line}", name=module) from error
+        raise missing_extra(module, extra) from error
+
+
+def missing_extra(module: str, extra: str) -> ModuleNotFoundError:
+    """The error for an absent module, with the line that installs it."""
+    line = f"pip install 'gemini-search[{extra}]'"
+    return ModuleNotFoundError(f"this needs {module}: {line}", name=module)

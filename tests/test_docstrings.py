@@ -15,6 +15,7 @@ from tests.release.surface import NOT_CALLED, OPAQUE, is_ours
 DOCUMENTED = [
     "gemini.Metric",
     "gemini.embeddings",
+    "gemini.media",
     "gemini.metrics",
     "gemini.neighbors",
     "gemini.quality",

@@ -9,7 +9,7 @@ from typing import Any
 
 from gemini.cli.output import FORMATS
 from gemini.media import options as declared
-from gemini.media.kinds import KINDS, Registration, all_options
+from gemini.media.kinds import KINDS, Registration, all_options, with_model
 from gemini.media.options import Scope
 
 READING = (Scope.FIXED, Scope.DEFAULT, Scope.CALL)
@@ -57,6 +57,12 @@ def add_format(parser: argparse.ArgumentParser) -> None:
 def add_inputs(parser: argparse.ArgumentParser) -> None:
     """The files to read."""
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files and folders")
+    parser.add_argument(
+        "--exclude",
+        action="append",
+        metavar="PATTERN",
+        help="a name, path or quoted wildcard to leave out; may be repeated",
+    )
     add_progress(parser)
 
 
@@ -79,7 +85,8 @@ def add_kind(parser: argparse.ArgumentParser, kinds: Sequence[Registration]) -> 
     """`--kind`, and the options with which these kinds are built."""
     names = [kind.name for kind in kinds]
     parser.add_argument("--kind", choices=names, help="default: what most of the files are")
-    add_kind_options(parser, Scope.BUILD, *READING, kinds=kinds)
+    modelled = filter(None, map(with_model, names))
+    add_kind_options(parser, Scope.BUILD, *READING, kinds=[*kinds, *modelled])
 
 
 def add_kind_options(

@@ -11,8 +11,12 @@ class UnreadableFileError(ValueError):
     """A file is damaged, ambiguous or over a limit. The message names the file and the cause."""
 
 
+class EmptyFileError(UnreadableFileError):
+    """A file is whole but holds nothing, so whatever it held before is gone."""
+
+
 class ReadingWarning(UserWarning):
-    """A file was read on an assumption that its owner may want to check."""
+    """A file was skipped, or read on an assumption that its owner may want to check."""
 
 
 def warn(path: Path, assumption: str) -> None:
@@ -28,7 +32,7 @@ def reading(path: Path) -> Iterator[None]:
         if not stat.S_ISREG(status.st_mode):
             raise ValueError("is a folder, a pipe or a device, not a file")
         if not status.st_size:
-            raise ValueError("the file is empty")
+            raise EmptyFileError(f"{path}: the file is empty")
         yield
     except (UnreadableFileError, ImportError, Warning):
         raise

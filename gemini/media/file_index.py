@@ -2,36 +2,58 @@
 
 import os
 import shutil
-import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from gemini.arguments import check_count
+from gemini.media.duplicates import duplicate_groups
+from gemini.media.exclusions import Patterns, as_patterns
 from gemini.media.file_table import FileTable, Record
-from gemini.media.html import Section, write_page
 from gemini.media.ingest import Ingest
-from gemini.media.inputs import PathLike, absolute, choose_kind, gather, read_queries
-from gemini.media.kinds.base import AnyIndex, AnyKind, Link, Where, id_path, path_id
+from gemini.media.inputs import PathLike, absolute, choose_kind, gather
+from gemini.media.kinds.base import AnyIndex, Where, id_path, path_id
+from gemini.media.kinds.by_model.base import ModelKind
+from gemini.media.models import Model, ModelLike
 from gemini.media.options import Scope, in_scope
-from gemini.media.results import Match, Query, Summary
+from gemini.media.results import Match, Section, Summary
+from gemini.media.searcher import Searcher, stored_id
 from gemini.search.results import Explanation
 from gemini.series.collection import open_any
 
 
 class FileIndex:
-    """A collection of files of one kind. It records how it describes them.
+    """A collection of files of one kind, which records how it describes them.
 
-    Search is exact over the descriptors. `index` is the `gemini.Index` that holds them.
+    `build` makes one and `open` opens one. Search is exact over the descriptors.
+
+    Parameters
+    ----------
+    index : gemini.Index
+        The index that holds the descriptors.
+
+    Attributes
+    ----------
+    index : gemini.Index
+        The same index.
+    summary : Summary
+        What the latest `build` or `add` did.
+
+    Examples
+    --------
+    >>> _ = Path("bread.txt").write_text("Knead the dough and bake it.")
+    >>> _ = Path("sky.txt").write_text("The telescope shows a galaxy.")
+    >>> with FileIndex.build(None, "bread.txt", "sky.txt") as notes:
+    ...     notes.search("galaxy", k=1)[0].metadata["name"]
+    'sky.txt'
     """
 
     def __init__(self, index: AnyIndex) -> None:
         self.index = index
         self.summary = Summary()
-        """What the latest `build` or `add` did."""
         self._file_table = FileTable(index)
+        self._model: Model | None = None
 
     @classmethod
     def build(
@@ -40,31 +62,77 @@ class FileIndex:
         *inputs: PathLike,
         kind: str | None = None,
         metric: Any = None,
+        model: ModelLike | None = None,
+        exclude: Patterns | None = None,
         progress: bool = False,
         **options: Any,
     ) -> Self:
-        """Make a collection at `path`, or in memory if that is None, of files and folders.
+        """Make a collection of files and folders.
 
-        `kind` is "pictures", "sound", "documents", "words", "vectors" or "series"; by default,
-        what most of the files are. The options are those of `read_table`, `lsi` for documents, and
-        `window` and `normalize` for series.
+        If it is interrupted, the files that were stored stay, and `add` does the rest.
+
+        Parameters
+        ----------
+        path : path or None
+            The collection's folder, which must be absent or empty. `None` keeps it in memory.
+        *inputs : path
+            Files, and folders to search to any depth.
+        kind : str, optional
+            "pictures", "sound", "video", "documents", "words", "vectors" or "series". By default
+            it is what most of the files are.
+        metric : str or metric, optional
+            In place of the kind's own.
+        model : str, path or callable, optional
+            Describes documents, a table's text column, pictures or video by their meaning. It is
+            "wordllama", the name or folder of a sentence-transformers model, or a function from a
+            list of strings or of Pillow images to an array with a row for each.
+        exclude : str or sequence of str, optional
+            Names, paths or wildcards to leave out, here and in every later `add`.
+        progress : bool, default False
+            Whether to show progress bars on standard error.
+        **options
+            Those of `read_table`; `lsi` for documents; `text_column` for a table with a model;
+            `window` and `normalize` for series.
+
+        Returns
+        -------
+        FileIndex
+            The open collection.
+
+        Raises
+        ------
+        UnreadableFileError
+            If a file that was named itself cannot be read. One in a folder is skipped.
+        ValueError
+            If no file can be read, an option does not apply, or the model cannot be loaded.
+
+        Examples
+        --------
+        >>> _ = Path("towns.csv").write_text("town,x,y\\nAyr,0,0\\nEly,3,4\\n")
+        >>> FileIndex.build(None, "towns.csv", id_column="town").index.ids().tolist()
+        ['Ayr', 'Ely']
         """
-        found = gather(inputs)
+        patterns = as_patterns(exclude)
+        found = gather(inputs, patterns)
         options = {name: value for name, value in options.items() if value is not None}
+        options |= {} if model is None else {"model": Model(model)}
         chosen = choose_kind(found, kind, metric, options)
-        spelling = in_scope(chosen.options, options, Scope.CALL)
-        settings = {name: value for name, value in options.items() if name not in spelling}
-        record = Record(chosen, len(chosen.versions), settings)
+        of_call = in_scope(chosen.options, options, Scope.CALL)
+        settings = {name: value for name, value in options.items() if name not in of_call}
+        record = Record(chosen, len(chosen.versions), settings | {"exclude": patterns})
         describer = record.kind(options)
         if not (paths := found.of_kind(describer)):
-            raise ValueError(f"found no {chosen.name} in {', '.join(map(str, inputs))}")
+            raise ValueError(f"found no {describer.name} in {', '.join(map(str, inputs))}")
+        record.settings.update(describer.first_settings())
         had_folder = path is not None and absolute(path).exists()
         files = cls(describer.new_index(metric or describer.default_metric(paths), path))
+        files._model = options.get("model")
         try:
             files._file_table.write(record)
-            files.summary = Ingest(files.index, files._file_table, spelling).run(found, progress)
+            files.summary = Ingest(files.index, files._file_table, of_call, progress).run(found)
             if not files.summary.added:
-                raise ValueError(f"none of the {len(paths):,} files could be read as {chosen.name}")
+                cause = f"none of the {len(paths):,} files could be read as {describer.name}"
+                raise ValueError(cause)
         except Exception:
             # Once something is stored the collection stays, so that `add` can carry on.
             is_empty, folder = not len(files.index), files.index.path
@@ -75,41 +143,147 @@ class FileIndex:
         return files
 
     @classmethod
-    def open(cls, path: PathLike, read_only: bool = False) -> Self:
-        """Open a collection. One that `Index` or `SeriesIndex` built takes tables or words."""
-        return cls(open_any(path, read_only))
+    def open(cls, path: PathLike, read_only: bool = False, model: ModelLike | None = None) -> Self:
+        """Open a collection. One that `Index` or `SeriesIndex` built takes tables or words.
 
-    def add(self, *inputs: PathLike, progress: bool = False, **options: Any) -> Summary:
-        """Add new files, replace changed ones and pass over the rest.
+        Parameters
+        ----------
+        path : path
+            The collection's folder.
+        read_only : bool, default False
+            Whether to refuse writes.
+        model : str, path or callable, optional
+            The collection's model, if it is a function, has moved or must be downloaded. Otherwise
+            the recorded one is loaded from this computer when it is first needed.
 
-        An unreadable file in a folder is skipped with a warning; one named itself is an error.
+        Returns
+        -------
+        FileIndex
+
+        Raises
+        ------
+        gemini.StoreError
+            If the folder holds no collection, or a damaged one.
+        ValueError
+            If `model` is not the model that the collection was built with.
+
+        Examples
+        --------
+        >>> _ = Path("bread.txt").write_text("Knead the dough and bake it.")
+        >>> FileIndex.build("notes.gemini", "bread.txt").close()
+        >>> with FileIndex.open("notes.gemini", read_only=True) as notes:
+        ...     notes.info()["kind"]
+        'documents'
         """
-        intake = Ingest(self.index, self._file_table, self._spelling(options))
-        self.summary = intake.run(gather(inputs), progress)
-        return self.summary
+        files = cls(open_any(path, read_only))
+        if model is not None:
+            try:
+                files._with_model({"model": model})
+            except BaseException:
+                files.close()
+                raise
+        return files
 
-    def _spelling(self, options: dict[str, Any]) -> dict[str, Any]:
-        """The options of one call. Those that shape the descriptors may only be repeated."""
+    def _with_model(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The options of one call, with the collection's model, which is loaded only once."""
+        record, given = self._file_table.read(), options.get("model")
+        options = {name: value for name, value in options.items() if name != "model"}
+        if not record.registration.has_model:
+            if given is not None:
+                raise ValueError(
+                    "the collection was built without a model; build a new one with it"
+                )
+            return options
+        if self._model is None or not (given is None or given is self._model.source):
+            kind = record.kind({} if given is None else {"model": Model(given)})
+            if isinstance(kind, ModelKind):
+                if given is not None:
+                    kind.verify_model()
+                self._model = kind.model
+        return options | {"model": self._model}
+
+    def add(
+        self,
+        *inputs: PathLike,
+        exclude: Patterns | None = None,
+        progress: bool = False,
+        **options: Any,
+    ) -> Summary:
+        """Add new files, replace changed ones, follow moved ones and drop emptied ones.
+
+        Parameters
+        ----------
+        *inputs : path
+            Files, and folders to search to any depth.
+        exclude : str or sequence of str, optional
+            Names, paths or wildcards to leave out of this call, besides those given to `build`.
+        progress : bool, default False
+            Whether to show progress bars on standard error.
+        **options
+            How to read these files, as for `build`, and `model` as for `open`.
+
+        Returns
+        -------
+        Summary
+            What became of the files.
+
+        Raises
+        ------
+        UnreadableFileError
+            If a file that was named itself cannot be read. One in a folder is skipped.
+        ValueError
+            If an option does not apply, or would change how files are described.
+
+        Examples
+        --------
+        >>> _ = Path("bread.txt").write_text("Knead the dough and bake it.")
+        >>> notes = FileIndex.build(None, "bread.txt")
+        >>> print(notes.add(Path("bread.txt").replace("loaf.txt")))
+        0 files added, 1 moved
+        """
         record = self._file_table.read()
         for option in record.registration.options:
             if option.scope in (Scope.BUILD, Scope.FIXED) and option.name in options:
                 was = record.settings.get(option.name)
                 if options[option.name] != was and self._file_table.files():
                     raise ValueError(f"{option.flag} was {was!r} at build, and cannot change")
-        return options
+        ingest = Ingest(self.index, self._file_table, self._with_model(options), progress)
+        found = gather(inputs, as_patterns(exclude), record.settings.get("exclude", ()))
+        self.summary = ingest.run(found)
+        return self.summary
 
     def remove(self, *targets: PathLike | int, missing: bool = False) -> int:
-        """Remove objects by id, files by path or all files below a folder, and count them.
+        """Take objects or files out of the collection. No file is deleted.
 
-        `missing` also removes the files that no longer exist. If a target is unknown, nothing is
-        removed. No file is deleted.
+        Parameters
+        ----------
+        *targets : id or path
+            Objects by their ids, files by their paths, or all files below a folder.
+        missing : bool, default False
+            Whether also to remove the files that no longer exist.
+
+        Returns
+        -------
+        int
+            How many ids and files were removed.
+
+        Raises
+        ------
+        KeyError
+            If a target is unknown. Nothing is removed.
+
+        Examples
+        --------
+        >>> _ = Path("bread.txt").write_text("Knead the dough and bake it.")
+        >>> FileIndex.build(None, "bread.txt").remove("bread.txt")
+        1
         """
         with self.index.transaction():
             recorded = self._file_table.files()
             files = {file for file in recorded if missing and not id_path(file).exists()}
             ids = set()
             for target in targets:
-                held, id_ = _files_at(target, recorded), self._as_id(target)
+                held, id_ = _files_at(target, recorded), stored_id(self.index, target)
                 if id_ is not None and held != [id_]:
                     ids.add(id_)
                 elif held:
@@ -121,80 +295,174 @@ class FileIndex:
             self._file_table.forget(sorted(files), self._file_table.kind().shares_ids)
         return len(files) + len(ids)
 
-    def _as_id(self, target: PathLike | int) -> str | int | None:
-        text = str(target)
-        number = int(text) if text.removeprefix("-").isdecimal() else text
-        spellings = (text, unicodedata.normalize("NFC", text), number)
-        return next((id_ for id_ in spellings if id_ in self.index), None)
-
     def search(
         self,
-        *queries: PathLike,
+        *queries: PathLike | int,
         k: int = 10,
         radius: float | None = None,
         where: Where = None,
         html: PathLike | None = None,
         typed: bool = False,
+        stored: bool = False,
         **options: Any,
     ) -> list[Match]:
-        """Each query's `k` nearest, or all within `radius`, nearest first, query after query.
+        """Find what is nearest to files, words or numbers.
 
-        A query is a file, a folder, or a string that names neither: words, or numbers such as
-        "1.5,2". With `typed`, no string names a file. `html` is where to write a page of results.
+        Parameters
+        ----------
+        *queries : path or str
+            A file, a folder of files, or a string that names neither: words, or numbers such as
+            "1.5,2". A `Path` is always a file or a folder.
+        k : int, default 10
+            How many matches each query gets.
+        radius : float, optional
+            In place of `k`, all matches within this distance.
+        where : dict, optional
+            A filter on metadata.
+        html : path, optional
+            Where to write a page that shows the results.
+        typed : bool, default False
+            Whether every query is text, even if a file has that name.
+        stored : bool, default False
+            Whether every query is the id of a match, to find more like it.
+        **options
+            How to read the queries' files, as for `add`; `exclusion` for series.
+
+        Returns
+        -------
+        list of Match
+            Nearest first, query after query.
+
+        Raises
+        ------
+        UnreadableFileError
+            If a query's file cannot be read.
+        KeyError
+            With `stored`, if an id is unknown.
+        ValueError
+            If a query is not of a form that this kind takes.
+
+        Examples
+        --------
+        >>> _ = Path("towns.csv").write_text("town,x,y\\nAyr,0,0\\nEly,3,4\\n")
+        >>> towns = FileIndex.build(None, "towns.csv", id_column="town")
+        >>> [(match.id, match.distance) for match in towns.search("3,3", k=1)]
+        [('Ely', 1.0)]
+        >>> [(match.id, match.distance) for match in towns.search("Ayr", stored=True)]
+        [('Ayr', 0.0), ('Ely', 5.0)]
         """
-        check_count("k", k)
-        kind = self._file_table.kind(options)
-        described = read_queries(queries, kind, typed)
-        answers = kind.find(self.index, described, k, radius, where) if described else []
+        searcher = searcher_of(self, **options)
+        sections = searcher.answer(searcher.read(queries, typed, stored), k, radius, where)
         if html is not None:
-            sections = [Section(*pair) for pair in zip(described, answers, strict=True)]
-            self._write_page(html, "Matches", sections, kind)
-        return [match for matches in answers for match in matches]
+            searcher.write_page(html, sections)
+        return [match for section in sections for match in section.matches]
 
     def explain(
         self,
-        *queries: PathLike,
+        *queries: PathLike | int,
         k: int = 10,
         radius: float | None = None,
         where: Where = None,
         typed: bool = False,
+        stored: bool = False,
         **options: Any,
     ) -> Iterator[tuple[str, Explanation]]:
-        """Each query's label and `Index.explain`. For a sound clip, that is of its first window."""
-        kind = self._file_table.kind(options)
-        for query in read_queries(queries, kind, typed):
-            yield query.label, kind.explain(self.index, query, k, radius, where)
+        """Search, and say what each stage did.
+
+        Parameters
+        ----------
+        *queries, k, radius, where, typed, stored, **options
+            As for `search`.
+
+        Yields
+        ------
+        label : str
+            The query's path or text.
+        explanation : gemini.Explanation
+            For a query of several parts, such as a clip's windows, that of the first.
+
+        Examples
+        --------
+        >>> _ = Path("points.csv").write_text("0,0\\n3,4\\n")
+        >>> [label for label, _ in FileIndex.build(None, "points.csv").explain("3,3")]
+        ['3,3']
+        """
+        searcher = searcher_of(self, **options)
+        for query in searcher.read(queries, typed, stored):
+            yield query.label, searcher.explain(query, k, radius, where)
 
     def duplicates(
         self, radius: float | None = None, html: PathLike | None = None
     ) -> list[list[Match]]:
-        """Groups joined by distances within `radius`, which by default suits the kind of file.
+        """Find the groups of copies. No file is deleted.
 
-        A member's `query` is the group's first id, and its `distance` is to the nearest member.
+        A link is never a copy of its file, and a file that has changed or gone since it was added
+        is left out with a warning.
+
+        Parameters
+        ----------
+        radius : float, optional
+            The greatest distance that joins two members. The default suits the kind of file.
+        html : path, optional
+            Where to write a page that shows the groups.
+
+        Returns
+        -------
+        list of list of Match
+            The largest group first. A member's `query` is its group's first id, and its `distance`
+            is to the nearest other member.
+
+        Raises
+        ------
+        ValueError
+            If the radius is negative, or the collection is of long series.
+
+        Examples
+        --------
+        >>> _ = Path("bread.txt").write_text("Knead the dough and bake it.")
+        >>> _ = Path("bread.html").write_text("<p>Knead the <b>dough</b> and bake it.")
+        >>> (group,) = FileIndex.build(None, "bread.txt", "bread.html").duplicates()
+        >>> [member.metadata["name"] for member in group]
+        ['bread.html', 'bread.txt']
         """
-        kind = self._file_table.kind()
+        searcher = searcher_of(self)
+        kind = searcher.kind
         links = kind.links(self.index, kind.duplicate_radius if radius is None else radius)
-        groups = [kind.members(self.index, list(g), list(g.values())) for g in _groups(links)]
+        groups = [
+            kind.members(self.index, list(group), list(group.values()))
+            for group in duplicate_groups(links, self._file_table, kind.shares_ids)
+        ]
         if html is not None:
-            self._write_page(html, "Duplicates", [Section(None, g) for g in groups], kind)
+            searcher.write_page(html, [Section(None, group) for group in groups], "Duplicates")
         return groups
 
-    def _write_page(
-        self, path: PathLike, title: str, sections: list[Section], kind: AnyKind
-    ) -> None:
-        def preview_match(match: Match, query: Query | None) -> Any:
-            return kind.preview_match(self.index, match, query)
-
-        write_page(Path(path), title, sections, kind.preview_query, preview_match)
-
     def info(self) -> dict[str, Any]:
-        """The kind, the number of files, and `Index.info`."""
+        """Say what the collection holds.
+
+        Returns
+        -------
+        dict
+            The "kind", the number of "files", any "model", and all of `Index.info`.
+
+        Examples
+        --------
+        >>> _ = Path("points.csv").write_text("0,0\\n3,4\\n")
+        >>> info = FileIndex.build(None, "points.csv").info()
+        >>> info["kind"], info["files"], info["count"]
+        ('vectors', 1, 2)
+        """
         kind = self._file_table.kind()
         own = {"kind": kind.name, "files": len(self._file_table.files())}
         return own | kind.facts() | self.index.info()
 
     def close(self) -> None:
-        """Release the collection's files."""
+        """Release the collection's files, as the end of a `with` block does.
+
+        Examples
+        --------
+        >>> _ = Path("points.csv").write_text("0,0\\n3,4\\n")
+        >>> FileIndex.build("points.gemini", "points.csv").close()
+        """
         self.index.close()
 
     def __enter__(self) -> Self:
@@ -202,6 +470,12 @@ class FileIndex:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def searcher_of(files: FileIndex, **options: Any) -> Searcher:
+    """The steps of `search` one by one, for the packages that build on a collection."""
+    table = files._file_table
+    return Searcher(files.index, table, table.kind(files._with_model(options)))
 
 
 def _clear(folder: Path, keep_folder: bool) -> None:
@@ -218,18 +492,3 @@ def _files_at(target: PathLike | int, recorded: list[str]) -> list[str]:
     name = path_id(absolute(target))
     below = name.rstrip(os.sep) + os.sep
     return [file for file in recorded if file == name or file.startswith(below)]
-
-
-def _groups(links: list[Link]) -> list[dict[Any, float]]:
-    """The connected groups, largest first. Each maps its ids, sorted, to their shortest link."""
-    from scipy.cluster.hierarchy import DisjointSet  # Slow to import.
-
-    shortest: dict[Any, float] = {}
-    for left, right, distance in links:
-        for id_ in (left, right):
-            shortest[id_] = min(distance, shortest.get(id_, distance))
-    sets = DisjointSet(shortest)
-    for left, right, _ in links:
-        sets.merge(left, right)
-    groups = sorted(map(sorted, sets.subsets()), key=lambda ids: (-len(ids), ids[0]))
-    return [{id_: shortest[id_] for id_ in ids} for ids in groups]

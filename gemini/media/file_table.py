@@ -1,30 +1,25 @@
 """What a collection remembers of its files. It is written in the same commits as their objects."""
 
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Iterable, Mapping
 from secrets import token_hex
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gemini.base_index import BaseIndex, collection_of
+from gemini.media.identity import Identity
 from gemini.media.kinds import KINDS, Registration
-from gemini.media.kinds.base import AnyIndex, AnyKind, path_id
+from gemini.media.kinds.base import AnyIndex, AnyKind
 from gemini.series.collection import SeriesCollection
 from index_store.errors import NewerFormatError
 
 _HEAD, _SETTINGS, _FILE = "media", "media settings", "media file "
 
-Stamp = list[int]
 
+class Entry(NamedTuple):
+    """What is recorded of a file, besides its objects' ids."""
 
-def stamp_of(path: Path) -> Stamp:
-    """What changes when a file does; empty if it cannot be reached."""
-    try:
-        status = path.stat()
-    except OSError:
-        return []
-    return [status.st_size, status.st_mtime_ns]
+    identity: Identity
+    total: int | None
+    """How many objects it holds, while only the first of them are stored."""
 
 
 class Record(NamedTuple):
@@ -49,13 +44,13 @@ def _record_by_form(index: AnyIndex) -> Record:
     else:
         # Vectors come back as an array, even if there are none, and strings as a list.
         is_list = isinstance(index.get([]), list)
-        is_text = is_list and all(isinstance(each, str) for each in index.get(index.ids()[:1]))
+        is_text = is_list and all(isinstance(each, str) for each in index.get(index.ids(limit=1)))
         name = "words" if is_text else "vectors"
     return Record(KINDS[name], len(KINDS[name].versions), settings)
 
 
 class FileTable:
-    """The kind of a collection, its settings, and each file's stamp and ids."""
+    """The kind of a collection, its settings, and each file's identity and ids."""
 
     def __init__(self, index: AnyIndex) -> None:
         self._index, self._collection = index, collection_of(index)
@@ -95,23 +90,41 @@ class FileTable:
         """The ids of the recorded files."""
         return [name.removeprefix(_FILE) for name in self._collection.snapshot().note_names(_FILE)]
 
-    def stamp(self, path: Path) -> Stamp | None:
-        """The stamp that a file had when it was read, if it is recorded."""
-        entry = self._collection.snapshot().note(_FILE + path_id(path))
-        return None if entry is None else entry["stamp"]
+    def _note(self, file: str) -> dict[str, Any]:
+        return self._collection.snapshot().note(_FILE + file) or {}
+
+    def entry(self, file: str) -> Entry | None:
+        """What a file was when it was read, if it is recorded."""
+        if not (note := self._note(file)):
+            return None
+        identity = Identity(note["stamp"], note.get("inode"), note.get("digest"))
+        return Entry(identity, note.get("total"))
 
     def ids(self, files: Iterable[str]) -> list[Any]:
         """The ids of the objects that came from these files."""
-        entries = (self._collection.snapshot().note(_FILE + file) or {} for file in files)
-        return [id_ for e in entries for id_ in e.get("ids") or range(*e.get("numbers", (0, 0)))]
+        ids: list[Any] = []
+        for note in map(self._note, files):
+            ids += note.get("ids", ())
+            ends = note.get("numbers", ())
+            for start, stop in zip(ends[::2], ends[1::2], strict=True):
+                ids += range(start, stop)
+        return ids
 
-    def record(self, path: Path, stamp: Stamp, ids: Any) -> None:
-        """Note that a file gave the objects with these ids: strings, or a run of numbers."""
-        if isinstance(ids[0], str):
-            held = {"ids": list(ids)}
-        else:
-            held = {"numbers": np.add([ids[0], ids[-1]], [0, 1]).tolist()}
-        self._collection.set_note(_FILE + path_id(path), {"stamp": stamp, **held})
+    def record(self, file: str, identity: Identity, ids: Any, total: int | None) -> None:
+        """Note more objects of a file, by their ids: strings, or a run of numbers."""
+        key, more = "ids", ids
+        if not isinstance(ids[0], str):
+            key, more = "numbers", [int(ids[0]), int(ids[-1]) + 1]
+        note = identity._asdict() | {key: [*self._note(file).get(key, ()), *more]}
+        self._collection.set_note(_FILE + file, note | ({"total": total} if total else {}))
+
+    def rename(self, old: str, new: str, identity: Identity, ids: Mapping[str, str]) -> None:
+        """Move a file's record to its new name. `ids` maps the ids that changed with it."""
+        note = self._note(old) | identity._asdict()
+        if "ids" in note:
+            note["ids"] = [ids.get(id_, id_) for id_ in note["ids"]]
+        self._collection.set_note(_FILE + old, None)
+        self._collection.set_note(_FILE + new, note)
 
     def forget(self, files: list[str], shares_ids: bool) -> None:
         """Remove files and the objects that only they hold."""

@@ -1,30 +1,27 @@
 """Results as one HTML page that needs no other file, no network and no script."""
 
 import base64
+import re
 from collections.abc import Callable
 from html import escape
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from gemini.media.errors import UnreadableFileError
-from gemini.media.results import Match, Preview, Query
+from gemini.media.results import Match, Preview, Query, Section
 from index_store.native.threads import parallel_map
 from index_store.rows import Array
 
 MOST_CARDS = 2000
 
+Previewer = Callable[[Match | None, Query | None], Preview]
+"""How to show a query's match, or without a match the query itself."""
+
+# Embeddings, overrides and isolates, with which "a\u202egnp.exe" would be shown as "aexe.png".
+_DIRECTION_CONTROL = re.compile("[\u202a-\u202e\u2066-\u2069]")
 _PLOT_WIDTH, _PLOT_HEIGHT, _PLOT_MARGIN = 240, 110, 6
 
-_HEAD = """\
-<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
-  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<style>
+STYLE = """\
 :root { color-scheme: light dark; --accent: #2f7de1; --faint: #8883; --dim: #808080 }
 body { font: 15px/1.4 system-ui, sans-serif; max-width: 90rem; margin: auto; padding: 1rem 1.5rem }
 h1 { margin-bottom: 0 }
@@ -40,87 +37,93 @@ svg { display: block; width: 100%; fill: none; stroke-linejoin: round; stroke-li
 .reference { stroke: var(--dim) }
 small { display: block; color: var(--dim) }
 bdi { font-weight: 600 }
-</style>
+"""
+
+_HEAD = f"""\
+<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+{STYLE}</style>
 """
 
 
-class Section(NamedTuple):
-    """A query and its matches, or a group of duplicates."""
-
-    query: Query | None
-    matches: list[Match]
+def as_text(text: str) -> str:
+    """A user's text as HTML that neither is markup nor reorders anything."""
+    return escape(_DIRECTION_CONTROL.sub(lambda found: ascii(found[0])[1:-1], text))
 
 
-def write_page(
-    path: Path,
-    title: str,
-    sections: list[Section],
-    preview_query: Callable[[Query], Preview],
-    preview_match: Callable[[Match, Query | None], Preview],
-) -> None:
-    """Write the page, which shows the first `MOST_CARDS` results and says if there are more."""
+def write_page(path: Path, title: str, sections: list[Section], preview: Previewer) -> None:
+    """Write a page of results. Only a page is ever overwritten."""
     if path.is_file() and path.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"{path} exists and is not a page, so it is not overwritten")
-    parts, room, is_cut = [], MOST_CARDS, False
+    body = render(sections, preview)
+    page = f"{_HEAD}<title>{title}</title>\n<h1>{title}</h1>\n{body}</html>\n"
+    path.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def render(
+    sections: list[Section], preview: Previewer, footer: Callable[[Match], str] = lambda _: ""
+) -> str:
+    """Results as HTML for `STYLE`: the first `MOST_CARDS`, and a notice if there are more.
+
+    `footer` gives markup of the caller's own to end a match's card with.
+    """
+    parts, n_left, is_cut = [], MOST_CARDS, False
     for number, (query, matches) in enumerate(sections, 1):
-        is_cut = room < max(len(matches), 1)
-        if room <= 0:
+        is_cut = n_left < max(len(matches), 1)
+        if n_left <= 0:
             break
-        asked = _or_excuse(preview_query, query) if query else Preview()
+        asked = preview(None, query)
 
         def card(match: Match, query: Query | None = query, asked: Preview = asked) -> str:
-            return _match_card(match, _or_excuse(preview_match, match, query), asked.curve)
+            shown = preview(match, query)
+            return _card("match", _caption(match, shown), shown, asked.curve, footer(match))
 
-        cards = parallel_map(card, matches[:room])
-        room -= max(len(cards), 1)
+        cards = parallel_map(card, matches[:n_left])
+        n_left -= max(len(cards), 1)
         if query and any(field is not None for field in asked[:3]):
-            cards.insert(0, _card("query", "<bdi>Query</bdi>", asked, None))
-        heading = escape(query.label) if query else f"Group {number}: {len(matches):,} alike"
+            cards.insert(0, _card("query", "<bdi>Query</bdi>", asked, None, ""))
+        heading = as_text(query.label) if query else f"Group {number}: {len(matches):,} alike"
         none = "" if matches else "<p>Nothing matches.</p>"
         parts.append(f'<h2>{heading}</h2>{none}\n<div class="cards">\n{"".join(cards)}</div>\n')
     total = sum(len(section.matches) for section in sections)
     cut = " The page stops short of the last ones." if is_cut else ""
-    intro = f"<p>{total:,} found; a smaller distance is more alike.{cut}</p>"
-    page = f"{_HEAD}<title>{title}</title>\n<h1>{title}</h1>\n{intro}\n{''.join(parts)}</html>\n"
-    path.write_text(page, encoding="utf-8", errors="backslashreplace")
+    return f"<p>{total:,} found; a smaller distance is more alike.{cut}</p>\n{''.join(parts)}"
 
 
-def _or_excuse(preview: Callable[..., Preview], *arguments: object) -> Preview:
-    try:
-        return preview(*arguments)
-    except UnreadableFileError:
-        return Preview(text="(The file has been moved or can no longer be read.)")
-
-
-def _match_card(match: Match, preview: Preview, reference: Array | None) -> str:
+def _caption(match: Match, preview: Preview) -> str:
     name, folder = str(match.id), ""
     if Path(name).is_absolute():
-        name, folder = Path(name).name, f"<small>{escape(str(Path(name).parent))}</small>"
-    place = ""
+        name, folder = Path(name).name, f"<small>{as_text(str(Path(name).parent))}</small>"
+    place = "" if preview.page is None else f" on page {preview.page:,}"
     if match.offset is not None:
         is_time = isinstance(match.offset, float)
         place = f" at {match.offset:,.2f} s" if is_time else f" at point {match.offset:,}"
-    caption = f"<bdi>{escape(name)}</bdi>{folder}<div>distance {match.distance:.4g}{place}</div>"
-    return _card("match", caption, preview, reference)
+    return f"<bdi>{as_text(name)}</bdi>{folder}<div>distance {match.distance:.4g}{place}</div>"
 
 
-def _card(role: str, caption: str, preview: Preview, reference: Array | None) -> str:
+def _card(role: str, caption: str, preview: Preview, reference: Array | None, footer: str) -> str:
     visual = ""
     if preview.jpeg is not None:
         data = base64.b64encode(preview.jpeg).decode()
         visual = f'<img alt="thumbnail" src="data:image/jpeg;base64,{data}">'
     elif preview.curve is not None:
         visual = _plot(preview.curve, reference)
-    text = f"<p>{_highlighted(preview.text, preview.marks)}</p>" if preview.text else ""
-    return f'<figure class="{role}">{visual}<figcaption>{caption}{text}</figcaption></figure>\n'
+    text = f'<p dir="auto">{_highlighted(preview.text, preview.marks)}</p>' if preview.text else ""
+    caption = f"<figcaption>{caption}{text}{footer}</figcaption>"
+    return f'<figure class="{role}">{visual}{caption}</figure>\n'
 
 
 def _highlighted(text: str, marks: tuple[tuple[int, int], ...]) -> str:
     pieces, done = [], 0
     for first, last in marks:
-        pieces.append(f"{escape(text[done:first])}<mark>{escape(text[first:last])}</mark>")
+        pieces.append(f"{as_text(text[done:first])}<mark>{as_text(text[first:last])}</mark>")
         done = last
-    return "".join(pieces) + escape(text[done:])
+    return "".join(pieces) + as_text(text[done:])
 
 
 def _plot(curve: Array, reference: Array | None) -> str:

@@ -1,51 +1,106 @@
 """Adding files a batch at a time, so that an interrupted run keeps what it has done."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from gemini.extras import require
-from gemini.media.errors import ReadingWarning, UnreadableFileError
-from gemini.media.file_table import FileTable, Stamp, present, stamp_of
+from gemini.media.errors import EmptyFileError, ReadingWarning, UnreadableFileError
+from gemini.media.file_table import FileTable, present
+from gemini.media.identity import Identity, Stamp, identity_of, stamp_of
 from gemini.media.inputs import Inputs
 from gemini.media.kinds.base import AnyIndex, Described, path_id
+from gemini.media.kinds.by_model.base import ModelKind
+from gemini.media.moves import find_moves, follow
 from gemini.media.results import Summary
 from index_store.native.threads import parallel_map
 
 _BATCH_FILES, _BATCH_BYTES = 256, 512 << 20
+# A model's work is committed about this many inputs at a time. Each commit rewrites its file's
+# list of ids, so a huge file has larger parts rather than more of them.
+_BATCH_INPUTS, _MOST_PARTS = 1024, 64
 _ROWS_WORTH_A_BAR = 100_000
+
+
+class _Part(NamedTuple):
+    """The objects of a file from `first` on. Only a model's work is stored in several parts."""
+
+    described: Described
+    identity: Identity
+    first: int
+    total: int
+
+
+_Parts = dict[Path, _Part]
 
 
 class Ingest:
     """One run of `add`."""
 
-    def __init__(self, index: AnyIndex, file_table: FileTable, options: dict[str, Any]) -> None:
+    def __init__(
+        self, index: AnyIndex, file_table: FileTable, options: dict[str, Any], progress: bool
+    ) -> None:
         self._index, self._file_table, self._options = index, file_table, options
+        self._progress = progress
         self._kind = file_table.kind(options)
         self._summary = Summary()
         self._named: dict[Path, bool] = {}
+        self._outcomes: dict[Path, str] = {}
+        """The field of the summary that each file will count in."""
 
-    def run(self, found: Inputs, progress: bool) -> Summary:
+    def run(self, found: Inputs) -> Summary:
         """Add the files that are new or have changed."""
         self._named = found.files
         paths = found.of_kind(self._kind)
-        self._summary.ignored = len(found.files) - len(paths)
+        others = Counter(path.suffix.lower() for path in found.files.keys() - set(paths))
+        self._summary.ignored, self._summary.ignored_suffixes = others.total(), dict(others)
+        self._summary.excluded = len(found.excluded)
         for problem in found.problems:
             self._skip(problem)
-        # Taken before reading, so a file that changes meanwhile is read again next time.
-        stamps = {path: stamp_of(path) for path in paths}
-        stamps = {path: now for path, now in stamps.items() if now != self._file_table.stamp(path)}
+        stamps = self._new_or_changed(paths)
         self._summary.unchanged = len(paths) - len(stamps)
         if stamps:
+            self._follow_moves(stamps, {path_id(path) for path in paths})
+        modelled = self._kind if isinstance(self._kind, ModelKind) else None
+        if stamps and modelled:
+            modelled.verify_model()  # Loading it is slow, so other writers must not wait for it.
+        if stamps or (modelled and modelled.model.is_verified):
             with self._index.transaction():
                 self._learn(self._file_table.kind(self._options).learn(list(stamps)))
-        with _file_counter(len(stamps), progress) as advance:
-            for batch in _batches(stamps):
-                self._commit(self._describe(batch, advance), stamps, progress)
+        unit = modelled.unit if modelled else None
+        with (
+            _bar(self._progress and len(stamps) > 1, "files", len(stamps)) as files,
+            _bar(self._progress and bool(unit and stamps), unit, None) as inputs,
+        ):
+            for batch in _batches(stamps, self._kind.batch_files or _BATCH_FILES):
+                parts = self._describe(batch, files.update)
+                for group in self._encoded(parts, inputs):
+                    self._commit(group)
         return self._summary
+
+    def _new_or_changed(self, paths: list[Path]) -> dict[Path, Stamp]:
+        stamps = {}
+        for path in paths:
+            # Taken before reading, so a file that changes meanwhile is read again next time.
+            stamp, entry = stamp_of(path), self._file_table.entry(path_id(path))
+            is_whole = entry is not None and entry.total is None
+            if not (entry and is_whole and entry.identity.stamp == stamp):
+                stamps[path], self._outcomes[path] = stamp, "updated" if is_whole else "added"
+        return stamps
+
+    def _follow_moves(self, stamps: dict[Path, Stamp], seen: set[str]) -> None:
+        """Rename what has moved, and leave in `stamps` only what must still be read."""
+        if moves := find_moves(self._file_table, stamps, seen):
+            follow(self._index, self._file_table, moves, self._kind.shares_ids)
+        for move in moves:
+            self._outcomes[move.new] = "moved"
+            if move.keeps_objects:
+                self._summary.moved += 1
+                del stamps[move.new]
 
     def _learn(self, changes: dict[str, Any]) -> None:
         if changes:
@@ -61,8 +116,9 @@ class Ingest:
             raise error
         self._skip(str(error))
 
-    def _describe(self, batch: list[Path], advance: Callable[[], object]) -> dict[Path, Described]:
-        def attempt(path: Path) -> Described | UnreadableFileError:
+    def _describe(self, batch: dict[Path, Stamp], advance: Callable[[], object]) -> _Parts:
+        def attempt(path: Path) -> _Part | UnreadableFileError:
+            identity = identity_of(path, batch[path])
             try:
                 described = self._kind.describe(path)
             except UnreadableFileError as error:
@@ -71,53 +127,97 @@ class Ingest:
                 advance()
             if fixed := self._kind.learn_from(described):
                 self._learn(fixed)
-            return described
+            return _Part(described, identity, 0, described.n_objects())
 
-        files = {}
-        outcomes = parallel_map(attempt, batch, self._kind.threads)
+        parts, emptied = {}, []
+        outcomes = parallel_map(attempt, list(batch), self._kind.threads)
         for path, outcome in zip(batch, outcomes, strict=True):
-            if isinstance(outcome, Described):
-                files[path] = outcome
+            if isinstance(outcome, _Part):
+                parts[path] = outcome
+            elif isinstance(outcome, EmptyFileError) and self._file_table.entry(path_id(path)):
+                emptied.append(path_id(path))
             else:
                 self._refuse(path, outcome)
-        return files
+        if emptied:
+            with self._index.transaction():
+                self._file_table.forget(emptied, self._kind.shares_ids)
+            self._summary.emptied += len(emptied)
+        return parts
 
-    def _commit(
-        self, files: dict[Path, Described], stamps: dict[Path, Stamp], progress: bool
-    ) -> None:
+    def _encoded(self, parts: _Parts, bar: Any) -> Iterator[_Parts]:
+        """What to commit, one after another. Any model's inputs have become vectors."""
+        kind = self._kind
+        if not isinstance(kind, ModelKind) or not kind.unit:
+            yield parts
+            return
+        # Checked now as well, so that no time is spent on a file that will be refused.
+        parts = self._without_clashes(parts)
+        groups = list(_grouped({path: self._rest(path, part) for path, part in parts.items()}))
+        counts = [[part.described.n_objects() for part in group.values()] for group in groups]
+        bar.total = (bar.total or 0) + sum(map(sum, counts))
+        for group, sizes in zip(groups, counts, strict=True):
+            inputs = [each for part in group.values() for each in part.described.objects]
+            vectors = kind.encode(inputs, bar.update)
+            yield {
+                path: part._replace(described=part.described._replace(objects=rows))
+                for (path, part), rows in zip(group.items(), _split(vectors, sizes), strict=True)
+            }
+
+    def _rest(self, path: Path, part: _Part) -> _Part:
+        """A whole file, less what an interrupted run has stored of it."""
+        done = self._n_stored(path, part)
+        return part._replace(described=part.described.part(done, part.total), first=done)
+
+    def _n_stored(self, path: Path, part: _Part) -> int:
+        entry = self._file_table.entry(path_id(path))
+        if entry and (entry.identity.stamp, entry.total) == (part.identity.stamp, part.total):
+            return len(self._file_table.ids([path_id(path)]))
+        return 0
+
+    def _commit(self, parts: _Parts) -> None:
         with self._index.transaction():
-            known = {path for path in files if self._file_table.stamp(path) is not None}
+            # A later part needs those before it, which may have been refused or removed.
+            parts = {
+                p: t for p, t in parts.items() if not t.first or t.first == self._n_stored(p, t)
+            }
             if not self._kind.shares_ids:
-                files = self._without_clashes(files, known)
-            known &= files.keys()
-            if files:
-                self._file_table.update_settings({})
-            self._file_table.forget([path_id(path) for path in known], self._kind.shares_ids)
-            ids = self._insert(list(files.values()), progress) if files else []
-            for path, own_ids in zip(files, ids, strict=True):
-                self._file_table.record(path, stamps[path], own_ids)
-        self._summary.updated += len(known)
-        self._summary.added += len(files) - len(known)
+                parts = self._without_clashes(parts)
+            if not parts:
+                return
+            self._file_table.update_settings({})
+            self._file_table.forget(self._replaced(parts), self._kind.shares_ids)
+            ids = self._insert([part.described for part in parts.values()])
+            whole = []
+            for (path, part), own_ids in zip(parts.items(), ids, strict=True):
+                is_whole = part.first + len(own_ids) == part.total
+                total = None if is_whole else part.total
+                self._file_table.record(path_id(path), part.identity, own_ids, total)
+                whole += [self._outcomes[path]] * is_whole
+        for outcome, count in Counter(whole).items():
+            setattr(self._summary, outcome, getattr(self._summary, outcome) + count)
 
-    def _without_clashes(
-        self, files: dict[Path, Described], known: set[Path]
-    ) -> dict[Path, Described]:
+    def _replaced(self, parts: _Parts) -> list[str]:
+        files = (path_id(path) for path, part in parts.items() if not part.first)
+        return [file for file in files if self._file_table.entry(file)]
+
+    def _without_clashes(self, parts: _Parts) -> _Parts:
         """Leave out files whose ids others hold. A file left out keeps its old objects."""
         while True:
-            freed = set(self._file_table.ids(path_id(path) for path in known if path in files))
-            wanted = [id_ for file in files.values() for id_ in file.ids or () if id_ not in freed]
+            freed = set(self._file_table.ids(self._replaced(parts)))
+            ids = {path: part.described.ids or () for path, part in parts.items()}
+            wanted = [id_ for own in ids.values() for id_ in own if id_ not in freed]
             taken = set(present(self._index, wanted))
-            for path, file in files.items():
-                if clashes := taken.intersection(file.ids or ()):
+            for path, own in ids.items():
+                if clashes := taken.intersection(own):
                     cause = f"the id {min(clashes)!r} is already in the collection"
                     self._refuse(path, UnreadableFileError(f"{path}: {cause}"))
-                    files = {other: kept for other, kept in files.items() if other != path}
+                    parts = {other: kept for other, kept in parts.items() if other != path}
                     break
-                taken.update(file.ids or ())
+                taken.update(own)
             else:
-                return files
+                return parts
 
-    def _insert(self, files: list[Described], progress: bool) -> list[Any]:
+    def _insert(self, files: list[Described]) -> list[Any]:
         """Write the files' objects at once, and return each file's ids."""
         kind = self._kind
         ids = None if files[0].ids is None else [id_ for file in files for id_ in file.ids or ()]
@@ -131,31 +231,56 @@ class Ingest:
         if any(file.metadata for file in files):
             metadata = [row for file in files for row in file.metadata or [{}] * file.n_objects()]
         objects = kind.join([file.objects for file in files])
-        is_long = progress and sum(counts) > _ROWS_WORTH_A_BAR
+        is_long = self._progress and sum(counts) > _ROWS_WORTH_A_BAR
         numbers = self._index.add(objects, ids, metadata, progress=is_long)
-        if ids is not None:
-            return [file.ids for file in files]
-        return [numbers[end - n : end] for n, end in zip(counts, accumulate(counts), strict=True)]
+        return _split(numbers, counts) if ids is None else [file.ids for file in files]
 
 
-def _batches(stamps: dict[Path, Stamp]) -> Iterator[list[Path]]:
-    batch: list[Path] = []
+def _split(rows: Any, counts: list[int]) -> list[Any]:
+    return [rows[end - n : end] for n, end in zip(counts, accumulate(counts), strict=True)]
+
+
+def _batches(stamps: dict[Path, Stamp], most_files: int) -> Iterator[dict[Path, Stamp]]:
+    batch: dict[Path, Stamp] = {}
     n_bytes = 0
     for path, stamp in stamps.items():
         size = stamp[0] if stamp else 0
-        if batch and (len(batch) == _BATCH_FILES or n_bytes + size > _BATCH_BYTES):
+        if batch and (len(batch) == most_files or n_bytes + size > _BATCH_BYTES):
             yield batch
-            batch, n_bytes = [], 0
-        batch.append(path)
+            batch, n_bytes = {}, 0
+        batch[path] = stamp
         n_bytes += size
     if batch:
         yield batch
 
 
+def _grouped(parts: _Parts) -> Iterator[_Parts]:
+    """Small files together and large ones cut up, so that commits hold like shares of work."""
+    group: _Parts = {}
+    n_inputs = 0
+    for path, part in parts.items():
+        step = max(_BATCH_INPUTS, part.total // _MOST_PARTS)
+        for start in range(0, part.described.n_objects(), step):
+            described = part.described.part(start, start + step)
+            group[path] = part._replace(described=described, first=part.first + start)
+            if (n_inputs := n_inputs + described.n_objects()) >= _BATCH_INPUTS:
+                yield group
+                group, n_inputs = {}, 0
+    if group:
+        yield group
+
+
+class _NoBar:
+    total = None
+
+    def update(self, n: int = 1) -> None:
+        """Show nothing."""
+
+
 @contextmanager
-def _file_counter(total: int, is_wanted: bool) -> Iterator[Callable[[], object]]:
-    if not is_wanted or total < 2:
-        yield lambda: None
+def _bar(is_wanted: bool, unit: str | None, total: int | None) -> Iterator[Any]:
+    if not is_wanted:
+        yield _NoBar()
         return
-    with require("tqdm.auto", "progress").tqdm(total=total, unit=" files") as bar:
-        yield bar.update
+    with require("tqdm.auto", "progress").tqdm(total=total, unit=f" {unit}") as bar:
+        yield bar

@@ -72,6 +72,20 @@ _READING = "reading tables and text"
 ENCODING = Option(
     "encoding", Scope.DEFAULT, "of text that is not Unicode, such as cp1250", "NAME", group=_READING
 )
+MODEL = Option(
+    "model",
+    Scope.CALL,  # The kind records what it needs to know the model again.
+    "wordllama, or the name or folder of a sentence-transformers model such as all-MiniLM-L6-v2",
+    "NAME",
+    group="searching by meaning",
+)
+TEXT_COLUMN = Option(
+    "text_column",
+    Scope.DEFAULT,
+    "the column of a table that the model reads",
+    "NAME",
+    group=MODEL.group,
+)
 LSI = Option("lsi", Scope.BUILD, "reduce documents to N topics", "N", positive_integer)
 
 TABLE_OPTIONS = _grouped(

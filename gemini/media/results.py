@@ -6,41 +6,95 @@ from typing import Any, NamedTuple
 
 from index_store.rows import Array
 
+_MOST_NAMED_SUFFIXES = 20
+
 
 class Match(NamedTuple):
-    """One thing found."""
+    """One thing found.
+
+    Attributes
+    ----------
+    query : str
+        The query's path or text. For a row of a table it is its id, or else the path and `#row`.
+    id : str or int
+        A file's absolute path, a word, a row's id or a series' name.
+    distance : float
+        From the query, under the collection's metric.
+    offset : float, int or None
+        Where the query starts within it: seconds in a recording or video, points in a series.
+    metadata : dict or None
+        What `where` can ask of it. A document that a model found also has its best "passage",
+        and that passage's "page" if the format has pages.
+
+    Examples
+    --------
+    >>> Match("recieve", "receive", 2.0).id
+    'receive'
+    """
 
     query: str
-    """The query's path or text; for a row of a table, its id, or the path and `#row`."""
     id: str | int
-    """A file's absolute path, a word, a row's id or a series' name."""
     distance: float
     offset: float | int | None = None
-    """Where the query starts within it: seconds in a recording, points in a series."""
     metadata: dict[str, Any] | None = None
 
 
 @dataclass
 class Summary:
-    """What became of the files given to `build` or `add`."""
+    """What became of the files given to `build` or `add`. It prints as one line.
+
+    Attributes
+    ----------
+    added, updated, unchanged : int
+        The files that were new, that had changed, and that had not.
+    ignored : int
+        The files in the folders that are of another kind.
+    skipped : list of str
+        A message for each file in the folders that could not be read.
+    moved : int
+        The files that the collection held under a name that no longer exists.
+    emptied : int
+        The files that now hold nothing, and so were removed from the collection.
+    excluded : int
+        The files and whole folders that `exclude` left out, with recycle bins and the like.
+    ignored_suffixes : dict
+        How many of the ignored files have each suffix.
+
+    Examples
+    --------
+    >>> print(Summary(added=3, ignored=2, ignored_suffixes={".doc": 2}))
+    3 files added, 2 of other kinds ignored (2 .doc)
+    """
 
     added: int = 0
     updated: int = 0
     unchanged: int = 0
     ignored: int = 0
-    """Files in the folders that are of another kind."""
     skipped: list[str] = field(default_factory=list)
-    """A message for each file in the folders that could not be read."""
+    moved: int = 0
+    emptied: int = 0
+    excluded: int = 0
+    ignored_suffixes: dict[str, int] = field(default_factory=dict, compare=False)
 
     def __str__(self) -> str:
         counts = {
             "updated": self.updated,
+            "moved": self.moved,
+            "emptied and removed": self.emptied,
             "unchanged": self.unchanged,
             "skipped as unreadable": len(self.skipped),
-            "of other kinds ignored": self.ignored,
+            "excluded": self.excluded,
+            f"of other kinds ignored{self._suffixes()}": self.ignored,
         }
         added = f"{self.added:,} file{'s' * (self.added != 1)} added"
         return ", ".join([added, *(f"{n:,} {what}" for what, n in counts.items() if n)])
+
+    def _suffixes(self) -> str:
+        ranked = sorted(self.ignored_suffixes.items(), key=lambda each: (-each[1], each[0]))
+        named = [f"{n:,} {suffix or 'with no suffix'}" for suffix, n in ranked]
+        if rest := ranked[_MOST_NAMED_SUFFIXES:]:
+            named[_MOST_NAMED_SUFFIXES:] = [f"{sum(n for _, n in rest):,} with rarer suffixes"]
+        return f" ({', '.join(named)})" if named else ""
 
 
 class Query(NamedTuple):
@@ -54,6 +108,13 @@ class Query(NamedTuple):
     """For sound, the second at which each window starts."""
 
 
+class Section(NamedTuple):
+    """A query and its matches, or a group of duplicates."""
+
+    query: Query | None
+    matches: list[Match]
+
+
 class Preview(NamedTuple):
     """How a page shows a query or a match. A kind of file fills in the fields that suit it."""
 
@@ -62,3 +123,5 @@ class Preview(NamedTuple):
     text: str | None = None
     marks: tuple[tuple[int, int], ...] = ()
     """The spans of `text` to highlight."""
+    page: int | None = None
+    """The page of a document that `text` is on."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from gemini.media.exclusions import as_patterns
 from gemini.media.file_index import FileIndex
 from gemini.media.inputs import PathLike, choose_kind, gather
 from gemini.media.readers.tables.table import folded, listed
@@ -58,9 +59,11 @@ def sample_files(
     inputs: Sequence[PathLike], most: int, seed: int, label: str | None = None, **options: Any
 ) -> Sample:
     """Up to `most` objects. The options are `FileIndex.build`'s; `label` is kept out of vectors."""
-    kind = choose_kind(gather(inputs), options.get("kind"), options.get("metric"), options)
+    found = gather(inputs, as_patterns(options.get("exclude")))
+    plain = {name: value for name, value in options.items() if name != "model"}
+    kind = choose_kind(found, options.get("kind"), options.get("metric"), plain)
     is_table = any(option.name == "metadata_columns" for option in kind.options)
-    if label is not None and is_table:
+    if label is not None and is_table and "model" not in options:
         options["metadata_columns"] = [*options.get("metadata_columns", ()), label]
     with FileIndex.build(None, *inputs, **options) as files:
         index = files.index

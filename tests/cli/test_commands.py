@@ -19,6 +19,7 @@ import gemini
 from gemini.cli import COMMANDS, _parsers
 from gemini.cli.notices import notices
 from tests.media.samples import write_pictures, write_texts
+from tests.media.stand_ins import write_pdf
 
 ROOT = Path(gemini.__file__).parent.parent
 TOWNS = "name,x,y,country\n007,0,0,UK\nKöln,3,4,DE\nBonn,6,8,DE\n"
@@ -202,3 +203,16 @@ def test_the_demo_prunes_and_checks_its_answers(run, monkeypatch):
     search = gemini.Index.search
     monkeypatch.setattr(gemini.Index, "search", lambda self, q, k=10: search(self, -q, k))
     assert "differs from a scan" in run("demo", "--count", 300, status=1).err
+
+
+def test_a_model_s_hits_show_their_page_and_passage(run, tmp_path):
+    write_texts(tmp_path / "in", {"old.doc": "x", "draft.txt": "A telescope."})
+    write_pdf(tmp_path / "in/a.pdf", ["Knead the dough.", "=The telescope shows a galaxy. " * 5])
+    built = run("build", "index", "in", "--model", "wordllama", "--exclude", "draft.*").out
+    assert built.startswith("1 file added, 1 excluded, 1 of other kinds ignored (1 .doc).")
+    header, row = run("search", "index", "astronomy").out.splitlines()
+    assert header.split() == ["query", "id", "distance", "page", "passage"]
+    assert re.search(r"a\.pdf +[\d.]+ +2 +=The telescope.*\.\.\.$", row)
+    assert ",2,\"'=The telescope" in run("search", "index", "astronomy", "--format", "csv").out
+    assert "a.pdf" in run("search", "index", "in/a.pdf", "--stored").out
+    assert "law: nothing matches" in run("search", "index", "law", "--radius", "0.1").err

@@ -125,10 +125,20 @@ def test_a_clip_s_page_gives_the_time_and_survives_a_moved_file(run, tmp_path):
     run("build", "index", write_tunes(tmp_path / "music", 2))
     soundfile.write("clip.wav", tune(1, 8000, 4.5, 3), 8000)
     (tmp_path / "music/0.wav").unlink()
-    assert "offset" in run("search", "index", "clip.wav", "--html", "html.html").out
+    assert "offset" in run("search", "index", "clip.wav", "--radius", 2, "--html", "html.html").out
     text = (tmp_path / "html.html").read_text()
     assert "at 4.50 s" in text and "has been moved" in text
     assert len(Document(text).all("svg")) == 2
+
+
+def test_direction_controls_are_spelt_out_wherever_text_is_shown(run, tmp_path):
+    write_texts(tmp_path / "in\u2067", {"a\u202etxt.b.txt": "pay \u202e001 now"})
+    run("build", "index", "in\u2067")
+    run("search", "index", "pay \u202d", "--html", "html.html")
+    page = (tmp_path / "html.html").read_text("utf-8")
+    assert page.isascii()
+    for shown in ("a\\u202etxt.b.txt", "in\\u2067", "\\u202e001", "pay \\u202d"):
+        assert shown in page
 
 
 def test_a_page_says_when_it_stops_short(run, tmp_path, monkeypatch):

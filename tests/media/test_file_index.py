@@ -31,7 +31,8 @@ def test_a_folder_s_unreadable_files_are_reported_skipped_and_counted(tmp_path):
         files = FileIndex.build(folder / "index", folder)
     assert len(warned) == 4
     assert "bad.JPG" in files.summary.skipped[0]
-    assert str(files.summary) == "3 files added, 4 skipped as unreadable, 1 of other kinds ignored"
+    said = "3 files added, 4 skipped as unreadable, 1 of other kinds ignored (1 .txt)"
+    assert str(files.summary) == said
     assert names(files) == ["0.png", "1.png", "2.png"]
 
 

@@ -9,7 +9,9 @@ from sklearn.metrics.pairwise import cosine_distances
 
 from gemini.media import FileIndex, ReadingWarning, UnreadableFileError
 from gemini.media.kinds import documents
+from gemini.media.terms import terms_of, terms_v1
 from tests.media.samples import write_texts
+from tests.media.stand_ins import word_counts
 
 TEXTS = {
     "bread.txt": "Knead the dough, then bake the bread. Bread needs flour and water.",
@@ -74,8 +76,63 @@ def test_a_long_text_in_another_code_page_is_recognised(tmp_path):
 
 def test_terms():
     text = "Stra\xdfe STRASSE cafe\u0301 \ufb01ne soft\xadhyphen snake_case हिन्दी 東京"
-    expected = "strasse strasse café fine softhyphen snake case हिन्दी 東 京"
-    assert documents.terms_of(text) == expected.split()
+    assert " ".join(terms_v1(text)) == "strasse strasse café fine softhyphen snake case हिन्दी 東 京"
+    expected = "strasse strasse cafe fine softhyphen snake case हिन्दी 東 京 東京"
+    assert " ".join(terms_of(text)) == expected
+
+
+WORDS = {
+    "thai": ("ฉันจะไปตลาดซื้อผลไม้", "ตลาด", "ตลาด"),
+    "lao": ("ຂ້ອຍໄປໂຮງຮຽນທຸກມື້", "ໂຮງຮຽນ", "ໂຮງຮຽນ"),
+    "khmer": ("ខ្ញុំទៅសាលារៀន", "សាលា", "សាលា"),
+    "korean": ("나는 학교에서 친구를 만났다", "학교", "학교"),
+    "japanese": ("駅で\uff8a\uff9f\uff9dを買う", "パン", "\uff8a\uff9f\uff9d"),
+    "chinese": ("我们明天去北京开会", "北京", "北京"),
+    "turkish": ("İstanbul çok güzel", "istanbul", "İstanbul"),
+    "dotless": ("Diyarbak\u0131r yolu", "DIYARBAKIR", "Diyarbak\u0131r"),
+    "arabic": ("ذَهَبَ إلى المَدْرَسَةِ", "المدرسة", "المَدْرَسَةِ"),
+    "digits": ("رقم \u0662\u0660\u0664", "204", "\u0662\u0660\u0664"),
+    "hebrew": ("שָׁלוֹם לכם", "שלום", "שָׁלוֹם"),
+    "german": ("Un été à Zürich", "zurich", "Zürich"),
+    "polish": ("Jedziemy do Łodzi", "lodzi", "Łodzi"),
+    "greek": ("οδός εδώ", "ΟΔΟΣ", "οδός"),
+    "vietnamese": ("Đường phố", "duong", "Đường"),
+    "hindi": ("वह काम करता है", "काम", "काम"),
+    "other hindi": ("पानी कम था", "कम", "कम"),
+}
+
+
+def test_words_are_found_and_marked_however_they_are_typed(tmp_path):
+    write_texts(tmp_path / "in", {f"{name}.txt": text for name, (text, _, _) in WORDS.items()})
+    files = FileIndex.build(None, tmp_path / "in")
+    for name, (_, typed, marked) in WORDS.items():
+        found = files.search(typed, radius=0.99, html=tmp_path / "page.html")
+        assert [Path(match.id).stem for match in found] == [name]
+        assert f"<mark>{marked}</mark>" in (tmp_path / "page.html").read_text("utf-8")
+
+
+TERMS = " ".join(f"Clause {word} binds both parties." for word in TEXTS["bread.txt"].split() * 9)
+
+
+def stems(groups):
+    return [[Path(member.id).name for member in group] for group in groups]
+
+
+@pytest.mark.parametrize("model", [None, word_counts])
+def test_only_documents_of_the_same_wording_are_duplicates(tmp_path, model):
+    texts = {
+        "invoice.txt": f"Invoice for Ann Lee, in a well-known form: $1.50\n\n{TERMS}",
+        "invoice.html": f"<h1>INVOICE for Ann&nbsp;Lee in a well-\nknown form $1.50</h1>{TERMS}",
+        "amount.txt": f"Invoice for Ann Lee, in a well-known form: $15.0\n\n{TERMS}",
+        "credit.txt": f"Invoice for Ann Lee, in a well-known form: $-1.50\n\n{TERMS}",
+        "euros.txt": f"Invoice for Ann Lee, in a well-known form: €1.50\n\n{TERMS}",
+        "name.txt": f"Invoice for Bob Lee, in a well-known form: $1.50\n\n{TERMS}",
+        "shuffled.txt": " ".join(sorted(TERMS.split())),
+    }
+    texts["longer.txt"] = texts["invoice.txt"] * 2 + " ".join(TEXTS.values()) * 5
+    files = FileIndex.build(None, write_texts(tmp_path, texts), model=model)
+    assert stems(files.duplicates()) == [["invoice.html", "invoice.txt"]]
+    assert stems(files.duplicates(0.1)) == [sorted(texts.keys() - {"shuffled.txt", "longer.txt"})]
 
 
 def test_only_the_visible_text_of_a_web_page_counts(tmp_path):

@@ -1,7 +1,9 @@
-"""Make a collection of pictures, sound, documents, words, vectors or series.
+"""Make a collection of pictures, sound, video, documents, words, vectors or series.
 
 examples:
   gemini-search build photos.gemini ~/Pictures
+  gemini-search build photos.gemini ~/Pictures --model clip-ViT-B-32 --exclude '*.gif'
+  gemini-search build notes.gemini notes/ --model wordllama
   gemini-search build notes.gemini notes/ --lsi 100
   gemini-search build spelling.gemini words.txt --kind words
   gemini-search build wines.gemini wines.xlsx --id-column name --metadata-columns year
@@ -12,13 +14,13 @@ import argparse
 
 from gemini.cli import options
 from gemini.cli.output import print_line
-from gemini.media.kinds import KINDS
+from gemini.media.kinds import plain_kinds
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_index(parser)
     options.add_inputs(parser)
-    options.add_kind(parser, list(KINDS.values()))
+    options.add_kind(parser, list(plain_kinds().values()))
     count = options.positive_integer
     metric = parser.add_mutually_exclusive_group().add_argument
     metric("--metric", metavar="NAME", help="such as cosine; the default suits the kind")
@@ -29,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
     from gemini.media import FileIndex
     from gemini.metrics import DTW
 
-    given = options.given(arguments, ("kind", "metric", "progress"))
+    given = options.given(arguments, ("kind", "metric", "exclude", "progress"))
     given |= options.kind_options(arguments)
     if arguments.dtw:
         given["metric"] = DTW(arguments.dtw)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from gemini.cli import options
 from gemini.cli.output import print_line, print_records
-from gemini.media.kinds import KINDS
+from gemini.media.kinds import plain_kinds
 
 if TYPE_CHECKING:
     from gemini.quality import Comparison, Trial
@@ -46,7 +46,7 @@ def add_sampling(parser: argparse.ArgumentParser, size: int) -> None:
     """The files to read and how many of their objects to use; see `reading_options`."""
     options.add_inputs(parser)
     add, count = parser.add_argument, options.positive_integer
-    options.add_kind(parser, [kind for kind in KINDS.values() if kind.has_whole_objects])
+    options.add_kind(parser, [kind for kind in plain_kinds().values() if kind.has_whole_objects])
     add("--metric", metavar="NAME", help="such as cosine; the default suits the kind")
     add("--sample", type=count, default=size, metavar="N", help=f"objects to use (default: {size})")
     add("--seed", type=int, default=0, metavar="N", help="draws the sample (default: 0)")
@@ -54,7 +54,7 @@ def add_sampling(parser: argparse.ArgumentParser, size: int) -> None:
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """How to read the files, as keyword arguments."""
-    given = options.given(arguments, ("kind", "metric", "progress"))
+    given = options.given(arguments, ("kind", "metric", "exclude", "progress"))
     return given | options.kind_options(arguments)
 
 

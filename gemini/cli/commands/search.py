@@ -4,6 +4,7 @@ examples:
   gemini-search search photos.gemini beach.jpg -k 5 --html matches.html
   gemini-search search music.gemini clip.mp3 -k 1
   gemini-search search notes.gemini "tax return 2023"
+  gemini-search search notes.gemini notes/tax.pdf --stored
   gemini-search search spelling.gemini recieve --radius 2
   gemini-search search heart.gemini beat.csv -k 20 --html beats.html
   gemini-search search wines.gemini tasted.csv --where '{"year": {"$gte": 2020}}' --format jsonl
@@ -11,10 +12,17 @@ examples:
 
 import argparse
 import sys
+from typing import TYPE_CHECKING, Any
 
 from gemini.cli import options
+from gemini.cli.notices import tell
 from gemini.cli.output import print_line, print_records
 from gemini.media.options import Scope
+
+if TYPE_CHECKING:
+    from gemini.media import Match
+
+_WIDEST_CELL = 100
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,27 +33,43 @@ def configure(parser: argparse.ArgumentParser) -> None:
     extent("-k", type=options.positive_integer, metavar="N", help="how many matches (default: 10)")
     extent("--radius", type=float, metavar="R", help="all matches within this distance")
     add("--where", type=options.json_object, metavar="JSON", help="a filter on metadata")
-    add("--typed", action="store_true", help="take no query for the name of a file")
+    form = parser.add_mutually_exclusive_group().add_argument
+    form("--typed", action="store_true", help="take no query for the name of a file")
+    form("--stored", action="store_true", help="take each query for an id, and find more like it")
     add("--explain", action="store_true", help="show what each stage of the search did")
     options.add_format(parser)
     options.add_html(parser)
     options.add_kind_options(parser, *options.READING, Scope.SEARCH)
 
 
-def run(arguments: argparse.Namespace) -> None:
-    from gemini.media import FileIndex
+def _record(match: "Match", shown: tuple[str, ...], style: str) -> dict[str, Any]:
+    record = {name: value for name, value in match._asdict().items() if value not in (None, {})}
+    for key in record.get("metadata", {}).keys() & set(shown) - record.keys():
+        value = record["metadata"][key]
+        is_long = style == "table" and isinstance(value, str) and len(value) > _WIDEST_CELL
+        record[key] = value[: _WIDEST_CELL - 3] + "..." if is_long else value
+    return record
 
-    given = options.given(arguments, ("k", "radius", "where", "typed"))
-    given |= options.kind_options(arguments)
+
+def run(arguments: argparse.Namespace) -> None:
+    from gemini.media.file_index import FileIndex, searcher_of
+
+    extent = options.given(arguments, ("k", "radius", "where"))
     with FileIndex.open(arguments.index, read_only=True) as files:
-        matches = files.search(*arguments.queries, html=arguments.html, **given)
-        explanations = list(files.explain(*arguments.queries, **given)) if arguments.explain else []
-    records = [
-        {name: value for name, value in match._asdict().items() if value not in (None, {})}
-        for match in matches
-    ]
-    has_offsets = any("offset" in record for record in records)
-    print_records(records, ["query", "id", "distance", *["offset"] * has_offsets], arguments.format)
+        searcher = searcher_of(files, **options.kind_options(arguments))
+        queries = searcher.read(arguments.queries, arguments.typed, arguments.stored)
+        sections = searcher.answer(queries, **extent)
+        if arguments.html is not None:
+            searcher.write_page(arguments.html, sections)
+        explained = queries if arguments.explain else []
+        explanations = [(query.label, searcher.explain(query, **extent)) for query in explained]
+    shown = searcher.kind.shown_metadata()
+    records = [_record(match, shown, arguments.format) for _, found in sections for match in found]
+    columns = [name for name in ("offset", *shown) if any(name in each for each in records)]
+    print_records(records, ["query", "id", "distance", *columns], arguments.format)
+    if unmatched := [query.label for query, found in sections if query and not found]:
+        more = f" and {len(unmatched) - 3:,} more" if len(unmatched) > 3 else ""
+        tell(f"{', '.join(unmatched[:3])}{more}: nothing matches")
     # Output that a program will parse is kept free of prose.
     stream = sys.stdout if arguments.format == "table" else sys.stderr
     for label, explanation in explanations:

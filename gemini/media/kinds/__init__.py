@@ -7,7 +7,16 @@ from collections.abc import Iterable
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from gemini.media.options import ENCODING, LSI, SERIES_OPTIONS, STANDARDIZE, TABLE_OPTIONS, Option
+from gemini.media.options import (
+    ENCODING,
+    LSI,
+    MODEL,
+    SERIES_OPTIONS,
+    STANDARDIZE,
+    TABLE_OPTIONS,
+    TEXT_COLUMN,
+    Option,
+)
 
 if TYPE_CHECKING:
     from gemini.media.kinds.base import BaseKind
@@ -27,6 +36,11 @@ class Registration(NamedTuple):
     has_whole_objects: bool = True
     """Whether its index is an `Index`, whose objects `evaluate` and `map` can sample."""
 
+    @property
+    def has_model(self) -> bool:
+        """Whether its descriptors come from a model."""
+        return MODEL in self.options
+
     def load(self, version: int | None = None) -> "type[BaseKind[Any]]":
         """The class of a version, counted from 1; by default the newest."""
         path = self.versions[-1 if version is None else version - 1]
@@ -38,8 +52,14 @@ class Registration(NamedTuple):
         for name in sorted(set(names) - {option.name for option in self.options}):
             known = all_options().get(name)
             flag = known.flag if known else "--" + name.replace("_", "-")
+            if (modelled := with_model(self.name)) and known in modelled.options:
+                raise ValueError(f"{flag} needs --model")
             raise ValueError(f"{flag} does not apply to {self.name}")
 
+
+_TEXT_TABLE_OPTIONS = tuple(
+    option for option in TABLE_OPTIONS if option.name not in ("columns", "missing", "orient")
+)
 
 # Where inputs suit several kinds equally, the first is taken.
 KINDS = {
@@ -47,8 +67,11 @@ KINDS = {
     for kind in (
         Registration("pictures", ("pictures:PicturesV1", "pictures:Pictures")),
         Registration("sound", ("sounds:SoundsV1", "sounds:Sounds")),
+        Registration("video", ("videos:Videos",)),
         Registration("vectors", ("vectors:Vectors",), (*TABLE_OPTIONS, STANDARDIZE)),
-        Registration("documents", ("documents:Documents",), (LSI, ENCODING)),
+        Registration(
+            "documents", ("documents:DocumentsV1", "documents:Documents"), (LSI, ENCODING)
+        ),
         Registration("words", ("words:Words",), (ENCODING,), implied_by_metric="levenshtein"),
         Registration(
             "series",
@@ -57,8 +80,27 @@ KINDS = {
             implied_by_option="window",
             has_whole_objects=False,
         ),
+        # A model turns a kind into the one of these that has its name.
+        Registration("pictures by model", ("by_model.pictures:PicturesByModel",), (MODEL,)),
+        Registration("video by model", ("by_model.pictures:VideosByModel",), (MODEL,)),
+        Registration("documents by model", ("by_model.documents:Passages",), (MODEL, ENCODING)),
+        Registration(
+            "vectors by model",
+            ("by_model.rows:TextRows",),
+            (MODEL, TEXT_COLUMN, *_TEXT_TABLE_OPTIONS),
+        ),
     )
 }
+
+
+def plain_kinds() -> dict[str, Registration]:
+    """The kinds that users name."""
+    return {name: kind for name, kind in KINDS.items() if not kind.has_model}
+
+
+def with_model(name: str) -> Registration | None:
+    """The form that a kind takes with a model, if it has one."""
+    return KINDS.get(f"{name} by model")
 
 
 def all_options(kinds: Iterable[Registration] | None = None) -> dict[str, Option]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from gemini.base_index import PathLike
 from gemini.index import Index
+from gemini.media.kinds import with_model
 from gemini.media.results import Match, Preview, Query
 from gemini.search.results import Explanation
 from gemini.series.collection import SeriesCollection
@@ -34,6 +35,12 @@ class Described(NamedTuple):
     def n_objects(self) -> int:
         """How many there are."""
         return len(self.ids if self.ids is not None else self.objects)
+
+    def part(self, start: int, stop: int) -> "Described":
+        """Some of them."""
+        ids = self.ids and self.ids[start:stop]
+        metadata = self.metadata and self.metadata[start:stop]
+        return self._replace(objects=self.objects[start:stop], ids=ids, metadata=metadata)
 
 
 def path_id(path: Path) -> str:
@@ -67,6 +74,8 @@ class BaseKind(ABC, Generic[IndexT]):
     """Whether several files may hold one object, as word lists do."""
     threads: ClassVar[int | None] = 1
     """How many files to describe at once; None is one per core, for decoders that free the GIL."""
+    batch_files: ClassVar[int | None] = None
+    """How many files to commit at once, for a kind whose files are large or slow to describe."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
         self.settings = settings
@@ -77,6 +86,11 @@ class BaseKind(ABC, Generic[IndexT]):
         """Whether a file's name says that it is of this kind."""
         return path.suffix.lower() in cls.suffixes
 
+    @classmethod
+    def takes_query(cls, path: Path) -> bool:
+        """Whether a file's name says that it can be a query."""
+        return cls.takes(path)
+
     def default_metric(self, paths: Sequence[Path]) -> str:
         """The metric for a new collection of these files."""
         return self.metric
@@ -85,6 +99,10 @@ class BaseKind(ABC, Generic[IndexT]):
     def new_index(self, metric: Any, path: PathLike | None) -> IndexT:
         """An empty index for such objects."""
 
+    def first_settings(self) -> dict[str, Any]:
+        """The settings that a new collection records besides its options."""
+        return {}
+
     def learn(self, paths: Sequence[Path]) -> dict[str, Any]:
         """The settings that must be added or changed before these files are described."""
         return {}
@@ -92,6 +110,10 @@ class BaseKind(ABC, Generic[IndexT]):
     def learn_from(self, described: Described) -> dict[str, Any]:
         """The settings that a file fixes for the ones after it."""
         return {}
+
+    def shown_metadata(self) -> tuple[str, ...]:
+        """The keys of a match's metadata that belong beside it in a table of results."""
+        return ()
 
     def facts(self) -> dict[str, Any]:
         """What `info` should say about the settings."""
@@ -111,7 +133,21 @@ class BaseKind(ABC, Generic[IndexT]):
 
     def typed_query(self, text: str) -> Query:
         """The query that typed text stands for."""
-        raise ValueError(f"a query among {self.name} must be a file, not the text {text!r}")
+        hint = ""
+        if with_model(self.name):
+            hint = (
+                "; for typed words, pip install 'gemini-search[models]' "
+                "and build a collection with --model clip-ViT-B-32"
+            )
+        raise ValueError(f"a query among {self.name} must be a file, not the text {text!r}{hint}")
+
+    def stored_queries(self, index: IndexT, path: Path, ids: list[Any]) -> list[Query]:
+        """The queries for more like a file of the collection, whose objects have these ids."""
+        return self.file_queries(path)
+
+    def object_query(self, index: IndexT, id_: str | int) -> Query:
+        """The query for more like a stored object that is not a file."""
+        raise ValueError(f"a query among {self.name} cannot be a stored id")
 
     @abstractmethod
     def find(
@@ -147,6 +183,9 @@ class Kind(BaseKind[Index]):
 
     def new_index(self, metric: Any, path: PathLike | None) -> Index:
         return Index(metric=metric, path=path)
+
+    def object_query(self, index: Index, id_: str | int) -> Query:
+        return Query(str(id_), index.get([id_]))
 
     def find(
         self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where

@@ -1,14 +1,11 @@
 """Text documents as TF-IDF vectors, optionally reduced by LSI, under cosine distance."""
 
-import re
-import unicodedata
 import warnings
 import zlib
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache, cached_property
-from html.parser import HTMLParser
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -19,69 +16,31 @@ import scipy.sparse
 from gemini.arguments import check_count
 from gemini.embeddings.lsi import LSI
 from gemini.index import Index
-from gemini.media.errors import ReadingWarning, UnreadableFileError, reading
-from gemini.media.kinds.base import Described, Kind, file_metadata, id_path, path_id
-from gemini.media.readers.text import MARKUP_SUFFIXES, check_encoding, read_text
+from gemini.media import wording
+from gemini.media.errors import EmptyFileError, ReadingWarning, UnreadableFileError
+from gemini.media.kinds.base import Described, Kind, Link, file_metadata, id_path, path_id
+from gemini.media.passages import snippet
+from gemini.media.readers.documents import SUFFIXES, Document, read_document
+from gemini.media.readers.text import check_encoding
 from gemini.media.results import Match, Preview, Query
+from gemini.media.terms import fold, terms_of, terms_v1
 from index_store.rows import Array
-
-MAX_DOCUMENT_BYTES = 256 << 20
 
 # An index has one width for good, so there is room for the terms that later files bring. Terms
 # beyond it share columns.
 _WIDTH = 1 << 22
 _MOST_LSI_TERMS = 50_000
-_SNIPPET_LENGTH = 280
-_UNSPACED = "\u3040-\u30ff\u3400-\u9fff"  # Kana and Han, where each character is a term.
 
 
-@cache
-def _term_pattern() -> re.Pattern[str]:
-    # \w leaves out combining marks, and so would cut up the words of Indic scripts.
-    marks = "".join(c for c in map(chr, range(0x300, 0x2000)) if unicodedata.category(c)[0] == "M")
-    letter = rf"[^\W_{_UNSPACED}]"
-    return re.compile(rf"{letter}+(?:[{marks}]+{letter}*)*|[{_UNSPACED}]")
-
-
-def terms_of(text: str) -> list[str]:
-    """The words and numbers of a text, without their case."""
-    return _term_pattern().findall(
-        unicodedata.normalize("NFKC", text.replace("\xad", "")).casefold()
-    )
-
-
-class _VisibleText(HTMLParser):
-    _INLINE = frozenset({"a", "b", "i", "u", "em", "strong", "span", "code", "mark", "wbr"})
-
-    def __init__(self, markup: str) -> None:
-        super().__init__()
-        self.parts: list[str] = []
-        self._hidden = False
-        self.feed(markup)
-        self.close()
-
-    def handle_starttag(self, tag: str, attrs: Any) -> None:
-        self.handle_endtag(tag)
-        self._hidden = tag in ("script", "style")
-
-    def handle_endtag(self, tag: str) -> None:
-        self._hidden = False
-        self.parts.append("" if tag in self._INLINE else " ")
-
-    def handle_data(self, data: str) -> None:
-        self.parts.append("" if self._hidden else data)
-
-
-class Documents(Kind):
+class DocumentsV1(Kind):
     """A term weighs (1 + ln count) times its rarity, which is fixed when the term is first seen."""
 
     name = "documents"
-    suffixes = frozenset(
-        {".txt", ".text", ".md", ".markdown", ".rst", ".tex", "", *MARKUP_SUFFIXES}
-    )
+    suffixes = SUFFIXES
     metric = "cosine"
     duplicate_radius = 0.1
     accepts_text = True
+    terms_of = staticmethod(terms_v1)
 
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__(settings)
@@ -93,15 +52,8 @@ class Documents(Kind):
     def _columns(self) -> dict[str, int]:
         return {term: column for column, term in enumerate(self.settings.get("terms", "").split())}
 
-    def _read(self, path: Path) -> str:
-        with reading(path):
-            if path.stat().st_size > MAX_DOCUMENT_BYTES:
-                raise ValueError(f"is over the limit of {MAX_DOCUMENT_BYTES >> 20} MiB")
-            text = read_text(path, self.settings.get("encoding"))
-            if text.startswith(("%PDF-", "{\\rtf")):
-                raise ValueError("is PDF or RTF, not plain text; export its text first")
-            is_markup = path.suffix.lower() in MARKUP_SUFFIXES
-            return "".join(_VisibleText(text).parts) if is_markup else text
+    def _read(self, path: Path) -> Document:
+        return read_document(path, self.settings.get("encoding"))
 
     def learn(self, paths: Sequence[Path]) -> dict[str, Any]:
         if "axes" in self.settings:
@@ -111,7 +63,7 @@ class Documents(Kind):
         n_documents = self.settings.get("n_documents", 0)
         for path in paths:
             with suppress(UnreadableFileError):  # Reported when the file is described.
-                if terms := Counter(terms_of(self._read(path))):
+                if terms := Counter(self.terms_of(self._read(path).text)):
                     holders.update(terms.keys())
                     n_documents += 1
                     counts += [terms] if "lsi" in self.settings else []
@@ -126,7 +78,7 @@ class Documents(Kind):
             "rarity": np.concatenate([self.settings.get("rarity", []), rarity]),
         }
         if "lsi" in self.settings:
-            weighed = Documents(self.settings | learned)
+            weighed = type(self)(self.settings | learned)
             matrix = self.join([weighed._tf_idf(terms) for terms in counts])
             learned["axes"] = _lsi_axes(matrix, self.settings["lsi"])
         return learned
@@ -160,10 +112,14 @@ class Documents(Kind):
             return row.astype(np.float32)
         return (row.data @ self.settings["axes"][row.indices]).astype(np.float32)[None]
 
+    def _metadata(self, path: Path, text: str) -> dict[str, Any]:
+        return file_metadata(path)
+
     def describe(self, path: Path) -> Described:
-        if not (counts := Counter(terms_of(self._read(path)))):
-            raise UnreadableFileError(f"{path}: holds no words")
-        return Described(self._vector(counts), [path_id(path)], [file_metadata(path)])
+        text = self._read(path).text
+        if not (counts := Counter(self.terms_of(text))):
+            raise EmptyFileError(f"{path}: holds no words")
+        return Described(self._vector(counts), [path_id(path)], [self._metadata(path, text)])
 
     def join(self, batches: list[Any]) -> Any:
         if scipy.sparse.issparse(batches[0]):
@@ -171,20 +127,45 @@ class Documents(Kind):
         return super().join(batches)
 
     def typed_query(self, text: str) -> Query:
-        counts = Counter(terms_of(text))
+        counts = Counter(self.terms_of(text))
         if not counts.keys() & self._columns.keys():
             message = f"no word of {text!r} is in the collection, so all documents are equally far"
             warnings.warn(message, ReadingWarning, stacklevel=2)
         return Query(text, self._vector(counts))
 
+    def stored_queries(self, index: Index, path: Path, ids: list[Any]) -> list[Query]:
+        return [Query(path_id(path), index.get(ids), path)]
+
     def preview_query(self, query: Query) -> Preview:
-        return _snippet(self._read(query.path), {}) if query.path else Preview()
+        return snippet(self._read(query.path).text, {}) if query.path else Preview()
 
     def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
-        terms = terms_of(query.label) if query and not query.path else []
+        terms = self.terms_of(query.label) if query and not query.path else []
         known = (term for term in terms if term in self._columns)
-        rarities = {term: self.settings["rarity"][self._columns[term]] for term in known}
-        return _snippet(self._read(id_path(match.id)), rarities)
+        rarities = {fold(term): self.settings["rarity"][self._columns[term]] for term in known}
+        pages = self._read(id_path(match.id)).numbered()
+        if not rarities or len(pages) == 1:
+            return snippet(" ".join(text for _, text in pages), rarities)
+        number, text = max(
+            pages,
+            key=lambda page: sum(map(rarities.__getitem__, rarities.keys() & terms_of(page[1]))),
+        )
+        return snippet(text, rarities)._replace(page=number)
+
+
+class Documents(DocumentsV1):
+    """Terms are found across accents and in scripts without spaces, and copies by their wording."""
+
+    duplicate_radius = 0.0
+    terms_of = staticmethod(terms_of)
+
+    def _metadata(self, path: Path, text: str) -> dict[str, Any]:
+        return file_metadata(path) | {wording.FINGERPRINT: wording.fingerprint(text)}
+
+    def links(self, index: Index, radius: float) -> list[Link]:
+        near = super().links(index, radius) if radius else []
+        drafts = wording.confirmed(near, radius, lambda id_: self._read(id_path(id_)).text)
+        return wording.same_wording(index) + drafts
 
 
 def _rarity(n_documents: int, n_holders: Array) -> Array:
@@ -197,19 +178,3 @@ def _lsi_axes(matrix: Any, count: int) -> Array:
     lsi = LSI(min(count, *matrix.shape)).fit(matrix)
     is_real = lsi.singular_values_ > lsi.singular_values_[0] * 1e-6
     return np.ascontiguousarray(lsi.components_[is_real].T, np.float32)
-
-
-def _snippet(text: str, rarities: dict[str, float]) -> Preview:
-    """The passage around the rarest of these terms that the text holds, or else its start."""
-    text = " ".join(text.split())
-    words = _term_pattern().finditer(text) if rarities else iter(())
-    found = [(word, term) for word in words if (term := word[0].casefold()) in rarities]
-    centre = max(found, key=lambda pair: rarities[pair[1]])[0].start() if found else 0
-    start = max(centre - _SNIPPET_LENGTH // 3, 0)
-    start = text.find(" ", start, centre) + 1 or start if start else 0
-    end = start + _SNIPPET_LENGTH
-    before, after = "\u2026" * (start > 0), "\u2026" * (end < len(text))
-    shift = len(before) - start
-    spans = (word.span() for word, _ in found if start <= word.start() and word.end() <= end)
-    marks = tuple((first + shift, last + shift) for first, last in spans)
-    return Preview(text=before + text[start:end] + after, marks=marks)

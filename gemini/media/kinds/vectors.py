@@ -3,7 +3,7 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -46,6 +46,13 @@ def table_options(settings: dict[str, Any]) -> TableOptions:
     """How a collection with these settings reads tables."""
     given = {name: settings[name] for name in OPTION_NAMES if name in settings}
     return TableOptions(**given, known_columns=settings.get("known_columns"))
+
+
+def with_usual_keys(values: Mapping[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """Spell keys as the first file did, so that a filter names a column one way."""
+    usual = {folded(key): key for key in settings.get("metadata_keys", ())}
+    spelt = {usual.get(folded(key), key): value for key, value in values.items()}
+    return spelt if len(spelt) == len(values) else dict(values)
 
 
 def _in_order(parsed: Parsed, names: Sequence[str]) -> Parsed:
@@ -156,11 +163,7 @@ class Vectors(Kind):
             if parsed.ids is None and len(parsed.rows) < len(whole.rows):
                 # The numbers that serve as ids no longer count the file's rows.
                 parsed = parsed._replace(others={"row": parsed.rows, **parsed.others})
-            # A filter names a key one way, however each file's header spells it.
-            usual = {folded(key): key for key in self.settings.get("metadata_keys", ())}
-            spelt = {usual.get(folded(key), key): cells for key, cells in parsed.others.items()}
-            if len(spelt) == len(parsed.others):
-                parsed = parsed._replace(others=spelt)
+            parsed = parsed._replace(others=with_usual_keys(parsed.others, self.settings))
             return Described(*as_table(parsed))
 
     def file_queries(self, path: Path) -> list[Query]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gemini.index import Index
-from gemini.media.errors import reading
+from gemini.media.errors import EmptyFileError, reading
 from gemini.media.kinds.base import Described, Kind
 from gemini.media.readers.text import check_encoding, lines, read_text
 from gemini.media.results import Match, Preview, Query
@@ -35,7 +35,7 @@ class Words(Kind):
                 if len(word) > MAX_WORD_LENGTH:
                     raise ValueError(f"row {row} is over the limit of {MAX_WORD_LENGTH:,} letters")
             if not (words := list(dict.fromkeys(filter(None, words)))):
-                raise ValueError("holds no words")
+                raise EmptyFileError(f"{path}: holds no words")
         return Described(words, words)
 
     def join(self, batches: list[Any]) -> Any:

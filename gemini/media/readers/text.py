@@ -10,7 +10,7 @@ from gemini.extras import require
 from gemini.media.errors import warn
 
 MAX_LINE_LENGTH = 16_000_000
-MARKUP_SUFFIXES = (".html", ".htm")
+MARKUP_SUFFIXES = (".html", ".htm", ".xhtml")
 
 _SAMPLE_BYTES = 1 << 16
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -121,10 +121,15 @@ def _declared_encoding(path: Path, raw: bytes) -> str | None:
     declared = _CHARSET.search(raw[:_SAMPLE_BYTES])
     if path.suffix.lower() not in MARKUP_SUFFIXES or not declared:
         return None
+    return code_page(declared[1].decode())
+
+
+def code_page(label: str) -> str | None:
+    """The code page that a web page or a message means by a label, if it is one that we know."""
     try:
-        name = codecs.lookup(declared[1].decode().removeprefix("x-")).name
+        name = codecs.lookup(label.removeprefix("x-")).name
         "a".encode(name)
-    except LookupError:
+    except (LookupError, ValueError):
         return None
     # A claim to be Unicode is no help: if it were true, that would have been seen.
     return None if name.startswith("utf") else _SUPERSETS.get(name, name)

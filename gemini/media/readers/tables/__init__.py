@@ -51,6 +51,11 @@ def read_table(path: str | os.PathLike[str], **options: Any) -> Table:
         CSV or similar text, word vectors, JSON Lines or JSON, a workbook, Parquet, Arrow, or an
         array in NumPy's formats, HDF5, safetensors, `.fvecs` or `.fbin`. It may be compressed,
         as `table.csv.gz` is.
+    **options
+        Those below.
+
+    Other Parameters
+    ----------------
     id_column : str, optional
         The column of ids. Columns with no name are called "1", "2" and so on.
     columns : list of str, optional

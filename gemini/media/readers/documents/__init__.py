@@ -1,0 +1,71 @@
+"""The text of a document: plain text, a web page, PDF, DOCX, ODT, EPUB or e-mail."""
+
+import unicodedata
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from gemini.media.errors import EmptyFileError, reading
+from gemini.media.readers.documents.mail import read_mailbox, read_message
+from gemini.media.readers.documents.markup import visible_text
+from gemini.media.readers.documents.pdf import is_pdf, read_pdf
+from gemini.media.readers.documents.zipped import MAX_TEXT_BYTES, read_docx, read_epub, read_odt
+from gemini.media.readers.text import MARKUP_SUFFIXES, read_text
+
+
+class Document(NamedTuple):
+    """Text in which a blank line ends a paragraph."""
+
+    pages: list[str]
+    is_paged: bool
+    """Whether the pages are the file's own: those of a PDF, or the messages of a mailbox."""
+
+    @property
+    def text(self) -> str:
+        """All the pages."""
+        return "\n\n".join(self.pages)
+
+    def numbered(self) -> list[tuple[int | None, str]]:
+        """Each page with its number from 1, or with None if the format has no pages."""
+        return [(n if self.is_paged else None, page) for n, page in enumerate(self.pages, 1)]
+
+
+def _read_plain(path: Path, encoding: str | None) -> str:
+    text = read_text(path, encoding)
+    if text.startswith("{\\rtf"):
+        raise ValueError("is RTF, not plain text; save it as DOCX, ODT or text")
+    return visible_text(text) if path.suffix.lower() in MARKUP_SUFFIXES else text
+
+
+# A reader takes the path and the code page that the user named. It gives a text, or pages.
+_Reader = Callable[[Path, str | None], str | list[str]]
+_READ_WHOLE: dict[str, _Reader] = {
+    **dict.fromkeys((".txt", ".text", ".md", ".markdown", ".rst", ".tex", ""), _read_plain),
+    **dict.fromkeys(MARKUP_SUFFIXES, _read_plain),
+    ".eml": read_message,
+    ".mbox": read_mailbox,
+}
+# These may be of any size, as their pictures are never loaded.
+_READ_IN_PART: dict[str, _Reader] = {
+    ".pdf": read_pdf,
+    **dict.fromkeys((".docx", ".docm", ".dotx"), read_docx),
+    **dict.fromkeys((".odt", ".ott"), read_odt),
+    ".epub": read_epub,
+}
+SUFFIXES = frozenset({*_READ_WHOLE, *_READ_IN_PART})
+
+
+def read_document(path: Path, encoding: str | None = None) -> Document:
+    """Read a file by its suffix, an unknown one as plain text, or raise `UnreadableFileError`."""
+    with reading(path):
+        suffix = ".pdf" if is_pdf(path) else path.suffix.lower()
+        if suffix not in _READ_IN_PART and path.stat().st_size > MAX_TEXT_BYTES:
+            raise ValueError(f"is over the limit of {MAX_TEXT_BYTES >> 20} MiB")
+        read = _READ_IN_PART.get(suffix) or _READ_WHOLE.get(suffix, _read_plain)
+        content = read(path, encoding)
+    pages = [content] if isinstance(content, str) else content
+    if not any(letter.isalnum() for page in pages for letter in page):
+        hint = "; a scan needs text recognition (OCR) first" if suffix == ".pdf" else ""
+        raise EmptyFileError(f"{path}: holds no words{hint}")
+    composed = [unicodedata.normalize("NFC", page) for page in pages]
+    return Document(composed, not isinstance(content, str))

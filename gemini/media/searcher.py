@@ -1,0 +1,127 @@
+"""Reading queries and answering them, for `FileIndex`, the command line and the server."""
+
+import os
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from gemini.arguments import check_count
+from gemini.media import html
+from gemini.media.errors import UnreadableFileError, warn
+from gemini.media.file_table import FileTable, present
+from gemini.media.inputs import PathLike, absolute, gather
+from gemini.media.kinds.base import AnyIndex, AnyKind, Where, id_path, path_id
+from gemini.media.results import Match, Preview, Query, Section
+from gemini.search.results import Explanation
+from index_store.native.threads import parallel_map
+
+
+class Searcher:
+    """A collection as one call sees it.
+
+    Only `read` guesses whether text names a file. Text from anyone but the collection's owner
+    belongs in `kind.typed_query` or `stored_queries`, and an upload in `kind.file_queries`.
+    """
+
+    def __init__(self, index: AnyIndex, file_table: FileTable, kind: AnyKind) -> None:
+        self.index, self._file_table, self.kind = index, file_table, kind
+
+    def read(
+        self, queries: Sequence[PathLike | int], typed: bool = False, stored: bool = False
+    ) -> list[Query]:
+        """Describe each query: typed text, a file, each file of a folder, or a stored id."""
+        if typed and stored:
+            raise ValueError("a query is either typed or stored, not both")
+        if stored:
+            return [query for id_ in queries for query in self.stored_queries(id_)]
+        sources: list[tuple[PathLike, str]] = []
+        for query in queries:
+            if not isinstance(query, str | os.PathLike):
+                raise TypeError(f"a query is a path or text, not {type(query).__name__}")
+            if typed or not self._means_files(query):
+                sources.append((query, "typed"))
+            elif Path(query).expanduser().is_dir():
+                if not (paths := list(filter(self.kind.takes_query, gather([query]).files))):
+                    raise ValueError(f"{query}: holds no {self.kind.name} to search with")
+                sources += ((path, "folder") for path in paths)
+            else:
+                sources.append((query, "named"))
+        described = parallel_map(self._describe, sources, self.kind.threads)
+        return [query for part in described for query in part]
+
+    def _means_files(self, query: PathLike) -> bool:
+        if not isinstance(query, str):
+            return True
+        # These, unlike Path's methods, answer no for text that is too long to be a name.
+        name = os.path.expanduser(query)  # noqa: PTH111
+        is_file, is_folder = os.path.isfile(name), os.path.isdir(name)  # noqa: PTH112, PTH113
+        suffix = Path(query).suffix
+        if not self.kind.accepts_text:
+            return os.path.lexists(name) or os.sep in query or suffix[1:].isalnum()
+        # A mistyped name must be an error, not a search for its letters.
+        is_mistyped = " " not in query and bool(suffix) and self.kind.takes_query(Path(query))
+        return is_file or (is_folder and os.sep in query) or is_mistyped
+
+    def _describe(self, source: tuple[PathLike, str]) -> list[Query]:
+        query, origin = source
+        try:
+            if origin == "typed":
+                return [self.kind.typed_query(str(query))]
+            return self.kind.file_queries(Path(query).expanduser())
+        except UnreadableFileError as error:
+            if origin != "folder":
+                raise
+            warn(Path(query), f"skipped: {str(error).removeprefix(f'{query}: ')}")
+            return []
+
+    def stored_queries(self, target: PathLike | int) -> list[Query]:
+        """The queries for more like a stored object or file. No other file is ever opened."""
+        id_ = stored_id(self.index, target)
+        row = {} if id_ is None else self.index.metadata(id_) or {}
+        names = [str(target), row.get("path")] if id_ is not None else [str(target)]
+        with suppress(OSError, RuntimeError, ValueError):  # It may be no path at all.
+            names += [path_id(absolute(str(target)))] if id_ is None else []
+        file = next((n for n in names if isinstance(n, str) and self._file_table.entry(n)), "")
+        ids = present(self.index, self._file_table.ids([file]))
+        # A table is recorded too, but what is found in it is a row and never the file.
+        if ids and file in (ids[0], (self.index.metadata(ids[0]) or {}).get("path")):
+            return self.kind.stored_queries(self.index, id_path(file), ids)
+        if id_ is not None:
+            return [self.kind.object_query(self.index, id_)]
+        raise KeyError(f"{str(target)!r} is no id of the collection")
+
+    def answer(
+        self, queries: list[Query], k: int = 10, radius: float | None = None, where: Where = None
+    ) -> list[Section]:
+        """Each query with its `k` nearest, or with all within `radius` if that is given."""
+        check_count("k", k)
+        answers = self.kind.find(self.index, queries, k, radius, where) if queries else []
+        return [Section(*pair) for pair in zip(queries, answers, strict=True)]
+
+    def explain(
+        self, query: Query, k: int = 10, radius: float | None = None, where: Where = None
+    ) -> Explanation:
+        """What each stage of a query's search did."""
+        return self.kind.explain(self.index, query, k, radius, where)
+
+    def preview(self, match: Match | None, query: Query | None) -> Preview:
+        """How a page shows a match, or without one the query. A duplicate has no query."""
+        try:
+            if match is not None:
+                return self.kind.preview_match(self.index, match, query)
+            return self.kind.preview_query(query) if query else Preview()
+        except UnreadableFileError:
+            return Preview(text="(The file has been moved or can no longer be read.)")
+
+    def write_page(self, path: PathLike, sections: list[Section], title: str = "Matches") -> None:
+        """Write results as a page that needs no other file."""
+        html.write_page(Path(path), title, sections, self.preview)
+
+
+def stored_id(index: AnyIndex, target: PathLike | int) -> str | int | None:
+    """The id that a target spells, if the index holds it. A number may be given as text."""
+    text = str(target)
+    number = int(text) if text.removeprefix("-").isdecimal() else text
+    spellings = (text, unicodedata.normalize("NFC", text), number)
+    return next((id_ for id_ in spellings if id_ in index), None)

@@ -1,14 +1,18 @@
 """Euclidean and cosine search beside every exact peer. Writes tables and a plot."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
+from multiprocessing import get_context
 from pathlib import Path
 from statistics import geometric_mean
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+import gemini
 from benchmarks.support import datasets, truth
 from benchmarks.support.harness import (
     best_time,
@@ -19,21 +23,22 @@ from benchmarks.support.harness import (
     timed,
     warn_if_busy,
 )
-from benchmarks.support.peers import exact_peers, let_threads_rest
+from benchmarks.support.peers import LIBRARIES, NumPyScan, let_threads_rest
 from gemini import Index
 
-SETS = ("fashion", "sift", "minilm", "walk", "noise")
+SETS = ("fashion", "sift", "minilm", "mpnet", "walk", "noise")
 SELECTIVITIES = {"range 0.01%": 1e-4, "range 1%": 1e-2}
 OURS, MAIN = "gemini-search", "k = 10"
-LEAST_ROUNDS = 3
+ROUNDS = 3  # Of ours, where no peers are timed between them.
+QUICK_ROWS, QUICK_QUERIES = 10_000, 50
 
-Task = Callable[[Any, np.ndarray], Any]  # (index, one query or a batch)
+Tasks = dict[str, tuple[str, float]]  # For each name, a method and its k or radius.
 Times = dict[str, tuple[float, float]]
 
 
 @dataclass
 class Measured:
-    """One index on one set. Each task has the seconds a query: one at a time, and in a batch."""
+    """One index on one set. Each task has the seconds per query: one at a time, and in a batch."""
 
     name: str
     build_seconds: float
@@ -41,46 +46,72 @@ class Measured:
     times: Times
 
 
-def knn(k: int) -> Task:
-    return lambda index, queries: index.search(queries, k)
+class Workload(NamedTuple):
+    """What to time. It is small, so that a peer's process can load the data for itself."""
+
+    set_name: str
+    is_quick: bool
+    tasks: Tasks
+    on_sphere: bool = False
+
+    def load(self) -> datasets.Split:
+        objects, queries = datasets.load(self.set_name)
+        if self.is_quick:
+            objects, queries = objects[:QUICK_ROWS], queries[:QUICK_QUERIES]
+        return (unit_rows(objects), unit_rows(queries)) if self.on_sphere else (objects, queries)
 
 
-def within(radius: float) -> Task:
-    return lambda index, queries: index.range_search(queries, radius)
+def time_task(index: Any, queries: np.ndarray, method: str, argument: float) -> tuple[float, float]:
+    """A peer that only loops over a batch gets as many queries as take about 0.3 seconds."""
+    if not hasattr(index, method):
+        return np.inf, np.inf
+
+    def run(asked: np.ndarray) -> Any:
+        return getattr(index, method)(asked, argument)
+
+    one = min(time_each(run, queries, budget=0.12) for _ in range(2))
+    is_whole = getattr(index, "gains_from_batches", True)
+    batch = queries if is_whole else queries[: max(int(0.3 / one), 16)]
+    return one, best_time(lambda: run(batch), budget=0.3) / len(batch)
 
 
-def time_task(run: Callable[[np.ndarray], Any], queries: np.ndarray, whole: bool) -> Any:
-    """A peer that only loops over a batch gets as many queries as take about half a second."""
+def time_tasks(index: Any, queries: np.ndarray, tasks: Tasks) -> Times:
     let_threads_rest()
-    one = min(time_each(run, queries, budget=0.3) for _ in range(2))
-    batch = queries if whole else queries[: max(int(0.5 / one), 16)]
-    return one, best_time(lambda: run(batch), budget=0.7) / len(batch)
+    return {name: time_task(index, queries, *task) for name, task in tasks.items()}
 
 
-def time_tasks(index: Any, queries: np.ndarray, tasks: dict[str, Task]) -> Times:
-    whole = getattr(index, "gains_from_batches", True)
-    return {name: time_task(partial(task, index), queries, whole) for name, task in tasks.items()}
+def measure_library(library: str, workload: Workload) -> list[Measured]:
+    """Each of a library's indexes, after a check that it finds the nearest object."""
+    (objects, queries), measured = workload.load(), []
+    scan = NumPyScan(objects)
+    for peer in LIBRARIES[library](objects):
+        found, nearest = (each.search(queries[:8], 1)[:, 0] for each in (peer, scan))
+        gaps = (np.linalg.norm(objects[ids] - queries[:8], axis=1) for ids in (found, nearest))
+        if not np.allclose(*gaps, rtol=1e-3):
+            raise SystemExit(f"{peer.name} does not find the nearest objects.")
+        times = time_tasks(peer, queries, workload.tasks)
+        measured.append(Measured(peer.name, peer.build_seconds, peer.nbytes(), times))
+    return measured
 
 
 def measure(
     objects: np.ndarray,
     queries: np.ndarray,
     metric: str,
-    tasks: dict[str, Task],
     check: Any,
-    peers: Iterable[Any] = (),
+    workload: Workload,
+    libraries: Iterable[str] = (),
 ) -> list[Measured]:
     """Our index and then the peers. Ours takes turns with them, and its times are the medians."""
     let_threads_rest()
     seconds, index = timed(lambda: Index.build(objects, metric))
     check(index, queries)
-    measured, rounds = [], []
-    for peer in peers:
-        asked = unit_rows(queries) if metric == "cosine" else queries
-        times = time_tasks(peer, asked, tasks)
-        measured.append(Measured(peer.name, peer.build_seconds, peer.nbytes(), times))
+    measured, rounds, tasks = [], [], workload.tasks
+    for library in libraries:
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            measured += process.submit(measure_library, library, workload).result()
         rounds.append(time_tasks(index, queries, tasks))
-    rounds += [time_tasks(index, queries, tasks) for _ in range(LEAST_ROUNDS - len(rounds))]
+    rounds += [time_tasks(index, queries, tasks) for _ in range(ROUNDS - len(rounds))]
     times = {name: tuple(np.median([each[name] for each in rounds], axis=0)) for name in tasks}
     return [Measured(OURS, seconds, index.info()["bytes"], times), *measured]
 
@@ -95,36 +126,43 @@ def unit_rows(rows: np.ndarray) -> np.ndarray:
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
-def run_set(objects: np.ndarray, queries: np.ndarray) -> tuple[list[Measured], dict[str, Any]]:
-    """Every index on the main task, and our time beside the fastest peer's on every task."""
+def run_set(workload: Workload, libraries: list[str]) -> tuple[str, dict[str, Any]]:
+    """A table of every index, and our time beside the fastest peer's on every task."""
+    objects, queries = workload.load()
     distances = truth.scan(objects, queries)
     radii = {name: truth.radius_for(distances, share) for name, share in SELECTIVITIES.items()}
-    tasks = {f"k = {k}": knn(k) for k in (10, 1, 100)} | {n: within(r) for n, r in radii.items()}
+    tasks: Tasks = {f"k = {k}": ("search", k) for k in (10, 1, 100)}
+    tasks |= {name: ("range_search", radius) for name, radius in radii.items()}
     check = partial(truth.check_answers, truth=distances, radii=list(radii.values()))
-    ours, *peers = measure(objects, queries, "euclidean", tasks, check, exact_peers(objects))
+    every = workload._replace(tasks=tasks)
+    ours, *peers = measure(objects, queries, "euclidean", check, every, libraries)
     cells = {task: against(ours, peers, task) for task in tasks}
 
-    main = {MAIN: tasks[MAIN]}
-    for dtype in ("float64", "uint8"):  # FAISS takes float32 only; its conversion is not counted.
+    for dtype in ("float64", "uint8"):  # The peers take float32; its conversion is not counted.
         if dtype == "float64" or np.array_equal(objects, objects.clip(0, 255).round()):
             typed = objects.astype(dtype), queries.astype(dtype)
-            cells[dtype] = against(measure(*typed, "euclidean", main, check)[0], peers, MAIN)
+            cells[dtype] = against(measure(*typed, "euclidean", check, workload)[0], peers, MAIN)
     check = partial(truth.check_answers, truth=truth.scan(objects, queries, "cosine"), radii=[])
     lengths = np.linalg.norm(objects, axis=1)  # If they are alike, the peers' work is the same.
-    on_sphere = exact_peers(unit_rows(objects)) if np.ptp(lengths) > 0.01 * lengths.mean() else ()
-    cosine, *cosine_peers = measure(objects, queries, "cosine", main, check, on_sphere)
+    again = libraries if np.ptp(lengths) > 0.01 * lengths.mean() else []
+    on_sphere = workload._replace(on_sphere=True)
+    cosine, *cosine_peers = measure(objects, queries, "cosine", check, on_sphere, again)
     cells["cosine"] = against(cosine, cosine_peers or peers, MAIN)
-    return [ours, *peers], cells
+    title = f"### {workload.set_name}: {len(objects):,} x {objects.shape[1]}"
+    return f"{title}\n\n{set_table([ours, *peers], objects.nbytes)}", cells
 
 
 def set_table(measured: list[Measured], data_bytes: int) -> str:
+    def shown(times: tuple[float, float]) -> str:
+        return "-" if times[0] == np.inf else " / ".join(map(duration, times))
+
     tasks = [MAIN, *SELECTIVITIES]
     rows = [
         [
             each.name,
             duration(each.build_seconds),
             f"{each.nbytes / data_bytes - 1:+.1%}",
-            *(" / ".join(map(duration, each.times[task])) for task in tasks),
+            *(shown(each.times[task]) for task in tasks),
         ]
         for each in measured
     ]
@@ -150,7 +188,7 @@ def means(cells: dict[str, dict[str, Any]]) -> str:
 def plot(cells: dict[str, dict[str, Any]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(8, 3), layout="constrained")
+    figure = Figure(figsize=(9, 3), layout="constrained")
     places = np.arange(len(cells))
     for mode, axes in enumerate(figure.subplots(1, 2, sharey=True)):
         ours, peers = np.array([of_set[MAIN][mode] for of_set in cells.values()]).T * 1e3
@@ -159,7 +197,7 @@ def plot(cells: dict[str, dict[str, Any]], path: Path) -> None:
         axes.bar_label(bars, [f"{ratio:.0f}x" for ratio in peers / ours], fontsize=8)
         axes.set(title=("One query", "Batch")[mode], yscale="log")
         axes.set_xticks(places, list(cells))
-    figure.axes[0].set_ylabel("ms a query, k = 10")
+    figure.axes[0].set_ylabel("ms per query, k = 10")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.savefig(path, dpi=110)
 
@@ -170,15 +208,15 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("benchmark-results"))
     arguments = parser.parse_args()
     warn_if_busy()
-    Index.build(np.random.default_rng(0).random((300, 40))).search(np.zeros(40))  # Compiles.
+    gemini.warmup("euclidean", "cosine")
+    libraries = [name for name in LIBRARIES if find_spec(name)]
+    for name in LIBRARIES.keys() - libraries:
+        print(f"Warning: {name} is not installed, so it is left out.\n")
     sections, cells = [], {}
     for name in arguments.sets:
-        objects, queries = datasets.load(name)
-        if arguments.quick:
-            objects, queries = objects[:10_000], queries[:50]
-        measured, cells[name] = run_set(objects, queries)
-        title = f"### {name}: {len(objects):,} x {objects.shape[1]}"
-        sections.append(f"{title}\n\n{set_table(measured, objects.nbytes)}")
+        workload = Workload(name, arguments.quick, {MAIN: ("search", 10)})
+        section, cells[name] = run_set(workload, libraries)
+        sections.append(section)
         print(sections[-1], flush=True)
     sections += [ratio_table(cells), means(cells)]
     print(*sections[-2:], sep="\n")

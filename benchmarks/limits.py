@@ -9,7 +9,8 @@ from benchmarks.support import datasets
 from benchmarks.support.harness import best_time, duration, options, table, time_each, warn_if_busy
 from benchmarks.support.peers import Faiss, let_threads_rest
 from gemini import Index
-from gemini.search.searchers.ladder.codes import LEAF_PAIRS
+from gemini.search.searchers.ladder.products import add_products
+from gemini.search.searchers.ladder.queries import weights_of
 from index_store.native import simd
 from index_store.native.jit import kernel
 from index_store.native.threads import available_cores, parallel_map
@@ -18,37 +19,50 @@ from index_store.write.workspace import Workspace
 RECALLS = (0.99, 0.999)
 EFFORTS = (10, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 2048, 4096)
 # What a search reads for each object that a stage examines.
-BOX_BYTES, NORM_BYTES, RUNG_BYTES = 8, 4, 36
+BOX_BYTES, NORM_BYTES, PLANE_BYTES, SIDE_BYTES = 8, 4, 16, 4
+VECTOR_WORDS = 8 * 16
 
 
 @kernel
 def _multiply(codes: np.ndarray, weights: np.ndarray, repeats: int, out: np.ndarray) -> None:
     """The ladder's products, a multiply-add for each byte, and nothing else."""
-    factors = simd.load(weights, 0)
+    factors, zero = weights_of(weights), simd.splat(np.int32(0))
+    total = zero
     for _ in range(repeats):
-        for at in range(0, len(codes), LEAF_PAIRS):
-            simd.store(out, 0, simd.dot_products(codes, at, factors))
+        for at in range(0, len(codes), VECTOR_WORDS):
+            a, b = simd.load(codes, at), simd.load(codes, at + 16)
+            c, d = simd.load(codes, at + 32), simd.load(codes, at + 48)
+            e, f = simd.load(codes, at + 64), simd.load(codes, at + 80)
+            g, h = simd.load(codes, at + 96), simd.load(codes, at + 112)
+            total += add_products(zero, (a, b, c, d, e, f, g, h), factors)
+    simd.store(out, 0, total)
 
 
 def machine_rate(total_bytes: int) -> float:
     """Bytes a second, and so multiply-adds, of all cores on data of this size."""
-    leaves = total_bytes // available_cores() // (2 * LEAF_PAIRS)
-    parts = Workspace().copy(np.ones((available_cores(), leaves * LEAF_PAIRS), np.uint16))
-    repeats, weights = max((1 << 31) // parts.nbytes, 1), np.ones(16, np.uint32)
+    words = total_bytes // available_cores() // (4 * VECTOR_WORDS) * VECTOR_WORDS
+    parts = Workspace().copy(np.ones((available_cores(), words), np.int32))
+    repeats, weights = max((1 << 31) // parts.nbytes, 1), np.ones(8, np.int32)
 
     def run(part: np.ndarray) -> None:
-        _multiply(part, weights, repeats, np.empty(16, np.int16))
+        _multiply(part, weights, repeats, np.empty(16, np.int32))
 
     return parts.nbytes * repeats / best_time(lambda: parallel_map(run, list(parts)), 5, 30)
 
 
 def work_of(index: Index, queries: np.ndarray) -> tuple[float, float]:
     """The mean bytes read and multiply-adds of a query, from its stages."""
+    searcher = index._executor().plans[0].searcher
+    whole, split, by_row = searcher._codes.layout
     explained = [index.explain(query).stages for query in queries[:200]]
     _, boxes, *rungs, refined = np.mean([[s.examined for s in stages] for stages in explained], 0)
-    wide = queries.shape[1] * (32 * len(rungs) + refined)  # Projecting and refining, in floats.
-    read = BOX_BYTES * boxes + NORM_BYTES * rungs[0] + RUNG_BYTES * sum(rungs) + 4 * wide
-    return read, boxes + 32 * sum(rungs) + wide
+    survivors, rungs = sum(rungs[whole + split :]), rungs[: whole + split]
+    planes = sum(rungs) + sum(rungs[:whole])
+    axes = searcher.bound.n_axes * searcher.bound.is_rotated
+    wide = queries.shape[1] * (axes + refined)  # Projecting and refining, in floats.
+    read = BOX_BYTES * boxes + NORM_BYTES * rungs[0] + SIDE_BYTES * sum(rungs) + 4 * wide
+    read += PLANE_BYTES * (planes + survivors * (split + 2 * by_row))
+    return read, boxes + 32 * (planes + survivors * (split + by_row)) + wide
 
 
 def hnsw_row(objects: np.ndarray, queries: np.ndarray, kth: np.ndarray) -> list[str]:

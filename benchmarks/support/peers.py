@@ -1,10 +1,13 @@
-"""The exact indexes that ours is measured against, behind one interface."""
+"""The exact indexes that ours is measured against, behind one interface.
 
+Each library is imported only when it is used, since some crash when they share a process.
+"""
+
+import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import faiss
 import numpy as np
 
 from benchmarks.support.harness import timed
@@ -16,16 +19,17 @@ class Faiss:
     """A FAISS index from a factory string. An inverted file probes every list, so it is exact."""
 
     def __init__(self, recipe: str, objects: np.ndarray) -> None:
-        self.name = f"FAISS {recipe}"
+        import faiss
+
+        self.name, self._faiss = f"FAISS {recipe}", faiss
         self.build_seconds, self.index = timed(lambda: self._build(recipe, objects))
         self.gains_from_batches = recipe == "Flat"
         self._lists = faiss.try_extract_index_ivf(self.index)
         if self._lists is not None:
             self._lists.nprobe = self._lists.nlist
 
-    @staticmethod
-    def _build(recipe: str, objects: np.ndarray) -> Any:
-        index = faiss.index_factory(objects.shape[1], recipe)
+    def _build(self, recipe: str, objects: np.ndarray) -> Any:
+        index = self._faiss.index_factory(objects.shape[1], recipe)
         index.train(objects[:: len(objects) // _TRAINING_ROWS + 1])
         index.add(objects)
         return index
@@ -39,7 +43,7 @@ class Faiss:
 
     def nbytes(self) -> int:
         """The size of the index when written out."""
-        sizes = []
+        sizes, faiss = [], self._faiss
         writer = faiss.PyCallbackIOWriter(lambda chunk: sizes.append(len(chunk)) or len(chunk))
         faiss.write_index(self.index, writer)
         del writer
@@ -79,16 +83,59 @@ class NumPyScan:
         return np.flatnonzero(self.halves - self.objects @ queries <= limit)
 
 
-def exact_peers(objects: np.ndarray) -> Iterator[Faiss | NumPyScan]:
-    """Each peer in turn, built when its turn comes so that one at a time is in memory."""
+class ScaNN:
+    """ScaNN's brute-force searcher in float32. It has no range search."""
+
+    name = "ScaNN brute force"
+
+    def __init__(self, objects: np.ndarray) -> None:
+        import scann
+
+        builder = scann.scann_ops_pybind.builder(objects, 10, "squared_l2").score_brute_force()
+        self.build_seconds, self._searcher = timed(builder.build)
+        self._searcher.set_num_threads(os.cpu_count())
+        self.nbytes = lambda: objects.nbytes
+
+    def search(self, queries: np.ndarray, k: int) -> np.ndarray:
+        if queries.ndim == 1:
+            return self._searcher.search(queries, k)[0]
+        return self._searcher.search_batched_parallel(queries, k)[0]
+
+
+class Intelex:
+    """Intel's brute-force `NearestNeighbors`. It has no range search of its own."""
+
+    name = "scikit-learn-intelex"
+
+    def __init__(self, objects: np.ndarray) -> None:
+        from sklearnex.neighbors import NearestNeighbors
+
+        model = NearestNeighbors(algorithm="brute", n_jobs=-1)
+        self.build_seconds, self._model = timed(lambda: model.fit(objects))
+        self.nbytes = lambda: objects.nbytes
+
+    def search(self, queries: np.ndarray, k: int) -> np.ndarray:
+        return self._model.kneighbors(np.atleast_2d(queries), k)[1]
+
+
+def _faiss_peers(objects: np.ndarray) -> Iterator[Faiss]:
+    """Each is built when its turn comes, so that one at a time is in memory."""
     rotate = f"PCA{objects.shape[1]}"
     recipes = ["Flat", *(f"{rotate},FlatL2Panorama{levels}" for levels in (8, 16, 32))]
     recipes += [f"{rotate},IVF256,FlatPanorama{levels}" for levels in (8, 16)]
-    yield NumPyScan(objects)
     for recipe in recipes:
         yield (peer := Faiss(recipe, objects))
         if peer.sharing_lists():
             yield peer
+
+
+# For each library, its exact indexes of some objects.
+LIBRARIES: dict[str, Callable[[np.ndarray], Iterable[Any]]] = {
+    "numpy": lambda objects: [NumPyScan(objects)],
+    "faiss": _faiss_peers,
+    "scann": lambda objects: [ScaNN(objects)],
+    "sklearnex": lambda objects: [Intelex(objects)],
+}
 
 
 def let_threads_rest() -> None:

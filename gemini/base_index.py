@@ -76,6 +76,7 @@ class BaseIndex:
         Parameters
         ----------
         ids : id or sequence of ids, optional
+            The objects to delete.
         where : dict, optional
             A filter on metadata. `{}` matches every object.
         missing_ok : bool, default False
@@ -109,6 +110,10 @@ class BaseIndex:
 
         Blocks may nest. The block sees its own writes at once, and others see them when it ends.
         It belongs to the thread and the asyncio task that entered it.
+
+        Returns
+        -------
+        context manager
 
         Raises
         ------
@@ -155,6 +160,7 @@ class BaseIndex:
         Parameters
         ----------
         ids : id, sequence of ids, or the 2-D ids of a batch search
+            The objects whose metadata is wanted, in any order.
 
         Returns
         -------
@@ -292,6 +298,12 @@ class BaseIndex:
         ------
         DamagedStoreError
             If a file is missing or has changed. The message names it.
+
+        Examples
+        --------
+        >>> from gemini import Index
+        >>> with Index.build([[0, 0]], path="checked.gemini") as index:
+        ...     index.verify()
         """
         self._collection.verify()
 
@@ -299,6 +311,12 @@ class BaseIndex:
         """Finish the merges that this index's writes have made due, and release its files.
 
         Every write is already safe, and closing twice is harmless.
+
+        Examples
+        --------
+        >>> from gemini import Index
+        >>> index = Index(path="closed.gemini")
+        >>> index.close()
         """
         self._collection.close()
 

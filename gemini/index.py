@@ -326,6 +326,7 @@ class Index(BaseIndex):
         Parameters
         ----------
         query : object, or batch of objects
+            What to search near. A 2-D array or a list of objects is a batch.
         k : int or None, default 10
             The most hits to return. `None` sets no limit, and needs a radius.
         radius : float, optional
@@ -382,6 +383,7 @@ class Index(BaseIndex):
         Parameters
         ----------
         query : object, or batch of objects
+            What to search near. A 2-D array or a list of objects is a batch.
         k : int, default 10
             How many to find. With fewer matches the result is shorter.
         where : dict, optional
@@ -424,6 +426,7 @@ class Index(BaseIndex):
         Parameters
         ----------
         query : object, or batch of objects
+            What to search near. A 2-D array or a list of objects is a batch.
         radius : float
             The greatest distance, inclusive. It may be 0.
         where, among, threads
@@ -458,6 +461,7 @@ class Index(BaseIndex):
         Parameters
         ----------
         query : object
+            What to search near.
         where, among
             As for `search`.
 
@@ -494,6 +498,7 @@ class Index(BaseIndex):
         Parameters
         ----------
         query : object
+            What to search near.
         k, where, among
             As for `search`.
         radius : float, optional
@@ -696,6 +701,7 @@ class Index(BaseIndex):
         Parameters
         ----------
         ids : id, sequence of ids, or the 2-D ids of a batch search
+            The objects wanted, in any order.
 
         Returns
         -------

@@ -5,15 +5,35 @@ from contextlib import contextmanager
 
 
 class StoreError(Exception):
-    """A stored collection could not be read or written."""
+    """A stored collection could not be read or written. The message names the file or folder.
+
+    Where a built-in error fits, it is that too: `FileNotFoundError` if no index is at a path,
+    `FileExistsError` if something is in the way of a new one, `OSError` with its `errno` if the
+    system refused, and `ValueError` for a write to a read-only index.
+
+    Examples
+    --------
+    >>> import gemini
+    >>> try:
+    ...     gemini.Index.open("nowhere")
+    ... except gemini.StoreError as error:
+    ...     isinstance(error, FileNotFoundError)
+    True
+    """
 
 
 class DamagedStoreError(StoreError):
-    """A file of the collection is missing, cut short or altered. The message names it."""
+    """A file of the collection is missing, cut short or altered. The message names it.
+
+    Restore a backup, or copy out what is whole with `Index.salvage`.
+    """
 
 
 class LockedStoreError(StoreError):
-    """Another writer held the collection for longer than this one would wait."""
+    """Another writer held the collection for longer than this one would wait.
+
+    Nothing was changed, so the write can be tried again. `lock_timeout` sets the wait.
+    """
 
 
 class ReplacedStoreError(StoreError):
@@ -25,7 +45,10 @@ class UnfinishedStoreError(StoreError):
 
 
 class NewerFormatError(StoreError):
-    """The collection was written by a later release, in a format this one does not know."""
+    """The collection was written by a later release, in a format this one does not know.
+
+    It was left untouched. Upgrade gemini-search to open it.
+    """
 
 
 class StoreExistsError(StoreError, FileExistsError):

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from index_store.cache import cached_property
 from index_store.errors import DamagedStoreError
 from index_store.native.dtypes import KINDS
 from index_store.native.jit import frozen
@@ -146,7 +146,7 @@ class Dense(Rows):
         """How many numbers a row has."""
         return int(self.values.shape[1])
 
-    @property  # Every query asks once, and `cached_property` takes a lock before Python 3.12.
+    @property
     def raw(self) -> tuple[NDArray[np.uint8], int]:
         """The rows' bytes and their kind, as `index_store.native.dtypes` reads them."""
         if self._raw is None:

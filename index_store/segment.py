@@ -4,13 +4,12 @@ import copy
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from index_store.cache import Cache
+from index_store.cache import Cache, cached_property
 from index_store.columns import masks
 from index_store.columns.filters import Filter
 from index_store.columns.ids import Ids

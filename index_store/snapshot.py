@@ -3,13 +3,12 @@
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from index_store.cache import Cache
+from index_store.cache import Cache, cached_property
 from index_store.columns import filters, masks
 from index_store.columns.ids import Ids, read_ids, read_known_ids
 from index_store.columns.json_rows import decode

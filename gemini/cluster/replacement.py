@@ -1,7 +1,6 @@
 """The new objects of an upsert, kept durably until every shard has taken its part of them."""
 
 import json
-import os
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -9,7 +8,7 @@ from gemini.cluster.changes import Labels
 from gemini.cluster.staging import Block, Staged, stage_rows
 from gemini.metrics.base import Distance
 from index_store.errors import accessing, parsing
-from index_store.storage.folder import Folder
+from index_store.storage import system
 from index_store.storage.serialization import to_json
 
 _FILE = "upsert.json"
@@ -39,9 +38,9 @@ class Replacement(NamedTuple):
             file.write_bytes(to_json([*blocks, [size, described(ids), described(metadata)]]))
             for path in file, *folder.iterdir():
                 with path.open("r+b") as opened:
-                    os.fsync(opened.fileno())
+                    system.sync(opened.fileno())
         for each in folder, folder.parent, folder.parent.parent:
-            Folder(each).sync()
+            system.sync_folder(each)
 
     @classmethod
     def load(cls, staging: Path) -> Self:

@@ -8,11 +8,11 @@ import json
 import zlib
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from index_store.cache import cached_property
 from index_store.columns.ids import GREATEST_ID, LEAST_ID
 from index_store.columns.values import Record, to_utf8, values_at, values_by_path
 from index_store.rows import Array, Arrays, Ragged, checked_array, offsets_of

@@ -62,7 +62,9 @@ def _floats(column: Column, test: str, operand: Any) -> Array:
         return _is_in(values, [float(x) for x in operand if _nearest_float(x) == x])
     # Only the float nearest to an integer can compare otherwise with it than with that float.
     nearest = _nearest_float(operand)
-    return np.where(values == nearest, TESTS[test](nearest, operand), TESTS[test](values, nearest))
+    passed: Array = TESTS[test](values, nearest)
+    passed[values == nearest] = TESTS[test](nearest, operand)
+    return passed
 
 
 def _huge_integers(column: Column, test: str, operand: Any) -> Array:

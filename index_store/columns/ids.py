@@ -1,7 +1,6 @@
 """Columns of ids, all int64 or all strings, and how users' ids become one."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 from hashlib import blake2b
 from typing import Any, Self
 from uuid import UUID
@@ -9,6 +8,7 @@ from uuid import UUID
 import numpy as np
 from numpy.typing import NDArray
 
+from index_store.cache import cached_property
 from index_store.errors import damaged, parsing
 from index_store.rows import Allocate, Array, Arrays, Ragged, checked_array
 

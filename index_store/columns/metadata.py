@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
-from functools import cached_property
 from itertools import accumulate, chain, islice
 from typing import Any, Self
 
 import numpy as np
 
-from index_store.cache import one_at_a_time
+from index_store.cache import cached_property, one_at_a_time
 from index_store.columns.by_key import MAX_KEYS, Column, Columns
 from index_store.columns.json_rows import decode, encode, encode_table
 from index_store.columns.values import KINDS, Record, stored_form

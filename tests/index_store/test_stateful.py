@@ -1,6 +1,7 @@
-"""Any history of writes, transactions and reopenings, against a dict and a scan."""
+"""Any history of writes, transactions, reopenings and kills, against a dict and a scan."""
 
 import pickle
+import signal
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -18,15 +19,35 @@ from hypothesis.stateful import (
 )
 
 from gemini import Index
+from index_store import segment
 from index_store.storage.catalog import commits
 from index_store.write import merge_policy
+from tests.index_store import processes
 from tests.index_store.model import Model, points
-from tests.index_store.test_filters import FILTERS, RECORDS
+from tests.index_store.test_durability import at_step
+from tests.index_store.test_filters import FILTERS, KEYS, PATHS, RECORDS
 
 NUMBERS = st.lists(st.integers(-20, 60), max_size=6, unique=True) | st.builds(
     range, st.integers(-20, 20), st.integers(20, 60)
 )
 SEEDS = st.integers(0, 1000)
+# Most random filters match nothing, so some are made to match what `records_for` gives.
+WHERES = FILTERS | st.sampled_from(
+    [{"a": 0}, {"b.a": {"$gt": 1}}, {"b.b": {"$startswith": "no 1"}}]
+)
+DROPS = st.lists(KEYS, max_size=2)
+
+
+def records_for(numbers, record):
+    return [record if n % 2 else {"a": n % 3, "b": {"a": n % 5, "b": f"no {n}"}} for n in numbers]
+
+
+def contents(index):
+    return [(id_, point.tolist(), record) for id_, point, record in index.items()]
+
+
+def expected_contents(model):
+    return [(id_, point.tolist(), record) for id_, (point, record) in model.entries.items()]
 
 
 class History(RuleBasedStateMachine):
@@ -35,6 +56,8 @@ class History(RuleBasedStateMachine):
         self.folder, self.name = tempfile.TemporaryDirectory(), name
         self.use(Index(path=Path(self.folder.name) / "0" if is_stored else None))
         self.models, self.transactions, self.saves = [Model()], [], 0
+        self.frozen = None
+        self.write(range(20), 0, {}, replaces=False)
 
     def use(self, index):
         self.index = index
@@ -59,8 +82,7 @@ class History(RuleBasedStateMachine):
     @rule(numbers=NUMBERS, seed=SEEDS, record=RECORDS, replaces=st.booleans())
     def write(self, numbers, seed, record, replaces):
         ids = list(map(self.name, numbers))
-        metadata = [record if number % 2 else {"a": number % 3} for number in numbers]
-        arguments = points(len(ids), seed), ids, metadata
+        arguments = points(len(ids), seed), ids, records_for(numbers, record)
         if not replaces and self.model.ids(among=ids):
             with pytest.raises(ValueError, match="already"):
                 self.index.add(*arguments)
@@ -68,15 +90,78 @@ class History(RuleBasedStateMachine):
             assert (self.index.upsert if replaces else self.index.add)(*arguments).tolist() == ids
             self.model.upsert(*arguments)
 
-    @rule(numbers=NUMBERS)
-    def remove(self, numbers):
+    @rule(numbers=NUMBERS, where=st.none() | WHERES)
+    def remove(self, numbers, where):
         ids = list(map(self.name, numbers))
-        known = self.model.ids(among=ids)
-        if len(known) < len(ids):
+        is_unknown = len(self.model.ids(among=ids)) < len(ids)
+        if is_unknown:
             with pytest.raises(KeyError):
-                self.index.remove(ids)
-        self.index.remove(known)
-        self.model.remove(known)
+                self.index.remove(ids, where)
+        doomed = self.model.ids(where, ids)
+        assert self.index.remove(ids, where, missing_ok=is_unknown) == len(doomed)
+        self.model.remove(doomed)
+
+    @rule(where=WHERES)
+    def remove_by_filter(self, where):
+        doomed = self.model.ids(where)
+        assert self.index.remove(where=where) == len(doomed)
+        self.model.remove(doomed)
+
+    @rule(start=st.integers(0, 5), step=st.integers(-9, 9).filter(bool), record=RECORDS, drop=DROPS)
+    def update(self, start, step, record, drop):
+        ids = self.model.ids()[start:][::step]
+        changes = records_for(range(start, start + len(ids)), record)
+        with pytest.raises(KeyError):
+            self.index.update([*ids, self.name(99)], record, drop)
+        assert self.index.update(ids, changes, drop) == len(ids)
+        self.model.update(ids, changes, drop)
+
+    @precondition(lambda self: self.reader is not None and not self.transactions)
+    @rule(numbers=NUMBERS, record=RECORDS, where=WHERES, drop=DROPS, step=st.integers(0, 40))
+    def kill_a_writer(self, numbers, record, where, drop, step):
+        """Another process dies at some step of three writes, and leaves a prefix of them whole."""
+        rows = (
+            points(len(numbers), step),
+            list(map(self.name, numbers)),
+            records_for(numbers, record),
+        )
+        states = [self.model.copy() for _ in range(4)]
+        changed = self.model.ids()[::3]
+        for state in states[1:]:
+            state.update(changed, [record] * len(changed), drop)
+        for state in states[2:]:
+            state.remove(state.ids(where))
+        states[3].upsert(*rows)
+        returned = Path(self.folder.name) / "returned"
+        returned.write_bytes(b"")
+
+        def write():
+            index = Index.open(self.index.path)
+            with returned.open("ab", buffering=0) as log, at_step(step, lambda _: processes.die()):
+                for call in (
+                    lambda: index.update(changed, record, drop),
+                    lambda: index.remove(where=where),
+                    lambda: index.upsert(*rows),
+                ):
+                    call()
+                    log.write(b".")
+
+        assert processes.run(write) in (0, -signal.SIGKILL)
+        self.close()
+        self.use(Index.open(self.index.path))
+        found, done = contents(self.index), len(returned.read_bytes())
+        possible = [state for state in states[done : done + 2] if expected_contents(state) == found]
+        assert possible
+        self.models[-1] = possible[0]
+
+    @rule()
+    def take_a_snapshot(self):
+        if self.frozen is not None:
+            frozen, model = self.frozen
+            with frozen:
+                model.check(frozen)
+                assert frozen.ids({"a": 0}).tolist() == model.ids({"a": 0})
+        self.frozen = self.index.snapshot(), self.model.copy()
 
     @rule()
     def compact(self):
@@ -111,10 +196,23 @@ class History(RuleBasedStateMachine):
         self.use(Index.open(copy) if saves else pickle.loads(pickled))
         self.index.verify()
 
-    @rule(seed=SEEDS, k=st.integers(1, 30), where=st.none() | FILTERS, among=st.none() | NUMBERS)
-    def search(self, seed, k, where, among):
+    @rule(
+        seed=SEEDS,
+        k=st.integers(1, 30),
+        where=st.none() | WHERES,
+        among=st.none() | NUMBERS,
+        radius=st.sampled_from([None, 18.5]),
+        offset=st.integers(0, 3),
+        group_by=st.none() | PATHS,
+    )
+    def read(self, seed, k, where, among, radius, offset, group_by):
         among = None if among is None else list(map(self.name, among))
-        self.model.check_search(self.index, points(1, seed)[0], k, where, among)
+        query, ids = points(1, seed)[0], self.model.ids(where)
+        self.model.check_search(self.index, query, k, where, among)
+        self.model.check_query(self.index, query, k, radius, where, among, offset, group_by)
+        assert self.index.count(where) == len(ids)
+        assert self.index.ids(where, offset, k).tolist() == ids[offset : offset + k]
+        assert [id_ for id_, _, _ in self.index.items(where)] == ids
 
     @precondition(lambda self: self.reader is not None)
     @rule()
@@ -124,14 +222,20 @@ class History(RuleBasedStateMachine):
     @invariant()
     def agrees_with_the_model(self):
         self.model.check(self.index)
+        where = {"$or": [{"a": 0}, {"b.a": {"$exists": False}}]}  # So caches are always warm.
+        assert self.index.ids(where).tolist() == self.model.ids(where)
 
 
-def test_any_history_agrees_with_a_dict_and_a_scan(monkeypatch):
+@pytest.mark.parametrize("merges_in_background", [False, True])
+def test_any_history_agrees_with_a_dict_and_a_scan(monkeypatch, merges_in_background):
     # Limits so small that a few dozen objects meet every one of them.
     for name, limit in {"TAIL_ROWS": 8, "SMALL_ROWS": 4, "SEGMENT_ROWS": 50}.items():
         monkeypatch.setattr(merge_policy, name, limit)
+    if merges_in_background:
+        monkeypatch.setattr(merge_policy, "NARROW_BYTES", 0)
+    monkeypatch.setattr(segment, "LEAST_OUTDATED_BYTES", 1500)
     monkeypatch.setattr(commits, "FOLDING_PERIOD", 3)
     options = settings(
-        derandomize=True, deadline=None, database=None, max_examples=25, stateful_step_count=40
+        derandomize=True, deadline=None, database=None, max_examples=15, stateful_step_count=40
     )
     run_state_machine_as_test(History, settings=options)

@@ -1,10 +1,4 @@
-"""The cases that suit an index least, the self-join, and the time to a first answer."""
-
-import os
-import subprocess
-import sys
-import tempfile
-from functools import partial
+"""The cases that suit an index least and the self-join."""
 
 import faiss
 import numpy as np
@@ -22,12 +16,6 @@ from benchmarks.support.harness import (
 )
 from benchmarks.support.peers import NumPyScan, let_threads_rest
 from gemini import Index
-
-FIRST_ANSWER = """
-import numpy, gemini
-rows = numpy.random.default_rng(0).random((2000, 64), dtype="float32")
-assert gemini.Index.build(rows).search(rows[7]).ids[0] == 7
-"""
 
 
 def checked_index(objects: np.ndarray, queries: np.ndarray) -> Index:
@@ -77,22 +65,12 @@ def self_join(count: int) -> list[str]:
     return row(f"fashion, `pairs` ({len(expected):,} found)", ours, "FAISS `range_search`", theirs)
 
 
-def start_up() -> str:
-    with tempfile.TemporaryDirectory() as cache:
-        command, environment = [sys.executable, "-c", FIRST_ANSWER], {"NUMBA_CACHE_DIR": cache}
-        run = partial(subprocess.run, command, env=os.environ | environment, check=True)
-        first, later = timed(run)[0], best_time(run, budget=10)
-    return f"Launch to first answer: {duration(first)} after an install, then {duration(later)}."
-
-
 def main() -> None:
     is_quick = options(__doc__).parse_args().quick
     warn_if_busy()
     rows = [*few_dimensions(20_000 if is_quick else 1_000_000), few_objects()]
     rows.append(self_join(3000 if is_quick else 60_000))
     print(table(["Case", "Ours", "Peer", "Peer's time", "Ratio"], rows))
-    if not is_quick:
-        print(start_up())
 
 
 if __name__ == "__main__":

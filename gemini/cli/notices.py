@@ -1,5 +1,6 @@
 """All that goes to standard error: warnings, the compiling notice and errors, a line each."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Iterator
@@ -26,8 +27,6 @@ def explain_error(error: Exception) -> str:
 @contextmanager
 def notices() -> Iterator[None]:
     """Show warnings as plain lines, and say once that kernels are being compiled if they are."""
-    from numba.core import event
-
     told: set[str] = set()
 
     def tell_once(message: object, *_: Any, **__: Any) -> None:
@@ -35,15 +34,19 @@ def notices() -> Iterator[None]:
             told.add(str(message))
             tell(str(message))
 
-    class Compiling(event.Listener):  # type: ignore[misc]
-        def on_start(self, _: Any) -> None:
-            tell_once("compiling for this processor; later runs reuse the result")
+    class Compiling(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            tell_once(record.getMessage())
 
-        def on_end(self, _: Any) -> None:
-            """Numba requires this method."""
-
-    # Compiler passes run for kernels and routines alike, and never when the cache is hit.
-    with warnings.catch_warnings(), event.install_listener("numba:run_pass", Compiling()):
-        warnings.showwarning = tell_once
-        warnings.filterwarnings("ignore", module=r"(PIL|openpyxl)\.")
-        yield
+    log, handler = logging.getLogger("gemini.kernels"), Compiling()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = tell_once
+            warnings.filterwarnings("ignore", module=r"(PIL|openpyxl)\.")
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

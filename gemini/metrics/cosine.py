@@ -2,9 +2,12 @@
 
 import math
 
-from gemini.metrics.euclidean import rescue_factor, scaled_sum_sq
+import numpy as np
+
+from gemini.metrics.euclidean import rescue_factor, rescued_sums_sq, scaled_sum_sq
 from gemini.metrics.families.dense import DISTANCE
 from gemini.metrics.families.euclidean_like import FEATURE_RADIUS, TO_EUCLIDEAN, EuclideanLike
+from gemini.metrics.families.lanes import row_sums
 from gemini.metrics.families.sparse import SparseMetric, next_pair, read_entries
 from gemini.metrics.families.terms import (
     INTERCEPT,
@@ -133,3 +136,13 @@ class Cosine(EuclideanLike):
         _feature_radius,
     )
     sparse_form = SparseCosine
+
+    @staticmethod
+    def definition(rows: Array, queries: Array) -> Array:
+        (rows_sq, row_scales), (queries_sq, query_scales) = map(rescued_sums_sq, (rows, queries))
+        if (row_scales != 1).any() or (query_scales != 1).any():
+            rows, queries = rows * row_scales[:, None], queries * query_scales[:, None]
+        lengths = np.sqrt(rows_sq * queries_sq)
+        cosines = np.where(lengths == 0, 0.0, row_sums(rows * queries) / lengths)
+        distances: Array = np.minimum(np.maximum(1.0 - cosines, 0.0), 2.0)
+        return distances

@@ -2,8 +2,11 @@
 
 import math
 
+import numpy as np
+
 from gemini.metrics.families.dense import CHECK_EVERY, DISTANCE
 from gemini.metrics.families.euclidean_like import FEATURE_RADIUS, TO_EUCLIDEAN, EuclideanLike
+from gemini.metrics.families.lanes import row_sums
 from gemini.metrics.families.sparse import SparseMetric, next_pair, read_entries
 from gemini.metrics.families.terms import (
     INTERCEPT,
@@ -22,6 +25,7 @@ from index_store.rows import Array
 
 # A sum of squares in this range did not overflow, and what underflowed is far below its rounding.
 SAFE_SUM_LOW, SAFE_SUM_HIGH = 2.0**-500, 2.0**500
+_RESCUE = 2.0**333
 
 
 @inlined
@@ -31,8 +35,20 @@ def rescue_factor(sum_sq: float) -> float:
     Scaling by it changes no significant bit. Three rescues cover all of float64.
     """
     if sum_sq > SAFE_SUM_HIGH:
-        return 2.0**-333
-    return 2.0**333 if sum_sq < SAFE_SUM_LOW else 1.0
+        return 1 / _RESCUE
+    return _RESCUE if sum_sq < SAFE_SUM_LOW else 1.0
+
+
+def rescued_sums_sq(rows: Array) -> tuple[Array, Array]:
+    """`scaled_sum_sq` of each row of a table, in NumPy."""
+    sums_sq, scales = row_sums(rows * rows), np.ones(len(rows))
+    for _ in range(3):
+        unsafe = ((sums_sq < SAFE_SUM_LOW) | (sums_sq > SAFE_SUM_HIGH)).nonzero()[0]
+        if not (len(unsafe) and rows[unsafe].any()):  # No scale changes a row of zeros.
+            break
+        scales[unsafe] *= np.where(sums_sq[unsafe] > SAFE_SUM_HIGH, 1 / _RESCUE, _RESCUE)
+        sums_sq[unsafe] = row_sums(np.square(rows[unsafe] * scales[unsafe, None]))
+    return sums_sq, scales
 
 
 @subroutine
@@ -156,6 +172,12 @@ class Euclidean(EuclideanLike):
     )
     sparse_form = SparseEuclidean
     is_metric = is_euclidean = True
+
+    @staticmethod
+    def definition(rows: Array, queries: Array) -> Array:
+        sums_sq, scales = rescued_sums_sq(rows - queries)
+        distances: Array = np.sqrt(sums_sq) / scales
+        return distances
 
     @property
     def relative_error(self) -> float:

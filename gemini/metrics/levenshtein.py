@@ -82,6 +82,26 @@ class Levenshtein(Distance):
     aliases = ("edit",)
     is_metric = True
 
+    @staticmethod
+    def definition(query: Array, codes: Array, starts: Array, lengths: Array) -> Array:
+        """The distance from a query's letters to each `codes[start : start + length]`, in NumPy.
+
+        It is the textbook table, filled a row at a time, with the strings' tables side by side.
+        """
+        firsts = offsets_of(lengths + 1)  # Each table has a first column, for the empty prefix.
+        table = np.repeat(np.arange(len(lengths)), lengths + 1)
+        row = np.arange(firsts[-1]) - firsts[table]
+        letters = np.zeros(len(row), codes.dtype)
+        letters[row > 0] = codes[(starts[table] + row - 1)[row > 0]]
+        # An insertion costs 1 a column, and crossing into the next table more than it could save.
+        slope = np.arange(len(row)) + table * len(query)
+        for done, letter in enumerate(query, 1):
+            row[1:] = np.minimum(row[1:] + 1, row[:-1] + (letters[1:] != letter))
+            row[firsts[:-1]] = done
+            row = np.minimum.accumulate(row - slope) + slope
+        distances: Array = row[firsts[1:] - 1].astype(np.float64)
+        return distances
+
     def read(self, objects: Any, first_row: int = 0) -> Batch:
         objects = unwrapped(objects)
         if isinstance(objects, np.ndarray) and objects.ndim == 0:

@@ -70,6 +70,8 @@ def _parts(value: Any) -> tuple[str, list[Any]]:
         return hashlib.sha256(value.tobytes()).hexdigest(), [value.dtype, value.shape]
     if isinstance(value, ModuleType):
         return value.__name__, []
+    if isinstance(value, CodeType):
+        return "", [value.co_code, value.co_names, value.co_consts]
     if isinstance(value, type | FunctionType | BuiltinFunctionType | np.ufunc):
         module = getattr(value, "__module__", None)
         name = f"{module}.{value.__name__}"

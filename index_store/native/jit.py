@@ -4,7 +4,7 @@ Declaring one imports neither Numba nor LLVM.
 """
 
 import _thread
-import logging  # noqa: F401  (See `register_at_fork` below.)
+import logging
 import os
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -27,6 +27,8 @@ before_compiling: ContextVar[Callable[[Callable[..., Any], Types], None] | None]
     "before_compiling", default=None
 )
 
+log = logging.getLogger("gemini.kernels")
+
 _lock = _thread.RLock()  # type: ignore[attr-defined]  # The system's own, under gevent too.
 if hasattr(os, "register_at_fork"):
     # A child would inherit Numba's and LLVM's locks held, so a fork waits for the kernel in hand.
@@ -36,30 +38,43 @@ if hasattr(os, "register_at_fork"):
     )
 _file_names: dict[tuple[Callable[..., Any], Types], str] = {}
 _loaded: dict[str, "Loaded"] = {}
+_is_compiling = False
+
+
+def _load(function: Callable[..., Any], types: Types, may_compile: bool) -> "Loaded | None":
+    with _lock:
+        from index_store.native import loader
+
+        if (key := (function, types)) not in _file_names:
+            _file_names[key] = kernel_cache.file_name(function.__name__, function, types)
+        if (name := _file_names[key]) not in _loaded:
+            code = kernel_cache.read(name) or (_compile(name, *key) if may_compile else None)
+            if code is not None:
+                _loaded[name] = loader.load(function.__name__, code)
+        return _loaded.get(name)
+
+
+def _compile(name: str, function: Callable[..., Any], types: Types) -> kernel_cache.MachineCode:
+    global _is_compiling
+    log.info("compiling for this processor; later runs reuse the result")
+    try:
+        _is_compiling = True
+        from index_store.native.compiler import compile_function
+
+        kernel_cache.write(name, code := compile_function(function, types))
+        return code
+    finally:
+        _is_compiling = False
 
 
 def load(function: Callable[..., Any], types: Types) -> "Loaded":
     """A kernel for arguments of these types, or a routine of this signature."""
-    with _lock:
-        from index_store.native import loader
-
-        if (function, types) not in _file_names:
-            _file_names[function, types] = kernel_cache.file_name(
-                function.__name__, function, types
-            )
-        name = _file_names[function, types]
-        if name not in _loaded and (code := kernel_cache.read(name)):
-            _loaded[name] = loader.load(function.__name__, code)
-    if name not in _loaded and (hook := before_compiling.get()):
+    if hook := before_compiling.get():
+        # Waiting for another thread's compiling is as bad as compiling.
+        if not _is_compiling and (loaded := _load(function, types, False)):
+            return loaded
         hook(function, types)
-    with _lock:
-        if name not in _loaded:
-            if not (code := kernel_cache.read(name)):
-                from index_store.native.compiler import compile_function
-
-                kernel_cache.write(name, code := compile_function(function, types))
-            _loaded[name] = loader.load(function.__name__, code)
-        return _loaded[name]
+    return cast("Loaded", _load(function, types, True))
 
 
 class Callee:

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from index_store.native import cpu
+from index_store.native.cache_folders import folders
 from index_store.native.fingerprint import fingerprint
 
-VARIABLE = "NUMBA_CACHE_DIR"
 _COMPILER_MODULES = "compiler", "jit", "kernel_cache", "signatures"
 _NUMBA_SETTINGS = "BOUNDSCHECK", "DEBUGINFO", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -36,43 +36,12 @@ class MachineCode(NamedTuple):
     constants: list[Any]
 
 
-def _user_folder() -> Path:
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local")
-    if sys.platform == "darwin":
-        return Path.home() / "Library" / "Caches"
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-
-
-def _is_writable(folder: Path) -> bool:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return False
-    return os.access(folder, os.W_OK | os.X_OK)
-
-
-@cache
-def folders() -> tuple[tuple[Path, ...], Path | None]:
-    """The folders to read, which end with the first that can be written, and that one, if any."""
-    chosen = os.environ.get(VARIABLE)
-    candidates = [Path(__file__).parent / "__pycache__" / "kernels"]
-    with suppress(RuntimeError, OSError):  # There is no home folder, or no current one.
-        if chosen:
-            candidates = [Path(chosen).absolute() / "gemini-search"]
-        candidates.append(_user_folder() / "gemini-search" / "kernels")
-    for count, folder in enumerate(candidates, 1):
-        if _is_writable(folder):
-            return tuple(candidates[:count]), folder
-    return tuple(candidates), None
-
-
 def _source(module: str) -> Any:
     spec: Any = find_spec(module)
     try:
         return spec.loader.get_data(spec.origin)
     except (OSError, AttributeError):  # A frozen program has only bytecode.
-        return [(code.co_code, code.co_names) for code in [spec.loader.get_code(module)]]
+        return spec.loader.get_code(module)
 
 
 def _numba_version() -> bytes | str:
@@ -110,7 +79,7 @@ def _log(action: str, path: Path) -> None:
 
 def read(name: str) -> MachineCode | None:
     """What `write` stored under this name, if it is there and whole."""
-    for folder in folders()[0]:
+    for folder in folders().read:
         with suppress(OSError):
             content = (folder / name).read_bytes()
             checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
@@ -122,7 +91,7 @@ def read(name: str) -> MachineCode | None:
 
 def write(name: str, code: MachineCode) -> None:
     """Store machine code, if that is possible."""
-    if (folder := folders()[1]) is None:
+    if (folder := folders().written) is None:
         return
     payload = pickle.dumps(tuple(code))
     draft = folder / f"{name}.{os.urandom(8).hex()}.tmp"

@@ -11,13 +11,13 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-import numba
 import numpy as np
 import pytest
 
 import gemini
 from gemini.cli import COMMANDS, _parsers
 from gemini.cli.notices import notices
+from index_store.native.jit import kernel
 from tests.media.samples import write_pictures, write_texts
 from tests.media.stand_ins import write_pdf
 
@@ -179,8 +179,8 @@ def test_a_reader_that_stops_early_causes_no_noise_even_in_ascii(run, towns):
         assert [line for line in process.stderr if "compiling" not in line] == []
 
 
-def test_compiling_is_announced_once_and_only_when_it_happens(capsys):
-    first, second = numba.njit(lambda: 1), numba.njit(lambda: 2)
+def test_compiling_is_announced_once_and_only_when_it_happens(capsys, empty_cache):
+    first, second = kernel(lambda: 1), kernel(lambda: 2)
     for expected in (1, 0):
         with notices():
             assert first() + second() == 3

@@ -5,7 +5,7 @@ import numpy as np
 from gemini import Index, SeriesIndex
 from gemini.embeddings import LocalPCA
 from gemini.metrics import DTW
-from index_store.native import kernel_cache
+from index_store.native import cache_folders
 from tests.series import oracle as series_oracle
 from tests.support import oracle, strings
 from tests.support.metric_cases import CASES
@@ -57,4 +57,4 @@ def run(group):
         for length in 33, 48, 700:
             index = SeriesIndex.build(walk[:length], 33, DTW(2))
             assert index.search(walk[length - 33 : length], 3).offsets[0] == length - 33
-    print(kernel_cache.folders()[1])
+    print(cache_folders.folders().written)

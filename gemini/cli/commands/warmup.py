@@ -1,7 +1,7 @@
-"""Compile ahead of time, so that no later search waits for it.
+"""Compile ahead of time, so that every later search runs at full speed.
 
 The machine code is cached beside the package, or in $NUMBA_CACHE_DIR if that is set. It serves
-only the model of processor that it was compiled on.
+every processor of the same instruction-set level; $GEMINI_SEARCH_CPU chooses a lower one.
 
 examples:
   gemini-search warmup
@@ -17,9 +17,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from gemini.warmup import exercises
+    from gemini.precompile import workloads
+    from index_store.native import cache_folders, cpu
 
-    for name, exercise in exercises(arguments.names).items():
+    names = dict.fromkeys(map(workloads.name_of, arguments.names)) or workloads.WORKLOADS
+    if (folder := cache_folders.folders().written) is None:
+        raise OSError(f"no cache folder can be written; set {cache_folders.VARIABLE} to one")
+    for name in names:
         began = time.perf_counter()
-        exercise()
+        workloads.run(name)
         print(f"{name}: ready in {time.perf_counter() - began:.1f} s", flush=True)
+    print(f"Kernels for {cpu.level().name} are in {folder}")

@@ -91,6 +91,14 @@ class VectorMetric(Distance):
     def export(self, objects: Rows) -> Any:
         return cast(Dense, objects).values
 
+    @staticmethod
+    def definition(rows: Array, queries: Array) -> Array:
+        """The routine's distance, to the last bit, of each float64 row from the query beside it.
+
+        Only the metrics of the NumPy path have one. The caller ignores floating-point warnings.
+        """
+        raise NotImplementedError
+
     def computer(self, objects: Rows) -> DistanceComputer:
         """What `distance_to` needs for these objects."""
         raw, kind = cast(Dense, objects).raw

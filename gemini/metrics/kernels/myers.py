@@ -53,6 +53,17 @@ def span_of(strings: Strings, row: int) -> slice:
     return slice(start, stop)
 
 
+def normal_spans(strings: Strings, rows: Array) -> tuple[Array, Array]:
+    """`span_of` each of the rows, in NumPy, as starts and lengths."""
+    starts, stops = strings.offsets[rows], strings.offsets[1:][rows]
+    lengths = stops - starts
+    filled = np.flatnonzero(lengths)
+    marks = strings.codes[stops[filled] - 1].astype(np.int64) - ORIGINAL_MARK
+    marked = filled[marks >= 0]
+    lengths[marked] = np.minimum(lengths[marked], marks[marks >= 0])
+    return starts, lengths
+
+
 @inlined
 def _slot(pattern: Pattern, letter: int) -> int:
     slot = letter & (_SLOTS - 1)

@@ -1,5 +1,6 @@
 """The true distance to every live row: for fresh writes, narrow filters and unbounded metrics."""
 
+from functools import cached_property
 from time import perf_counter
 from typing import Self, cast
 
@@ -75,8 +76,11 @@ class ScanSearcher(Searcher):
 
     def __init__(self, metric: Distance, objects: Rows) -> None:
         self._metric, self._objects = metric, objects
-        is_compiled = isinstance(metric, VectorMetric) and isinstance(objects, Dense)
-        self._computer = cast(VectorMetric, metric).computer(objects) if is_compiled else None
+
+    @cached_property
+    def _computer(self) -> DistanceComputer | None:
+        is_compiled = isinstance(self._metric, VectorMetric) and isinstance(self._objects, Dense)
+        return cast(VectorMetric, self._metric).computer(self._objects) if is_compiled else None
 
     @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:

@@ -1,0 +1,71 @@
+"""The child of `gemini.search.compiler_process`. It reads pickles from its standard input.
+
+The first names the cache's folders. Each later one is a workload and perhaps one kernel that a
+query has just missed, which goes before all else.
+"""
+
+import os
+import pickle
+import sys
+import threading
+from collections import deque
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from typing import Any, cast
+
+from index_store.native import cache_folders, jit
+
+_workloads: deque[str] = deque()
+_missed: deque[tuple[str, str, Any]] = deque()
+
+
+def _receive() -> None:
+    workload, missed = pickle.load(sys.stdin.buffer)
+    if missed:
+        _missed.append(missed)
+    _workloads.append(workload)
+
+
+def _listen() -> None:
+    try:
+        while True:
+            with suppress(ImportError, AttributeError):  # A type that only the parent knows.
+                _receive()
+    finally:
+        os._exit(0)  # The parent has gone.
+
+
+def _take_turn(folder: Path) -> None:
+    """Wait for any other such process, and then find its work in the cache."""
+    with suppress(ImportError, OSError):  # Without a lock, both compile.
+        fcntl = import_module("fcntl")
+        fcntl.flock(os.open(folder / "lock", os.O_CREAT | os.O_RDWR, 0o666), fcntl.LOCK_EX)
+
+
+def _compile_missed(*_: object) -> None:
+    hook = jit.before_compiling.set(None)
+    while _missed:
+        module, name, types = _missed.popleft()
+        with suppress(ImportError, AttributeError):  # A function that only the parent knows.
+            jit.load(getattr(import_module(module), name).py_func, types)
+    jit.before_compiling.reset(hook)
+
+
+def main() -> None:
+    """Compile what is asked for, and exit."""
+    folders = cache_folders.use(pickle.load(sys.stdin.buffer))
+    workloads = import_module("gemini.precompile.workloads")  # Before two threads can import.
+    _receive()
+    threading.Thread(target=_listen, daemon=True).start()
+    try:
+        _take_turn(cast(Path, folders.written))
+        jit.before_compiling.set(_compile_missed)
+        done = set()
+        while _workloads:
+            _compile_missed()
+            if (name := _workloads.popleft()) in workloads.WORKLOADS and name not in done:
+                done.add(name)
+                workloads.run(name)
+    finally:
+        os._exit(0)  # An orderly exit would wait for the thread that reads.

@@ -1,0 +1,161 @@
+"""A scan by BLAS, whose rounded products only choose which rows get their true distance."""
+
+from collections.abc import Iterator
+from time import perf_counter
+from typing import cast
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gemini.bounds.products import PRODUCT_BOUNDS, ProductBound
+from gemini.metrics.families.dense import VectorMetric
+from gemini.search.collect.buffers import LiveRows
+from gemini.search.collect.collector import Collector
+from gemini.search.plain.base import PlainScan
+from index_store.columns import masks
+from index_store.native.threads import spans
+from index_store.rows import Array, Dense, Rows
+
+_QUERIES_AT_ONCE, _KEYS_AT_ONCE = 128, 1 << 23
+_CONVERTED_AT_ONCE, _MEASURED_AT_ONCE = 1 << 19, 1 << 15  # Numbers, so that copies stay cached.
+_GATHERED_BELOW = 1 / 6  # Copying a row out costs about as much as passing over six.
+_LEAST_GROUPS = 256
+_SECONDS_PER_BYTE, _SECONDS_PER_PRODUCT, _SECONDS_PER_KEY = 1.5e-10, 3e-11, 2e-9
+
+# The terms of each segment's rows, and which rows are unsafe.
+_known_terms: WeakKeyDictionary[Rows, tuple[Array, Array]] = WeakKeyDictionary()
+
+
+class VectorScan(PlainScan):
+    """The scan of the metrics that have a `ProductBound`."""
+
+    @staticmethod
+    def seconds(objects: Rows, queries: Rows | None = None) -> float:
+        values = cast(Dense, objects).values
+        each = values.size * _SECONDS_PER_PRODUCT + len(values) * _SECONDS_PER_KEY
+        reading = values.size * max(values.itemsize, 4) * _SECONDS_PER_BYTE
+        return float(reading + each * (1 if queries is None else len(queries)))
+
+    def _scan(self, queries: Rows, live_rows: LiveRows, collector: Collector) -> tuple[int, float]:
+        metric, objects = cast(VectorMetric, self._metric), cast(Dense, self._objects)
+        table = _Table(PRODUCT_BOUNDS[type(metric)], objects, live_rows.mask)
+        refiner = _Refiner(metric, objects, cast(Dense, queries).as_float64(), live_rows, collector)
+        for asked in spans(len(queries), _QUERIES_AT_ONCE):
+            directions = table.bound.directions(refiner.queries[asked])
+            for span in spans(table.count, _KEYS_AT_ONCE // len(directions.vectors)):
+                keys = table.keys(directions.vectors, span)
+                limits = table.bound.limits(collector.buffers.cutoffs[asked], directions)
+                # The likeliest rows go first. Their distances nearly always rule out the rest.
+                first = np.minimum(limits, _least(keys, 2 * collector.k)) if collector.k else limits
+                for at, own in enumerate(keys):
+                    refiner.add(asked.start + at, table.live(span, own <= first[at]))
+                refiner.flush()
+                if collector.k:
+                    limits = table.bound.limits(collector.buffers.cutoffs[asked], directions)
+                    for at in (limits > first).nonzero()[0].tolist():
+                        is_left = (keys[at] > first[at]) & (keys[at] <= limits[at])
+                        refiner.add(asked.start + at, table.live(span, is_left))
+                    refiner.flush()
+        return refiner.count, refiner.seconds
+
+
+def _least(keys: Array, count: int) -> Array:
+    """For each row, a value that at least `count` keys do not exceed, and seldom many more."""
+    groups = max(_LEAST_GROUPS, 4 * count)
+    if keys.shape[1] <= count:
+        return np.full(len(keys), np.inf, keys.dtype)
+    if keys.shape[1] >= 4 * groups:  # Minima are far quicker than a partition.
+        whole = keys.shape[1] - keys.shape[1] % groups
+        keys = keys[:, :whole].reshape(len(keys), -1, groups).min(axis=1)
+    return np.partition(keys, count - 1, axis=1)[:, count - 1]
+
+
+class _Table:
+    """The rows that get keys: all of a segment's or, if few are live, only those."""
+
+    def __init__(self, bound: type[ProductBound], objects: Dense, mask: masks.Mask) -> None:
+        self.bound, self._values = bound(objects.values.dtype, objects.width), objects.values
+        live, size = masks.count(mask), len(objects)
+        self._rows = masks.to_rows(mask) if live < _GATHERED_BELOW * size else None
+        self.count = size if self._rows is None else live
+        self._is_live = masks.to_flags(mask, size) if live < self.count else None
+        if self._rows is not None:
+            self._terms, self._unsafe = self._find_terms()
+        else:
+            if objects not in _known_terms:
+                _known_terms[objects] = self._find_terms()
+            self._terms, self._unsafe = _known_terms[objects]
+
+    def _pieces(self, span: slice) -> Iterator[tuple[slice, Array]]:
+        """The rows of a span in the type that BLAS works in, and their places in the span."""
+        values, rows, count = self._values, self._rows, span.stop - span.start
+        is_ready = rows is None and values.dtype == self.bound.dtype
+        for place in spans(count, count if is_ready else _CONVERTED_AT_ONCE // values.shape[1] + 1):
+            piece = values[span][place] if rows is None else values[rows[span][place]]
+            yield place, piece.astype(self.bound.dtype, copy=False)
+
+    def _find_terms(self) -> tuple[Array, Array]:
+        terms = np.empty(self.count, self.bound.dtype)
+        for place, piece in self._pieces(slice(0, self.count)) if self.count else ():
+            terms[place] = self.bound.terms(piece)
+        return terms, np.flatnonzero(np.isnan(terms))
+
+    def keys(self, directions: Array, span: slice) -> Array:
+        """[query, row of the span]. An unsafe row's is least, and a removed row's greatest."""
+        keys = np.empty((len(directions), span.stop - span.start), self.bound.dtype)
+        for place, piece in self._pieces(span):
+            np.matmul(directions, piece.T, out=keys[:, place])
+        self.bound.combine(keys, self._terms[span], out=keys)
+        if len(unsafe := self._unsafe):
+            keys[:, unsafe[(span.start <= unsafe) & (unsafe < span.stop)] - span.start] = -np.inf
+        if self._is_live is not None:
+            floors = np.array([np.inf, -np.inf], keys.dtype).take(self._is_live[span].view(np.uint8))
+            np.maximum(keys, floors, out=keys)
+        return keys
+
+    def live(self, span: slice, flags: Array) -> Array:
+        """The segment's live rows among the flagged ones of a span."""
+        places: Array = flags.nonzero()[0] + span.start
+        if self._is_live is not None:
+            places = places[self._is_live[places]]
+        return places if self._rows is None else self._rows[places]
+
+
+class _Refiner:
+    """True distances, for the candidates of several queries at a time."""
+
+    def __init__(
+        self,
+        metric: VectorMetric,
+        objects: Dense,
+        queries: Array,
+        live_rows: LiveRows,
+        collector: Collector,
+    ) -> None:
+        self._metric, self._values, self.queries = metric, objects.values, queries
+        self._live_rows, self._collector = live_rows, collector
+        self._step = _MEASURED_AT_ONCE // objects.width + 1
+        self._waiting: list[tuple[int, Array]] = []
+        self._n_waiting, self.count, self.seconds = 0, 0, 0.0
+
+    def add(self, query: int, rows: Array) -> None:
+        """Have these rows measured and collected, at the latest by `flush`."""
+        for start in range(0, len(rows), self._step):
+            self._waiting.append((query, rows[start : start + self._step]))
+            self._n_waiting += len(self._waiting[-1][1])
+            if self._n_waiting >= self._step:
+                self.flush()
+
+    def flush(self) -> None:
+        """Measure and collect the rows that wait."""
+        if not self._waiting:
+            return
+        began, (asked, rows) = perf_counter(), zip(*self._waiting, strict=True)
+        vectors = self._values[np.concatenate(rows)].astype(np.float64, copy=False)
+        queries = self.queries[list(asked)].repeat(list(map(len, rows)), axis=0)
+        distances, start = self._metric.definition(vectors, queries), 0
+        for query, own in self._waiting:
+            self._collector.collect(self._live_rows, query, own, distances[start : start + len(own)])
+            start += len(own)
+        self._waiting, self._n_waiting = [], 0
+        self.count, self.seconds = self.count + start, self.seconds + perf_counter() - began

@@ -1,0 +1,151 @@
+"""Which path does a job: the kernels if they are ready, and NumPy if that beats waiting for them.
+
+A job first runs with compiling forbidden. It stops at the first kernel that is not in the cache,
+and is then done again the other way, so it must change nothing until it ends.
+"""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from gemini.metrics.base import Distance
+from gemini.search.compiler_process import compiler_process
+from index_store.native.jit import Types, before_compiling
+
+Result = TypeVar("Result")
+
+VARIABLE = "GEMINI_SEARCH_KERNELS"
+MODES = AUTO, WAIT, NEVER = "auto", "wait", "never"
+
+SMALL_SECONDS = 0.005  # Objects that NumPy scans in this time can do without an index for now.
+HEAVY_SECONDS = 0.1  # So much work on the NumPy path is a sign of more to come.
+COMPILING_SECONDS = 10.0  # About what a search's kernels take.
+_PATIENCE_SECONDS = 300.0  # Of work on the NumPy path, before giving up on the other process.
+_POLL_SECONDS = 0.05
+
+
+def _chosen_mode() -> str:
+    chosen = os.environ.get(VARIABLE, "").strip().lower() or AUTO
+    if chosen not in MODES:
+        warnings.warn(f"{VARIABLE}={chosen} is ignored; choose from {', '.join(MODES)}", stacklevel=2)
+    return chosen if chosen in MODES else AUTO
+
+
+mode = _chosen_mode()
+in_use: dict[str, None] = {}  # The workloads of the indexes that this process has had.
+awaited: set[str] = set()  # Those that `warmup` has waited for, which never go back to NumPy.
+_plain_seconds: dict[str, float] = {}
+_is_waiting = ContextVar("is_waiting", default=False)
+
+
+class _NotCompiled(BaseException):
+    """Its arguments are a function and its types. No handler of ordinary errors may catch it."""
+
+
+def _refuse(function: Callable[..., Any], types: Types) -> None:
+    raise _NotCompiled(function, types)
+
+
+def workload_of(metric: Distance) -> str:
+    """The name by which `warmup` knows a metric's kernels."""
+    return "sparse" if metric.settings().get("sparse") else metric.name
+
+
+@contextmanager
+def waiting() -> Iterator[None]:
+    """A block in which every job takes the compiled path."""
+    token = _is_waiting.set(True)
+    try:
+        yield
+    finally:
+        _is_waiting.reset(token)
+
+
+def _waits(metric: Distance) -> bool:
+    return _is_waiting.get() or mode == WAIT or (mode == AUTO and metric.name in awaited)
+
+
+def _with_hook(hook: Callable[..., None], job: Callable[[], Result]) -> Result:
+    before = before_compiling.get()
+    try:
+        before_compiling.set(hook)
+        return job()
+    finally:
+        before_compiling.set(before)
+
+
+def search(
+    metric: Distance,
+    compiled: Callable[[], Result],
+    plain: Callable[[], Result],
+    estimate: Callable[[], tuple[float, float]],
+) -> Result:
+    """Answer by either path. `estimate` gives NumPy's seconds for one query, and for this job."""
+    if _waits(metric):
+        return compiled()
+    if mode == AUTO:
+        try:
+            return _with_hook(_refuse, compiled)
+        except _NotCompiled as stopped:
+            missing = stopped.args
+        (one, whole), spent = estimate(), _plain_seconds.get(metric.name, 0.0)
+        is_wanted = one > SMALL_SECONDS or spent > HEAVY_SECONDS
+        is_coming = is_wanted and compiler_process.request(metric.name, missing)
+        if whole > COMPILING_SECONDS or spent > (_PATIENCE_SECONDS if is_coming else COMPILING_SECONDS):
+            return compiled()
+    began = time.perf_counter()
+    try:
+        return plain()
+    finally:
+        spent = time.perf_counter() - began
+        _plain_seconds[metric.name] = _plain_seconds.get(metric.name, 0.0) + spent
+
+
+def if_ready(metric: Distance, job: Callable[[], Result]) -> Result | None:
+    """The result of a job that can be done without, or `None` if it would wait for compiling."""
+    if _waits(metric):
+        return job()
+    try:
+        return _with_hook(_refuse, job) if mode == AUTO else None
+    except _NotCompiled:
+        return None
+
+
+def index_if_due(metric: Distance, build: Callable[[], Result], scanned: float) -> Result | None:
+    """Index a segment that was scanned for so many seconds, if it is worth it and can be done."""
+    if _waits(metric):
+        return build()
+    if scanned <= HEAVY_SECONDS or compiler_process.is_working_on(metric.name):
+        return None
+    try:
+        return _with_hook(_refuse, build)
+    except _NotCompiled as stopped:
+        missing = stopped.args
+    is_coming = compiler_process.request(metric.name, missing)
+    return None if is_coming or scanned <= COMPILING_SECONDS else build()
+
+
+def index_large(
+    metric: Distance, build: Callable[[], Result], pause: Callable[[], None] | None = None
+) -> Result:
+    """Do a build that must have its kernels, while another process compiles the search's.
+
+    A build in the background leaves all compiling to that process, since compiling holds the GIL,
+    and calls `pause` as it waits.
+    """
+    if _waits(metric) or mode == NEVER:
+        return build()
+    workload = workload_of(metric)
+
+    def overlap(function: Callable[..., Any], types: Types) -> None:
+        compiler_process.request(workload, (function, types) if pause else None)
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while pause and compiler_process.is_working_on(workload) and time.monotonic() < deadline:
+            pause()
+            time.sleep(_POLL_SECONDS)
+
+    return _with_hook(overlap, build)

@@ -1,5 +1,7 @@
 """The cases that suit an index least and the self-join."""
 
+from functools import partial
+
 import faiss
 import numpy as np
 from scipy.spatial import cKDTree

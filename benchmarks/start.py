@@ -14,7 +14,6 @@ import numpy as np
 
 from benchmarks.support import datasets
 from benchmarks.support.harness import best_time, duration, options, table, timed, warn_if_busy
-from benchmarks.support.peers import NumPyScan
 from gemini import Index, warmup
 from gemini.search import readiness
 
@@ -54,7 +53,9 @@ class Launcher:
         environment = os.environ | {"PYTHONPATH": str(ROOT), readiness.VARIABLE: readiness.AUTO}
         environment |= {"NUMBA_CACHE_DIR": place} if cold else {}
         command = [sys.executable, "-c", script, *map(str, arguments)]
-        seconds, printed = timed(lambda: subprocess.check_output(command, env=environment, cwd=place))
+        seconds, printed = timed(
+            lambda: subprocess.check_output(command, env=environment, cwd=place)
+        )
         return seconds, json.loads(printed or "null")
 
     def row(self, name: str, script: str, *arguments: Path, repeats: int) -> list[str]:
@@ -77,12 +78,16 @@ class Launcher:
 
 def numpy_path_rows(name: str, objects: np.ndarray, queries: np.ndarray) -> list[list[str]]:
     """The NumPy path beside the obvious scan in float32, which is not exact."""
-    index, scan, rows = Index.build(objects), NumPyScan(objects), []
+    index, halves, rows = Index.build(objects), np.square(objects).sum(axis=1) / 2, []
+
+    def scan(asked: np.ndarray, k: int) -> np.ndarray:
+        return (halves - asked @ objects.T).argpartition(k)[:, :k]
+
     mode, readiness.mode = readiness.mode, readiness.NEVER
     for kind, asked in ("one query", queries[:1]), ("batch", queries[:256]):
         ours, theirs = (
-            best_time(lambda each=each, asked=asked: each.search(asked, 10), 9, 3) / len(asked)
-            for each in (index, scan)
+            best_time(lambda each=each, asked=asked: each(asked, 10), 9, 3) / len(asked)
+            for each in (index.search, scan)
         )
         rows.append([f"{name}, {kind}", duration(ours), duration(theirs), f"{ours / theirs:.2f}x"])
     readiness.mode = mode

@@ -9,6 +9,7 @@ from index_store.errors import DamagedStoreError, LockedStoreError, NewerFormatE
 if TYPE_CHECKING:
     from gemini.index import Index
     from gemini.metrics.python import Metric
+    from gemini.precompile.workloads import warmup
     from gemini.search.results import Explanation, Hit, Neighbors, Pairs
     from gemini.series import Matches, SeriesIndex
 
@@ -27,9 +28,10 @@ __all__ = [
     "Pairs",
     "SeriesIndex",
     "StoreError",
+    "warmup",
 ]
 
-# Imported on first use, so that the command line answers `--help` without loading Numba.
+# Imported on first use, so that the command line answers `--help` without loading NumPy.
 _HOMES = {
     "Explanation": "gemini.search.results",
     "Hit": "gemini.search.results",
@@ -39,6 +41,7 @@ _HOMES = {
     "Neighbors": "gemini.search.results",
     "Pairs": "gemini.search.results",
     "SeriesIndex": "gemini.series",
+    "warmup": "gemini.precompile.workloads",
 }
 _SUBMODULES = ("embeddings", "media", "metrics", "quality")
 

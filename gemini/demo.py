@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from gemini.index import Index
+from gemini.search import readiness
 from index_store.native.threads import spans
 from index_store.rows import Array
 
@@ -40,7 +41,8 @@ def random_walks(count: int, length: int, seed: int = 0) -> Array:
 def run_demo(count: int) -> Report:
     """Index `count` walks and time queries. Raises if an answer differs from a scan's."""
     walks, queries = random_walks(count, LENGTH), random_walks(N_QUERIES, LENGTH, seed=1)
-    Index.build(walks[:_ROWS_AT_ONCE]).search(queries[0])  # Compiling is no part of the timings.
+    with readiness.waiting():  # Compiling is no part of the timings.
+        Index.build(walks[:_ROWS_AT_ONCE]).search(queries[0])
     began = time.perf_counter()
     index = Index.build(walks)
     build_seconds = time.perf_counter() - began

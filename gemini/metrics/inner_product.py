@@ -14,6 +14,7 @@ from gemini.metrics.cosine import normalise
 from gemini.metrics.euclidean import length_of
 from gemini.metrics.families.dense import DISTANCE
 from gemini.metrics.families.euclidean_like import FEATURE_RADIUS, TO_EUCLIDEAN, EuclideanLike
+from gemini.metrics.families.lanes import row_sums
 from index_store.native import simd
 from index_store.native.dtypes import read_lanes, read_one, read_row
 from index_store.native.jit import kernel, routine
@@ -94,6 +95,14 @@ class InnerProduct(EuclideanLike):
         _to_euclidean,
         _feature_radius,
     )
+
+    @staticmethod
+    def definition(rows: Array, queries: Array) -> Array:
+        products = row_sums(rows * queries)
+        if len(over := (~np.isfinite(products)).nonzero()[0]):
+            scaled = row_sums((rows[over] * _NO_OVERFLOW) * (queries[over] * _NO_OVERFLOW))
+            products[over] = scaled / _NO_OVERFLOW / _NO_OVERFLOW
+        return 0.0 - products
 
     def euclidean_width(self, width: int) -> int:
         return width + 1

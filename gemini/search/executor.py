@@ -4,13 +4,17 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from gemini.search import readiness
 from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import REFINING, Collector
+from gemini.search.plain.base import FILTERING, PlainScan
+from gemini.search.plain.collector import PlainCollector
 from gemini.search.planner import SegmentIndexer
 from gemini.search.results import Explanation, Neighbors
 from gemini.search.searchers.base import SegmentPlan
@@ -18,6 +22,8 @@ from gemini.search.searchers.scan import ScanSearcher
 from index_store.native.threads import available_cores, parallel_map, spans
 from index_store.rows import Array, Rows
 from index_store.snapshot import LiveSegment, Snapshot
+
+Result = TypeVar("Result")
 
 TILE = 256  # Queries that share one pass over the codes.
 _PAIRS_PER_THREAD = 1 << 15  # Waking a thread for fewer costs more than it saves.
@@ -27,9 +33,12 @@ _FIRST_RANKED, _RANKING_GROWTH = 10, 4
 class QueryExecutor:
     """The objects that a query may return."""
 
+    collector_class = Collector
+
     def __init__(self, snapshot: Snapshot, parts: tuple[LiveSegment, ...]) -> None:
         indexer = cast(SegmentIndexer, snapshot.indexer)
         self.metric, self._exact, self._compiled = indexer.metric, indexer.exact, indexer.compiled
+        self._plain_scan = indexer.plain_scan
         self._select(parts)
         # Of a copy: the snapshot caches this executor, and a cycle would keep its files mapped.
         self.ids_at = replace(snapshot).ids_at
@@ -68,7 +77,9 @@ class QueryExecutor:
     def _plan_for(self, part: LiveSegment) -> SegmentPlan:
         segment, searcher = part.segment, part.segment.searcher
         is_narrowed = part.count < len(segment)
-        if searcher is None or (is_narrowed and part.count < searcher.scan_below):
+        if self.collector_class is PlainCollector:
+            searcher = cast(type[PlainScan], self._plain_scan)(self.metric, segment.objects)
+        elif searcher is None or (is_narrowed and part.count < searcher.scan_below):
             searcher = ScanSearcher(self.metric, segment.objects)
         return SegmentPlan(searcher, LiveRows(part.mask, segment.ranks, part.base), segment.objects)
 
@@ -81,6 +92,49 @@ class QueryExecutor:
             search(queries, collector, threads)
         return collector
 
+    def by_either_path(self, job: Callable[["QueryExecutor"], Result], queries: Rows) -> Result:
+        """`job(executor)` with this executor or, while its kernels are missing, one for NumPy."""
+        if (scan := self._plain_scan) is None:
+            return job(self)
+        try:
+            return readiness.attempt(self.metric, job, self)
+        except readiness.NotCompiled as stopped:
+            missing = stopped.args
+        one = sum(scan.seconds(plan.objects) for plan in self.plans)
+        whole = sum(scan.seconds(plan.objects, queries) for plan in self.plans)
+        if readiness.is_worth_waiting(self.metric, missing, one, whole):
+            return job(self)
+        with readiness.on_numpy(self.metric):
+            plain = copy(self)
+            plain.collector_class = PlainCollector
+            plain._select(self.parts)
+            return job(plain)
+
+    def _nearest(
+        self,
+        queries: Rows,
+        k: int,
+        threads: int,
+        initial_best: Array | None = None,
+        memo: dict[Any, Any] | None = None,
+    ) -> tuple[Array, Array]:
+        """`Collector.best`."""
+
+        def job(executor: QueryExecutor) -> tuple[Array, Array]:
+            collector = executor.collector_class(len(queries), k)
+            collector.memo = memo
+            if initial_best is not None:
+                collector.start_from(initial_best)
+            return executor._fill(collector, queries, threads).best()
+
+        return self.by_either_path(job, queries)
+
+    def _order_of(self, queries: Rows) -> Array | None:
+        if not self.plans:
+            return None
+        order_of = partial(self.plans[0].searcher.order_of, queries)
+        return readiness.if_ready(self.metric, order_of) if self._plain_scan else order_of()
+
     def _by_tile(
         self, queries: Rows, threads: int | None, search: Callable[[Array, Rows, int], None]
     ) -> None:
@@ -89,7 +143,7 @@ class QueryExecutor:
         threads = min(self.threads(threads), count * self.total // _PAIRS_PER_THREAD + 1)
         tiles = spans(count, -(-count // (-(-count // (TILE * threads)) * threads)) if count else 1)
         spare = threads if len(tiles) == 1 else 1
-        order = self.plans[0].searcher.order_of(queries) if self.plans else None
+        order = self._order_of(queries)
 
         def run(tile: slice) -> None:
             if order is None:
@@ -103,8 +157,7 @@ class QueryExecutor:
         """The k nearest of one query."""
         if not self.total:
             return self._nothing(0)
-        collector = self._fill(Collector(1, min(k, self.total)), query, self.threads(threads))
-        distances, positions = collector.best()
+        distances, positions = self._nearest(query, min(k, self.total), self.threads(threads))
         return Neighbors(distances, self.ids_at(positions))
 
     def search(
@@ -120,10 +173,8 @@ class QueryExecutor:
         distances, positions = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
 
         def search(places: Array, tile: Rows, threads: int) -> None:
-            collector = Collector(len(tile), k)
-            if initial_best is not None:
-                collector.start_from(initial_best[places])
-            best = self._fill(collector, tile, threads).best()
+            known = None if initial_best is None else initial_best[places]
+            best = self._nearest(tile, k, threads, known)
             distances[places], positions[places] = (found.reshape(-1, k) for found in best)
 
         self._by_tile(queries, threads, search)
@@ -131,8 +182,13 @@ class QueryExecutor:
 
     def _within(self, queries: Rows, radius: float, threads: int) -> tuple[Array, Array, Array]:
         """`Collector.within`. Running out of space would cost a second search."""
-        collector = Collector(len(queries), 0, radius, capacity=2 * self._lately_found)
-        found = self._fill(collector, queries, threads).within()
+
+        def job(executor: QueryExecutor) -> tuple[Array, Array, Array]:
+            capacity = 2 * self._lately_found
+            collector = executor.collector_class(len(queries), 0, radius, capacity=capacity)
+            return executor._fill(collector, queries, threads).within()
+
+        found = self.by_either_path(job, queries)
         self._lately_found = max(len(found[0]), self._lately_found * 63 // 64)
         return found
 
@@ -158,20 +214,22 @@ class QueryExecutor:
         """Every object once, nearest first. Each round searches those not yet given."""
         rest, k, memo = copy(self), _FIRST_RANKED, None if self._compiled else dict[Any, Any]()
         while rest.total:
-            collector = Collector(1, min(k, rest.total))
-            collector.memo = memo
-            distances, positions = rest._fill(collector, query, self.threads(None)).best()
+            count = min(k, rest.total)
+            distances, positions = rest._nearest(query, count, self.threads(None), memo=memo)
             yield from zip(distances.tolist(), self.ids_at(positions).tolist(), strict=True)
             rest._select(tuple(part.without_positions(positions) for part in rest.parts))
             k *= _RANKING_GROWTH
 
     def explain(self, query: Rows, k: int, radius: float | None) -> Explanation:
         """Answer one query on one thread, and count and time its stages."""
+        return self.by_either_path(lambda executor: executor._explain(query, k, radius), query)
+
+    def _explain(self, query: Rows, k: int, radius: float | None) -> Explanation:
         began = perf_counter()
         if radius is None:
-            collector = Collector(1, min(k, self.total), explaining=True)
+            collector = self.collector_class(1, min(k, self.total), explaining=True)
         else:  # With space for everything, so that no stage is run and counted twice.
-            collector = Collector(1, 0, radius, explaining=True, capacity=self.total)
+            collector = self.collector_class(1, 0, radius, explaining=True, capacity=self.total)
         self._fill(collector, query, 1)
         distances, positions = collector.best() if collector.k else collector.within()[:2]
         neighbors = Neighbors(distances, self.ids_at(positions))
@@ -179,7 +237,9 @@ class QueryExecutor:
         collector.record(REFINING, 0, 0, 0.0)
         last = collector.stages.pop(REFINING)._replace(left=len(distances))
         stages = (*collector.stages.values(), last)
-        return Explanation(neighbors, self.total, last.examined, stages, seconds, self._exact)
+        is_plain = FILTERING in collector.stages or self.collector_class is PlainCollector
+        path = "numpy" if is_plain else "compiled"
+        return Explanation(neighbors, self.total, last.examined, stages, seconds, self._exact, path)
 
     def _nothing(self, *shape: int) -> Neighbors:
         return Neighbors(np.empty(shape), self.ids_at(np.empty(shape, np.int64)))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gemini.search.collect.collector import Collector
 from gemini.search.executor import QueryExecutor
 from gemini.search.results import Pairs
 from gemini.search.searchers.base import SegmentPlan, rows_of
@@ -66,15 +65,23 @@ class Join:
 
     def _match(self, tile: _Tile) -> Pairs:
         """The positions of the pairs that a tile's objects are in."""
-        source, targets = self._left.plans[tile.plan], self._right.plans
-        if self._is_self_join:  # Earlier tiles have found their pairs with this one.
-            targets = [_from_row(source, int(tile.rows[0])), *targets[tile.plan + 1 :]]
+        source = self._left.plans[tile.plan]
         objects = self._left.metric.export(source.objects.take(tile.rows))
         queries = self._right.metric.read_queries(objects).rows
-        collector = Collector(len(queries), 0, self._radius)
-        for searcher, live_rows, _ in targets:
-            searcher.search(queries, live_rows, collector, 1)
-        distances, right, ends = collector.within()
+
+        def search(executor: QueryExecutor) -> tuple[Array, Array, Array]:
+            targets = executor.plans
+            if self._is_self_join:  # Earlier tiles have found their pairs with this one.
+                targets = [
+                    _from_row(targets[tile.plan], int(tile.rows[0])),
+                    *targets[tile.plan + 1 :],
+                ]
+            collector = executor.collector_class(len(queries), 0, self._radius)
+            for searcher, live_rows, _ in targets:
+                searcher.search(queries, live_rows, collector, 1)
+            return collector.within()
+
+        distances, right, ends = self._right.by_either_path(search, queries)
         own = source.live_rows.base + source.live_rows.ranks[tile.rows].astype(np.int64)
         left = np.repeat(own, np.diff(ends, prepend=0))
         if not self._is_self_join:

@@ -1,6 +1,7 @@
 """From a collection's settings to an embedding, and for each segment a bound and a searcher."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -18,8 +19,11 @@ from gemini.metrics.base import Distance
 from gemini.metrics.families.terms import TermMetric
 from gemini.metrics.hamming import Hamming
 from gemini.metrics.registry import metric_from_json, metric_to_json
+from gemini.search import readiness
+from gemini.search.plain import PLAIN_SCANS
 from gemini.search.searchers.base import Built, Plan, Searcher
 from gemini.search.searchers.clustered import ClusteredSearcher
+from gemini.search.searchers.deferred import DeferredSearcher
 from gemini.search.searchers.hamming import HammingSearcher
 from gemini.search.searchers.inverted import InvertedSearcher
 from gemini.search.searchers.ladder import LadderSearcher
@@ -28,7 +32,8 @@ from gemini.search.searchers.minkowski.searcher import MinkowskiSearcher
 from gemini.search.searchers.multistep import MultiStepSearcher
 from gemini.search.searchers.scan import ScanSearcher
 from index_store.errors import StoreError
-from index_store.rows import Arrays, Rows, add_prefix, strip_prefix
+from index_store.native.jit import frozen
+from index_store.rows import Array, Arrays, Rows, add_prefix, strip_prefix
 from index_store.segment import Indexed
 from index_store.trees import TREES
 from index_store.write.workspace import Workspace
@@ -47,6 +52,7 @@ SEARCHERS: dict[tuple[type[Bound | Distance], str | None], type[Searcher]] = {
 }
 # Format 1 has a name of its own for the multi-step search under DTW.
 _BY_NAME = {each.name: each for each in SEARCHERS.values()} | {"warped": MultiStepSearcher}
+_LARGE_BYTES = 1 << 24  # Building more takes long enough to compile the search meanwhile.
 
 
 def searcher_for(subject: Bound | Distance, tree: str) -> type[Searcher]:
@@ -106,6 +112,11 @@ class SegmentIndexer:
         self.compiled = binding.is_compiled(self.metric, chosen)
         tree = settings["tree"] or ("packed" if self.compiled else "rstar")
         self.plan = Plan(self.metric, chosen, tree)
+        # NumPy can stand in only for a search that is exact and runs none of the user's code.
+        self.plain_scan = (
+            PLAIN_SCANS.get(type(self.metric)) if self.exact and self.compiled else None
+        )
+        readiness.in_use[readiness.workload_of(self.metric)] = None
 
     def load_objects(self, arrays: Arrays) -> Rows:
         """Stored objects in the metric's form."""
@@ -121,6 +132,27 @@ class SegmentIndexer:
         )
 
     def index(
+        self, objects: Rows, workspace: Workspace, earlier: Sequence[Searcher] = ()
+    ) -> Indexed:
+        """Index the objects. If they are few and that would wait for compiling, only store them."""
+        build, scan = partial(self._index, objects, workspace, earlier), self.plain_scan
+        if scan is not None and scan.seconds(objects) <= readiness.SMALL_SECONDS:
+            return readiness.if_ready(self.metric, build) or self._unindexed(objects, workspace)
+        if scan is None and not (self.compiled and objects.nbytes > _LARGE_BYTES):
+            return build()
+        return readiness.index_large(self.metric, build)
+
+    def _unindexed(self, objects: Rows, workspace: Workspace) -> Indexed:
+        order, copied, _ = ScanSearcher.build(self.plan, None, objects, workspace)
+        recipe = {"searcher": ScanSearcher.name, "embedding": None, "tree": self.plan.tree}
+        return Indexed(order, copied, recipe, {})
+
+    def _index_in_memory(self, objects: Rows) -> tuple[Searcher, Array]:
+        order, arranged, recipe, arrays = self._index(objects, Workspace())
+        stored = {name: frozen(array) for name, array in arrays.items()}
+        return self.load_searcher(recipe, arranged, stored), order
+
+    def _index(
         self, objects: Rows, workspace: Workspace, earlier: Sequence[Searcher] = ()
     ) -> Indexed:
         """Lay the objects out under the first `earlier` bound that suits them, or a new one."""
@@ -139,6 +171,8 @@ class SegmentIndexer:
 
     def load_searcher(self, recipe: dict[str, Any], objects: Rows, arrays: Arrays) -> Searcher:
         """The searcher for what `index` gave."""
+        if recipe["searcher"] == ScanSearcher.name and self.plain_scan is not None:
+            return DeferredSearcher(self.metric, objects, partial(self._index_in_memory, objects))
         embedding = embedding_from_json(recipe["embedding"], self._own_embedding)
         bound = (
             None

@@ -31,7 +31,9 @@ _POLL_SECONDS = 0.05
 def _chosen_mode() -> str:
     chosen = os.environ.get(VARIABLE, "").strip().lower() or AUTO
     if chosen not in MODES:
-        warnings.warn(f"{VARIABLE}={chosen} is ignored; choose from {', '.join(MODES)}", stacklevel=2)
+        warnings.warn(
+            f"{VARIABLE}={chosen} is ignored; choose from {', '.join(MODES)}", stacklevel=2
+        )
     return chosen if chosen in MODES else AUTO
 
 
@@ -42,12 +44,15 @@ _plain_seconds: dict[str, float] = {}
 _is_waiting = ContextVar("is_waiting", default=False)
 
 
-class _NotCompiled(BaseException):
-    """Its arguments are a function and its types. No handler of ordinary errors may catch it."""
+class NotCompiled(BaseException):
+    """Stops a job, past any handler of ordinary errors.
+
+    Its arguments are the missing function and its types, or none in the mode `NEVER`.
+    """
 
 
 def _refuse(function: Callable[..., Any], types: Types) -> None:
-    raise _NotCompiled(function, types)
+    raise NotCompiled(function, types)
 
 
 def workload_of(metric: Distance) -> str:
@@ -69,50 +74,54 @@ def _waits(metric: Distance) -> bool:
     return _is_waiting.get() or mode == WAIT or (mode == AUTO and metric.name in awaited)
 
 
-def _with_hook(hook: Callable[..., None], job: Callable[[], Result]) -> Result:
+def _with_hook(hook: Callable[..., None], job: Callable[..., Result], *arguments: Any) -> Result:
     before = before_compiling.get()
     try:
         before_compiling.set(hook)
-        return job()
+        return job(*arguments)
     finally:
         before_compiling.set(before)
 
 
-def search(
-    metric: Distance,
-    compiled: Callable[[], Result],
-    plain: Callable[[], Result],
-    estimate: Callable[[], tuple[float, float]],
-) -> Result:
-    """Answer by either path. `estimate` gives NumPy's seconds for one query, and for this job."""
+def attempt(metric: Distance, job: Callable[..., Result], *arguments: Any) -> Result:
+    """Do a job on the compiled path, or raise `NotCompiled` rather than wait for it."""
     if _waits(metric):
-        return compiled()
-    if mode == AUTO:
-        try:
-            return _with_hook(_refuse, compiled)
-        except _NotCompiled as stopped:
-            missing = stopped.args
-        (one, whole), spent = estimate(), _plain_seconds.get(metric.name, 0.0)
-        is_wanted = one > SMALL_SECONDS or spent > HEAVY_SECONDS
-        is_coming = is_wanted and compiler_process.request(metric.name, missing)
-        if whole > COMPILING_SECONDS or spent > (_PATIENCE_SECONDS if is_coming else COMPILING_SECONDS):
-            return compiled()
-    began = time.perf_counter()
-    try:
-        return plain()
-    finally:
-        spent = time.perf_counter() - began
-        _plain_seconds[metric.name] = _plain_seconds.get(metric.name, 0.0) + spent
+        return job(*arguments)
+    if mode == NEVER:
+        raise NotCompiled
+    return _with_hook(_refuse, job, *arguments)
 
 
 def if_ready(metric: Distance, job: Callable[[], Result]) -> Result | None:
     """The result of a job that can be done without, or `None` if it would wait for compiling."""
-    if _waits(metric):
-        return job()
     try:
-        return _with_hook(_refuse, job) if mode == AUTO else None
-    except _NotCompiled:
+        return attempt(metric, job)
+    except NotCompiled:
         return None
+
+
+def is_worth_waiting(metric: Distance, missing: tuple[Any, ...], one: float, whole: float) -> bool:
+    """Whether a search that missed a kernel should compile it. If it is wanted, ask for it.
+
+    NumPy would take `one` seconds for a typical query, and `whole` for this search.
+    """
+    if not missing:
+        return False
+    spent = _plain_seconds.get(metric.name, 0.0)
+    is_wanted = one > SMALL_SECONDS or spent > HEAVY_SECONDS
+    is_coming = is_wanted and compiler_process.request(metric.name, missing)
+    return whole > COMPILING_SECONDS or spent > (
+        _PATIENCE_SECONDS if is_coming else COMPILING_SECONDS
+    )
+
+
+@contextmanager
+def on_numpy(metric: Distance) -> Iterator[None]:
+    """A block whose time counts as work on the NumPy path."""
+    began = time.perf_counter()
+    yield
+    spent = time.perf_counter() - began
+    _plain_seconds[metric.name] = _plain_seconds.get(metric.name, 0.0) + spent
 
 
 def index_if_due(metric: Distance, build: Callable[[], Result], scanned: float) -> Result | None:
@@ -123,7 +132,7 @@ def index_if_due(metric: Distance, build: Callable[[], Result], scanned: float) 
         return None
     try:
         return _with_hook(_refuse, build)
-    except _NotCompiled as stopped:
+    except NotCompiled as stopped:
         missing = stopped.args
     is_coming = compiler_process.request(metric.name, missing)
     return None if is_coming or scanned <= COMPILING_SECONDS else build()

@@ -121,6 +121,8 @@ class Explanation:
         The time of the whole query, on one thread.
     exact : bool
         False if the index has an embedding that is not contractive.
+    path : {"compiled", "numpy"}
+        "numpy" if NumPy answered in place of the kernels, which `gemini.warmup` waits for.
 
     Examples
     --------
@@ -136,6 +138,7 @@ class Explanation:
     stages: tuple[Stage, ...]
     seconds: float
     exact: bool
+    path: str = "compiled"
 
     def __str__(self) -> str:
         width = max(len(name) for name in ("stage", *(stage.name for stage in self.stages)))
@@ -148,6 +151,8 @@ class Explanation:
             f"{self.refined:,} true distances for {self.total:,} objects "
             f"({self.refined / max(self.total, 1):.2%}) in {self.seconds * 1e3:.3f} ms"
         )
+        if self.path == "numpy":
+            lines.append("NumPy answered; gemini.warmup() waits for the compiled kernels.")
         if not self.exact:
             lines.append("The embedding is not contractive, so the answer may miss neighbours.")
         return "\n".join(lines)

@@ -10,8 +10,8 @@ from tests.support import strings
 @pytest.mark.parametrize(("count", "longest"), [(1, 3), (400, 12), (40, 200)])
 def test_answers_equal_the_textbooks(alphabet, count, longest, answered_by):
     texts = strings.families(count + 3, longest, alphabet)
-    objects = ["", *texts[:count]]
-    index = Index.build(objects, "levenshtein")
+    objects = dict(enumerate(["", *texts[:count]]))
+    index = Index.build(list(objects.values()), "levenshtein")
     strings.check_answers(index, objects, ["", *texts[count - 1 :]])
     assert index.explain("").path == answered_by
 

@@ -83,7 +83,9 @@ def test_blocks_filters_and_segments(metric, share, monkeypatch):
     for k in 1, 10, 700:
         distances, _ = by_both_paths(lambda k=k: index.search(rows[:17], k, among=among))
     radius = np.median(distances[:, 9])
-    by_both_paths(lambda: [x for f in index.range_search(rows[:17], radius, among=among) for x in f])
+    by_both_paths(
+        lambda: [x for f in index.range_search(rows[:17], radius, among=among) for x in f]
+    )
     by_both_paths(lambda: index.pairs(distances[:, 1].min(), among=among[:400]))
 
 

@@ -3,11 +3,8 @@
 import os
 import pickle
 import signal
-import subprocess
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,9 +13,9 @@ from gemini import Index
 from gemini.search.executor import TILE, QueryExecutor
 from gemini.search.planner import SEARCHERS
 from tests.search import checked_searches
+from tests.support.python import run_python
 from tests.support.vectors import decaying
 
-ROOT = Path(__file__).parents[2]
 ROWS = decaying(20_000, 64)
 
 
@@ -29,14 +26,6 @@ def index():
 
 def finds_itself(index, rows):
     return index.search(ROWS[rows], 3).ids[..., 0].tolist() == np.arange(len(ROWS))[rows].tolist()
-
-
-def run_python(script, **environment):
-    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
-    command = [sys.executable, "-c", script]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def test_eight_threads_search_at_once(index):

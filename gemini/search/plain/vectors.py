@@ -109,7 +109,9 @@ class _Table:
         if len(unsafe := self._unsafe):
             keys[:, unsafe[(span.start <= unsafe) & (unsafe < span.stop)] - span.start] = -np.inf
         if self._is_live is not None:
-            floors = np.array([np.inf, -np.inf], keys.dtype).take(self._is_live[span].view(np.uint8))
+            floors = np.array([np.inf, -np.inf], keys.dtype).take(
+                self._is_live[span].view(np.uint8)
+            )
             np.maximum(keys, floors, out=keys)
         return keys
 
@@ -155,7 +157,9 @@ class _Refiner:
         queries = self.queries[list(asked)].repeat(list(map(len, rows)), axis=0)
         distances, start = self._metric.definition(vectors, queries), 0
         for query, own in self._waiting:
-            self._collector.collect(self._live_rows, query, own, distances[start : start + len(own)])
+            self._collector.collect(
+                self._live_rows, query, own, distances[start : start + len(own)]
+            )
             start += len(own)
         self._waiting, self._n_waiting = [], 0
         self.count, self.seconds = self.count + start, self.seconds + perf_counter() - began

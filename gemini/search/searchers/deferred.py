@@ -65,7 +65,9 @@ class DeferredSearcher(ScanSearcher):
             return
         try:
             if self._built is None and self._build is not None:
-                self._built = readiness.index_if_due(self._metric, self._build, self._scanned_seconds)
+                self._built = readiness.index_if_due(
+                    self._metric, self._build, self._scanned_seconds
+                )
         except ValueError:  # The embedding cannot be fitted to these objects. A scan still answers.
             self._build = None
         finally:

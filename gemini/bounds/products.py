@@ -92,8 +92,9 @@ class _EuclideanBound(ProductBound):
         return lengths_sq * (1 - self.doubt)
 
     def _limits(self, cutoffs: Array, lengths_sq: Array) -> Array:
-        reach_sq: Array = cutoffs * cutoffs * (1 + self.doubt) + self.doubt * self.low
-        return reach_sq - lengths_sq * (1 - self.doubt)
+        reach_sq = cutoffs * cutoffs * (1 + self.doubt) + self.doubt * self.low
+        limits: Array = reach_sq - lengths_sq * (1 - self.doubt)
+        return limits
 
 
 class _CosineBound(ProductBound):

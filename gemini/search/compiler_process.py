@@ -48,7 +48,7 @@ class CompilerProcess:
         if self._process is not None:
             self._process.returncode = 0  # Or it would warn that it was never waited for.
         self._forget()
-        self._lock = _thread.RLock()  # type: ignore[attr-defined]
+        self._lock = _thread.RLock()
         self._tries: Counter[Hashable] = Counter()
 
     def _forget(self) -> None:

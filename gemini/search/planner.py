@@ -23,7 +23,7 @@ from gemini.search import readiness
 from gemini.search.plain import PLAIN_SCANS
 from gemini.search.searchers.base import Built, Plan, Searcher
 from gemini.search.searchers.clustered import ClusteredSearcher
-from gemini.search.searchers.deferred import DeferredSearcher
+from gemini.search.searchers.deferred import DeferredSearcher, IndexedCopy
 from gemini.search.searchers.hamming import HammingSearcher
 from gemini.search.searchers.inverted import InvertedSearcher
 from gemini.search.searchers.ladder import LadderSearcher
@@ -33,7 +33,7 @@ from gemini.search.searchers.multistep import MultiStepSearcher
 from gemini.search.searchers.scan import ScanSearcher
 from index_store.errors import StoreError
 from index_store.native.jit import frozen
-from index_store.rows import Array, Arrays, Rows, add_prefix, strip_prefix
+from index_store.rows import Arrays, Rows, add_prefix, strip_prefix
 from index_store.segment import Indexed
 from index_store.trees import TREES
 from index_store.write.workspace import Workspace
@@ -147,10 +147,10 @@ class SegmentIndexer:
         recipe = {"searcher": ScanSearcher.name, "embedding": None, "tree": self.plan.tree}
         return Indexed(order, copied, recipe, {})
 
-    def _index_in_memory(self, objects: Rows) -> tuple[Searcher, Array]:
+    def _index_in_memory(self, objects: Rows) -> IndexedCopy:
         order, arranged, recipe, arrays = self._index(objects, Workspace())
         stored = {name: frozen(array) for name, array in arrays.items()}
-        return self.load_searcher(recipe, arranged, stored), order
+        return IndexedCopy(self.load_searcher(recipe, arranged, stored), arranged, order)
 
     def _index(
         self, objects: Rows, workspace: Workspace, earlier: Sequence[Searcher] = ()

@@ -11,13 +11,13 @@ from functools import cache
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba.core import cgutils, codegen, config, dispatcher, registry, types
+from numba.core import cgutils, codegen, config, dispatcher, registry
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, models, register_model
 
 from index_store.native import cpu
 from index_store.native.kernel_cache import MachineCode
-from index_store.native.lazy import EXTENSIONS
+from index_store.native.lazy import EXTENSIONS, types
 from index_store.native.signatures import Signature, numba_type
 
 _COMMON = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
@@ -89,7 +89,7 @@ class _Target:
     )
 
 
-class _Dispatcher(dispatcher.Dispatcher):  # type: ignore[misc]
+class _Dispatcher(dispatcher.Dispatcher):
     targetdescr = _Target
 
 

@@ -29,7 +29,7 @@ before_compiling: ContextVar[Callable[[Callable[..., Any], Types], None] | None]
 
 log = logging.getLogger("gemini.kernels")
 
-_lock = _thread.RLock()  # type: ignore[attr-defined]  # The system's own, under gevent too.
+_lock = _thread.RLock()  # The system's own, under gevent too.
 if hasattr(os, "register_at_fork"):
     # A child would inherit Numba's and LLVM's locks held, so a fork waits for the kernel in hand.
     # The last hook registered runs first, so `logging`, which Numba uses, is not yet locked then.

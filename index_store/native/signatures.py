@@ -4,7 +4,7 @@ A type is an `ArrayType`, a scalar's class, or a tuple of a tuple's class and it
 """
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -36,7 +36,7 @@ def type_of(value: Any) -> Type:
         return value.dtype, value.ndim, layout, flags.writeable
     if isinstance(value, tuple):
         return type(value), *map(type_of, value)
-    return type(value)
+    return cast(Type, type(value))
 
 
 def numba_type(kind: Any) -> Any:

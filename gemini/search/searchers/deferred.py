@@ -2,16 +2,16 @@
 
 import threading
 from collections.abc import Callable
+from functools import partial
 from time import perf_counter
-
-import numpy as np
+from typing import NamedTuple
 
 from gemini.metrics.base import Distance
 from gemini.search import readiness
 from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import Collector
 from gemini.search.plain import PLAIN_SCANS
-from gemini.search.searchers.base import Searcher
+from gemini.search.searchers.base import Search, Searcher, SegmentPlan
 from gemini.search.searchers.scan import ScanSearcher
 from index_store.cache import Cache
 from index_store.columns import masks
@@ -21,24 +21,27 @@ from index_store.rows import Array, Rows
 _CACHED_MASKS = 8
 
 
-class DeferredSearcher(ScanSearcher):
-    """It scans until it has been used enough, and then indexes a copy of its rows in memory.
+class IndexedCopy(NamedTuple):
+    """A segment's objects, indexed in memory."""
 
-    `build` gives the searcher of that copy, and for each of the copy's rows the segment's row.
-    """
+    searcher: Searcher
+    objects: Rows
+    order: Array  # A row of the copy -> the segment's row.
+
+
+class DeferredSearcher(ScanSearcher):
+    """It scans until it has been used enough, and then searches the copy that `build` gives."""
 
     is_outdated = True
 
-    def __init__(
-        self, metric: Distance, objects: Rows, build: Callable[[], tuple[Searcher, Array]]
-    ) -> None:
+    def __init__(self, metric: Distance, objects: Rows, build: Callable[[], IndexedCopy]) -> None:
         super().__init__(metric, objects)
         self._scan = PLAIN_SCANS[type(metric)](metric, objects)
-        self._build: Callable[[], tuple[Searcher, Array]] | None = build
+        self._build: Callable[[], IndexedCopy] | None = build
         self._building = threading.Lock()  # Nobody waits for it.
-        self._built: tuple[Searcher, Array] | None = None
+        self._built: IndexedCopy | None = None
         self._scanned_seconds = 0.0
-        self._reordered: Cache[tuple[LiveRows, LiveRows]] = Cache(_CACHED_MASKS)
+        self._searches: Cache[tuple[Search, object]] = Cache(_CACHED_MASKS)
 
     def search(
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
@@ -50,15 +53,16 @@ class DeferredSearcher(ScanSearcher):
             self._scan.search(queries, live_rows, collector, threads)
             self._scanned_seconds += perf_counter() - began
             return
-        searcher, order = self._built
+        plan = partial(self._plan, self._built, live_rows)
+        search, _ = self._searches.get((id(live_rows.mask), live_rows.base), plan)
+        search(queries, collector, threads)
 
-        def reorder() -> tuple[LiveRows, LiveRows]:
-            mask = masks.from_flags(masks.to_flags(live_rows.mask, len(order))[order])
-            ranks = frozen(np.ascontiguousarray(live_rows.ranks[order]))
-            return live_rows, LiveRows(mask, ranks, live_rows.base)  # The first keeps the key's id.
-
-        reordered = self._reordered.get((id(live_rows.mask), live_rows.base), reorder)[1]
-        searcher.search(queries, reordered, collector, threads)
+    def _plan(self, copy: IndexedCopy, live_rows: LiveRows) -> tuple[Search, object]:
+        """The search of the copy under the same mask, and that mask, so that its id stays taken."""
+        searcher, objects, order = copy
+        mask = masks.from_flags(masks.to_flags(live_rows.mask, len(order))[order])
+        reordered = LiveRows(mask, frozen(live_rows.ranks[order]), live_rows.base)
+        return searcher.together([SegmentPlan(searcher, reordered, objects)]), live_rows.mask
 
     def _build_if_due(self) -> None:
         if not self._building.acquire(blocking=False):

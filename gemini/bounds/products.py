@@ -110,7 +110,7 @@ class _CosineBound(ProductBound):
         return self._inverse_lengths(lengths_sq)
 
     def _limits(self, cutoffs: Array, lengths_sq: Array) -> Array:
-        return cutoffs - 1 + 3 * self.doubt
+        return np.asarray(cutoffs - 1 + 3 * self.doubt)
 
 
 class _InnerProductBound(ProductBound):

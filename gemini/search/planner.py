@@ -140,7 +140,8 @@ class SegmentIndexer:
             return readiness.if_ready(self.metric, build) or self._unindexed(objects, workspace)
         if scan is None and not (self.compiled and objects.nbytes > _LARGE_BYTES):
             return build()
-        return readiness.index_large(self.metric, build)
+        pause = partial(workspace.advance, "compiling", 0, None)
+        return readiness.index_large(self.metric, build, pause if workspace.is_background else None)
 
     def _unindexed(self, objects: Rows, workspace: Workspace) -> Indexed:
         order, copied, _ = ScanSearcher.build(self.plan, None, objects, workspace)

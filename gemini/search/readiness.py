@@ -10,11 +10,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, TypeVar
 
 from gemini.metrics.base import Distance
 from gemini.search.compiler_process import compiler_process
-from index_store.native.jit import Types, before_compiling
+from index_store.native.jit import Types, before_compiling, load
 
 Result = TypeVar("Result")
 
@@ -154,6 +155,8 @@ def index_large(
         compiler_process.request(workload, (function, types) if pause else None)
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while pause and compiler_process.is_working_on(workload) and time.monotonic() < deadline:
+            if if_ready(metric, partial(load, function, types)):
+                return
             pause()
             time.sleep(_POLL_SECONDS)
 

@@ -229,7 +229,7 @@ def test_warmup_defaults_to_the_metrics_in_use_and_checks_its_names(monkeypatch)
 @pytest.mark.parametrize("is_background", [False, True])
 def test_a_large_build_has_its_search_compiled_meanwhile(is_background, nearly_warm, tmp_path):
     """One in the background leaves its own kernels to the other process too."""
-    for file in tmp_path.glob("cache/*/split-*"):
+    for file in tmp_path.glob("cache/*/_split-*"):
         file.unlink()
     script = f"""
 from index_store.rows import Dense

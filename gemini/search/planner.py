@@ -70,7 +70,12 @@ def settings_for(metric: Distance, embedding: Any, tree: Any, exact: bool) -> di
     """A user's options, checked, as the JSON that a collection keeps. `None` means the default."""
     if embedding is not None:
         if not isinstance(embedding, Embedding):
-            raise TypeError(f"embedding must be an object such as PCA(16), not {embedding!r}")
+            library = type(embedding).__module__.partition(".")[0]
+            whose = "" if library == "builtins" else f"{library}'s "
+            raise TypeError(
+                "embedding must be an object such as PCA(16) from gemini.embeddings, "
+                f"not {whose}{embedding!r}"
+            )
         binding.check(embedding)
     if tree not in (None, *TREES):
         raise ValueError(f"unknown tree {tree!r}; choose from {', '.join(TREES)}")

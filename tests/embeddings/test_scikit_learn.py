@@ -181,3 +181,10 @@ print(pca.n_components_, "sklearn" in sys.modules)
 """
     command = [sys.executable, "-c", program, tmp_path / "index"]
     assert subprocess.check_output(command, text=True).split() == ["2", "False"]
+
+
+def test_scikit_learns_own_pca_is_told_from_ours():
+    from sklearn.decomposition import PCA
+
+    with pytest.raises(TypeError, match=r"gemini\.embeddings.* not sklearn's PCA"):
+        gemini.Index.build(np.eye(20), embedding=PCA(16))

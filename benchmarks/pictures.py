@@ -1,23 +1,20 @@
-"""Finding altered copies of pictures, beside pHash, and the sources of short sound clips."""
+"""Finding and grouping altered copies of pictures, beside pHash and PDQ."""
 
-import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import imagehash
 import numpy as np
-import scipy.signal
-import soundfile
-from PIL import Image, ImageEnhance
+import pdqhash
+from PIL import Image, ImageEnhance, ImageOps
 
-from benchmarks.support import datasets, harness
-from gemini.media import FileIndex
+from benchmarks.support import datasets, harness, lookalikes
+from benchmarks.support.media import grouped_pairs, run_parts
+from gemini.media import FileIndex, read_picture
 from index_store.native.threads import available_cores, parallel_map
 
-WORKING_SIDE, CROP_SIDE = 1280, 400
-CLIP_SECONDS, TIME_TOLERANCE = 3, 0.1
-CLIP_FORMATS = (("mp3", 44_100), ("ogg", 22_050), ("opus", 48_000), ("flac", 11_025))
+WORKING_SIDE, GROUPED_SIDE, CROP_SIDE = 1280, 800, 400
 
 
 def _scaled(picture: Image.Image, factor: float) -> Image.Image:
@@ -48,6 +45,17 @@ ALTERATIONS: dict[str, tuple[Callable[[Image.Image], Image.Image], str, int]] = 
     ),
 }
 
+# Copies that must be grouped with their originals.
+COPIES = {
+    "mirrored": (ImageOps.mirror, "jpg", 85),
+    "quarter-turned": (lambda p: p.rotate(90, expand=True), "jpg", 85),
+    "letterboxed": (lambda p: ImageOps.expand(p, (0, p.height // 6), "black"), "jpg", 85),
+    "framed in white": (lambda p: ImageOps.expand(p, p.width // 10, "white"), "jpg", 85),
+    "cropped 5% all round": (lambda p: _trimmed(p, 0.05, 0.05, 0.05, 0.05), "jpg", 85),
+} | {name: ALTERATIONS[name] for name in list(ALTERATIONS) if "3%" not in name}
+# The distances that each hash's authors or users commonly take for a match.
+PHASH_BITS, PDQ_BITS = 10, 31
+
 
 def write_pictures(
     folder: Path, photos: list[Path], crops_each: int
@@ -75,7 +83,7 @@ def write_pictures(
 
 def write_altered(folder: Path, originals: list[Path], alteration: str) -> list[Path]:
     """Save an altered copy of each original."""
-    alter, suffix, quality = ALTERATIONS[alteration]
+    alter, suffix, quality = (ALTERATIONS | COPIES)[alteration]
 
     def write(original: Path) -> Path:
         copy = folder / f"{original.stem}.{suffix}"
@@ -102,7 +110,7 @@ def phash_hits(stored: np.ndarray, queries: np.ndarray, truth: list[int]) -> np.
     return distances[np.arange(len(truth)), truth] == distances.min(axis=1)
 
 
-def compare_pictures(scratch: Path, quick: bool) -> None:
+def find_originals(scratch: Path, quick: bool) -> None:
     """Print the top-1 rates, and the time to describe the files."""
     (folder := scratch / "pictures").mkdir()
     sources = datasets.photos()[-4 if quick else 0 :]
@@ -138,59 +146,68 @@ def compare_pictures(scratch: Path, quick: bool) -> None:
     print(harness.table(header, timings))
 
 
-def write_clips(
-    folder: Path, recordings: list[Path], suffix: str, rate: int, count: int
-) -> Iterator[tuple[Path, Path, float]]:
-    """Cut clips at random, resample, make stereo, change the gain and encode them."""
-    rng = np.random.default_rng(rate)
-    for number in range(count):
-        recording = recordings[number % len(recordings)]
-        source = soundfile.info(recording)
-        length = CLIP_SECONDS * source.samplerate
-        start = int(rng.integers(source.frames - length))
-        samples, _ = soundfile.read(recording, length, start)
-        samples = scipy.signal.resample_poly(samples, rate, source.samplerate)
-        stereo = np.outer(samples, (1, 0.7)) * rng.uniform(0.2, 0.9)
-        clip = folder / f"{number}.{suffix}"
-        encoding = {"format": "OGG", "subtype": "OPUS"} if suffix == "opus" else {}
-        soundfile.write(clip, stereo, rate, **encoding)
-        yield clip, recording, start / source.samplerate
+def pdq_hashes(paths: list[Path]) -> np.ndarray:
+    """The bits of PDQ under its eight turns, with shape (n_files, 8, 256)."""
+
+    def bits(path: Path) -> np.ndarray:
+        with Image.open(path) as picture:
+            picture.thumbnail((512, 512))
+            return np.array(pdqhash.compute_dihedral(np.asarray(picture.convert("RGB")))[0], bool)
+
+    return np.array(parallel_map(bits, paths))
 
 
-def find_clips(scratch: Path, quick: bool) -> None:
-    """Print how often a clip's first match is its recording, at the time it was cut from."""
-    installed = datasets.debian_files("asterisk-moh-opsound-wav")
-    recordings = [path for path in installed if path.suffix == ".wav"]
-    outcomes = {}
-    with FileIndex.build(scratch / "sound.gemini", *recordings) as files:
-        for suffix, rate in CLIP_FORMATS:
-            clips = list(write_clips(scratch, recordings, suffix, rate, 5 if quick else 100))
-            files.search(clips[0][0], k=1)
-            rows = []
-            for clip, recording, start in clips:
-                seconds, (match,) = harness.timed(lambda clip=clip: files.search(clip, k=1))
-                is_source = match.id == str(recording)
-                on_time = is_source and abs(match.offset - start) <= TIME_TOLERANCE
-                rows.append((is_source, on_time, seconds))
-            outcomes[f"{suffix}, {rate:,} Hz"] = np.mean(rows, axis=0)
-    outcomes["all"] = np.mean(list(outcomes.values()), axis=0)
-    minutes = sum(soundfile.info(path).duration for path in recordings) / 60
-    print(f"## Sound: {len(clips)} clips of {CLIP_SECONDS} s a format, in {minutes:.0f} minutes\n")
-    header = ["Clip", "Right file", f"And time, to {TIME_TOLERANCE} s", "Time a clip"]
-    lines = (
-        [name, f"{right:.1%}", f"{on_time:.1%}", harness.duration(seconds)]
-        for name, (right, on_time, seconds) in outcomes.items()
+def pairs_by_method(paths: list[Path]) -> list[set[frozenset[Path]]]:
+    """The pairs that we group, and those that pHash and PDQ match."""
+    plain, turned = phashes(paths), pdq_hashes(paths)
+    matches = (
+        (plain[:, None] != plain).sum(axis=2) <= PHASH_BITS,
+        (turned[:, None] != turned[None, :, :1]).sum(axis=3).min(axis=2) <= PDQ_BITS,
     )
-    print(harness.table(header, lines))
+    theirs = [
+        {frozenset((paths[i], paths[j])) for i, j in np.argwhere(m) if i != j} for m in matches
+    ]
+    return [grouped_pairs(paths), *theirs]
+
+
+def group_copies(scratch: Path, quick: bool) -> None:
+    """Print the share of copies that are grouped with their originals, a kind of copy at a time."""
+    (folder := scratch / "originals").mkdir()
+
+    def write(photo: Path) -> Path:
+        picture = read_picture(photo, GROUPED_SIDE // 2)
+        picture.thumbnail((GROUPED_SIDE, GROUPED_SIDE))
+        picture.save(folder / photo.name, quality=92)
+        return folder / photo.name
+
+    originals = parallel_map(write, datasets.photos()[-4 if quick else 0 :])
+    rows, n_false = [], np.zeros(3, int)
+    for alteration in COPIES:
+        copies = write_altered(scratch, originals, alteration)
+        true = {frozenset(pair) for pair in zip(originals, copies, strict=True)}
+        found = pairs_by_method(originals + copies)
+        rows.append([alteration, *(f"{len(pairs & true) / len(true):.0%}" for pairs in found)])
+        n_false += [len(pairs - true) for pairs in found]
+    print(f"## Copies grouped, of {len(originals)} photos\n")
+    print(harness.table(["Copy", "Ours", "pHash", "PDQ"], [*rows, ["false pairs", *n_false]]))
+
+
+def keep_apart(scratch: Path, quick: bool) -> None:
+    """Print how many pairs of different pictures that look alike are taken for copies."""
+    rows, count = [], 4 if quick else 24
+    for make in (lookalikes.scans, lookalikes.screenshots, lookalikes.products):
+        suffix = "png" if make is lookalikes.screenshots else "jpg"
+        paths = [scratch / f"{make.__name__}-{number}.{suffix}" for number in range(count)]
+        for path, picture in zip(paths, make(count), strict=True):
+            picture.save(path, quality=80)
+        rows.append([make.__name__, *map(len, pairs_by_method(paths))])
+    print(f"## False pairs, of {count * (count - 1) // 2} among {count} pictures\n")
+    print(harness.table(["Set", "Ours", "pHash", "PDQ"], rows))
 
 
 def main() -> None:
-    """Run both benchmarks."""
-    arguments = harness.options(__doc__).parse_args()
-    harness.warn_if_busy()
-    with tempfile.TemporaryDirectory() as scratch:
-        compare_pictures(Path(scratch).resolve(), arguments.quick)
-        find_clips(Path(scratch).resolve(), arguments.quick)
+    """Run the parts that are asked for."""
+    run_parts(__doc__, search=find_originals, copies=group_copies, lookalikes=keep_apart)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,17 @@ from tests.release.surface import NOT_CALLED, OPAQUE, is_ours
 
 # A module stands for all the names that it exports.
 DOCUMENTED = [
+    "gemini.DamagedStoreError",
+    "gemini.Explanation",
+    "gemini.Hit",
+    "gemini.Index",
+    "gemini.LockedStoreError",
     "gemini.Metric",
+    "gemini.Neighbors",
+    "gemini.NewerFormatError",
+    "gemini.Pairs",
+    "gemini.StoreError",
+    "gemini.cluster",
     "gemini.embeddings",
     "gemini.media",
     "gemini.metrics",

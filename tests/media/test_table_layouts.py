@@ -184,6 +184,15 @@ def test_a_collection_keeps_skipping_and_says_which_rows_remain(tmp_path):
     assert files.index.get(files.index.ids()).tolist() == [[1, 2], [4, 9], [7, 7]]
 
 
+def test_a_table_left_with_only_its_header_loses_its_rows_but_a_damaged_one_keeps_them(tmp_path):
+    write_texts(tmp_path, dict.fromkeys(("a.csv", "b.csv", "c.csv"), "x,y\n1,2\n"))
+    files = FileIndex.build(None, tmp_path)
+    emptied = {"a.csv": "x,y\n", "b.csv": "Survey\nx,y\n", "c.csv": "Error\nnot found, sorry\n"}
+    with pytest.warns(ReadingWarning, match="no rows"):
+        files.add(write_texts(tmp_path, emptied))
+    assert files.index.ids().tolist() == [2]
+
+
 def test_the_scaling_of_the_build_serves_later_files_and_queries(tmp_path):
     values = np.random.default_rng(1).normal([5, 9e3, 0.1], [0.01, 800, 0], (30, 3))
     frame = pd.DataFrame(values, columns=["x", "y", "flat"])

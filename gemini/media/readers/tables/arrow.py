@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gemini.extras import require
-from gemini.media.errors import warn
+from gemini.media.errors import EmptyFileError, warn
 from gemini.media.readers.tables.cells import Content, Notation, Row, content_of
 from gemini.media.readers.tables.compression import open_seekable
 from gemini.media.readers.tables.lists import holds_nested_vector
@@ -49,7 +49,7 @@ def read_arrow(path: Path, options: TableOptions) -> Parsed:
 
 def _from_table(path: Path, table: Any, options: TableOptions) -> Parsed:
     if not table.num_rows:
-        raise ValueError("holds no rows of numbers")
+        raise EmptyFileError(f"{path}: holds no rows of numbers")
     wanted = options.columns or options.known_columns or ()
     named = [
         field

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from gemini.media.errors import UnreadableFileError, reading
+from gemini.media.errors import EmptyFileError, UnreadableFileError, reading
 from gemini.media.readers.tables import arrays
 from gemini.media.readers.tables.arrow import read_arrow, read_parquet
 from gemini.media.readers.tables.compression import content_suffix, format_suffix
@@ -51,5 +51,5 @@ def parse(path: Path, options: TableOptions) -> Parsed:
     suffix = content_suffix(path)
     parsed = READERS.get(suffix, read_json if suffix == ".json" else read_delimited)(path, options)
     if not parsed.vectors.size and not options.texts:
-        raise ValueError("holds no rows of numbers")
+        raise EmptyFileError(f"{path}: holds no rows of numbers")
     return without_counters(path, parsed, options) if parsed.is_guessed else parsed

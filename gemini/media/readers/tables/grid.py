@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gemini.media.errors import warn
+from gemini.media.errors import EmptyFileError, warn
 from gemini.media.readers.tables.cells import (
     Notation,
     Row,
@@ -19,6 +19,7 @@ from gemini.media.readers.tables.cells import (
     is_number,
 )
 from gemini.media.readers.tables.header import find_header
+from gemini.media.readers.tables.numeric_header import has_known_columns
 from gemini.media.readers.tables.roles import assign_roles, check_not_vectors
 from gemini.media.readers.tables.table import (
     Parsed,
@@ -48,12 +49,15 @@ def read_grid(
     empty_rows: list[int] = []
     rows = _filled_rows(numbered_rows, empty_rows)
     sample = _sample(rows)
-    typed, header = names is not None, None
+    typed, header, n_filled = names is not None, None, len(sample)
     if names is None and sample:
         header, sample = find_header(path, sample, options)
         if header:
             names = ["" if is_blank(cell) else str(plain(cell)) for cell in header.cells]
     if not sample:
+        # Several rows that hold no known header may be damage, which must not empty a collection.
+        if n_filled <= 1 or (header and has_known_columns(header, options)):
+            raise EmptyFileError(f"{path}: holds no rows of numbers")
         raise ValueError("holds no rows of numbers")
     has_header = names is not None
     names = names or [str(place + 1) for place in range(_used_width(sample[0].cells))]

@@ -32,12 +32,10 @@ _USUAL_NAME = re.compile(
 def is_header_of_numbers(path: Path, rows: list[Row], options: TableOptions) -> bool:
     """Whether the first of these rows is names. If it may be either, refuse the file or warn."""
     first, below = rows[0], rows[1 : _SAMPLE_ROWS + 1]
+    if has_known_columns(first, options) and (below or not options.queries):
+        return True
     if not below:
         return False
-    if options.known_columns and set(map(folded, options.known_columns)) <= set(
-        map(folded, first.cells)
-    ):
-        return True
     steps = _counts_up(first)
     labels = [row.cells[0] for row in below]
     if is_blank(first.cells[0]) and not is_blank(labels[0]) and (steps or _are_labels(labels)):
@@ -62,6 +60,12 @@ def is_header_of_numbers(path: Path, rows: list[Row], options: TableOptions) -> 
     if points >= _POINTS_TO_WARN:
         warn(path, f"row {first.number} is read as data, though unlike the rows below; {settle}")
     return False
+
+
+def has_known_columns(row: Row, options: TableOptions) -> bool:
+    """Whether a row names all the columns of a collection's vectors."""
+    known = set(map(folded, options.known_columns or ()))
+    return bool(known) and known <= set(map(folded, row.cells))
 
 
 def _counts_up(row: Row) -> list[float]:

@@ -6,7 +6,6 @@ of P need not be exactly orthonormal, which in float32 they never are.
 """
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 from gemini.bounds.base import Bound, Features
 from gemini.bounds.scaling import Scaler, ScalerArrays, place
 from gemini.metrics.families.euclidean_like import EuclideanLike
+from index_store.cache import cached_property
 from index_store.native import simd
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.rounding import ROUNDOFF_32, ROUNDOFF_64

@@ -1,7 +1,6 @@
 """Vectors as points of a Euclidean space, centred and scaled so that float32 can hold them."""
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -13,6 +12,7 @@ from gemini.metrics.families.euclidean_like import (
     call_feature_radius,
     call_to_euclidean,
 )
+from index_store.cache import cached_property
 from index_store.native import simd
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.rounding import ROUNDOFF_64

@@ -5,7 +5,6 @@ first scaled by powers of two, which changes no significant bit, to bring the di
 """
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from gemini.inputs.arrays import LARGEST_VALUE, as_real_array, check_finite
 from gemini.metrics.euclidean import rescue_factor
 from gemini.metrics.families.dense import DISTANCE
 from gemini.metrics.families.euclidean_like import FEATURE_RADIUS, TO_EUCLIDEAN, EuclideanLike
+from index_store.cache import cached_property
 from index_store.native import simd
 from index_store.native.dtypes import read_lanes, read_one
 from index_store.native.jit import frozen, inlined, routine

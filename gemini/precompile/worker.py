@@ -6,13 +6,12 @@ query has just missed, which goes before all else.
 
 import os
 import pickle
-import sys
 import threading
 from collections import deque
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, BinaryIO, cast
 
 from index_store.native import cache_folders, jit
 
@@ -20,18 +19,24 @@ _workloads: deque[str] = deque()
 _missed: deque[tuple[str, str, Any]] = deque()
 
 
-def _receive() -> None:
-    workload, missed = pickle.load(sys.stdin.buffer)
+def _detached_input() -> BinaryIO:
+    """Standard input, moved aside: on Windows, loading a library hangs while a thread reads it."""
+    requests = os.fdopen(os.dup(0), "rb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    return requests
+
+
+def _receive(requests: BinaryIO) -> None:
+    workload, missed = pickle.load(requests)
     if missed:
         _missed.append(missed)
     _workloads.append(workload)
 
 
-def _listen() -> None:
+def _listen(requests: BinaryIO) -> None:
     try:
         while True:
-            with suppress(ImportError, AttributeError):  # A type that only the parent knows.
-                _receive()
+            _receive(requests)
     finally:
         os._exit(0)  # The parent has gone.
 
@@ -47,17 +52,18 @@ def _compile_missed(*_: object) -> None:
     hook = jit.before_compiling.set(None)
     while _missed:
         module, name, types = _missed.popleft()
-        with suppress(ImportError, AttributeError):  # A function that only the parent knows.
+        with suppress(AttributeError):  # A local function, which only a workload can reach.
             jit.load(getattr(import_module(module), name).py_func, types)
     jit.before_compiling.reset(hook)
 
 
 def main() -> None:
     """Compile what is asked for, and exit."""
-    folders = cache_folders.use(pickle.load(sys.stdin.buffer))
+    requests = _detached_input()
+    folders = cache_folders.use(pickle.load(requests))
     workloads = import_module("gemini.precompile.workloads")  # Before two threads can import.
-    _receive()
-    threading.Thread(target=_listen, daemon=True).start()
+    _receive(requests)
+    threading.Thread(target=_listen, args=(requests,), daemon=True).start()
     try:
         _take_turn(cast(Path, folders.written))
         jit.before_compiling.set(_compile_missed)

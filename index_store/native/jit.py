@@ -8,11 +8,11 @@ import logging
 import os
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from numpy.typing import NDArray
 
+from index_store.cache import cached_property
 from index_store.native import kernel_cache
 from index_store.native.signatures import Signature, Type, type_of
 

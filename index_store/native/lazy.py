@@ -1,9 +1,10 @@
 """Numba's names, imported only when something is compiled: a cached kernel runs without them."""
 
 from collections.abc import Callable
-from functools import cached_property
 from importlib import import_module
 from typing import Any
+
+from index_store.cache import cached_property
 
 
 class Lazy:

@@ -4,7 +4,7 @@ Walking the lists of a query's terms gives every row's score (see `metrics/famil
 and only rows whose score is high enough for the cutoff get the true distance.
 """
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -27,6 +27,7 @@ from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.collect.node_heap import item_of, make_key, push, sink
 from gemini.search.collect.stats import Stats, count_rows, count_time
 from gemini.search.searchers.base import Built, Plan, Searcher
+from index_store.cache import cached_property
 from index_store.native import simd
 from index_store.native.intrinsics import lowest_bit, nanoseconds
 from index_store.native.jit import frozen, inlined, kernel, subroutine

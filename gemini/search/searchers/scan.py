@@ -1,6 +1,5 @@
 """The true distance to every live row: for fresh writes, narrow filters and unbounded metrics."""
 
-from functools import cached_property
 from time import perf_counter
 from typing import Self, cast
 
@@ -12,6 +11,7 @@ from gemini.metrics.families.dense import DistanceComputer, VectorMetric, distan
 from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
 from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.searchers.base import Built, Plan, Searcher, rows_of
+from index_store.cache import cached_property
 from index_store.native import simd
 from index_store.native.dtypes import read_row
 from index_store.native.intrinsics import lowest_bit

@@ -1,7 +1,7 @@
 """The ladder as a `Searcher`."""
 
 from collections.abc import Hashable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Self, cast
 
 import numpy as np
@@ -25,6 +25,7 @@ from gemini.search.searchers.ladder.codes import RUNG, Codes
 from gemini.search.searchers.ladder.fit import Fit
 from gemini.search.searchers.ladder.state import Segment
 from gemini.search.searchers.ladder.walk import MOST_SEGMENTS, NEXT_INITIAL, Ladder, search_ladder
+from index_store.cache import cached_property
 from index_store.native.jit import FixedTypes, frozen
 from index_store.native.reference import Tables
 from index_store.rows import Array, Arrays, Dense, Rows, strip_prefix

@@ -1,6 +1,6 @@
 """Minkowski search: a tree over coarse group sums, byte codes of finer ones, the true distance."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, Self, cast
 
 import numpy as np
@@ -22,6 +22,7 @@ from gemini.search.searchers.minkowski.byte_codes import (
     fit_grid,
     make_grid,
 )
+from index_store.cache import cached_property
 from index_store.native import simd
 from index_store.native.dtypes import read_row
 from index_store.native.intrinsics import count_bits, lowest_bit, nanoseconds

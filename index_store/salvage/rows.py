@@ -101,7 +101,7 @@ def remains_of(name: str, content: mmap.mmap, form: Mapping[str, Any], indexer: 
     is_bad = np.zeros(-(-blocks_end // block), np.bool_)
     has_checksums = "blocks" in form and blocks_end + 4 * len(is_bad) <= size
     if has_checksums and not is_intact:
-        is_bad[list(damaged_blocks(content, (block, blocks_end), range(blocks_end)))] = True
+        is_bad[list(damaged_blocks(content, (block, blocks_end)))] = True
         is_intact = "checksum" not in form and not is_bad.any()
     if is_intact or has_checksums:
         found = _Bytes(content, layout, block, is_bad)

@@ -12,6 +12,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
@@ -26,7 +27,6 @@ from index_store.storage.serialization import (
     arrays_in,
     layout_of,
     serialized,
-    span_of,
     to_json,
 )
 from index_store.write.workspace import Workspace
@@ -140,15 +140,15 @@ def load(path: Path, manifest: Manifest, indexer: Indexer) -> Segment:
         arrays = arrays_in(content, manifest["arrays"])
         recipe = None if manifest["recipe"] is None else dict(manifest["recipe"])
         segment = Segment.from_arrays(path.stem, recipe, arrays, indexer, str(path))
-        segment.check = _Check(path, content, manifest)
+        segment.check = partial(_check_mapped, path, content, manifest["checksum"])
     return segment
 
 
-def damaged_blocks(content: mmap.mmap, blocks: tuple[int, int], span: range) -> Iterator[int]:
-    """The blocks that overlap a span of bytes and fail their checksums. Each is tested alone."""
+def damaged_blocks(content: mmap.mmap, blocks: tuple[int, int]) -> Iterator[int]:
+    """The blocks that fail their checksums. Each is tested alone."""
     block, end = blocks
     table, view = np.frombuffer(content, "<u4", -(-end // block), end), memoryview(content)
-    for at in range(span.start // block, -(-span.stop // block)):
+    for at in range(len(table)):
         piece = view[at * block : min((at + 1) * block, end)]
         if zlib.crc32(piece, table.item(at - 1) if at else 0) != table.item(at):
             yield at
@@ -164,29 +164,12 @@ def read_footer(path: Path, content: mmap.mmap) -> dict[str, Any]:
         return dict(json.loads(footer))
 
 
-class _Check:
-    """`Segment.check` for a mapped file."""
-
-    def __init__(self, path: Path, content: mmap.mmap, manifest: Manifest) -> None:
-        self._path, self._content, self._manifest = path, content, manifest
-        self._whole_prefixes: set[str] = set()
-
-    def __call__(self, prefix: str = "") -> None:
-        if prefix in self._whole_prefixes:
-            return
-        path, content, manifest = self._path, self._content, self._manifest
-        with accessing(path), suppress(FileNotFoundError):
-            # Touching a page beyond the file's end would kill the process.
-            _compare_sizes(path, path.stat().st_size, len(content))
-        if prefix and "blocks" in manifest:
-            named = (form for name, form in manifest["arrays"].items() if name.startswith(prefix))
-            for span in map(span_of, named):
-                if list(damaged_blocks(content, manifest["blocks"], span)):
-                    raise _mismatch(path)
-        elif zlib.crc32(content) != manifest["checksum"]:
-            raise _mismatch(path)
-        if prefix:
-            self._whole_prefixes.add(prefix)
+def _check_mapped(path: Path, content: mmap.mmap, checksum: int) -> None:
+    with accessing(path), suppress(FileNotFoundError):
+        # Touching a page beyond the file's end would kill the process.
+        _compare_sizes(path, path.stat().st_size, len(content))
+    if zlib.crc32(content) != checksum:
+        raise _mismatch(path)
 
 
 def verify(path: Path, manifest: Manifest) -> None:

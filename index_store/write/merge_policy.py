@@ -148,7 +148,8 @@ def _is_worth_rewriting(run: Sequence[LiveSegment], compact: bool) -> bool:
     if len(run) > 1 or not segment.is_indexed:
         return True
     if compact:
-        return count < len(segment) or bool(segment.updates)
+        has_old_layout = getattr(segment.searcher, "is_outdated", False)
+        return count < len(segment) or bool(segment.updates) or has_old_layout
     return 2 * count < len(segment) or segment.is_outdated
 
 

@@ -16,8 +16,6 @@ from index_store.write.workspace import Workspace
 
 log = logging.getLogger("gemini")
 
-_FITTED_ARRAYS = "searcher.bound."  # All that an indexer takes over from an earlier segment.
-
 
 class Quarantine:
     """The segments that were found damaged. Merges go round them, so writes can go on."""
@@ -25,11 +23,11 @@ class Quarantine:
     def __init__(self) -> None:
         self.names: set[str] = set()
 
-    def admits(self, segment: Segment, prefix: str = "") -> bool:
-        """Whether the segment's arrays, or those with this prefix, are whole."""
+    def admits(self, segment: Segment) -> bool:
+        """Whether the segment is whole. This reads all of it."""
         if segment.name not in self.names and segment.check is not None:
             try:
-                segment.check(prefix)
+                segment.check()
             except DamagedStoreError as error:
                 self.names.add(segment.name)
                 log.warning("%s. Writes go on, but this segment is no longer merged.", error)
@@ -39,7 +37,7 @@ class Quarantine:
         """The searchers whose fitted embeddings a new segment may reuse, largest first."""
         largest_first = sorted(snapshot.parts, key=lambda part: -part.count)
         indexed = (part.segment for part in largest_first if part.segment.is_indexed)
-        return [segment.searcher for segment in indexed if self.admits(segment, _FITTED_ARRAYS)]
+        return [segment.searcher for segment in indexed if segment.name not in self.names]
 
 
 def check(run: Sequence[LiveSegment]) -> None:
@@ -77,7 +75,7 @@ def indexed(
 ) -> NewSegment:
     """The live rows of a run, indexed. Without `earlier` searchers, the embedding is refitted."""
     entries = joined(run, workspace)
-    index = indexer.index(entries.objects, workspace)
+    index = indexer.index(entries.objects, workspace, earlier)
     ranks = np.ascontiguousarray(index.order, np.int32)
     rows = np.empty_like(ranks)
     rows[ranks] = np.arange(len(ranks), dtype=np.int32)

@@ -31,8 +31,9 @@ from index_store.storage.serialization import (
 )
 from index_store.write.workspace import Workspace
 
-# Blocks are small in a small file. From 5 KB up, zlib lets other threads run while it sums one.
-_SMALL_FILE, _SMALL_BLOCK, _LARGE_BLOCK = 1 << 18, 1 << 9, 1 << 13
+# Blocks are small in a small file. For one above 5 KB zlib would release the GIL, and a merge would
+# then spend its time waiting to get it back.
+_SMALL_FILE, _SMALL_BLOCK, _LARGE_BLOCK = 1 << 18, 1 << 9, 1 << 12
 # A commit waits for all that the disk has been given, so a large file is handed over in pieces.
 _SYNC_BYTES = 1 << 24
 _TRAILER = struct.Struct("<II")  # The footer's length and its CRC-32.
@@ -63,11 +64,11 @@ class _RunningChecksum:
         self.block, self.at_block_ends = block, list[int]()
 
     def update(self, piece: memoryview) -> None:
-        start, value = 0, self.value
+        start, value, note, crc32 = 0, self.value, self.at_block_ends.append, zlib.crc32
         for end in range(self.block - self.size % self.block, len(piece) + 1, self.block):
-            value, start = zlib.crc32(piece[start:end], value), end
-            self.at_block_ends.append(value)
-        self.value, self.size = zlib.crc32(piece[start:], value), self.size + len(piece)
+            value, start = crc32(piece[start:end], value), end
+            note(value)
+        self.value, self.size = crc32(piece[start:], value), self.size + len(piece)
 
 
 def write(

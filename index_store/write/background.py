@@ -9,7 +9,7 @@ import math
 import os
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 from index_store.errors import LockedStoreError, ReplacedStoreError, StoreError
@@ -75,8 +75,10 @@ class Merger:
 
     def unavailable(self) -> set[str]:
         """The segments that no further merge may take."""
-        claimed = (name for worker in self._workers[:] for name in _names(worker.run))
-        return self.quarantine.names.union(claimed)
+        return self.quarantine.names.union(*map(_names, self._claimed()))
+
+    def _claimed(self) -> list[Sequence[LiveSegment]]:
+        return [worker.run for worker in self._workers if worker.run and not worker.is_cancelled]
 
     def after_commit(self, transaction: Transaction) -> None:
         """See to the merges that a commit has made due."""
@@ -100,10 +102,10 @@ class Merger:
 
     def _due(self, snapshot: Snapshot, limit: float, is_tiered: bool = True) -> list[LiveSegment]:
         parts, skipped = snapshot.parts, self.unavailable()
-        if any(w.run and not any(p.segment.is_indexed for p in w.run) for w in self._workers):
+        if not all(any(part.segment.is_indexed for part in run) for run in self._claimed()):
             # That merge may be fitting the embedding, which the next should reuse.
             skipped.update(part.segment.name for part in parts if not part.segment.is_indexed)
-        spans = merge_policy.balanced(parts, snapshot.indexer, limit, skipped)
+        spans = merge_policy.balanced(parts, snapshot.indexer, limit, skipped) if limit else []
         if not spans and is_tiered and (span := merge_policy.tiered(parts, skipped)):
             spans = [span]
         return list(parts[spans[-1]]) if spans else []
@@ -153,9 +155,8 @@ class Merger:
                     worker.run = run
                     return snapshot
             elif self._may_start() and len(others) < MOST_WORKERS:
-                snapshot, quiet = self._backend.latest(), time.monotonic() - self._flushed_at
-                limit = math.inf if quiet > QUIET_SECONDS else quiet * COST_PER_QUIET_SECOND
-                run = self._due(snapshot, limit if quiet > POLL_SECONDS else 0)
+                snapshot = self._backend.latest()
+                run = self._due(snapshot, self._spare_cost())
                 if run and self._backend.start_merging():
                     worker.run = run
                     return snapshot
@@ -163,6 +164,13 @@ class Merger:
                     return snapshot
             self._dismiss(worker)
             return None
+
+    def _spare_cost(self) -> float:
+        quiet = time.monotonic() - self._flushed_at
+        if quiet > QUIET_SECONDS:
+            return math.inf
+        is_busy = quiet < POLL_SECONDS or self._backend.writers.queue
+        return 0 if is_busy else quiet * COST_PER_QUIET_SECOND
 
     def _dismiss(self, worker: _Worker) -> None:
         _building.discard(worker)
@@ -216,9 +224,11 @@ class Merger:
         with self._lock.turn():
             for worker in self._workers:
                 worker.is_cancelled = _names(worker.run) not in sparing
+
+    def _await(self, is_awaited: Callable[[_Worker], bool] = bool) -> None:
         # A worker may be queued behind a write further up this thread's stack.
         if self._backend.writers.turn_of_this_thread() is None:
-            while any(worker.thread != threading.get_ident() for worker in self._workers):
+            while any(w.thread != threading.get_ident() and is_awaited(w) for w in self._workers):
                 time.sleep(POLL_SECONDS / 10)
 
     def finish(self) -> None:
@@ -238,12 +248,14 @@ class Merger:
             sparing = [_names(snapshot.parts[span]) for span in spans]
             del snapshot
             self._cancel(sparing)
+            self._await(lambda worker: not worker.is_cancelled)
             with limit_threads(self._threads):
                 self._work(_Worker(is_background=False))
 
     def _end(self) -> None:
         self._holds.append(self)
         self._cancel()
+        self._await()
         _mergers.discard(self)
 
 
@@ -254,6 +266,7 @@ class _Stopped(Block):
     def begin(self) -> None:
         self._merger._holds.append(self)
         self._merger._cancel()
+        self._merger._await()
 
     def release(self) -> None:
         if self in self._merger._holds:

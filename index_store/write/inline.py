@@ -21,7 +21,6 @@ class InlineMerges:
     def flush(self, count: int, borrowed: Rows | None = None, must_index: bool = False) -> None:
         """Make a segment of the last `count` parts. `borrowed` rows are the caller's memory."""
         transaction, draft = self._scope.transaction, self._scope.draft
-        transaction.has_flushed = True
         self._borrowed = borrowed if transaction.backend.path is None else None
         is_bulk = must_index or transaction.added_rows >= merge_policy.BULK_ROWS
         if is_bulk or self._limit():
@@ -34,7 +33,9 @@ class InlineMerges:
             skipped.update(part.segment.name for part in transaction.before.parts)
             return list(filter(None, [merge_policy.tiered(self._scope.draft.parts, skipped)]))
 
-        self._rewrite(self._whole_runs(own_tier))
+        if transaction.has_flushed:
+            self._rewrite(self._whole_runs(own_tier))
+        transaction.has_flushed = True
 
     def balance(self, flushed: int = 0) -> None:
         """Make the cheap ones of the merges that are due."""
@@ -43,7 +44,8 @@ class InlineMerges:
         def plan(skipped: set[str]) -> list[slice]:
             return merge_policy.balanced(draft.parts, draft.indexer, limit, skipped, flushed)
 
-        self._rewrite(self._whole_runs(plan))
+        if limit or flushed:
+            self._rewrite(self._whole_runs(plan))
 
     def compact(self) -> None:
         """Merge everything that fits in a segment, and refit the embedding."""

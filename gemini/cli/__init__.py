@@ -26,6 +26,7 @@ COMMANDS = (
     "map",
     "info",
     "verify",
+    "salvage",
     "compact",
     "warmup",
     "demo",

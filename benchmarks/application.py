@@ -93,8 +93,12 @@ def race(objects: np.ndarray, queries: np.ndarray, peers: list[str]) -> None:
             results[name]["segments"] = answers["segments"]
     times = "load", "worst add", "launch", "plain", "filtered"
     rows = [
-        [name, *(duration(found[key]) if key in found else "" for key in times)]
-        + [f"{found['amplification']:.1f}" if "load" in found else "", f"{found['recall']:.3f}"]
+        [
+            name,
+            *(duration(found[key]) if key in found else "" for key in times),
+            f"{found['amplification']:.1f}" if "load" in found else "",
+            f"{found['recall']:.3f}",
+        ]
         for name, found in results.items()
     ]
     header = "load", "worst add", "launch to first filtered answer", "a query", "filtered"

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from gemini.media.file_table import FileTable, present
-from gemini.media.kinds.base import id_path
+from gemini.media.file_table import FileTable, Identity, present
 from gemini.search.planner import SegmentIndexer
 from gemini.series import index as series
 from gemini.series.collection import open_any
@@ -26,5 +25,6 @@ def salvage_collection(damaged_path: PathLike, new_path: PathLike) -> SalvageRep
             kept = set(present(index, [id_ for ids in held.values() for id_ in ids]))
             for file, ids in held.items():
                 if not kept.issuperset(ids):
-                    table.record(id_path(file), [0, 0], ids)  # As if the file had changed since.
+                    # As if the file had changed since it was read.
+                    table.rename(file, file, Identity([0, 0], None, None), {})
     return report

@@ -77,10 +77,12 @@ class _BlasLimits:
 
     def set(self, owner: object, threads: int | None) -> None:
         with self._lock:
+            least = min(self._limits.values(), default=None)
             self._limits.pop(owner, None)
             if threads is not None:
                 self._limits[owner] = threads
-            self._apply()
+            if min(self._limits.values(), default=None) != least:  # It lifts the limit briefly.
+                self._apply()
 
     def _apply(self) -> None:
         if self._original is not None:

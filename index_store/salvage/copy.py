@@ -35,7 +35,8 @@ class SalvageReport(NamedTuple):
     lost_count : int
         How many objects are known to be lost. A damaged catalog can hide more.
     lost_ids : list
-        The ids of those, as far as they can still be read.
+        The ids of those, as far as they can still be read. Where a file was cut short, some of
+        them may have been removed anyway.
     problems : list of str
         What is wrong with which file, and what follows from it. Empty if nothing was damaged.
     """

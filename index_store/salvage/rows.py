@@ -3,11 +3,14 @@
 import mmap
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from index_store.columns.by_key import Columns
+from index_store.columns.metadata import Metadata
 from index_store.rows import Array
 from index_store.segment import Entries, Indexer, Segment
 from index_store.storage.segment_file import damaged_blocks
@@ -114,7 +117,9 @@ def remains_of(name: str, content: mmap.mmap, form: Mapping[str, Any], indexer: 
     (ids, has_id), (metadata, has_metadata), (objects, has_object) = (
         found.column(prefix, count) for prefix in ("ids", "metadata", "objects")
     )
-    segment = Segment(name, Entries.from_arrays(ids | metadata | objects, indexer, name))
+    entries = Entries.from_arrays(ids | metadata | objects, indexer, name)
+    # Blank columns, since deriving them would parse the damaged rows too.
+    segment = Segment(name, replace(entries, metadata=Metadata(entries.metadata.rows, Columns({}))))
     try:
         rows, is_placed = found.storage_rows(count)
     except IndexError:  # Only bytes without a checksum can be so wrong.

@@ -30,7 +30,7 @@ from index_store.storage.catalog.commits import Difference, Head, read_head, wri
 from index_store.storage.catalog.connection import stamp
 from index_store.storage.catalog.schema import Catalog, upgrade
 from index_store.storage.commit_marker import Marker
-from index_store.storage.folder import MARKER, MERGE_LOCK, Creation, Folder, WriterLock
+from index_store.storage.folder import MERGE_LOCK, Creation, Folder, WriterLock
 from index_store.storage.segment_file import Manifest, Source
 from index_store.storage.serialization import to_json
 from index_store.storage.system import PLAIN, FileLock
@@ -174,8 +174,7 @@ class FolderBackend(MemoryBackend):
                 f"{self.folder.catalog}-wal",
                 f"commit {marker.generation} was acknowledged, but the catalog ends at "
                 f"{'another ' * (head.generation >= marker.generation)}commit {head.generation}; "
-                "`salvage` copies out all that is whole, and deleting the file "
-                f"{MARKER!r} accepts the loss",
+                "`salvage` copies out all that is whole",
             )
         self._catalog.connection.folds_log = False
         raise error

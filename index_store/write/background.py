@@ -112,9 +112,7 @@ class Merger:
 
     def _work_in_background(self) -> None:
         try:
-            share = self._threads or max(available_cores() // 4, 1)
-            with limit_threads(share, blas=self._threads is not None):
-                self._work(_Worker(is_background=True))
+            self._work(_Worker(is_background=True))
         except Exception as error:  # There is no caller to tell.
             self._report(error)
 
@@ -183,7 +181,13 @@ class Merger:
     def _merge(self, worker: _Worker, snapshot: Snapshot) -> None:
         staging = self._backend.staging()
         workspace = Workspace(self._backend.path, worker.checkpoint, is_background=True)
-        with Finally(staging.close):
+        # BLAS can be limited only for the whole process, so that takes a write's own `threads`.
+        share = max(available_cores() // 4, 1) if worker.is_background else None
+        threads = self._threads
+        with (
+            limit_threads(threads or share, blas=bool(threads) or not share),
+            Finally(staging.close),
+        ):
             try:
                 for part in worker.run:
                     worker.checkpoint()
@@ -234,7 +238,7 @@ class Merger:
     def finish(self) -> None:
         """Start no more merges, but first make those that the next reader of the folder needs."""
         with Finally(self._end):
-            self._holds.append(self)
+            self._holds.append(None)
             is_free = self._backend.writers.turn_of_this_thread() is None
             if self._backend.path is None or not is_free or not self._has_found_work:
                 return
@@ -249,11 +253,10 @@ class Merger:
             del snapshot
             self._cancel(sparing)
             self._await(lambda worker: not worker.is_cancelled)
-            with limit_threads(self._threads):
-                self._work(_Worker(is_background=False))
+            self._work(_Worker(is_background=False))
 
     def _end(self) -> None:
-        self._holds.append(self)
+        self._holds.append(None)
         self._cancel()
         self._await()
         _mergers.discard(self)

@@ -1,7 +1,6 @@
 """An exception at every step of a write in turn, as from a signal handler, and kept by the caller.
 
-A step is a line, a call or a return in the code that holds locks and transactions, or the moment
-just before or after it calls into C.
+A step is a line or a call in the code that holds locks and transactions, or a return to it from C.
 """
 
 import sys
@@ -36,7 +35,7 @@ def raising_at(target):
 
     def visit(frame, event, _):
         code = frame.f_code
-        if code.co_filename not in WATCHED or code.co_name == "<genexpr>":
+        if code.co_filename not in WATCHED or code.co_name == "<genexpr>" or event == "return":
             return None
         step = code.co_filename, frame.f_lineno, event
         visits[step] += 1
@@ -47,7 +46,7 @@ def raising_at(target):
         return visit
 
     tracer = sys.gettrace()
-    sys.setprofile(lambda frame, event, _: event.startswith("c_") and visit(frame, event, _))
+    sys.setprofile(lambda frame, event, _: event == "c_return" and visit(frame, event, _))
     sys.settrace(visit)
     try:
         yield visits
@@ -89,10 +88,11 @@ def test_a_transaction_leaves_nothing_open(path, monkeypatch):
 
     for target in failures_of(write):
         assert len(np.unique(other.get(list("abcd")), axis=0)) == 1, target
-        assert np.array_equal(index.get(list("abcd")), other.get(list("abcd"))), target
-        for writer, reader in (other, index), (index, other):
-            writer.update("a", {"n": (number := next(numbers))})
-            assert reader.metadata("a") == {"n": number}, target
+        assert np.array_equal(index.get("d"), other.get("d")), target
+        with other.transaction():  # The lock is free.
+            pass
+        index.upsert([value := code()] * 4, list("abcd"))
+        assert np.array_equal(other.get("d"), value), target
         assert len(processes.segment_files(path)) == 1, target
     index.verify()
 

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from gemini import Index
+from gemini import Index, Metric
 from gemini.base_index import collection_of
 from gemini.search.planner import SegmentIndexer
 from index_store.native import threads
@@ -48,7 +48,7 @@ def wait_for_merges():
 
 
 class Gate:
-    """Holds background merges of this process once they have written their file, at a safe point."""
+    """Holds this process's background merges at a safe point, once they have written a file."""
 
     def __init__(self, monkeypatch):
         self.reached, self.is_open = threading.Event(), False
@@ -268,10 +268,15 @@ def test_the_caller_merges_where_no_thread_can_start(index, monkeypatch, indexin
 
 def test_a_metric_in_python_is_never_called_from_another_thread(place):
     callers = set()
-    with Index(lambda a, b: callers.add(threading.get_ident()) or math.dist(a, b), path=place) as x:
+
+    def distance(a, b):
+        callers.add(threading.get_ident())
+        return math.dist(a, b)
+
+    with Index(Metric(distance, "metric"), path=place) as index:
         for _ in range(2):
-            x.add(points(260))
-        assert all(segment.is_indexed for segment in segments(x))
+            index.add(points(260))
+        assert all(segment.is_indexed for segment in segments(index))
     assert callers == {threading.get_ident()}
 
 

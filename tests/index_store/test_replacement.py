@@ -127,8 +127,6 @@ def test_a_log_that_has_lost_commits_is_reported_and_nothing_is_deleted(path, ha
     report = Index.salvage(path, path.with_name("rescued"))
     assert (report.count, report.lost_count) == (3300, 0)
     assert "lost the commits after" in report.problems[0]
-    (path / "last-commit").unlink()
-    assert len(Index.open(path)) == 3000
 
 
 @pytest.mark.parametrize("content", [None, b"", b"\xff" * 128, b"a 99 b done 00000000\n"])

@@ -87,7 +87,7 @@ def test_a_broken_file_costs_only_its_own_rows(path, model, harm):
     own = {f"#{number}" for number in range(1300, 1600)} - {"#1301"}
     assert missing == (set() if harm == "footer cut" else own)
     assert (report.lost_count, file.name in report.problems[0]) == (len(missing), True)
-    assert set(report.lost_ids) == (own if harm == "halved" else set())
+    assert set(report.lost_ids) == (own | {"#1301"} if harm == "halved" else set())
 
 
 def test_a_damaged_record_of_the_tail_costs_only_its_own_rows(path, model):

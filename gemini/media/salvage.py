@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from gemini.media.file_table import FileTable, Identity, present
+from gemini.media.file_table import FileTable, present
+from gemini.media.identity import Identity
 from gemini.search.planner import SegmentIndexer
 from gemini.series import index as series
 from gemini.series.collection import open_any
@@ -26,5 +27,5 @@ def salvage_collection(damaged_path: PathLike, new_path: PathLike) -> SalvageRep
             for file, ids in held.items():
                 if not kept.issuperset(ids):
                     # As if the file had changed since it was read.
-                    table.rename(file, file, Identity([0, 0], None, None), {})
+                    table.rename(file, file, Identity([0, 0]), {})
     return report

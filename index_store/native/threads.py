@@ -85,12 +85,18 @@ class _BlasLimits:
                 self._apply()
 
     def _apply(self) -> None:
+        if self._original is None and not self._limits:
+            return
         if self._original is not None:
             self._original.restore_original_limits()
             self._original = None
         if self._limits:
             usual = (library["num_threads"] for library in _blas().info())
             self._original = _blas().limit(limits=min([*self._limits.values(), *usual]))
+        # From 3.8, threadpoolctl ignores all threads but the first to set a limit, until it yields.
+        for library in _blas().lib_controllers:
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread()
 
 
 @cache

@@ -217,7 +217,7 @@ class _Salvage:
             unreadable += int(is_lost.sum())
             for rank in np.flatnonzero(is_lost & remains.has_id):
                 with suppress(DamagedStoreError):
-                    self.lost_ids += segment.ids.at(rank[None]).tolist()
+                    self.lost_ids += segment.ids.at(np.array([rank])).tolist()
         self.lost_count += max(live - copied, 0) if live is not None and is_sure else unreadable
         if not is_sure:
             self.problems.append(f"objects that were removed from segment {name} may be back")

@@ -50,8 +50,8 @@ class _Bytes:
             (base + starts * size) // self._block,
             -(-(base + stops * size) // self._block),
         )
-        is_clean: Flags = self._bad_before[last] == self._bad_before[first]
-        return is_clean | (starts == stops)
+        is_clean: Flags = (self._bad_before[last] == self._bad_before[first]) | (starts == stops)
+        return is_clean
 
     def items(self, name: str) -> Flags:
         """For each row of an array."""

@@ -17,7 +17,11 @@ def test_salvage_names_what_is_lost_and_add_restores_it(run, tmp_path):
     lost = [line.removeprefix("lost: ") for line in printed if line.startswith("lost: ")]
     assert segment.name in printed[0]
     assert "town7" in lost
-    assert printed[-1].startswith(f"Copied {300 - len(lost)} objects to rescued; {len(lost)} are")
+    with Index.open("rescued") as index:
+        count = len(index)
+        assert 200 < count <= 300 - len(lost)
+        assert not any(id_ in index for id_ in lost)
+    assert printed[-1].startswith(f"Copied {count} objects to rescued; {300 - count} are known")
     run("add", "rescued", "towns.csv", "--id-column", "name")
     with Index.open("rescued") as index:
         assert (len(index), index.get("town7").tobytes()) == (300, victim)

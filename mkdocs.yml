@@ -27,6 +27,7 @@ nav:
       - scikit-learn.md
       - migrating.md
       - cluster.md
+      - deployment.md
   - Reference:
       - reference/gemini.md
       - reference/gemini.metrics.md

@@ -77,7 +77,7 @@ def match_nothing(scratch: Path, quick: bool) -> None:
     """Print how many clips match a collection that lacks their recording."""
     rows, count = [], 5 if quick else 100
     for name, package in (("music", MUSIC), ("one voice's prompts", PROMPTS)):
-        recordings = wav_files(package)
+        recordings = [path for path in wav_files(package) if path.parent.name != "silence"]
         long = [path for path in recordings[1::2] if soundfile.info(path).duration > CLIP_SECONDS]
         with FileIndex.build(None, *recordings[::2]) as files:
             clips = write_clips(scratch, long, "flac", 11_025, count)

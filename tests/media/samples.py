@@ -1,8 +1,14 @@
-"""Made-up pictures and recordings."""
+"""Made-up pictures, recordings and videos."""
 
+from fractions import Fraction
+from pathlib import Path
+
+import av
 import numpy as np
 import soundfile
 from PIL import Image
+
+from gemini.media import FileIndex
 
 
 def picture(seed, size=(192, 128)):
@@ -39,3 +45,31 @@ def write_texts(folder, texts):
     for name, text in texts.items():
         (folder / name).write_text(text, encoding="utf-8")
     return folder
+
+
+def encode(path, frames=(), rate=10, sound=None, codecs=("libx264", "aac"), prepare=None):
+    """Write pictures, `rate` a second, and sound sampled at 16 kHz."""
+    frames = list(frames)
+    with av.open(str(path), "w") as container:
+        if frames:
+            options = {"qmax": "4", "preset": "veryfast", "g": "25"}
+            video = container.add_stream(codecs[0], rate, options)
+            video.width, video.height = frames[0].size
+            if prepare:
+                prepare(video)
+        if sound is not None:
+            audio = container.add_stream(codecs[1], 16_000, layout="mono")
+            block = av.AudioFrame.from_ndarray(sound.astype("f4")[None], "flt", "mono")
+            block.rate, block.pts = 16_000, 0
+            container.mux(audio.encode(block) + audio.encode(None))
+        for number, frame in enumerate(map(av.VideoFrame.from_image, frames)):
+            frame.pts, frame.time_base = number, Fraction(1, rate)
+            container.mux(video.encode(frame))
+        if frames:
+            container.mux(video.encode(None))
+    return path
+
+
+def duplicate_names(*inputs):
+    groups = FileIndex.build(None, *inputs).duplicates()
+    return [[Path(member.id).name for member in group] for group in groups]

@@ -1,14 +1,17 @@
 """Pictures are read as a viewer shows them, and their copies are found."""
 
 import struct
+import sys
 import zlib
 from pathlib import Path
 
 import numpy as np
+import pillow_heif
 import pytest
-from PIL import Image, ImageCms, ImageEnhance
+from PIL import Image, ImageCms, ImageEnhance, ImageOps, TiffImagePlugin
 
-from gemini.media import FileIndex, UnreadableFileError, read_picture
+from gemini.media import FileIndex, ReadingWarning, UnreadableFileError, read_picture
+from gemini.media.descriptors.pictures import describe_picture, turn_descriptors, turn_picture
 from tests.media.samples import picture, write_pictures
 
 RGB = np.asarray(picture(0))
@@ -38,6 +41,8 @@ STORED = {
 @pytest.mark.parametrize("suffix", ["jpg", "png", "tiff", "webp", "avif"])
 @pytest.mark.parametrize("orientation", STORED)
 def test_every_orientation_comes_out_upright(tmp_path, orientation, suffix):
+    if suffix == "avif" and ".avif" not in Image.registered_extensions():
+        pytest.skip("this Pillow has no AVIF")
     exif = Image.Exif()
     exif[0x0112] = orientation
     Image.fromarray(STORED[orientation]).save(tmp_path / f"p.{suffix}", exif=exif)
@@ -138,6 +143,9 @@ def gallery(tmp_path_factory):
         ("palette.gif", lambda p: p),
         ("grey.png", lambda p: p.convert("L")),
         ("cropped.jpg", lambda p: p.crop((9, 6, 192, 128))),
+        ("mirrored.jpg", ImageOps.mirror),
+        ("turned.jpg", lambda p: p.rotate(90, expand=True)),
+        ("letterboxed.jpg", lambda p: ImageOps.expand(p, (0, 40))),
         ("bright.jpg", lambda p: ImageEnhance.Brightness(p).enhance(1.25)),
     ],
 )
@@ -162,3 +170,61 @@ def test_the_recorded_size_is_upright_and_unreduced(tmp_path):
     picture(0, (1200, 800)).save(tmp_path / "p.jpg", exif=exif)
     (match,) = FileIndex.build(None, tmp_path).search(tmp_path / "p.jpg")
     assert (match.distance, match.metadata["width"], match.metadata["height"]) == (0, 800, 1200)
+
+
+@pytest.mark.parametrize("orientation", [1, 6])
+def test_heic_comes_out_upright(tmp_path, orientation):
+    exif = Image.Exif()
+    exif[0x0112] = orientation
+    heif = pillow_heif.from_bytes(
+        "RGB", STORED[orientation].shape[1::-1], STORED[orientation].tobytes()
+    )
+    heif.save(tmp_path / "IMG.HEIC", quality=90, exif=exif.tobytes())
+    assert_shows(tmp_path / "IMG.HEIC", RGB, 4)
+
+
+def write_dng(path, orientation=1):
+    """What a sensor with red, green, green and blue cells would record of `RGB`."""
+    linear = (STORED[orientation] / 255) ** 2.2 * 65535
+    rows, columns = np.indices(linear.shape[:2])
+    tags = TiffImagePlugin.ImageFileDirectory_v2()
+    for tag, kind, value in [
+        (33421, 3, (2, 2)),
+        (33422, 1, bytes([0, 1, 1, 2])),
+        (50706, 1, bytes([1, 4, 0, 0])),
+        (50708, 2, "Made-up camera"),
+        (50728, 5, (1.0, 1.0, 1.0)),
+        (274, 3, orientation),
+    ]:
+        tags.tagtype[tag], tags[tag] = kind, value
+    cells = linear[rows, columns, rows % 2 + columns % 2].astype("<u2")
+    Image.fromarray(cells).save(path, "TIFF", tiffinfo=tags)
+    black_is_zero, mosaic = (struct.pack("<HHII", 262, 3, 1, n) for n in (1, 32803))
+    path.write_bytes(path.read_bytes().replace(black_is_zero, mosaic))
+
+
+@pytest.mark.parametrize("orientation", [1, 3, 6, 8])
+def test_raw_is_developed_upright(gallery, tmp_path, orientation):
+    write_dng(tmp_path / "IMG.DNG", orientation)
+    assert_shows(tmp_path / "IMG.DNG", RGB, 20)
+    (match,) = FileIndex.build(None, tmp_path).search(tmp_path / "IMG.DNG")
+    assert (match.metadata["width"], match.metadata["height"]) == (192, 128)
+    assert gallery.search(tmp_path / "IMG.DNG", k=1)[0].metadata["name"] == "0.png"
+
+
+def test_raw_files_that_cannot_be_read_do_not_stop_the_others(tmp_path, monkeypatch):
+    write_pictures(tmp_path, 1)
+    (tmp_path / "bad.nef").write_bytes(b"not from a camera" * 99)
+    with pytest.warns(ReadingWarning, match=r"bad\.nef: is damaged"):
+        assert FileIndex.build(None, tmp_path).summary.added == 1
+    monkeypatch.setitem(sys.modules, "rawpy", None)
+    with pytest.warns(ReadingWarning, match=r"bad\.nef: .*pip install"):
+        assert FileIndex.build(None, tmp_path).summary.added == 1
+
+
+def test_turning_a_descriptor_is_describing_the_turned_picture():
+    turned = turn_descriptors(describe_picture(picture(0))[None])[0]
+    for turn in range(8):
+        expected = describe_picture(turn_picture(picture(0), turn))
+        np.testing.assert_allclose(turned[turn], expected, atol=0.02)
+    assert len(np.unique(turned.round(1), axis=0)) == 8

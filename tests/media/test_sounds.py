@@ -1,5 +1,6 @@
 """A clip finds its recording and its time."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,11 +8,11 @@ import pytest
 import soundfile
 from scipy.spatial.distance import cdist
 
-from gemini.media import FileIndex, UnreadableFileError
+from gemini.media import FileIndex, ReadingWarning, UnreadableFileError
 from gemini.media.kinds.moments import nearest_files
 from gemini.media.kinds.sounds import Sounds
 from gemini.media.readers import audio, samples
-from tests.media.samples import tune, write_tunes
+from tests.media.samples import encode, tune, write_tunes
 
 
 @pytest.fixture(scope="module")
@@ -112,3 +113,73 @@ def test_clips_with_opposed_channels_or_no_seeking_are_found(tmp_path, gains, su
     soundfile.write(tmp_path / "clip.wav", np.outer(sound, gains), 8000, subtype)
     (match,) = files.search(tmp_path / "clip.wav", k=1)
     assert match.id.endswith("1.wav") and match.offset == pytest.approx(2, abs=0.05)
+
+
+def test_a_clip_that_is_in_no_recording_matches_nothing(music, tmp_path):
+    for seed, seconds in [(97, 0.7), (98, 3), (99, 8)]:
+        assert music.search(write_clip(tmp_path / "clip.wav", seed, 1.0, seconds=seconds)) == []
+
+
+def test_a_noisy_clip_is_still_found(music, tmp_path):
+    clip = tune(3, 16_000, 5, 4)
+    noise = np.random.default_rng(0).normal(0, clip.std() / 2, len(clip))
+    soundfile.write(tmp_path / "clip.wav", (clip + noise) / 2, 16_000)
+    (match,) = music.search(tmp_path / "clip.wav")
+    assert match.id.endswith("3.wav") and match.offset == pytest.approx(5, abs=0.02)
+
+
+def test_recordings_that_are_out_of_reach_are_judged_by_their_windows(tmp_path):
+    files = FileIndex.build(None, write_tunes(tmp_path / "music", 2))
+    (tmp_path / "music").rename(tmp_path / "unplugged")
+    (match,) = files.search(write_clip(tmp_path / "clip.wav", 1, 4.0))
+    assert match.id.endswith("1.wav")
+    assert files.search(write_clip(tmp_path / "clip.wav", 99, 4.0)) == []
+
+
+def read_all(path, start=0, seconds=None):
+    with samples.open_sound(path, start, seconds) as (rate, blocks):
+        return rate, np.concatenate(list(blocks))
+
+
+@pytest.mark.parametrize(
+    ("suffix", "codec"), [("m4a", "aac"), ("aac", "aac"), ("m4a", "alac"), ("mp3", "libmp3lame")]
+)
+def test_compressed_sound_is_read_and_sought(tmp_path, suffix, codec):
+    path = encode(tmp_path / f"a.{suffix}", sound=tune(0, 16_000, 0, 16), codecs=(None, codec))
+    rate, whole = read_all(path)
+    assert len(whole) / rate == pytest.approx(16, abs=0.15)
+    for start in (2, 13):
+        expected = whole[start * rate :][:rate]
+        np.testing.assert_allclose(read_all(path, start, 1)[1], expected, atol=0.02)
+    (match,) = FileIndex.build(None, path).search(write_clip(tmp_path / "clip.wav", 0, 12))
+    assert match.offset == pytest.approx(12, abs=0.1)
+
+
+@pytest.mark.parametrize("suffix", ["mp3", "ogg"])
+@pytest.mark.parametrize(("rate", "gains"), [(16_000, (1,)), (44_100, (1, 1))])
+def test_joined_streams_are_read_to_their_end(tmp_path, suffix, rate, gains):
+    parts = [
+        write_clip(tmp_path / f"first.{suffix}", 0, 0, seconds=4),
+        write_clip(tmp_path / f"second.{suffix}", 1, 0, rate, gains, seconds=5),
+    ]
+    (tmp_path / f"joined.{suffix}").write_bytes(b"".join(part.read_bytes() for part in parts))
+    files = FileIndex.build(None, tmp_path / f"joined.{suffix}")
+    (match,) = files.search(write_clip(tmp_path / "clip.wav", 1, 1.5))
+    assert match.offset == pytest.approx(5.5, abs=0.25)
+    assert match.metadata["seconds"] == pytest.approx(9, abs=0.3)
+
+
+def test_without_ffmpeg_an_mp3_is_read_with_a_warning(tmp_path, monkeypatch):
+    m4a = encode(tmp_path / "a.m4a", sound=tune(0, 16_000, 0, 1))
+    monkeypatch.setitem(sys.modules, "av", None)
+    with pytest.warns(ReadingWarning, match="only its first part"):
+        assert len(read_all(write_clip(tmp_path / "a.mp3", 0, 0))[1]) == 48_000
+    with pytest.raises(UnreadableFileError, match="pip install"):
+        read_all(m4a)
+
+
+def test_a_playlist_is_not_followed(tmp_path):
+    write_clip(tmp_path / "other.wav", 0, 0)
+    (tmp_path / "list.m4a").write_text("ffconcat version 1.0\nfile other.wav\n")
+    with pytest.raises(UnreadableFileError, match="no known format"):
+        read_all(tmp_path / "list.m4a")

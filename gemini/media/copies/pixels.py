@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from gemini.extras import require
 from gemini.media.copies.alignment import Alignment, extent, resample
 from gemini.media.descriptors.borders import Box
 from index_store.rows import Array
@@ -19,9 +20,10 @@ if TYPE_CHECKING:
 _TILE = 4
 _FLAT_CONTRAST = 160
 """Added to the contrast of each place, so that errors in plain areas are not infinitely large."""
-_BUSY_CONTRAST, _FAINT_DETAIL = 8, 0.3
+_BUSY_CONTRASTS, _ENOUGH_PLACES, _TYPICAL = (8, 32, 80), 48, 0.75
+_FAINT_DETAIL = 0.3
 _GAINS, _LARGEST_OFFSET, _NEARLY_CLIPPED = (0.7, 1.43), 40, 225
-_BACKGROUND_SHARE = 0.15
+_BACKGROUND_SHARE, _GRAPHIC_SHARE = 0.15, 0.3
 _FULL_RESOLUTION_SIDE = 48
 
 
@@ -50,8 +52,10 @@ def pixel_difference(
     box = alignment.shared(within)
     other_box = alignment.to_second(box)
     fewer, more = np.sort([extent(box) * first.size, extent(other_box) * second.size], axis=0)
-    # Halving averages away most of the ripples of compression, and keeps small print apart.
-    grid = np.minimum(np.maximum(more / 2, _FULL_RESOLUTION_SIDE), fewer).clip(min=1)
+    # Halving averages away most of the ripples of compression. Print needs all that a reduced copy
+    # has left of it.
+    halved = (more if _is_graphic(first) else fewer) / 2
+    grid = np.minimum(np.maximum(halved, _FULL_RESOLUTION_SIDE), fewer).clip(min=1)
     size = round(grid[0]), round(grid[1])
     own, other = resample(first, box, size), resample(second, other_box, size)
     if tone := _tone_curve(own, other):
@@ -71,6 +75,13 @@ def pixel_difference(
         *_coarse_differences(own, other, tolerance),
     )
     return max(parts)
+
+
+def _is_graphic(picture: "Image") -> bool:
+    """Whether much of it is of one shade, as in a page or a screenshot."""
+    sample = picture.resize((48, 48), require("PIL.Image", "pictures").Resampling.NEAREST)
+    counts = np.convolve(sample.convert("L").histogram(), np.ones(7))
+    return bool(counts.max() >= _GRAPHIC_SHARE * 48**2)
 
 
 def _small(picture: "Image", side: int) -> "Image":
@@ -114,29 +125,30 @@ def _tile_maxima(values: Array) -> Array:
     return values
 
 
-def _contrast(own: Array, other: Array) -> Array:
+def _contrast(values: Array) -> Array:
     """The range of values in and around each tile."""
-    highest = scipy.ndimage.maximum_filter(_tile_maxima(np.maximum(own, other)), 3)
-    return np.asarray(
-        highest + scipy.ndimage.maximum_filter(_tile_maxima(-np.minimum(own, other)), 3)
-    )
+    highest, lowest = (scipy.ndimage.maximum_filter(_tile_maxima(v), 3) for v in (values, -values))
+    return np.asarray(highest + lowest)
 
 
 def _worst_place(error: Array, own: Array, other: Array, tolerance: Tolerance) -> float:
-    contrast = _contrast(own, other)
-    shares = _tile_maxima(np.abs(error)) / (contrast + _FLAT_CONTRAST)
-    # In a plain picture the only busy places may be the changed ones, and those are not typical.
-    busy = _contrast(own, own).clip(max=_contrast(other, other)) >= _BUSY_CONTRAST
-    typical = np.quantile(shares[busy] if busy.sum() >= 64 else shares, 0.75)
-    return float(
-        shares.max() / min(tolerance.least + tolerance.over_typical * typical, tolerance.most)
-    )
+    contrasts = _contrast(own), _contrast(other)
+    shares = _tile_maxima(np.abs(error)) / (np.maximum(*contrasts) + _FLAT_CONTRAST)
+    # Codecs err more beside stronger edges, so a place is judged among those as busy as itself.
+    # If those are few they may be just the changed ones, and quieter places are the measure.
+    shared, typical = np.minimum(*contrasts), np.full_like(shares, np.quantile(shares, _TYPICAL))
+    for least in _BUSY_CONTRASTS:
+        is_busy = shared >= least
+        if is_busy.sum() >= _ENOUGH_PLACES:
+            typical[is_busy] = np.quantile(shares[is_busy], _TYPICAL)
+    allowed = np.minimum(tolerance.least + tolerance.over_typical * typical, tolerance.most)
+    return float((shares / allowed).max())
 
 
 def _colour_difference(first: "Image", second: "Image", tolerance: Tolerance) -> float:
     """Files keep colour at a lower resolution than light, and with larger errors."""
     own, other = (np.asarray(p.reduce(3).convert("YCbCr"), np.float32) for p in (first, second))
-    contrast = np.max([_contrast(own[..., at], other[..., at]) for at in (1, 2)], axis=0)
+    contrast = np.max([_contrast(p[..., at]) for p in (own, other) for at in (1, 2)], axis=0)
     errors = (own - other)[..., 1:]
     shares = _tile_maxima(np.abs(errors).max(axis=2)) / (contrast + _FLAT_CONTRAST)
     allowed = tolerance.least + tolerance.over_typical * np.median(shares)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
 # Looser than for stills: video codecs smear what moves, and players guess colours differently.
-_MOVING = Tolerance(least=0.05, over_typical=3, most=0.22, shade=16, detail=0.4)
+_MOVING = Tolerance(least=0.07, over_typical=3.5, most=0.28, shade=16, detail=0.4)
 _COMPARED_SIDE, _COMPARED_SECONDS = 720, 0.25
 _SLACK_SECONDS = 0.3
 """How far from where it is expected a frame's twin may be."""

@@ -1,5 +1,6 @@
 """The plain borders of a picture: the bars of a letterbox, a frame, the margins of a page."""
 
+from math import ceil
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -54,7 +55,10 @@ def in_pixels(box: Box | Array, picture: "Image") -> Box:
 
 
 def _view(picture: "Image", box: Box) -> View:
-    return View(box, describe_picture(picture, in_pixels(box, picture)))
+    left, top, right, bottom = in_pixels(box, picture)
+    # Cut out first, since resizing a box would blend in the border around it.
+    inner = ceil(left), ceil(top), max(int(right), ceil(left) + 1), max(int(bottom), ceil(top) + 1)
+    return View(box, describe_picture(picture if box == WHOLE else picture.crop(inner)))
 
 
 def _grey(picture: "Image") -> Array:

@@ -43,17 +43,15 @@ _TEXTURE_ROWS = np.arange(1 - _TEXTURE_WAVES, _TEXTURE_WAVES)
 _TEXTURE_EMPHASIS = np.hypot(_TEXTURE_ROWS[:, None], np.arange(_TEXTURE_WAVES))
 
 
-def describe_picture(
-    picture: "Image", box: tuple[float, float, float, float] | None = None
-) -> Array:
-    """The descriptor of an RGB image, or of the pixels in a box, in three parts.
+def describe_picture(picture: "Image") -> Array:
+    """The descriptor of an RGB image, in three parts.
 
     The layout is the low frequencies of light and colour. The texture is the strength of light's
     waves without their phase, so it survives the shift that an uneven crop makes. Both are divided
     by their contrast, so brightening changes little. The mean colour tells plain pictures apart.
     """
     filters = require("PIL.Image", "pictures").Resampling
-    pixels = np.asarray(picture.resize((_SIDE, _SIDE), filters.BILINEAR, box), np.float64)
+    pixels = np.asarray(picture.resize((_SIDE, _SIDE), filters.BILINEAR), np.float64)
     planes = np.moveaxis(pixels @ _TO_YCC.T, 2, 0)
     means = (planes * _TAPER).mean(axis=(1, 2))
     planes = (planes - means[:, None, None]) * _TAPER

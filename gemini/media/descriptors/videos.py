@@ -17,6 +17,8 @@ _PLAIN = 1.5
 """A descriptor shorter than this is of a frame with next to nothing in it, as all videos have."""
 _COMPARED_FRAMES, _OFFSETS_A_FRAME = 64, 4
 _AS_GOOD = 0.02
+_OUTSIDE_PENALTY = 0.3
+"""Without it an offset would gain by leaving out the frames that fit worst."""
 
 
 class Timeline(NamedTuple):
@@ -69,6 +71,6 @@ def best_offset(clip: Timeline, whole: Timeline, hint: float | None = None) -> t
     overlaps = np.minimum(offsets + length, other_length) - offsets.clip(min=0)
     is_possible = is_inside.any(axis=1) & (overlaps >= min(length, other_length) / 2)
     means = (gaps * is_inside).sum(axis=1) / is_inside.sum(axis=1).clip(min=1)
-    means = np.where(is_possible, means, np.inf)
+    means = np.where(is_possible, means + _OUTSIDE_PENALTY * (~is_inside).mean(axis=1), np.inf)
     best = 0 if hint is not None and means[0] <= means.min() + _AS_GOOD else int(means.argmin())
     return float(offsets[best]), float(means[best])

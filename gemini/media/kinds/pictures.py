@@ -148,7 +148,7 @@ class _CandidateFinder:
     def __init__(self, index: Index, comparer: PictureComparer, radius: float) -> None:
         def other_views(file: str) -> list[Array]:
             with suppress(UnreadableFileError):  # Reported if it comes to be compared.
-                return [own.descriptor for own in comparer.sketch(file).views[1:]]
+                return [own.descriptor for own in comparer.sketch(file).views]
             return []
 
         self._index, self._radius = index, radius

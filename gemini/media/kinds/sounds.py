@@ -141,7 +141,7 @@ class Sounds(SoundsV1):
     Both matches and duplicates are confirmed by reading the recordings again.
     """
 
-    duplicate_radius = 0.5
+    duplicate_radius = 0.7
 
     def describe(self, path: Path) -> Described:
         windows = Windows(path, _PROBE_RATE)

@@ -54,6 +54,7 @@ class Videos(Kind):
     suffixes = VIDEO_SUFFIXES
     duplicate_radius = 0.6
     threads = None
+    batch_files = 8
 
     @classmethod
     def takes(cls, path: Path) -> bool:

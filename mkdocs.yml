@@ -13,6 +13,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - api.md
+      - applications.md
       - collections.md
       - filters.md
       - vector-metrics.md
@@ -23,8 +24,11 @@ nav:
       - quality.md
       - command-line.md
       - files.md
+      - documents.md
+      - models.md
       - tables.md
       - scikit-learn.md
+      - langchain.md
       - migrating.md
       - cluster.md
       - deployment.md

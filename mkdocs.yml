@@ -26,6 +26,10 @@ nav:
       - files.md
       - documents.md
       - models.md
+      - pictures.md
+      - sound.md
+      - video.md
+      - duplicates.md
       - tables.md
       - scikit-learn.md
       - langchain.md

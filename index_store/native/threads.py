@@ -3,9 +3,10 @@
 import _thread
 import os
 import queue
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from importlib import import_module
@@ -99,9 +100,12 @@ class _BlasLimits:
                 library.clear_controlling_thread()
 
 
-@cache
 def _blas() -> Any:
-    import_module("scipy.linalg")  # It has a BLAS of its own, which is found only once loaded.
+    return _loaded_blas("scipy.linalg" in sys.modules)
+
+
+@cache
+def _loaded_blas(with_scipy: bool) -> Any:
     return import_module("threadpoolctl").ThreadpoolController().select(user_api="blas")
 
 
@@ -126,13 +130,29 @@ def limit_threads(threads: int | None, blas: bool = True) -> Iterator[None]:
     if not (threads := threads or _limit.get() or chosen_cores()):
         yield
         return
-    before, owner = _limit.get(), object()
+    if blas:
+        import_module("scipy.linalg")  # It has a BLAS of its own, which is found only once loaded.
+    before = _limit.get()
     try:
         _limit.set(threads)
-        _blas_limits.set(owner, threads if blas else None)
-        yield
+        with limit_blas() if blas else nullcontext():
+            yield
     finally:
         _limit.set(before)
+
+
+@contextmanager
+def limit_blas() -> Iterator[None]:
+    """A block in which BLAS obeys the enclosing `limit_threads`, even one with `blas=False`.
+
+    It is for the short part of background work that uses BLAS, whose spinning threads would
+    otherwise take the cores from the foreground.
+    """
+    owner = object()
+    try:
+        _blas_limits.set(owner, _limit.get())
+        yield
+    finally:
         _blas_limits.set(owner, None)
 
 

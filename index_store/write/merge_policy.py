@@ -24,7 +24,7 @@ INLINE_COST = 1 << 22
 # A segment below both limits is rebuilt with its successor rather than searched beside it.
 SMALL_ROWS, SMALL_COST = 4096, 3 << 20
 # `tiered` waits for a run of this cost, which is also this many times that of its largest segment.
-TIER_COST, TIER_GROWTH = 1 << 23, 6
+TIER_COST, TIER_GROWTH = 1 << 24, 10
 # Fitting an embedding to wider rows can take a large part of a second, however few they are. So a
 # write indexes those itself only if it brings so many that the fit is a small share of its time.
 NARROW_BYTES, BULK_ROWS = 1 << 10, 4096

@@ -1,14 +1,15 @@
 """Making one segment out of a run of them, and putting it in their place."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from index_store.columns import masks
+from index_store.columns.updates import overlaid
 from index_store.errors import DamagedStoreError
-from index_store.rows import Array, Rows, add_prefix
+from index_store.rows import Array, Dense, Rows, add_prefix
 from index_store.segment import Entries, Indexer, Segment
 from index_store.snapshot import LiveSegment, Snapshot
 from index_store.storage.backend import NewSegment
@@ -49,20 +50,47 @@ def check(run: Sequence[LiveSegment]) -> None:
 
 def joined(run: Sequence[LiveSegment], workspace: Workspace) -> Entries:
     """The live rows of a run, in order of insertion. They may share its memory."""
-    first, *others = _live_entries(run, workspace)
-    return first.concat(others, workspace.allocate) if others else first
-
-
-def _live_entries(run: Sequence[LiveSegment], workspace: Workspace) -> Iterator[Entries]:
+    destinations, pieces = _destinations(run, workspace), []
     done, total = 0, sum(part.count for part in run)
-    for segment, _, mask, count in run:
-        if not segment.is_indexed and count == len(segment) and not segment.updates:
-            yield segment.entries
-        else:
-            yield segment.take(segment.ranks_in(mask), workspace.allocate)
-        done += count
+    for part in run:
+        span = slice(done, done + part.count)
+        pieces.append(_live_entries(part, None if destinations is None else destinations[span], workspace))
+        done = span.stop
         if workspace.is_background:
             workspace.advance("gathering", done, total)
+    first, *others = pieces
+    if not others:
+        return first
+    if destinations is None:
+        return first.concat(others, workspace.allocate)
+    return Entries(
+        Dense(destinations),
+        first.ids.concat([piece.ids for piece in others], workspace.allocate),
+        first.metadata.concat([piece.metadata for piece in others], workspace.allocate),
+    )
+
+
+def _destinations(run: Sequence[LiveSegment], workspace: Workspace) -> Array | None:
+    """One array for all the objects if they are vectors of one type, which saves a second copy."""
+    objects = [part.segment.objects for part in run]
+    forms = {(x.width, x.values.dtype) if type(x) is Dense else None for x in objects}
+    if len(run) == 1 or len(forms) > 1 or (form := forms.pop()) is None or not form[1].isnative:
+        return None
+    return workspace.allocate((sum(part.count for part in run), form[0]), form[1])
+
+
+def _live_entries(part: LiveSegment, destination: Array | None, workspace: Workspace) -> Entries:
+    segment, allocate = part.segment, workspace.allocate
+    is_unchanged = part.count == len(segment) and not segment.updates
+    if is_unchanged and not segment.is_indexed and destination is None:
+        return segment.entries
+    ranks = segment.ranks_in(part.mask)
+    place = allocate if destination is None else lambda *_: destination
+    objects = segment.objects.take(segment.rows[ranks], place)
+    if is_unchanged:
+        return Entries(objects, segment.ids, segment.metadata)
+    metadata = overlaid(segment.metadata, segment.updates, ranks, allocate)
+    return Entries(objects, segment.ids.take(ranks, allocate), metadata)
 
 
 def unindexed(run: Sequence[LiveSegment], workspace: Workspace) -> NewSegment:

@@ -17,7 +17,7 @@ from index_store.rows import Array
 Progress = Callable[[str, int, int | None], None]
 
 ALIGNMENT = 64
-SPILL_BYTES = 1 << 27
+SPILL_BYTES = 1 << 28
 SCRATCH_SUFFIX = ".scratch"  # Some systems give a nameless file a name for an instant.
 
 

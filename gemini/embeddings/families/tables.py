@@ -14,6 +14,11 @@ from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array
 
 
+def _is_sparse(values: object) -> bool:
+    """An array is not asked about, since importing `scipy.sparse` takes longer than many a fit."""
+    return not isinstance(values, np.ndarray) and scipy.sparse.issparse(values)
+
+
 class Sparse(Protocol):
     """A SciPy sparse array or matrix, of any format."""
 
@@ -34,10 +39,10 @@ def read_table(objects: Any, width: int | None = None) -> tuple[Table, bool]:
 
     Floats of 32 bits or fewer become float32 and all else float64; nothing is copied needlessly.
     """
-    values = objects if scipy.sparse.issparse(objects) else as_real_array(objects)
+    values = objects if _is_sparse(objects) else as_real_array(objects)
     single = values.ndim == 1 and values.shape != (0,)
     dtype = np.float32 if values.dtype.kind == "f" and values.dtype.itemsize <= 4 else np.float64
-    if scipy.sparse.issparse(values):
+    if _is_sparse(values):
         values = scipy.sparse.csr_array(values.reshape(1, -1) if single else values)
         if values.dtype.kind not in "biuf" or not values.shape[1]:
             raise ValueError(f"expected rows of real numbers, not {values.dtype} {values.shape}")
@@ -55,7 +60,7 @@ def refuse_unless_finite(values: Table, witness: Any = None) -> None:
 
     `witness` is anything already computed from all of a dense table, which saves a pass over it.
     """
-    if scipy.sparse.issparse(values):
+    if _is_sparse(values):
         for at in np.flatnonzero(~np.isfinite(values.data))[:1]:
             row = int(np.searchsorted(values.indptr, at, "right")) - 1
             raise out_of_range(row, values.indices[at], values.data[at])
@@ -69,7 +74,7 @@ def refuse_unless_finite(values: Table, witness: Any = None) -> None:
 
 def densified(values: Table) -> Array:
     """The table as an array."""
-    return np.asarray(values.toarray() if scipy.sparse.issparse(values) else values)
+    return np.asarray(values.toarray() if _is_sparse(values) else values)
 
 
 @kernel
@@ -86,7 +91,7 @@ def _add_products(starts: Array, columns: Array, numbers: Array, matrix: Array, 
 def multiply(values: Table, matrix: Array) -> Array:
     """`values @ matrix` in the table's precision."""
     matrix = matrix.astype(values.dtype, copy=False)
-    if not scipy.sparse.issparse(values) or values.nnz * matrix.shape[1] < _WORTH_A_KERNEL:
+    if not _is_sparse(values) or values.nnz * matrix.shape[1] < _WORTH_A_KERNEL:
         return np.asarray(values @ matrix)
     # SciPy's product uses neither wide vector instructions nor a second core.
     parts = values.indptr, values.indices, values.data, matrix
@@ -103,7 +108,7 @@ def multiply(values: Table, matrix: Array) -> Array:
 def _moments(values: Table) -> tuple[Array, float]:
     """The mean row and the sum of all squares."""
     rows, width = values.shape
-    if scipy.sparse.issparse(values):
+    if _is_sparse(values):
         numbers = values.data.astype(np.float64, copy=False)
         return np.bincount(values.indices, numbers, width) / rows, float(numbers @ numbers)
     sums, total_sq = np.zeros(width), 0.0
@@ -122,7 +127,7 @@ class Centred:
     """
 
     def __init__(self, values: Table, centre: bool = True) -> None:
-        rows, is_sparse = values.shape[0], scipy.sparse.issparse(values)
+        rows, is_sparse = values.shape[0], _is_sparse(values)
         if is_sparse and not values.has_canonical_format:
             values = values.copy()
             values.sum_duplicates()
@@ -160,7 +165,7 @@ class Centred:
 
     def transposed_times(self, matrix: Array) -> Array:
         """The table's transpose times a matrix."""
-        if not scipy.sparse.issparse(self.values):
+        if not _is_sparse(self.values):
             product: Array = (matrix.T.astype(self.values.dtype, copy=False) @ self.values).T
         else:
             if self._transposed is None:

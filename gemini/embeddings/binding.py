@@ -9,6 +9,7 @@ from gemini.bounds.base import Bound
 from gemini.embeddings.base import Embedding
 from gemini.embeddings.families.reduction import Reduction
 from gemini.metrics.base import Distance
+from index_store.native.threads import limit_blas
 from index_store.rows import Array, Arrays, Rows
 
 Method = TypeVar("Method", bound=Embedding)
@@ -46,7 +47,8 @@ def is_compiled(metric: Distance, embedding: Embedding | None) -> bool:
 
 def bind(embedding: Embedding, metric: Distance, objects: Rows) -> Bound:
     """Fit a bound to one or more objects, leaving the embedding as it is."""
-    return embedding._bind(metric, objects)
+    with limit_blas():
+        return embedding._bind(metric, objects)
 
 
 def restore(embedding: Embedding, metric: Distance, arrays: Arrays) -> Bound:

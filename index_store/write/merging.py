@@ -54,7 +54,9 @@ def joined(run: Sequence[LiveSegment], workspace: Workspace) -> Entries:
     done, total = 0, sum(part.count for part in run)
     for part in run:
         span = slice(done, done + part.count)
-        pieces.append(_live_entries(part, None if destinations is None else destinations[span], workspace))
+        pieces.append(
+            _live_entries(part, None if destinations is None else destinations[span], workspace)
+        )
         done = span.stop
         if workspace.is_background:
             workspace.advance("gathering", done, total)

@@ -320,7 +320,7 @@ class Sized:
 
 
 @pytest.mark.parametrize(
-    ("is_busy", "most_rewrites", "most_segments"), [(True, 3.5, 32), (False, 14, 6)]
+    ("is_busy", "most_rewrites", "most_segments"), [(True, 2.5, 56), (False, 14, 6)]
 )
 def test_rewrites_and_segments_stay_few(is_busy, most_rewrites, most_segments):
     parts, rewritten, counts, indexer = [], 0, [], SimpleNamespace(compiled=True)
@@ -343,9 +343,9 @@ def test_a_long_transaction_merges_its_own_segments(index, monkeypatch):
     monkeypatch.setattr(merge_policy, "TIER_COST", 0)
     model = Model()
     with index.transaction():
-        for first in range(0, 3900, 300):
+        for first in range(0, 6300, 300):
             put(300, first, index, model)
-        assert [len(segment) for segment in segments(index)] == [1800, 1800, 300]
+        assert [len(segment) for segment in segments(index)] == [3000, 3000, 300]
     model.check(index)
 
 

@@ -4,9 +4,11 @@ The first names the cache's folders. Each later one is a workload and perhaps on
 query has just missed, which goes before all else.
 """
 
+import gc
 import os
 import pickle
 import threading
+import time
 from collections import deque
 from contextlib import suppress
 from importlib import import_module
@@ -14,6 +16,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 from index_store.native import cache_folders, jit
+
+_LINGERING_SECONDS = 0.2
 
 _workloads: deque[str] = deque()
 _missed: deque[tuple[str, str, Any]] = deque()
@@ -54,11 +58,16 @@ def _compile_missed(*_: object) -> None:
         module, name, types = _missed.popleft()
         with suppress(AttributeError):  # A local function, which only a workload can reach.
             jit.load(getattr(import_module(module), name).py_func, types)
+        # The next kernel that the parent needs is worth more than a workload's next.
+        deadline = time.monotonic() + _LINGERING_SECONDS
+        while not _missed and time.monotonic() < deadline:
+            time.sleep(_LINGERING_SECONDS / 20)
     jit.before_compiling.reset(hook)
 
 
 def main() -> None:
     """Compile what is asked for, and exit."""
+    gc.set_threshold(100_000)  # Collecting would take a tenth of the compiler's time.
     requests = _detached_input()
     folders = cache_folders.use(pickle.load(requests))
     workloads = import_module("gemini.precompile.workloads")  # Before two threads can import.

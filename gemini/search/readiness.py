@@ -8,9 +8,8 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import partial
 from typing import Any, TypeVar
 
 from gemini.metrics.base import Distance
@@ -25,8 +24,8 @@ MODES = AUTO, WAIT, NEVER = "auto", "wait", "never"
 SMALL_SECONDS = 0.005  # Objects that NumPy scans in this time can do without an index for now.
 HEAVY_SECONDS = 0.1  # So much work on the NumPy path is a sign of more to come.
 COMPILING_SECONDS = 10.0  # About what a search's kernels take.
-_PATIENCE_SECONDS = 300.0  # Of work on the NumPy path, before giving up on the other process.
-_POLL_SECONDS = 0.05
+_PATIENCE_SECONDS = 300.0  # Of waiting or of NumPy's work, before giving up on the other process.
+_POLL_SECONDS = 0.02
 
 
 def _chosen_mode() -> str:
@@ -140,24 +139,26 @@ def index_if_due(metric: Distance, build: Callable[[], Result], scanned: float) 
 
 
 def index_large(
-    metric: Distance, build: Callable[[], Result], pause: Callable[[], None] | None = None
+    metric: Distance, build: Callable[[], Result], pause: Callable[[], None] | None
 ) -> Result:
-    """Do a build that must have its kernels, while another process compiles the search's.
+    """Do a build that must have its kernels, and call `pause`, if given, while waiting for them.
 
-    A build in the background leaves all compiling to that process, since compiling holds the GIL,
-    and calls `pause` as it waits.
+    The other process compiles them, and goes on to the search's while the build runs.
     """
     if _waits(metric) or mode == NEVER:
         return build()
     workload = workload_of(metric)
 
-    def overlap(function: Callable[..., Any], types: Types) -> None:
-        compiler_process.request(workload, (function, types) if pause else None)
+    def wait_for(function: Callable[..., Any], types: Types) -> None:
         deadline = time.monotonic() + _PATIENCE_SECONDS
-        while pause and compiler_process.is_working_on(workload) and time.monotonic() < deadline:
-            if if_ready(metric, partial(load, function, types)):
+        while time.monotonic() < deadline:
+            with suppress(NotCompiled):
+                _with_hook(_refuse, load, function, types)
                 return
-            pause()
+            if not compiler_process.request(workload, (function, types)):
+                return
+            if pause is not None:
+                pause()
             time.sleep(_POLL_SECONDS)
 
-    return _with_hook(overlap, build)
+    return _with_hook(wait_for, build)

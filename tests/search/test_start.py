@@ -226,20 +226,14 @@ def test_warmup_defaults_to_the_metrics_in_use_and_checks_its_names(monkeypatch)
     assert readiness.awaited == {"cosine"}
 
 
-@pytest.mark.parametrize("is_background", [False, True])
-def test_a_large_build_has_its_search_compiled_meanwhile(is_background, nearly_warm, tmp_path):
-    """One in the background leaves its own kernels to the other process too."""
+def test_a_large_build_has_its_search_compiled_meanwhile(nearly_warm, tmp_path):
     for file in tmp_path.glob("cache/*/_split-*"):
         file.unlink()
-    script = f"""
-from index_store.rows import Dense
-from index_store.write.workspace import Workspace
-
-indexer = index._collection.snapshot().indexer
-built = indexer.index(Dense(index.get(range(3000))), Workspace(is_background={is_background}))
+    script = """
+index = gemini.Index.build(index.get(range(3000)), "cosine")
 while compiler_process.is_working_on("cosine"):
     time.sleep(0.05)
-print(built.recipe["searcher"], "numba" in sys.modules, index.explain(query).path)
+print(index.explain(query).path, "numba" in sys.modules)
 """
-    printed = run_python(OPENED + script, **nearly_warm)
-    assert printed.split() == ["ladder", str(not is_background), "compiled"]
+    assert run_python(OPENED + script, **nearly_warm).split() == ["compiled", "False"]
+    assert len(list(tmp_path.glob("cache/*/_split-*"))) == 1

@@ -11,8 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
+import gemini
 from benchmarks.support import datasets, harness
 from gemini.media import FileIndex
+from gemini.media.kinds.by_model.base import TEXTS_A_CALL
 from gemini.media.models import Model
 from gemini.media.passages import passages_of
 from gemini.media.readers.documents import read_document
@@ -39,13 +41,23 @@ def questions_and_answers() -> Iterator[tuple[str, str]]:
                 yield " ".join(title.split()), answer
 
 
-def recalls(files: FileIndex, questions: list[str]) -> list[str]:
-    """How often the answer, which is the file with the question's number, is among the first."""
+def ranks_of_answers(files: FileIndex, questions: list[str]) -> np.ndarray:
+    """From 0, or infinite beyond `RANKS`. A question's answer is the file with its number."""
     ranks = []
     for number, question in enumerate(questions):
         found = [int(Path(m.id).stem) for m in files.search(question, k=max(RANKS), typed=True)]
         ranks.append(found.index(number) if number in found else np.inf)
-    return [f"{np.mean(np.array(ranks) < rank):.3f}" for rank in RANKS]
+    return np.array(ranks)
+
+
+def recall_table(ranks: dict[str, np.ndarray]) -> str:
+    missed = np.isinf(ranks["TF-IDF"])
+    rows = [
+        [label, *(f"{np.mean(own < n):.3f}" for n in RANKS), np.isfinite(own[missed]).sum()]
+        for label, own in ranks.items()
+    ]
+    last = f"Found of the {missed.sum()} that TF-IDF misses at {max(RANKS)}"
+    return harness.table(["Descriptor", *(f"Recall at {n}" for n in RANKS), last], rows)
 
 
 def indexed(paths: list[Path], name: str, scratch: Path) -> tuple[FileIndex, list[str]]:
@@ -53,7 +65,9 @@ def indexed(paths: list[Path], name: str, scratch: Path) -> tuple[FileIndex, lis
     passages = [passage for path in paths for passage in passages_of(read_document(path).text)]
     model = Model(name)
     model.encode(passages[:64])  # Loading is timed on neither side.
-    alone, _ = harness.timed(lambda: model.encode(passages))
+    passages.sort(key=len)
+    calls = [passages[at : at + TEXTS_A_CALL] for at in range(0, len(passages), TEXTS_A_CALL)]
+    alone, _ = harness.timed(lambda: [model.encode(texts) for texts in calls])
     inside = []
 
     def encode(texts: list[str]) -> np.ndarray:
@@ -82,21 +96,22 @@ def main() -> None:
         paths = [scratch / f"{number}.txt" for number in range(len(answers))]
         for path, answer in zip(paths, answers, strict=True):
             path.write_text(answer, "utf-8")
+        gemini.warmup("cosine")
         FileIndex.build(scratch / "warm", *paths, model="wordllama").close()
-        quality, times = [], []
+        ranks, times = {}, []
         for label, options in (("TF-IDF", {}), ("TF-IDF, `--lsi 100`", {"lsi": 100})):
             with FileIndex.build(None, *paths, **options) as files:
-                quality.append([label, *recalls(files, questions)])
+                ranks[label] = ranks_of_answers(files, questions)
         for label, model in models.items():
             files, row = indexed(paths, model, scratch)
             with files:
-                quality.append([label, *recalls(files, questions)])
+                ranks[label] = ranks_of_answers(files, questions)
             times.append([label, "FAQ answers", *row])
         files, row = indexed(python_manual()[::step], "wordllama", scratch)
         files.close()
         times.append(["wordllama", "Python manual", *row])
     print(f"{len(questions)} questions.\n")
-    print(harness.table(["Descriptor", *(f"Recall at {rank}" for rank in RANKS)], quality))
+    print(recall_table(ranks))
     header = ["Model", "Files", "Passages", "Model alone", "`build`", "Added"]
     print(harness.table([*header, "Added to the model's time within `build`"], times))
 

@@ -55,6 +55,7 @@ class FileTable:
     def __init__(self, index: AnyIndex) -> None:
         self._index, self._collection = index, collection_of(index)
         self._cached: tuple[dict[str, Any] | None, dict[str, Any]] = (None, {})
+        self._last_kind: tuple[dict[str, Any], dict[str, Any], AnyKind] | None = None
 
     def read(self) -> Record:
         """How files are described now."""
@@ -77,7 +78,14 @@ class FileTable:
 
     def kind(self, options: dict[str, Any] | None = None) -> AnyKind:
         """What describes files now, given the options of one call."""
-        return self.read().kind(options)
+        record, options = self.read(), options or {}
+        if options.keys() - {"model"}:
+            return record.kind(options)
+        # Kept between calls, since a kind may work much out from its settings, as a vocabulary.
+        last = self._last_kind
+        if last is None or last[0] is not record.settings or last[1] != options:
+            last = self._last_kind = record.settings, dict(options), record.kind(options)
+        return last[2]
 
     def update_settings(self, changes: dict[str, Any]) -> None:
         """Add to the settings. An index that had no record of its kind gets one."""

@@ -143,7 +143,12 @@ def _load_sentence_transformer(name: str, may_download: bool) -> _Encoder:
             f"sentence-transformers {package.__version__} would run code from a model's folder: "
             "pip install --upgrade 'gemini-search[models]'"
         )
+    # Its bar for loading weights would precede every search, but a download deserves one.
+    bars = require("transformers.utils.logging", "models")
+    is_silenced = bars.is_progress_bar_enabled() and (Path(name).is_dir() or not may_download)
     try:
+        if is_silenced:
+            bars.disable_progress_bar()
         model = package.SentenceTransformer(
             name, trust_remote_code=False, local_files_only=not may_download
         )
@@ -151,6 +156,9 @@ def _load_sentence_transformer(name: str, may_download: bool) -> _Encoder:
         cause = str(error).partition("\n")[0]
         hint = "" if may_download else f"; nothing is downloaded unless you pass --model {name}"
         raise ValueError(f"cannot load the model {name}{hint}: {cause}") from error
+    finally:
+        if is_silenced:
+            bars.enable_progress_bar()
     return _around_sentence_transformer(model)
 
 

@@ -5,15 +5,17 @@ import shutil
 import sys
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy.spatial.distance import cdist
 
 from gemini.media import FileIndex, ReadingWarning, Summary, UnreadableFileError, ingest
 from gemini.media.passages import passages_of
-from tests.media.samples import write_pictures, write_texts, write_tunes
-from tests.media.stand_ins import word_counts, write_pdf
+from tests.media.samples import encode, picture, write_pictures, write_texts, write_tunes
+from tests.media.stand_ins import COLOURS, colours, word_counts, write_pdf
 
 TEXTS = {
     "kitchen.txt": "Knead the dough and bake it in a hot oven.",
@@ -126,11 +128,12 @@ def loads(monkeypatch):
 
     def load(name, **options):
         calls.append((name, options))
-        encode = lambda texts, **_: word_counts(texts)  # noqa: E731
-        return SimpleNamespace(encode_query=encode, encode_document=encode)
+        counts = lambda texts, **_: word_counts(texts)  # noqa: E731
+        return SimpleNamespace(encode_query=counts, encode_document=counts)
 
     package = SimpleNamespace(__version__="6.0.0", SentenceTransformer=load)
     monkeypatch.setitem(sys.modules, "sentence_transformers", package)
+    monkeypatch.setitem(sys.modules, "transformers.utils.logging", Mock())
     return calls
 
 
@@ -214,6 +217,44 @@ def test_a_table_with_two_columns_of_prose_needs_one_named(tmp_path):
         FileIndex.build(None, path, text_column="tell")
     files = FileIndex.build(None, path, model=word_counts, text_column="tell")
     assert files.search("I am me")[0].distance == pytest.approx(0, abs=1e-6)
+
+
+def test_pictures_are_found_by_words_and_only_true_copies_are_duplicates(tmp_path):
+    for name, colour in COLOURS.items():
+        Image.new("RGB", (900, 600), colour).save(tmp_path / f"{name}.png")
+    picture(0).save(tmp_path / "photo.png")
+    picture(0).save(tmp_path / "photo.jpg", quality=90)
+    picture(1).save(tmp_path / "other.png")  # Of much the same mean colour.
+    files = FileIndex.build(None, tmp_path, model=colours)
+    found = files.search("blue", tmp_path / "green.png", k=1, html=tmp_path / "page.html")
+    assert [(match.metadata["name"], match.metadata["width"]) for match in found] == [
+        ("blue.png", 900),
+        ("green.png", 900),
+    ]
+    assert (tmp_path / "page.html").read_text().count("<img") == 3
+    groups = [[Path(member.id).name for member in group] for group in files.duplicates()]
+    assert groups == [["photo.jpg", "photo.png"]]
+
+
+def test_a_video_is_found_by_words_or_a_still_with_its_second(tmp_path):
+    def film(name, *scenes):
+        shots = (
+            Image.blend(picture(len(s)), Image.new("RGB", (192, 128), COLOURS[s]), 0.7)
+            for s in scenes
+        )
+        return encode(tmp_path / name, [shot for shot in shots for _ in range(20)], 5)
+
+    first, second = film("a.mp4", "red", "green"), film("b.mp4", "green", "red", "blue")
+    copy = film("copy.mkv", "red", "green")
+    files = FileIndex.build(None, tmp_path, model=colours)
+    Image.new("RGB", (64, 64), "blue").save(still := tmp_path / "still.png")
+    for query in ("blue", still):
+        best, *others = files.search(query, html=tmp_path / "page.html")
+        assert (best.id, len(others)) == (str(second), 2)
+        assert 8 <= best.offset < 12
+    assert files.search(second, k=1)[0].distance == pytest.approx(0, abs=1e-6)
+    groups = [[member.id for member in group] for group in files.duplicates()]
+    assert groups == [[str(first), str(copy)]]
 
 
 def test_typed_words_without_a_model_say_how_to_get_one(tmp_path):

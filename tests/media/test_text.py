@@ -8,6 +8,7 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.metrics.pairwise import cosine_distances
 
 from gemini.media import FileIndex, ReadingWarning, UnreadableFileError
+from gemini.media.file_index import searcher_of
 from gemini.media.kinds import documents
 from gemini.media.terms import terms_of, terms_v1
 from tests.media.samples import write_texts
@@ -48,6 +49,11 @@ def test_words_that_a_later_file_brings_are_found_by_an_open_reader(tmp_path):
         writer.add(write_texts(texts, {"zoo.txt": "The okapi is shy."}))
         assert reader.search("bread", k=1) == before
         assert distances_by_name(reader.search("okapi", radius=0.9)).keys() == {"zoo.txt"}
+
+
+def test_the_vocabulary_is_not_parsed_again_for_each_search(tmp_path):
+    files = FileIndex.build(None, write_texts(tmp_path, TEXTS))
+    assert searcher_of(files).kind._columns is searcher_of(files).kind._columns
 
 
 def test_terms_beyond_the_width_are_still_found(tmp_path, monkeypatch):

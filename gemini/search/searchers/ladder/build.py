@@ -27,7 +27,7 @@ from index_store.write.workspace import Workspace
 _SAMPLE = 1024
 _HIGH_PLANE_LOOSENESS = 0.1
 _LEAST_BY_LEAF = 2
-_SHARE_BY_ROW = 0.03  # Rungs are stored by leaf until no more than this share of a sample survives.
+_SHARE_BY_ROW = 0.008  # Rungs are stored by leaf until at most this share of a sample survives.
 _CROWDED_SHARE = 0.25  # If more survives all high planes, the low ones are stored by leaf too.
 
 

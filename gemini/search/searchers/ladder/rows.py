@@ -27,7 +27,7 @@ from gemini.search.searchers.ladder.state import BY_ROW, REFINE, Search, Segment
 from index_store.native import simd
 from index_store.native.intrinsics import CACHE_LINE, lowest_bit, nanoseconds, prefetch
 from index_store.native.jit import inlined, subroutine
-from index_store.native.simd import LANES
+from index_store.native.simd import LANES, Vector
 from index_store.rows import Array
 
 _CODES_AHEAD, _ROWS_AHEAD, _ROW_BYTES_AHEAD = 8, 3, 4096
@@ -61,21 +61,60 @@ def _row_of(key: int, block: int) -> int:
 
 
 @inlined
-def _low_plane_terms(codes: Codes, row: int, words: Array, by_row: Array) -> float:
+def _fetch_words(codes: Codes, row: int, start: int, stop: int) -> None:
+    first = row * row_words(codes.layout)
+    word = first + start & -LANES
+    while word < first + stop:
+        prefetch(codes.rows, word)
+        word += LANES
+
+
+@inlined
+def _add_later_rungs(search: Search, codes: Codes, block: int, count: int) -> None:
+    """Turn the survivors' sums into squared bounds, with the rungs that are stored by row."""
+    keys, sides, norms_sq = search.scratch.survivors, codes.sides[-1], search.scratch.norms_sq
+    records, by_row, rows = search.encoded.records[-1], search.encoded.by_row, codes.rows
+    first, width = 4 * codes.layout.split, row_words(codes.layout)
+    for at in range(-_CODES_AHEAD, count):
+        ahead = _row_of(keys[np.uint64(min(at + _CODES_AHEAD, count - 1))], block)
+        prefetch(sides, ahead)
+        _fetch_words(codes, ahead, first, width)
+        if at < 0:
+            continue
+        key = keys[np.uint64(at)]
+        query, row = np.uint64(_query_of(key)), _row_of(key, block)
+        record, side, products, word = records[query], sides[np.uint64(row)], _no_products(), 0
+        while word < width - first:
+            weights = simd.load(by_row, (query, LATER_WEIGHTS, word))
+            later = simd.load(rows, row * width + first + word)
+            products, word = add_products(products, (later,), (weights,)), word + LANES
+        product = np.float32(simd.integer_total(products) + record[OFFSET])
+        scale = simd.reinterpret(np.int32(simd.reinterpret(side, np.int32) << 16), np.float32)
+        bound_sq = node_heap.priority_of(key) + (side * number(record, UNREAD) + norms_sq[query])
+        bound_sq += scale * number(record, FACTOR) * product
+        keys[np.uint64(at)] = node_heap.make_key(bound_sq, node_heap.item_of(key))
+
+
+@inlined
+def _no_products() -> Vector:
+    return simd.splat(np.int32(0))
+
+
+@inlined
+def _low_plane_terms(codes: Codes, row: int, by_row: Array) -> float:
     """What a row's low planes add to its squared bound. Each fills a quarter of a vector."""
-    terms, last = simd.splat(np.float32(0)), len(codes.sides) - 1
+    terms, last, place = simd.splat(np.float32(0)), len(codes.sides) - 1, np.uint64(row)
     for start in range(0, 4 * codes.layout.split, LANES):
         rung = codes.layout.whole + start // 4
-        sides = simd.splat(codes.sides[np.uint64(rung), row])
+        sides = simd.splat(codes.sides[np.uint64(rung), place])
         for quarter in range(1, 4):
-            side = simd.splat(codes.sides[np.uint64(min(rung + quarter, last)), row])
+            side = simd.splat(codes.sides[np.uint64(min(rung + quarter, last)), place])
             sides = simd.where(15 << 4 * quarter, side, sides)
-        weights = (
-            simd.load(by_row, (FIRST_WEIGHTS, start)),
-            simd.load(by_row, (SECOND_WEIGHTS, start)),
-        )
+        first = simd.load(by_row, (FIRST_WEIGHTS, start))
+        second = simd.load(by_row, (SECOND_WEIGHTS, start))
         offsets, factors = simd.load(by_row, (OFFSETS, start)), simd.load(by_row, (FACTORS, start))
-        products = add_products(offsets, halves(simd.load(words, start)), weights)
+        words = simd.load(codes.rows, row * row_words(codes.layout) + start)
+        products = add_products(offsets, halves(words), (first, second))
         scales = scale_of(sides) * simd.reinterpret(factors, np.float32)
         terms = simd.multiply_add(scales, simd.convert(products, np.float32), terms)
     total: float = simd.total(terms)
@@ -83,54 +122,47 @@ def _low_plane_terms(codes: Codes, row: int, words: Array, by_row: Array) -> flo
 
 
 @inlined
-def _later_product(codes: Codes, words: Array, by_row: Array) -> int:
-    """The product of a row's rungs that are stored by row with a query's weights."""
-    sums, first = simd.splat(np.int32(0)), 4 * codes.layout.split
-    for start in range(0, 8 * codes.layout.by_row, LANES):
-        weights = simd.load(by_row, (LATER_WEIGHTS, start))
-        sums = add_products(sums, (simd.load(words, first + start),), (weights,))
-    product: int = simd.integer_total(sums)
-    return product
+def _add_low_planes(search: Search, codes: Codes, block: int, count: int) -> None:
+    """Tighten the survivors' squared bounds by the low planes that are stored by row."""
+    keys = search.scratch.survivors
+    for at in range(-_CODES_AHEAD, count):
+        ahead = _row_of(keys[np.uint64(min(at + _CODES_AHEAD, count - 1))], block)
+        _fetch_words(codes, ahead, 0, 4 * codes.layout.split)
+        if at >= 0:
+            key = keys[np.uint64(at)]
+            by_row = search.encoded.by_row[np.uint64(_query_of(key))]
+            terms = _low_plane_terms(codes, _row_of(key, block), by_row)
+            bound_sq = node_heap.priority_of(key) + terms
+            keys[np.uint64(at)] = node_heap.make_key(bound_sq, node_heap.item_of(key))
 
 
 @inlined
-def _finish_bounds(search: Search, segment: Segment, block: int, count: int) -> int:
-    """Key the survivors by their least distance from their query's codes. Returns how many stay."""
-    keys, codes, scratch = search.scratch.survivors, segment.codes, search.scratch
-    sides, records, width, kept = (
-        codes.sides[-1],
-        search.encoded.records[-1],
-        row_words(codes.layout),
-        0,
-    )
-    for at in range(-_CODES_AHEAD, count):
-        ahead = _row_of(keys[np.uint64(min(at + _CODES_AHEAD, count - 1))], block)
-        prefetch(sides, ahead)
-        for word in range(ahead * width & -LANES, (ahead + 1) * width, LANES):
-            prefetch(codes.rows, word)
-        if at < 0:
-            continue
-        key = keys[np.uint64(at)]
-        query, row = _query_of(key), _row_of(key, block)
-        record, by_row, words = (
-            records[query],
-            search.encoded.by_row[query],
-            codes.rows[row * width :],
-        )
-        side, bound_sq = sides[row], node_heap.priority_of(key)
-        if codes.layout.split:
-            bound_sq += _low_plane_terms(codes, row, words, by_row)
-        if codes.layout.by_row:
-            product = np.float32(_later_product(codes, words, by_row) + record[OFFSET])
-            scale = simd.reinterpret(np.int32(simd.reinterpret(side, np.int32) << 16), np.float32)
-            bound_sq += scale * number(record, FACTOR) * product
-        bound_sq += side * number(record, UNREAD) + scratch.norms_sq[query]
-        bound: Any = math.sqrt(max(bound_sq, np.float32(0))) - codes.errors[row // LANES]
-        keys[np.uint64(kept)] = node_heap.make_key(
-            max(bound, np.float32(0)), node_heap.item_of(key)
-        )
-        kept += bound <= scratch.limits[query]
+def _keep_near(search: Search, codes: Codes, block: int, count: int) -> int:
+    """Drop the survivors whose squared bounds are beyond their limits. Returns how many stay."""
+    keys, limits, kept = search.scratch.survivors, search.scratch.limits, 0
+    for key in keys[:count]:
+        error = codes.errors[np.uint64(_row_of(key, block) // LANES)]
+        limit = limits[np.uint64(_query_of(key))] + error
+        keys[np.uint64(kept)] = key
+        kept += node_heap.priority_of(key) <= limit * limit
     return kept
+
+
+@inlined
+def _finish_bounds(search: Search, codes: Codes, block: int, count: int) -> int:
+    """Key the survivors by their least distance from their query's codes. Returns how many stay."""
+    keys = search.scratch.survivors
+    _add_later_rungs(search, codes, block, count)
+    count = _keep_near(search, codes, block, count)
+    if count and codes.layout.split:
+        _add_low_planes(search, codes, block, count)
+        count = _keep_near(search, codes, block, count)
+    for at in range(count):
+        key = keys[at]
+        bound: Any = math.sqrt(max(node_heap.priority_of(key), np.float32(0)))
+        bound = max(bound - codes.errors[_row_of(key, block) // LANES], np.float32(0))
+        keys[at] = node_heap.make_key(bound, node_heap.item_of(key))
+    return count
 
 
 @inlined
@@ -196,7 +228,7 @@ def _refine_in_turn(search: Search, segment: Segment, block: int, count: int) ->
 def refine(search: Search, segment: Segment, block: int, count: int, is_one_query: bool) -> None:
     """Collect those of a block's `count` listed survivors that are within their cutoffs."""
     began = nanoseconds(search.stats.clock)
-    candidates = _finish_bounds(search, segment, block, count)
+    candidates = _finish_bounds(search, segment.codes, block, count)
     count_rows(search.stats, BY_ROW, count, candidates)
     began = count_time(search.stats, BY_ROW, began)
     if is_one_query and search.buffers.k:

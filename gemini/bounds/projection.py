@@ -16,7 +16,7 @@ from gemini.bounds.scaling import Scaler, ScalerArrays, place
 from gemini.metrics.families.euclidean_like import EuclideanLike
 from index_store.cache import cached_property
 from index_store.native import simd
-from index_store.native.jit import frozen, inlined, kernel, subroutine
+from index_store.native.jit import frozen, inlined, kernel, spliced, subroutine
 from index_store.native.rounding import ROUNDOFF_32, ROUNDOFF_64
 from index_store.native.simd import LANES
 from index_store.rows import Array, Arrays, Dense, Rows, add_prefix, checked_array, strip_prefix
@@ -26,8 +26,8 @@ AXIS_GROUP = 2 * LANES
 # The columns of `Projected.extras`. The head error covers the coordinates without the tail.
 TAIL, HEAD_ERROR, ERROR = 0, 1, 2
 
-_CHAIN = 256  # Products are summed this many at a time, which keeps rounding small on wide data.
-_ROWS_AT_ONCE = 16
+_CHAIN = 64  # Products are summed this many at a time, which keeps rounding small on wide data.
+_ROWS_AT_ONCE, _PANELS_AT_ONCE = 16, 4
 
 
 class Projector(NamedTuple):
@@ -36,6 +36,14 @@ class Projector(NamedTuple):
     scaler: ScalerArrays
     panels: NDArray[np.float32]  # [panel, column * 16 + axis in the panel]; none keeps the columns
     keeps_tail: bool
+
+
+class Placed(NamedTuple):
+    """Vectors in the scaled space, as `place` gives them."""
+
+    points: NDArray[np.float32]  # [row, column]
+    lengths: NDArray[np.float64]  # [row], before rounding to float32
+    errors: NDArray[np.float64]  # [row], likewise
 
 
 class Projected(NamedTuple):
@@ -52,8 +60,8 @@ def _task(index: int, points: Array, panels: Array) -> tuple[int, int]:
 
 
 @subroutine
-def _multiply(points: Array, panels: Array, out: Array) -> None:
-    """out = points @ axes.T, four products at a time to keep the multipliers busy."""
+def _multiply(points: Array, panels: Array, out: Array, offset: int) -> None:
+    """out[:, offset:] = points @ axes.T, four products at a time to keep the multipliers busy."""
     zero = simd.splat(np.float32(0))
     for first in range(0, len(points) * len(panels), 4):
         panel_a, row_a = _task(first, points, panels)
@@ -80,10 +88,10 @@ def _multiply(points: Array, panels: Array, out: Array) -> None:
                     c = simd.multiply_add(simd.load(panels, (panel_c, at)), x_c[column], c)
                     d = simd.multiply_add(simd.load(panels, (panel_d, at)), x_d[column], d)
             sum_a, sum_b, sum_c, sum_d = sum_a + a, sum_b + b, sum_c + c, sum_d + d
-        simd.store(out, (row_a, panel_a * LANES), sum_a)
-        simd.store(out, (row_b, panel_b * LANES), sum_b)
-        simd.store(out, (row_c, panel_c * LANES), sum_c)
-        simd.store(out, (row_d, panel_d * LANES), sum_d)
+        simd.store(out, (row_a, offset + panel_a * LANES), sum_a)
+        simd.store(out, (row_b, offset + panel_b * LANES), sum_b)
+        simd.store(out, (row_c, offset + panel_c * LANES), sum_c)
+        simd.store(out, (row_d, offset + panel_d * LANES), sum_d)
 
 
 @inlined
@@ -104,41 +112,75 @@ def length_sq(coordinates: Array) -> float:
     return total
 
 
-@kernel
-def project_rows(
-    projector: Projector, rows: Array, kind: int, is_query: bool, out: Projected
-) -> None:
-    """`project` for kernels."""
-    width, axes = len(projector.scaler.centre), out.coordinates.shape[1]
-    point, lengths = np.empty(width), np.empty(_ROWS_AT_ONCE)
-    narrow = np.empty((min(len(rows) + 1, _ROWS_AT_ONCE), width), np.float32)
+@inlined
+def _sum_of_magnitudes(coordinates: Array) -> float:
+    magnitudes = simd.splat(0.0)
+    for axis in range(0, len(coordinates), LANES):
+        magnitudes += simd.convert(simd.absolute(simd.load(coordinates, axis)), np.float64)
+    total: float = simd.total(magnitudes)
+    return total
+
+
+@spliced
+def placed(projector: Projector, rows: Array, kind: int, is_query: bool) -> Placed:
+    """The first step of a projection."""
+    width = len(projector.scaler.centre)
+    point, points = np.empty(width), np.empty((len(rows), width), np.float32)
+    lengths, errors = np.empty(len(rows)), np.empty(len(rows))
+    for row in range(len(rows)):
+        lengths[row], errors[row] = place(projector.scaler, rows[row], kind, is_query, point)
+        for column in range(width):
+            points[row, column] = point[column]
+    return Placed(points, lengths, errors)
+
+
+@inlined
+def n_pieces(projector: Projector) -> int:
+    """How many pieces the second step has. Different threads may do them."""
+    return max(-(-len(projector.panels) // _PANELS_AT_ONCE), 1)
+
+
+@subroutine
+def project_piece(projector: Projector, points: Array, piece: int, coordinates: Array) -> None:
+    """Write some of the coordinates of placed points."""
+    first = piece * _PANELS_AT_ONCE
+    if len(projector.panels):
+        panels = projector.panels[first : first + _PANELS_AT_ONCE]
+        _multiply(points, panels, coordinates, first * LANES)
+    else:
+        _keep_columns(points, coordinates)
+
+
+@subroutine
+def write_extras(projector: Projector, rows: Placed, coordinates: Array, extras: Array) -> None:
+    """The last step, once all coordinates are written."""
+    width = rows.points.shape[1]
     # A product passes through at most `steps` roundings, counting the point's own to float32 and,
     # as one more, all of those in float64. So a coordinate is off by at most steps * u * |x| times
     # its axis's length, which is at most 1; 1.01 covers the terms of second order.
     steps = min(width, _CHAIN) + width // _CHAIN + 4
-    growth = 1.01 * steps * ROUNDOFF_32 * math.sqrt(min(axes, width))
-    for first in range(0, len(rows), len(narrow)):
-        count = min(len(narrow), len(rows) - first)
-        for at in range(count):
-            length, error = place(projector.scaler, rows[first + at], kind, is_query, point)
-            lengths[at], out.extras[first + at, HEAD_ERROR] = length, error * (1 + 8 * ROUNDOFF_32)
-            for column in range(width):
-                narrow[at, column] = point[column]
-        if len(projector.panels):
-            _multiply(narrow[:count], projector.panels, out.coordinates[first:])
-        else:
-            _keep_columns(narrow[:count], out.coordinates[first:])
-        for at in range(count):
-            length, extras = lengths[at], out.extras[first + at]
-            tail = tail_error = 0.0
-            if projector.keeps_tail:
-                tail = math.sqrt(max(length * length - length_sq(out.coordinates[first + at]), 0.0))
-                # The squared tail is off by at most `doubt`, and |a - b| = |a^2 - b^2| / (a + b).
-                doubt = growth * (2 + growth) * length * length
-                tail_error = doubt / tail if tail * tail > doubt else math.sqrt(doubt)
-            head_error = extras[HEAD_ERROR] + (growth + 6 * ROUNDOFF_32) * length
-            extras[TAIL], extras[HEAD_ERROR] = tail, head_error
-            extras[ERROR] = head_error + tail_error * (1 + 2 * ROUNDOFF_32)
+    for row, length in enumerate(rows.lengths):
+        one_error, tail, tail_error = 1.01 * steps * ROUNDOFF_32 * length, 0.0, 0.0
+        all_error = one_error * math.sqrt(min(coordinates.shape[1], width))
+        if projector.keeps_tail:
+            tail = math.sqrt(max(length * length - length_sq(coordinates[row]), 0.0))
+            # The squared tail is off by at most `doubt`, and |a - b| = |a^2 - b^2| / (a + b).
+            # Its last term covers the float64 roundings of both squared lengths.
+            doubt = 2 * one_error * _sum_of_magnitudes(coordinates[row]) + all_error * all_error
+            doubt += 4 * (width + 8) * ROUNDOFF_64 * length * length
+            tail_error = doubt / tail if tail * tail > doubt else math.sqrt(doubt)
+        head_error = rows.errors[row] * (1 + 8 * ROUNDOFF_32) + all_error + 6 * ROUNDOFF_32 * length
+        extras[row, TAIL], extras[row, HEAD_ERROR] = tail, head_error
+        extras[row, ERROR] = head_error + tail_error * (1 + 2 * ROUNDOFF_32)
+
+
+@kernel
+def _project(projector: Projector, rows: Array, kind: int, is_query: bool, out: Projected) -> None:
+    for first in range(0, len(rows), _ROWS_AT_ONCE):
+        few = placed(projector, rows[first : first + _ROWS_AT_ONCE], kind, is_query)
+        for piece in range(n_pieces(projector)):
+            project_piece(projector, few.points, piece, out.coordinates[first:])
+        write_extras(projector, few, out.coordinates[first:], out.extras[first:])
 
 
 def _padded(axes: int) -> int:
@@ -153,7 +195,7 @@ def project(projector: Projector, objects: Rows, is_query: bool, axes: int = 0) 
     raw, kind = cast(Dense, objects).raw
     axes = len(projector.panels) * LANES or axes or _padded(len(projector.scaler.centre))
     out = Projected(np.empty((len(raw), axes), np.float32), np.empty((len(raw), 3), np.float32))
-    project_rows(projector, raw, kind, is_query, out)
+    _project(projector, raw, kind, is_query, out)
     return out
 
 

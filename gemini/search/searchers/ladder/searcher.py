@@ -4,8 +4,6 @@ from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Self, cast
 
-import numpy as np
-
 from gemini.bounds.base import Bound
 from gemini.bounds.projection import Projection
 from gemini.search.collect.buffers import LiveRows, ResultBuffers
@@ -22,9 +20,10 @@ from gemini.search.searchers.ladder.build import (
     tree_axes,
 )
 from gemini.search.searchers.ladder.codes import RUNG, Codes
+from gemini.search.searchers.ladder.entry import Ladder, search_ladder, shared_state
 from gemini.search.searchers.ladder.fit import Fit
 from gemini.search.searchers.ladder.state import Segment
-from gemini.search.searchers.ladder.walk import MOST_SEGMENTS, NEXT_INITIAL, Ladder, search_ladder
+from gemini.search.searchers.ladder.walk import MOST_SEGMENTS
 from index_store.cache import cached_property
 from index_store.native.jit import FixedTypes, frozen
 from index_store.native.reference import Tables
@@ -135,14 +134,11 @@ class _Segments:
         return ladder, [EMBEDDING, "tree", *rungs, rest, REFINING], segments
 
     def search(self, queries: Rows, collector: Collector, threads: int) -> None:
-        (raw, kind), (ladder, stages, _), first = (
-            cast(Dense, queries).raw,
-            self._prepared,
-            self._first,
-        )
+        raw, kind = cast(Dense, queries).raw
+        (ladder, stages, _), first = self._prepared, self._first
 
         def search(buffers: ResultBuffers, stats: Stats) -> None:
-            shared = np.zeros(NEXT_INITIAL + len(raw), np.int64)
+            shared = shared_state(len(raw), sum(ladder.first.codes.layout))
             arguments = ladder, raw, kind, buffers, shared, helpers.epoch, stats
             if n_helpers := min(threads - 1, first.usual_work // _WORK_PER_HELPER):
                 helpers.offer(partial(self._help, *arguments), n_helpers)

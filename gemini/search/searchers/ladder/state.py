@@ -9,12 +9,19 @@ from gemini.metrics.families.dense import DistanceComputer
 from gemini.search.collect.buffers import LiveRows, ResultBuffers
 from gemini.search.collect.stats import Stats
 from gemini.search.searchers.ladder.codes import Codes
+from gemini.search.searchers.ladder.helpers import N_HEADER_SLOTS
 from gemini.search.searchers.ladder.queries import EncodedQueries
 from index_store.trees.packed import Nodes
 
 # The stages in `Search.stats`. The rungs stored by leaf follow the tree, and these two come last.
 EMBED, TREE, FIRST_RUNG, BY_ROW, REFINE = 0, 1, 2, -2, -1
 GROUP = 64  # The queries of a batch that share each load of codes: one for each bit of a mask.
+
+# The counters that the threads of one search share: three for the pieces of the projection, the
+# next block to sweep, the summed work and, for each query, the next of its initial runs.
+PIECES_TAKEN, HELPED_PIECES, PIECES_DONE, NEXT_BLOCK, WORK_DONE, NEXT_INITIAL = range(
+    N_HEADER_SLOTS, N_HEADER_SLOTS + 6
+)
 
 
 class Segment(NamedTuple):

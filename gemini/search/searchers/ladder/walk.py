@@ -1,18 +1,13 @@
 """The order in which queries visit segments: the nearest runs first, then a sweep of the rest."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gemini.bounds.projection import Projected, Projector, project_rows
 from gemini.search.collect import node_heap
-from gemini.search.collect.buffers import ResultBuffers
-from gemini.search.collect.stats import Stats, count_time
-from gemini.search.searchers.ladder import backoff, helpers
-from gemini.search.searchers.ladder.codes import BLOCK, RUNG
-from gemini.search.searchers.ladder.leaves import PAIR
-from gemini.search.searchers.ladder.queries import FACTS, RECORD, ROW_PARTS, EncodedQueries, prepare
-from gemini.search.searchers.ladder.state import EMBED, GROUP, Scratch, Search, Segment
+from gemini.search.searchers.ladder import backoff
+from gemini.search.searchers.ladder.codes import RUNG
+from gemini.search.searchers.ladder.state import GROUP, NEXT_BLOCK, NEXT_INITIAL, Search, Segment
 from gemini.search.searchers.ladder.sweep import (
     filter_and_refine,
     queue_leaves,
@@ -21,40 +16,23 @@ from gemini.search.searchers.ladder.sweep import (
     tree_limit,
 )
 from index_store.native import simd
-from index_store.native.dtypes import read_row
 from index_store.native.intrinsics import (
-    CACHE_LINE,
     atomic_add,
     count_bits,
     lowest_bit,
-    nanoseconds,
 )
-from index_store.native.jit import inlined, kernel, spliced, subroutine
+from index_store.native.jit import inlined, subroutine
 from index_store.native.reference import refer_to, table_entry
 from index_store.native.simd import EVERY_LANE, LANES
 from index_store.rows import Array
 from index_store.trees.packed import CHILDREN, child_mindists_sq, children_mask
 
-# What the threads of one search share: the next block to sweep, their summed work and, for each
-# query, the next of its initial runs.
-NEXT_BLOCK, WORK_DONE, NEXT_INITIAL = range(helpers.N_HEADER_SLOTS, helpers.N_HEADER_SLOTS + 3)
 MOST_SEGMENTS = 256  # That a node's key can tell apart.
 
 # A query starts with at least this many runs, and with this many live rows per neighbour wanted.
 _INITIAL_RUNS, _INITIAL_ROWS = 12, 16
 _GROUP_FROM = 4  # Fewer queries go through a block one by one.
 _TOP_LEVEL = 7
-
-
-class Ladder(NamedTuple):
-    """Segments that share a projection, as the kernel sees them."""
-
-    projector: Projector
-    width: int
-    head: int  # How many of the tree's coordinates are the projection's own.
-    n_nodes: int
-    first: Segment
-    segments: Array  # As in `Search`.
 
 
 @inlined
@@ -167,7 +145,7 @@ def _sweep_block(search: Search, number: int, block: int, swept_from: Array) -> 
 
 
 @subroutine
-def _walk(fields: Search, shared: Array, keys: Array, swept_from: Array) -> int:
+def walk(fields: Search, shared: Array, keys: Array, swept_from: Array) -> int:
     """Take this thread's share of the initial runs, then of the blocks. Returns the work done."""
     search, total, number = refer_to(fields), 0, len(fields.segments)
     backoff.reset(search.scratch.waits)
@@ -184,70 +162,3 @@ def _walk(fields: Search, shared: Array, keys: Array, swept_from: Array) -> int:
             total += _sweep_block(search, number, own, swept_from)
             block = atomic_add(shared, NEXT_BLOCK, 1)
     return total
-
-
-@spliced
-def _aligned(count: int) -> Array:
-    """At least `count` float32 that start on a cache line."""
-    padded = np.empty(count + LANES, np.float32)
-    return padded[-np.int64(padded.ctypes.data) % CACHE_LINE // 4 :]
-
-
-@kernel
-def search_ladder(
-    ladder: Ladder,
-    raw: Array,
-    kind: int,
-    buffers: ResultBuffers,
-    shared: Array,
-    epoch: Array,
-    stats: Stats,
-    role: int,
-) -> int:
-    """Search for the queries `raw`, in a `role` of `helpers`. Returns the work done."""
-    epoch_seen, began = helpers.arrive(role, epoch), nanoseconds(stats.clock)
-    count, codes = len(raw), ladder.first.codes
-    planes, layout, padded = len(codes.planes), codes.layout, count + -count % GROUP
-    words = -(-max(4 * layout.split, 8 * layout.by_row) // LANES) * LANES
-    coordinates = np.empty(
-        (count, (layout.whole + layout.split + layout.by_row) * RUNG), np.float32
-    )
-    encoded = EncodedQueries(
-        ladder.projector.scaler,
-        layout,
-        np.empty((count, ladder.width)),
-        Projected(coordinates, np.empty((count, 3), np.float32)),
-        np.empty((count, LANES), np.float32),
-        np.empty((planes + 1, count, RECORD), np.int32),
-        np.empty((count, ROW_PARTS, words), np.int32),
-        np.empty((count, FACTS)),
-    )
-    is_query: Any = np.bool_(True)  # For a constant, Numba would compile the kernel again.
-    project_rows(ladder.projector, raw, kind, is_query, encoded.projected)
-    for query in range(count):
-        read_row(raw[query], kind, ladder.width, encoded.vectors[query])
-        prepare(encoded, query, ladder.head)
-    count_time(stats, EMBED, began)
-    scratch = Scratch(
-        np.empty(BLOCK // LANES, np.int64),
-        _aligned(BLOCK),
-        np.empty(BLOCK, np.int64),
-        np.empty(BLOCK),
-        np.empty(padded, np.float32),
-        np.empty(padded, np.float32),
-        np.empty(GROUP, np.float32),
-        _aligned(PAIR),
-        np.empty(padded, np.uint16),
-        np.empty(GROUP, np.uint16),
-        np.empty(LANES, np.float32),
-        np.empty((planes + 1, backoff.COLUMNS), np.int64),
-    )
-    for query in range(padded):
-        scratch.near_runs[query] = scratch.limits[query] = scratch.norms_sq[query] = 0
-    search = Search(ladder.first, ladder.segments, buffers, encoded, scratch, stats)
-    keys, swept_from = np.empty(ladder.n_nodes, np.int64), np.empty(count, np.int64)
-    has_joined = helpers.join(role, shared)
-    if has_joined:
-        atomic_add(shared, WORK_DONE, _walk(search, shared, keys, swept_from))
-    helpers.leave(role, has_joined, shared, epoch, epoch_seen)
-    return int(shared[WORK_DONE])

@@ -46,6 +46,7 @@ nav:
       - reference/gemini.cluster.md
       - format.md
   - how-it-works.md
+  - architecture.md
   - Benchmarks:
       - benchmarks.md
       - benchmarks-storage.md

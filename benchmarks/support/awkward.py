@@ -58,7 +58,9 @@ def one_long(n: int) -> np.ndarray:
 
 
 def one_wide_column(n: int) -> np.ndarray:
-    return noise(128)(n) * np.r_[1e4, np.ones(127)].astype(np.float32) // 1e3**(np.arange(128) == 0)
+    return (
+        noise(128)(n) * np.r_[1e4, np.ones(127)].astype(np.float32) // 1e3 ** (np.arange(128) == 0)
+    )
 
 
 def bits(width: int, share: float = 0.5) -> Callable[[int], np.ndarray]:

@@ -38,6 +38,7 @@ class ProductBound(ABC):
     """Keys of the form `combine(row . direction, the row's term)`."""
 
     combine: ClassVar[np.ufunc] = np.add
+    zero_ties_all: ClassVar[bool] = True  # A query of zeros is equally far from every row.
 
     def __init__(self, stored: np.dtype[Any], width: int) -> None:
         is_single = np.can_cast(stored, np.float32) and width <= _WIDEST_IN_FLOAT32
@@ -84,6 +85,8 @@ class _EuclideanBound(ProductBound):
     2 x.q is off by g (|x|^2 + |q|^2), each square by g of itself, and the steps that join them by
     6 u of the squares. The computed distance, squared, is off by less than the doubt of itself.
     """
+
+    zero_ties_all = False
 
     def _factors(self, lengths_sq: Array) -> Array:
         return np.full(len(lengths_sq), -2.0)

@@ -10,15 +10,21 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from gemini.metrics.families.euclidean_like import EuclideanLike
 from gemini.search import readiness
 from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import REFINING, Collector
+from gemini.search.fallback import Fallback
 from gemini.search.plain.base import FILTERING, PlainScan
 from gemini.search.plain.collector import PlainCollector
+from gemini.search.plain.vectors import VectorScan
 from gemini.search.planner import SegmentIndexer
 from gemini.search.results import Explanation, Neighbors
-from gemini.search.searchers.base import SegmentPlan
+from gemini.search.searchers.base import Search, SegmentPlan
+from gemini.search.searchers.deferred import DeferredSearcher
 from gemini.search.searchers.scan import ScanSearcher
+from index_store.cache import Cache
+from index_store.native import paging
 from index_store.native.threads import available_cores, parallel_map, spans
 from index_store.rows import Array, Rows
 from index_store.snapshot import LiveSegment, Snapshot
@@ -28,6 +34,8 @@ Result = TypeVar("Result")
 TILE = 256  # Queries that share one pass over the codes.
 _PAIRS_PER_THREAD = 1 << 15  # Waking a thread for fewer costs more than it saves.
 _FIRST_RANKED, _RANKING_GROWTH = 10, 4
+_CACHED_KS = 8
+_COPIES = "copies"  # The name of the stage that leaves out a row's later copies.
 
 
 class QueryExecutor:
@@ -63,10 +71,32 @@ class QueryExecutor:
         for plan in self.plans:
             groups[plan.searcher.group_key()].append(plan)
         self._searches = [
-            plans[0].searcher.together(plans[span])
+            self._search_of(plans[span])
             for plans in groups.values()
             for span in spans(len(plans), plans[0].searcher.most_together)
         ]
+        has_copies = any(part.segment.is_indexed and part.segment.searcher.copies for part in parts)
+        self._by_k = Cache[QueryExecutor](_CACHED_KS) if has_copies else None
+
+    def _search_of(self, plans: list[SegmentPlan]) -> Search:
+        searcher = plans[0].searcher
+        search = searcher.together(plans)
+        if self._plain_scan is not VectorScan or isinstance(searcher, PlainScan | DeferredSearcher):
+            return search
+        return Fallback(cast(EuclideanLike, self.metric), search, plans)
+
+    def _without_late_copies(self, k: int) -> "QueryExecutor":
+        """An executor of the rows that have fewer than k live copies before them."""
+        fewer = copy(self)
+        fewer._select(
+            tuple(
+                copies.first(part, k)
+                if part.segment.is_indexed and (copies := part.segment.searcher.copies)
+                else part
+                for part in self.parts
+            )
+        )
+        return fewer
 
     def by_position(self) -> "QueryExecutor":
         """This executor, answering with positions in place of ids."""
@@ -80,7 +110,7 @@ class QueryExecutor:
         if self.collector_class is PlainCollector:
             searcher = cast(type[PlainScan], self._plain_scan)(self.metric, segment.objects)
         elif searcher is None or (is_narrowed and part.count < searcher.scan_below):
-            searcher = ScanSearcher(self.metric, segment.objects)
+            searcher = ScanSearcher(self.metric, segment.objects, is_scattered=segment.is_indexed)
         return SegmentPlan(searcher, LiveRows(part.mask, segment.ranks, part.base), segment.objects)
 
     def threads(self, asked: int | None) -> int:
@@ -88,8 +118,14 @@ class QueryExecutor:
         return min(asked or self._cores, self._cores) if self._compiled else 1
 
     def _fill(self, collector: Collector, queries: Rows, threads: int) -> Collector:
-        for search in self._searches:
+        began, executor = perf_counter(), self
+        if self._by_k is not None and (k := collector.k):
+            executor = self._by_k.get(k, partial(self._without_late_copies, k))
+            if collector.explaining:
+                collector.record(_COPIES, self.total, executor.total, perf_counter() - began)
+        for search in executor._searches:
             search(queries, collector, threads)
+        paging.note_search(perf_counter() - began)
         return collector
 
     def by_either_path(self, job: Callable[["QueryExecutor"], Result], queries: Rows) -> Result:

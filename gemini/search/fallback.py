@@ -5,6 +5,7 @@ counted, and the choice goes by how many true distances it wasted.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from time import perf_counter
 from typing import cast
 
@@ -14,15 +15,26 @@ from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.plain.vectors import VectorScan
 from gemini.search.searchers.base import Search, SegmentPlan
 from gemini.search.searchers.product_scan import ProductScan
+from index_store.cache import cached_property
 from index_store.columns import masks
 from index_store.rows import Dense, Rows
 
-OVERHEAD_SECONDS = 1e-4  # Of the scan's Python, for each segment.
+_OVERHEAD_SECONDS = 1e-4  # Of the scan's Python, for each segment.
 _SECONDS_PER_CYCLE = 1 / 3e9
 _COUNTED_FROM = 32  # Beside a first batch of so many queries, one more costs little.
-_SCANS_PER_COUNT = 16  # A scanned batch, or so many lone queries, and the search is tried again.
-# A search that is slower than the scan gives way once its waste is this share of the scan's time.
+_QUERIES_PER_COUNT = 32  # A count decides for at least so many.
+# A search that was slower than a scan gives way once its waste is this share of the scan's time.
 _SLOW_SHARE = 1 / 8
+
+
+@dataclass
+class _Record:
+    """What is known of the searches for one k. Threads may race on it, which costs only time."""
+
+    was_slow: bool = False
+    refined: int = 0  # The true distances of the query that was counted last,
+    wasted: int = 0  # how many more that is than a scan would take,
+    valid_for: int = 0  # and for how many more queries the count stands.
 
 
 class Fallback:
@@ -30,50 +42,55 @@ class Fallback:
 
     def __init__(self, metric: EuclideanLike, search: Search, plans: Sequence[SegmentPlan]) -> None:
         self._metric, self._search, self._plans = metric, search, plans
-        # For each k, once a batch has been seen or a search was slow: whether the last one was.
-        self._was_slow: dict[int, bool] = {}
-        self._scans_left: dict[int, int] = {}
-        self._fixed = self._each = 0.0  # The seconds of a scan, and of each of its queries.
+        self._records: dict[int, _Record] = {}
 
     def __call__(self, queries: Rows, collector: Collector, threads: int) -> None:
-        if collector.explaining:
-            return self._search(queries, collector, threads)
         k, count = collector.buffers.k, len(collector.buffers.cutoffs)
-        if self._was_slow.get(k, count >= _COUNTED_FROM) and self._is_scan_due(queries, collector):
-            for _, live_rows, objects in self._plans:
-                ProductScan(self._metric, objects).search(queries, live_rows, collector, threads)
-            return None
+        record = self._records.get(k)
+        is_doubtful = count >= _COUNTED_FROM if record is None else record.was_slow
+        if is_doubtful and not collector.explaining and self._scanned(queries, collector):
+            return
         began = perf_counter()
         self._search(queries, collector, threads)
-        if (spent := perf_counter() - began) > OVERHEAD_SECONDS:
-            self._was_slow[k] = spent > self._scan_seconds(count)
-        return None
+        if (spent := perf_counter() - began) > _OVERHEAD_SECONDS or is_doubtful:
+            record = self._records.setdefault(k, _Record())
+            record.was_slow = spent > self._scan_seconds(count) and not collector.explaining
+
+    @cached_property
+    def _costs(self) -> tuple[float, float]:
+        costs = [
+            VectorScan.costs(cast(Dense, objects), masks.count(live_rows.mask))
+            for _, live_rows, objects in self._plans
+        ]
+        reading, each = map(sum, zip(*costs, strict=True))
+        return reading + len(costs) * _OVERHEAD_SECONDS, each
 
     def _scan_seconds(self, count: int) -> float:
-        if not self._fixed:
-            fixed = each = 0.0
-            for _, live_rows, objects in self._plans:
-                reading, product = VectorScan.costs(cast(Dense, objects), masks.count(live_rows.mask))
-                fixed, each = fixed + OVERHEAD_SECONDS + reading, each + product
-            self._fixed, self._each = fixed, each
-        return self._fixed + count * self._each
+        return self._costs[0] + count * self._costs[1]
 
-    def _is_scan_due(self, queries: Rows, collector: Collector) -> bool:
-        k, count = collector.k, len(queries)
-        if self._scans_left.get(k, 0) < count:
-            share = _SLOW_SHARE if self._was_slow.get(k) else 1
-            if count * self._wasted_seconds(queries, collector) < share * self._scan_seconds(count):
-                self._was_slow[k], self._scans_left[k] = False, 0
-                return False
-            self._was_slow[k], self._scans_left[k] = True, max(_SCANS_PER_COUNT, count)
-        self._scans_left[k] -= count
+    def _scanned(self, queries: Rows, collector: Collector) -> bool:
+        """Answer by the scan, if that should be quicker."""
+        record, count = self._records.setdefault(collector.k, _Record()), len(queries)
+        if record.valid_for <= 0:
+            self._count(queries.part(slice(0, 1)), collector, record)
+            record.valid_for = max(_QUERIES_PER_COUNT, 4 * count)
+        record.valid_for -= count
+        cycles = count * record.wasted * self._metric.distance_cost(cast(Dense, queries).width)
+        share = _SLOW_SHARE if record.was_slow else 1
+        if cycles * _SECONDS_PER_CYCLE < share * self._scan_seconds(count):
+            return False
+        record.was_slow, measured = True, 0
+        for _, live_rows, objects in self._plans:
+            scan = ProductScan(self._metric, objects)
+            scan.search(queries, live_rows, collector, 1)
+            measured += scan.n_measured
+        if measured > count * record.refined * 0.75:  # Products do no better.
+            record.wasted, record.valid_for = 0, _QUERIES_PER_COUNT * max(_QUERIES_PER_COUNT, count)
         return True
 
-    def _wasted_seconds(self, queries: Rows, collector: Collector) -> float:
-        """What the search spends, for the first query, on true distances that a scan would save."""
+    def _count(self, query: Rows, collector: Collector, record: _Record) -> None:
         trial = Collector(1, collector.k, collector.cutoff(0), explaining=True)
-        self._search(queries.part(slice(0, 1)), trial, 1)
+        self._search(query, trial, 1)
         trial.record(REFINING, 0, 0, 0.0)
-        wasted = trial.stages[REFINING].examined - 2 * (collector.k or trial.buffers.state[FILLED])
-        cycles = self._metric.distance_cost(cast(int, self._metric.width))
-        return float(wasted * cycles * _SECONDS_PER_CYCLE)
+        record.refined = trial.stages[REFINING].examined
+        record.wasted = record.refined - 2 * int(collector.k or trial.buffers.state[FILLED])

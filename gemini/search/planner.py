@@ -20,6 +20,7 @@ from gemini.metrics.families.terms import TermMetric
 from gemini.metrics.hamming import Hamming
 from gemini.metrics.registry import metric_from_json, metric_to_json
 from gemini.search import readiness
+from gemini.search.copies import Copies, find_copies
 from gemini.search.plain import PLAIN_SCANS
 from gemini.search.searchers.base import Built, Plan, Searcher
 from gemini.search.searchers.clustered import ClusteredSearcher
@@ -173,7 +174,8 @@ class SegmentIndexer:
             "tree": tree,
         }
         fitted = {} if bound is None else add_prefix("bound", bound.to_arrays())
-        return Indexed(order, arranged, recipe, dict(arrays) | fitted)
+        copies = add_prefix("copies", find_copies(arranged, order)) if metric.compiled else {}
+        return Indexed(order, arranged, recipe, dict(arrays) | fitted | copies)
 
     def load_searcher(self, recipe: dict[str, Any], objects: Rows, arrays: Arrays) -> Searcher:
         """The searcher for what `index` gave."""
@@ -185,5 +187,7 @@ class SegmentIndexer:
             if embedding is None
             else binding.restore(embedding, self.metric, strip_prefix("bound", arrays))
         )
-        searcher = _BY_NAME[recipe["searcher"]]
-        return searcher.load(Plan(self.metric, embedding, recipe["tree"]), bound, objects, arrays)
+        plan = Plan(self.metric, embedding, recipe["tree"])
+        searcher = _BY_NAME[recipe["searcher"]].load(plan, bound, objects, arrays)
+        searcher.copies = Copies.from_arrays(strip_prefix("copies", arrays))
+        return searcher

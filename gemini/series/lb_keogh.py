@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.metrics.euclidean import SAFE_SUM_HIGH, SAFE_SUM_LOW, rescue_factor
-from gemini.metrics.kernels.dtw import PreparedQuery, add_excess, limits_sq
+from gemini.metrics.euclidean import rescue_factor
+from gemini.metrics.kernels.dtw import PreparedQuery, add_excess, limits_sq, unsafe_lanes
 from index_store.native import simd
 from index_store.native.jit import inlined, subroutine
 from index_store.native.rounding import ROUNDOFF_64
-from index_store.native.simd import EVERY_LANE, LANES
+from index_store.native.simd import EVERY_LANE, LANES, Vector
 from index_store.rows import Array
 
 _STEPS_BETWEEN_CHECKS = 16
@@ -60,7 +60,7 @@ def _sum_windows(centred: Array, window: int, sums: Array, squares: Array) -> No
 
 
 @inlined
-def _fit(strip: Array, window: int, keogh: KeoghScratch) -> int:
+def fit_roughly(strip: Array, window: int, keogh: KeoghScratch) -> int:
     """Returns a bit for each window that is flat, or whose variance is not safe to use."""
     pivot = strip[LANES - 1]
     for step in range(np.uint64(len(strip))):
@@ -73,9 +73,27 @@ def _fit(strip: Array, window: int, keogh: KeoghScratch) -> int:
     for lane in range(LANES):
         keogh.slopes[lane] = 1 / keogh.slopes[lane]
     simd.store(keogh.intercepts, 0, means * simd.load(keogh.slopes, 0) * -1.0)
-    safe: int = simd.at_most(simd.splat(SAFE_SUM_LOW), spreads)
-    safe &= simd.at_most(spreads, SAFE_SUM_HIGH)
-    return int(EVERY_LANE - safe)
+    return unsafe_lanes(spreads)
+
+
+@inlined
+def _near_lanes(query: Array, strip: Array, keogh: KeoghScratch, limits: Vector) -> int:
+    """`hopeful_lanes` for a band of 0 and a scale of 1. An odd last step is left out."""
+    slopes, intercepts = simd.load(keogh.slopes, 0), simd.load(keogh.intercepts, 0)
+    evens = odds = simd.splat(0.0)
+    hopeful = EVERY_LANE
+    for first in range(0, len(query), _STEPS_BETWEEN_CHECKS):
+        stop = min(first + _STEPS_BETWEEN_CHECKS, len(query) - 1)
+        for even in range(np.uint64(first), np.uint64(stop), np.uint64(2)):
+            odd = even + np.uint64(1)
+            gaps = simd.multiply_add(simd.load(strip, even), slopes, intercepts) - query[even]
+            evens = simd.multiply_add(gaps, gaps, evens)
+            gaps = simd.multiply_add(simd.load(strip, odd), slopes, intercepts) - query[odd]
+            odds = simd.multiply_add(gaps, gaps, odds)
+        hopeful = simd.at_most(evens + odds, limits)
+        if not hopeful:
+            break
+    return hopeful
 
 
 @subroutine
@@ -87,7 +105,7 @@ def hopeful_lanes(
     if normalize:
         if window < LANES:  # No number is in every window.
             return EVERY_LANE
-        unknown, strip = _fit(strip, window, keogh), keogh.centred
+        unknown, strip = fit_roughly(strip, window, keogh), keogh.centred
         # Measured from one of its own n numbers, a window's sum of squares is at most n + 1 times
         # its spread. So the spread, a difference of two terms with 3 n + 10 roundings between
         # them, is off by a share of at most 3 (n + 4)^2 u, and the slope by half that. The mean
@@ -97,6 +115,8 @@ def hopeful_lanes(
     slopes, intercepts = simd.load(keogh.slopes, 0), simd.load(keogh.intercepts, 0)
     scales, sums = simd.splat(rescue_factor(cutoff * cutoff)), simd.splat(0.0)
     limits, hopeful = limits_sq(cutoff, scales, window), EVERY_LANE
+    if not prepared.band and rescue_factor(cutoff * cutoff) == 1:
+        return _near_lanes(prepared.values, strip, keogh, limits) | unknown
     for first in range(0, window, _STEPS_BETWEEN_CHECKS):
         for step in range(np.uint64(first), np.uint64(min(first + _STEPS_BETWEEN_CHECKS, window))):
             values = simd.multiply_add(simd.load(strip, step), slopes, intercepts)

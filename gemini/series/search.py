@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.metrics.kernels.dtw import PreparedQuery, dtw_scratch, groups_at_once
+from gemini.metrics.kernels.dtw import PreparedQuery, groups_at_once
 from gemini.search.collect.buffers import COUNTS, LiveRows, ResultBuffers
 from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.results import Stage
 from gemini.series.exclusion import survivors
+from gemini.series.refine import RefineScratch, refine_scratch, search_trails
 from gemini.series.trails import Trails
-from gemini.series.windows import COUNT, START, search_trails, window_scratch
+from gemini.series.windows import COUNT, START
 from index_store.columns import masks
 from index_store.native.jit import frozen
 from index_store.native.threads import available_cores, parallel_map, spans
@@ -136,6 +137,8 @@ class _Search:
         self.searcher, self.prepared, self.collector = searcher, prepared, collector
         self.threads = min(threads or available_cores(), available_cores())
         self.k, self.zone, self.cutoff = k, zone, collector.cutoff(0)
+        self.spare: list[RefineScratch] = []
+        self.tied_at = -1.0  # A cutoff with so many windows on it that they filled the collector.
 
     def run(self, stages: dict[str, Stage] | None) -> None:
         """Search, and fill `stages`, if given, with how many windows each step dealt with."""
@@ -163,7 +166,8 @@ class _Search:
         capacity, _, distances, positions, state = self.collector.buffers
         first = capacity - state[COUNTS]
         near = first + np.flatnonzero(distances[first:] <= self.cutoff)
-        order = near[np.lexsort((positions[near], distances[near]))]
+        near = near[np.argsort(positions[near])]
+        order = near[np.argsort(distances[near], kind="stable")]
         return distances[order], positions[order]
 
     def _sweep(
@@ -189,12 +193,20 @@ class _Search:
 
         def search(buffers: ResultBuffers) -> None:
             def measure(span: slice) -> None:
-                scratch = window_scratch(signal.window), dtw_scratch(signal.window)
-                search_trails(signal, table[span], prepared, self.cutoff, *scratch, origin, buffers)
+                scratch = self._take_scratch(signal.window)
+                search_trails(signal, table[span], prepared, self.cutoff, scratch, origin, buffers)
+                self.spare.append(scratch)
 
             parallel_map(measure, pieces, self.threads)
 
         self.collector.gather(search)
+
+    def _take_scratch(self, window: int) -> RefineScratch:
+        """One that no thread is using. It remembers this query's distances to some trails."""
+        try:
+            return self.spare.pop()
+        except IndexError:
+            return refine_scratch(window)
 
     def _tighten(self) -> None:
         """Of windows more than two zones apart, one match can suppress, or be, only one.
@@ -202,7 +214,10 @@ class _Search:
         So the k-th match is no farther than the worst of any k such windows.
         """
         self.cutoff = min(self.cutoff, self.collector.cutoff(0))
-        if self.k and self.zone:
-            apart = self.searcher.spaced(*self.hits(), 2 * self.zone).distances
+        if self.k and self.zone and self.cutoff != self.tied_at:
+            distances, positions = self.hits()
+            apart = self.searcher.spaced(distances, positions, 2 * self.zone).distances
             if len(apart) >= self.k:
                 self.cutoff = float(apart[self.k - 1])
+            if len(distances) == self.collector.k and distances[len(distances) // 2] == self.cutoff:
+                self.tied_at = self.cutoff

@@ -149,4 +149,8 @@ class Trails:
         parallel_map(measure, spans(len(rows), _BOXES_AT_ONCE), threads)
         near = np.flatnonzero(gaps <= radius)
         order = near[np.argsort(gaps[near])]
+        if 2 * np.count_nonzero(np.diff(gaps[order])) < len(order):
+            # Windows that tie go by position, so taken in that order few displace others.
+            order = order[np.argsort(self.table[rows[order], START])]
+            order = order[np.argsort(gaps[order], kind="stable")]
         return frozen(self.table.take(rows[order], 0)), gaps[order]

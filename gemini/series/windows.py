@@ -1,7 +1,7 @@
 """Kernels over a *trail*: up to 16 consecutive windows of a series, one to a vector lane.
 
 A window exists only while a kernel looks at it. The build, the refinement and the query all
-get their values from `_values_at`, so equal windows are equal to the bit wherever they lie.
+get their values from `values_at`, so equal windows are equal to the bit wherever they lie.
 """
 
 import math
@@ -10,14 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.metrics.kernels.dtw import DTWScratch, PreparedQuery, rescale, warp
-from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
-from gemini.series.lb_keogh import KeoghScratch, hopeful_lanes, keogh_scratch
+from gemini.metrics.kernels.dtw import rescale, unsafe_lanes
+from gemini.series.lb_keogh import KeoghScratch, keogh_scratch
 from index_store.native import simd
 from index_store.native.dtypes import read_row
-from index_store.native.intrinsics import CACHE_LINE, lowest_bit, prefetch
 from index_store.native.jit import inlined, kernel, subroutine
-from index_store.native.simd import LANES, Vector
+from index_store.native.simd import EVERY_LANE, LANES, Vector
 from index_store.rows import Array, Dense
 
 START, COUNT = 0, 1  # The columns of a table of trails.
@@ -68,8 +66,24 @@ def window_scratch(window: int) -> WindowScratch:
     return WindowScratch(strip, shape, windows, keogh_scratch(window))
 
 
+@inlined
+def _uneven_lanes(strip: Array, window: int) -> int:
+    """A bit for each window that is not flat."""
+    origins, widest = simd.load(strip, 0), simd.splat(0.0)
+    for step in range(np.uint64(window)):
+        widest = simd.maximum(widest, simd.absolute(simd.load(strip, step) - origins))
+    return int(EVERY_LANE - simd.at_most(widest, 0.0))
+
+
+@inlined
+def flat_lanes(trail_scratch: WindowScratch) -> int:
+    """A bit for each window that `fit_shape` found flat."""
+    lanes: int = simd.at_most(simd.load(trail_scratch.shape, (_INVERSE, 0)), 0.0)
+    return lanes
+
+
 @subroutine
-def _fit_shape(signal: Signal, trail_scratch: WindowScratch) -> None:
+def fit_shape(signal: Signal, trail_scratch: WindowScratch) -> None:
     """Z-normalise each window, in two passes over its differences from its own first value.
 
     No offset cancels that way, and a window's spread is 0 just if all its values are equal.
@@ -92,14 +106,17 @@ def _fit_shape(signal: Signal, trail_scratch: WindowScratch) -> None:
             squares += deviations * deviations
         simd.store(shape, (_MEAN, 0), means)
         simd.store(spreads, 0, squares)
-        if attempt == 3 or not rescale(spreads, shape[_SCALE], LANES):
+        lanes = unsafe_lanes(squares)
+        if lanes and not attempt:
+            lanes &= _uneven_lanes(strip, window)
+        if attempt == 3 or not rescale(spreads, shape[_SCALE], lanes):
             break
     for lane in range(LANES):
         spreads[lane] = math.sqrt(window / spreads[lane]) if spreads[lane] else 0.0
 
 
 @inlined
-def _read_trail(signal: Signal, start: int, count: int, trail_scratch: WindowScratch) -> None:
+def read_trail(signal: Signal, start: int, count: int, trail_scratch: WindowScratch) -> None:
     strip, covered = trail_scratch.strip, signal.window + count - 1
     read_row(signal.raw[start * signal.itemsize :], signal.kind, covered, strip)
     for unused in range(covered, len(strip)):
@@ -107,7 +124,7 @@ def _read_trail(signal: Signal, start: int, count: int, trail_scratch: WindowScr
 
 
 @inlined
-def _values_at(trail_scratch: WindowScratch, step: int) -> Vector:
+def values_at(trail_scratch: WindowScratch, step: int) -> Vector:
     """One step of each window."""
     shape = trail_scratch.shape
     differences = simd.load(trail_scratch.strip, step) - simd.load(shape, (_ORIGIN, 0))
@@ -116,16 +133,16 @@ def _values_at(trail_scratch: WindowScratch, step: int) -> Vector:
 
 
 @subroutine
-def _write_windows(trail_scratch: WindowScratch) -> None:
+def write_windows(trail_scratch: WindowScratch) -> None:
     for step in range(np.uint64(len(trail_scratch.windows))):
-        simd.store(trail_scratch.windows, (step, 0), _values_at(trail_scratch, step))
+        simd.store(trail_scratch.windows, (step, 0), values_at(trail_scratch, step))
 
 
 @kernel
 def _read_first_window(signal: Signal, trail_scratch: WindowScratch) -> None:
-    _read_trail(signal, int(np.int64(0)), int(np.int64(1)), trail_scratch)
-    _fit_shape(signal, trail_scratch)
-    _write_windows(trail_scratch)
+    read_trail(signal, int(np.int64(0)), int(np.int64(1)), trail_scratch)
+    fit_shape(signal, trail_scratch)
+    write_windows(trail_scratch)
 
 
 def as_window(query: Array, normalize: bool) -> Array:
@@ -146,13 +163,13 @@ def outline_trails(
     """Embed the windows as the `Envelope` does whose edges, weights, centre and unit are `form`."""
     edges, weights, centre, unit = form
     for trail in range(len(trails)):
-        _read_trail(signal, trails[trail, START], trails[trail, COUNT], trail_scratch)
-        _fit_shape(signal, trail_scratch)
+        read_trail(signal, trails[trail, START], trails[trail, COUNT], trail_scratch)
+        fit_shape(signal, trail_scratch)
         largest = simd.splat(0.0)
         for segment in range(len(edges) - 1):
             total = simd.splat(0.0)
             for step in range(np.uint64(edges[segment]), np.uint64(edges[segment + 1])):
-                placed = (_values_at(trail_scratch, step) - centre) * unit
+                placed = (values_at(trail_scratch, step) - centre) * unit
                 largest = simd.maximum(largest, simd.absolute(placed))
                 total += placed
             sums = out.points[trail, segment]
@@ -162,79 +179,3 @@ def outline_trails(
             out.lows[trail, segment] = simd.smallest(simd.load(sums, 0))
             out.highs[trail, segment] = simd.largest(simd.load(sums, 0))
         out.largest[trail] = simd.largest(largest)
-
-
-@inlined
-def _collect(buffers: ResultBuffers, origin: LiveRows, start: int, distance: float) -> None:
-    """Collect a window, whose position is where it starts among all the series."""
-    collect(buffers, LiveRows(origin.mask, origin.ranks, origin.base + start), 0, 0, distance)
-
-
-@subroutine
-def _refine(
-    prepared: PreparedQuery,
-    scratch: DTWScratch,
-    count: int,
-    cutoff: float,
-    origin: LiveRows,
-    buffers: ResultBuffers,
-) -> None:
-    warp(prepared, scratch, count, cutoff)
-    for lane in range(count):
-        if scratch.distances[lane] <= cutoff:
-            _collect(buffers, origin, scratch.owners[lane], scratch.distances[lane])
-
-
-@inlined
-def _prefetch_trail(signal: Signal, start: int) -> None:
-    stop = min((start + signal.window + LANES) * signal.itemsize, len(signal.raw))
-    for byte in range(start * signal.itemsize, stop, CACHE_LINE):
-        prefetch(signal.raw, byte)
-
-
-@kernel
-def search_trails(
-    signal: Signal,
-    trails: Array,
-    prepared: PreparedQuery,
-    cutoff: float,
-    trail_scratch: WindowScratch,
-    scratch: DTWScratch,
-    origin: LiveRows,
-    buffers: ResultBuffers,
-) -> None:
-    """Collect the trails' windows that are within the cutoff. `origin` is the signal's first."""
-    waiting = int(np.int64(0))
-    query_is_flat = signal.normalize
-    for value in prepared.values:
-        query_is_flat &= value == 0
-    for trail in range(len(trails)):
-        start, count = trails[trail, START], trails[trail, COUNT]
-        _prefetch_trail(signal, trails[min(trail + 1, len(trails) - 1), START])
-        _read_trail(signal, start, count, trail_scratch)
-        cutoff = min(cutoff, buffers.cutoffs[0])
-        hopeful = hopeful_lanes(
-            prepared, trail_scratch.strip, signal.normalize, cutoff, trail_scratch.keogh
-        )
-        hopeful &= (1 << count) - 1
-        if hopeful:
-            _fit_shape(signal, trail_scratch)
-            _write_windows(trail_scratch)
-        while hopeful:
-            lane = lowest_bit(hopeful)
-            hopeful &= hopeful - 1
-            is_flat = trail_scratch.shape[_INVERSE, lane] == 0
-            if is_flat or query_is_flat:
-                # What the distance comes to but for rounding, which would break these ties.
-                distance = 0.0 if is_flat and query_is_flat else math.sqrt(signal.window)
-                _collect(buffers, origin, start + lane, distance)
-                continue
-            for step in range(signal.window):
-                scratch.series[step, waiting] = trail_scratch.windows[step, lane]
-            scratch.owners[waiting] = start + lane
-            waiting += 1
-            if waiting == LANES:
-                _refine(prepared, scratch, waiting, cutoff, origin, buffers)
-                waiting = int(np.int64(0))
-    if waiting:
-        _refine(prepared, scratch, waiting, cutoff, origin, buffers)

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from index_store.native.jit import inlined, instruction
 from index_store.native.lazy import types
+from index_store.native.simd import address_of
 
 if sys.platform != "win32":
     import resource
@@ -31,7 +32,8 @@ _FAULT_SECONDS = 0.001  # A quicker search has not waited much for the disk.
 _second_maps: WeakKeyDictionary[mmap.mmap, mmap.mmap] = WeakKeyDictionary()
 # What `request_row` needs. The address of `madvise` is 0 unless searches have been waiting for the
 # disk, since a call for a row that is in memory costs more than its distance.
-advice = np.array([0, mmap.PAGESIZE, getattr(mmap, "MADV_WILLNEED", 0)], np.int64)
+_advice = np.array([0, mmap.PAGESIZE, getattr(mmap, "MADV_WILLNEED", 0)], np.int64)
+_NO_ADVICE = _advice.copy()
 _faults = 0
 _is_cold = False
 
@@ -61,11 +63,17 @@ def scattered(array: NDArray[Any]) -> NDArray[Any]:
     return np.frombuffer(second, array.dtype, array.size, start).reshape(array.shape)
 
 
+def for_kernel(rows: NDArray[Any], is_scattered: bool) -> tuple[NDArray[Any], NDArray[np.int64]]:
+    """The rows as a kernel should read them, and the advice that `request_row` takes with them."""
+    second = scattered(rows) if is_scattered else rows
+    return second, _NO_ADVICE if second is rows else _advice
+
+
 def _set_cold(is_cold: bool) -> None:
     global _is_cold
     if is_cold != _is_cold:
         address = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p).value if is_cold else 0
-        _is_cold, advice[_MADVISE] = is_cold, address
+        _is_cold, _advice[_MADVISE] = is_cold, address
 
 
 def note_search(seconds: float) -> None:
@@ -74,6 +82,15 @@ def note_search(seconds: float) -> None:
     if sys.platform != "win32" and (_is_cold or (seconds > _FAULT_SECONDS and _second_maps)):
         before, _faults = _faults, resource.getrusage(resource.RUSAGE_SELF).ru_majflt
         _set_cold(_faults > before)
+
+
+@instruction
+def _address(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = address_of(context, builder, signature.args, values)
+        return builder.ptrtoint(pointer, ir.IntType(64))
+
+    return types.int64(array, index), emit
 
 
 @instruction
@@ -95,8 +112,9 @@ def is_cold(advice: NDArray[np.int64]) -> bool:
 
 @inlined
 def request_row(advice: NDArray[np.int64], rows: NDArray[np.uint8], row: int) -> None:
-    """Have the system start reading a row from disk, so that several reads are under way at once."""
-    if function := advice[_MADVISE]:
-        start = np.int64(rows.ctypes.data) + row * rows.shape[1]
+    """Have the system start reading a row from disk, so that several reads overlap."""
+    function = advice[_MADVISE]
+    if function:
+        start = _address(rows, (row, 0))
         page = start & -advice[_PAGE_BYTES]
         _call_madvise(function, page, start - page + rows.shape[1], advice[_WILL_NEED])

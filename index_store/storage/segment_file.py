@@ -19,6 +19,7 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 
 from index_store.errors import accessing, damaged, parsing
+from index_store.native import paging
 from index_store.rows import CHUNK_BYTES, Arrays
 from index_store.segment import Indexer, Segment
 from index_store.storage import system
@@ -138,6 +139,7 @@ def load(path: Path, manifest: Manifest, indexer: Indexer) -> Segment:
     """Map a file, checking its structure."""
     with parsing(path):
         content = mapped(path, manifest["size"])
+        paging.allow_scattered_reads(content, lambda: mapped(path, manifest["size"]))
         arrays = arrays_in(content, manifest["arrays"])
         recipe = None if manifest["recipe"] is None else dict(manifest["recipe"])
         segment = Segment.from_arrays(path.stem, recipe, arrays, indexer, str(path))

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from gemini.inputs.arrays import as_matrix, as_real_array
 from gemini.metrics.base import Batch, Distance
 from gemini.metrics.families.sparse import SparseMetric, as_sparse, densified
+from index_store.native import paging
 from index_store.native.dtypes import BYTES, FLOATS
-from index_store.native.intrinsics import caller
+from index_store.native.intrinsics import caller, lowest_bit
 from index_store.native.jit import Routine, frozen, inlined, kernel
 from index_store.native.signatures import Signature
 from index_store.native.simd import LANES
@@ -29,6 +30,7 @@ class DistanceComputer(NamedTuple):
     kind: int
     routine: int
     parameters: NDArray[np.float64]
+    advice: NDArray[np.int64]  # For `paging.request_row`.
 
 
 @inlined
@@ -39,6 +41,15 @@ def distance_to(
     arguments = (computer.objects[row], computer.kind, query, computer.parameters, cutoff)
     distance: float = _call_distance(computer.routine, arguments)
     return distance
+
+
+@inlined
+def request_rows(computer: DistanceComputer, first: int, lanes: int) -> None:
+    """Have rows read from disk together, if need be: a bit for each, from `first` on."""
+    waiting = np.int64(lanes) * paging.is_cold(computer.advice)
+    while waiting:
+        paging.request_row(computer.advice, computer.objects, first + lowest_bit(waiting))
+        waiting &= waiting - 1
 
 
 @kernel
@@ -99,10 +110,12 @@ class VectorMetric(Distance):
         """
         raise NotImplementedError
 
-    def computer(self, objects: Rows) -> DistanceComputer:
-        """What `distance_to` needs for these objects."""
+    def computer(self, objects: Rows, is_scattered: bool = False) -> DistanceComputer:
+        """What `distance_to` needs for these objects, or for a few of them here and there."""
         raw, kind = cast(Dense, objects).raw
-        return DistanceComputer(raw, kind, self.distance_routine.address, frozen(self.parameters))
+        raw, advice = paging.for_kernel(raw, is_scattered)
+        routine, parameters = self.distance_routine.address, frozen(self.parameters)
+        return DistanceComputer(raw, kind, routine, parameters, advice)
 
     def distances(
         self, queries: Rows, query: int, objects: Rows, rows: Array, cutoff: float = np.inf

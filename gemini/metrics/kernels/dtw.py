@@ -14,10 +14,12 @@ from index_store.native import simd
 from index_store.native.dtypes import read_row
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
-from index_store.native.simd import LANES, Vector
+from index_store.native.simd import EVERY_LANE, LANES, Vector
 from index_store.rows import Array
 
 _ROWS_BETWEEN_CHECKS = 8
+# Numbers that are 0 or at least this large are equal or 2**-452 apart, whose square is normal.
+_LEAST_PLAIN = 2.0**-400
 _CELLS_AT_ONCE = 1 << 23  # Compiled code does not see Ctrl-C.
 
 
@@ -41,14 +43,32 @@ class DTWScratch(NamedTuple):
     owed: NDArray[np.float64]  # [step, lane]: the least that the steps from there on will cost.
 
 
+@kernel
+def _write_envelope(values: Array, band: int, lower: Array, upper: Array) -> None:
+    """Each pass joins the ranges of the two steps that lie `shift` to either side."""
+    for step in range(len(values)):
+        lower[step] = upper[step] = values[step]
+    reach, last = 0, len(values) - 1
+    while reach < band:
+        shift = min(reach + 1, band - reach)
+        for step in range(len(values)):
+            ahead = min(step + shift, last)
+            lower[step], upper[step] = (
+                min(lower[step], lower[ahead]),
+                max(upper[step], upper[ahead]),
+            )
+        for step in range(last, -1, -1):
+            back = max(step - shift, 0)
+            lower[step], upper[step] = min(lower[step], lower[back]), max(upper[step], upper[back])
+        reach += shift
+
+
 def prepare_query(query: Array, band: int) -> PreparedQuery:
     """A 1-D query, made ready for a band that is shorter than it."""
-    from scipy.ndimage import maximum_filter1d, minimum_filter1d  # Slow to import.
-
-    values = np.ascontiguousarray(query, np.float64)
-    lower = minimum_filter1d(values, 2 * band + 1, mode="nearest")
-    upper = maximum_filter1d(values, 2 * band + 1, mode="nearest")
-    return PreparedQuery(frozen(values), frozen(lower), frozen(upper), band)
+    values = frozen(np.ascontiguousarray(query, np.float64))
+    lower, upper = np.empty((2, len(values)))
+    _write_envelope(values, band, lower, upper)
+    return PreparedQuery(values, frozen(lower), frozen(upper), band)
 
 
 def dtw_scratch(length: int) -> DTWScratch:
@@ -94,14 +114,40 @@ def add_excess(
 
 
 @inlined
-def rescale(sums_sq: Array, scales: Array, count: int) -> bool:
-    """Change the scales of the first `count` lanes whose sums are unsafe. True if any was."""
-    changed = False
-    for lane in range(count):
-        if not SAFE_SUM_LOW <= sums_sq[lane] <= SAFE_SUM_HIGH:
+def unsafe_lanes(sums_sq: Vector) -> int:
+    """A bit for each sum of squares that may have overflowed or underflowed."""
+    safe = simd.at_most(simd.splat(SAFE_SUM_LOW), sums_sq) & simd.at_most(sums_sq, SAFE_SUM_HIGH)
+    return int(EVERY_LANE - safe)
+
+
+@inlined
+def rescale(sums_sq: Array, scales: Array, lanes: int) -> bool:
+    """Change the scales of these lanes, a bit each, whose sums are unsafe. True if any is."""
+    for lane in range(LANES if lanes else 0):
+        if lanes >> lane & 1:
             scales[lane] *= rescue_factor(sums_sq[lane])
-            changed = True
-    return changed
+    return lanes != 0
+
+
+@inlined
+def _true_zeros(prepared: PreparedQuery, scratch: DTWScratch) -> int:
+    """A bit for each lane whose unscaled sum is 0 though no square can have underflowed."""
+    zeros: int = simd.at_most(simd.load(scratch.distances, 0), 0.0)
+    for step in range(len(prepared.values) if zeros else 0):
+        sizes = simd.absolute(simd.load(scratch.series, (step, 0)))
+        zeros &= simd.at_most(sizes, 0.0) | simd.at_most(simd.splat(_LEAST_PLAIN), sizes)
+        zeros *= not 0 < abs(prepared.values[step]) < _LEAST_PLAIN
+    return zeros
+
+
+@inlined
+def _sum_diagonal(prepared: PreparedQuery, scratch: DTWScratch) -> None:
+    """With a band of 0 there is one path."""
+    scales, sums = simd.load(scratch.scales, 0), simd.splat(0.0)
+    for step in range(np.uint64(len(prepared.values))):
+        gaps = (simd.load(scratch.series, (step, 0)) - prepared.values[step]) * scales
+        sums += gaps * gaps
+    simd.store(scratch.distances, 0, sums)
 
 
 @subroutine
@@ -109,6 +155,9 @@ def _sum_cheapest_paths(
     prepared: PreparedQuery, scratch: DTWScratch, count: int, cutoff: float
 ) -> bool:
     """Write the scaled, squared distances to `scratch`. False if all exceed the cutoff."""
+    if not prepared.band:
+        _sum_diagonal(prepared, scratch)
+        return True
     length, costs, scales = len(prepared.values), scratch.costs, simd.load(scratch.scales, 0)
     limits, never = limits_sq(cutoff, scales, length), simd.splat(math.inf)
     owed = simd.splat(0.0)
@@ -148,7 +197,10 @@ def warp(prepared: PreparedQuery, scratch: DTWScratch, count: int, cutoff: float
         if not _sum_cheapest_paths(prepared, scratch, count, cutoff):
             simd.store(scratch.distances, 0, simd.splat(math.inf))
             return
-        if attempt == 3 or not rescale(scratch.distances, scratch.scales, count):
+        lanes = unsafe_lanes(simd.load(scratch.distances, 0)) & (1 << count) - 1
+        if not attempt:
+            lanes &= ~_true_zeros(prepared, scratch)
+        if attempt == 3 or not rescale(scratch.distances, scratch.scales, lanes):
             break
     for lane in range(count):
         scratch.distances[lane] = math.sqrt(scratch.distances[lane]) / scratch.scales[lane]

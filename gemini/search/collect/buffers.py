@@ -37,15 +37,31 @@ class LiveRows(NamedTuple):
     base: int
 
 
+@inlined
+def _lock(state: Array) -> None:
+    turn = 0
+    while atomic_swap(state, LOCK, 1):
+        turn += 1
+        spin(turn)
+
+
+@subroutine
+def last_wanted(buffers: ResultBuffers, query: int) -> tuple[float, int]:
+    """A distance and a position. No hit that comes `after` them would be kept."""
+    k, state = buffers.k, buffers.state
+    _lock(state)
+    is_full = k > 0 and state[COUNTS + query] == k
+    last = buffers.cutoffs[query], buffers.positions[query * k] if is_full else 1 << _QUERY_SHIFT
+    atomic_swap(state, LOCK, 0)
+    return last
+
+
 @subroutine
 def _keep_if_best(buffers: ResultBuffers, query: int, distance: float, position: int) -> None:
     k, state = buffers.k, buffers.state
     distances = buffers.distances[query * k : query * k + k]
     positions = buffers.positions[query * k : query * k + k]
-    turn = 0
-    while atomic_swap(state, LOCK, 1):
-        turn += 1
-        spin(turn)
+    _lock(state)
     free = k - state[COUNTS + query]
     if free or after(distances[0], positions[0], distance, position):
         sink(distances, positions, max(free - 1, 0), distance, position)

@@ -13,10 +13,11 @@ from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import Collector
 from gemini.search.plain.base import PlainScan
 from index_store.columns import masks
+from index_store.native import paging
 from index_store.native.threads import spans
 from index_store.rows import Array, Dense, Rows
 
-_QUERIES_AT_ONCE, _KEYS_AT_ONCE = 128, 1 << 23
+_QUERIES_AT_ONCE, KEYS_AT_ONCE = 128, 1 << 23
 _CONVERTED_AT_ONCE, _MEASURED_AT_ONCE = 1 << 19, 1 << 15  # Numbers, so that copies stay cached.
 _GATHERED_BELOW = 1 / 6  # Copying a row out costs about as much as passing over six.
 _LEAST_GROUPS = 256
@@ -31,22 +32,30 @@ class VectorScan(PlainScan):
 
     @staticmethod
     def seconds(objects: Rows, queries: Rows | None = None) -> float:
-        values = cast(Dense, objects).values
-        each = values.size * _SECONDS_PER_PRODUCT + len(values) * _SECONDS_PER_KEY
-        reading = values.size * max(values.itemsize, 4) * _SECONDS_PER_BYTE
-        return float(reading + each * (1 if queries is None else len(queries)))
+        reading, each = VectorScan.costs(cast(Dense, objects), len(objects))
+        return reading + each * (1 if queries is None else len(queries))
+
+    @staticmethod
+    def costs(objects: Dense, live: int) -> tuple[float, float]:
+        """Roughly the seconds of reading the rows when so many are live, and of each query."""
+        count, width = objects.values.shape
+        read = min(live / _GATHERED_BELOW, count)
+        each = (live if read < count else count) * (width * _SECONDS_PER_PRODUCT + _SECONDS_PER_KEY)
+        return read * width * max(objects.values.itemsize, 4) * _SECONDS_PER_BYTE, each
 
     def _scan(self, queries: Rows, live_rows: LiveRows, collector: Collector) -> tuple[int, float]:
         metric, objects = cast(VectorMetric, self._metric), cast(Dense, self._objects)
-        table = _Table(PRODUCT_BOUNDS[type(metric)], objects, live_rows.mask)
+        table = KeyTable(PRODUCT_BOUNDS[type(metric)], objects, live_rows.mask)
         refiner = _Refiner(metric, objects, cast(Dense, queries).as_float64(), live_rows, collector)
         for asked in spans(len(queries), _QUERIES_AT_ONCE):
             directions = table.bound.directions(refiner.queries[asked])
-            for span in spans(table.count, _KEYS_AT_ONCE // len(directions.vectors)):
+            for span in spans(table.count, KEYS_AT_ONCE // len(directions.vectors)):
                 keys = table.keys(directions.vectors, span)
                 limits = table.bound.limits(collector.buffers.cutoffs[asked], directions)
                 # The likeliest rows go first. Their distances nearly always rule out the rest.
-                first = np.minimum(limits, _least(keys, 2 * collector.k)) if collector.k else limits
+                first = (
+                    np.minimum(limits, least_keys(keys, 2 * collector.k)) if collector.k else limits
+                )
                 for at, own in enumerate(keys):
                     refiner.add(asked.start + at, table.live(span, own <= first[at]))
                 refiner.flush()
@@ -59,7 +68,7 @@ class VectorScan(PlainScan):
         return refiner.count, refiner.seconds
 
 
-def _least(keys: Array, count: int) -> Array:
+def least_keys(keys: Array, count: int) -> Array:
     """For each row, a value that at least `count` keys do not exceed, and seldom many more."""
     groups = max(_LEAST_GROUPS, 4 * count)
     if keys.shape[1] <= count:
@@ -70,7 +79,7 @@ def _least(keys: Array, count: int) -> Array:
     return np.partition(keys, count - 1, axis=1)[:, count - 1]
 
 
-class _Table:
+class KeyTable:
     """The rows that get keys: all of a segment's or, if few are live, only those."""
 
     def __init__(self, bound: type[ProductBound], objects: Dense, mask: masks.Mask) -> None:
@@ -80,6 +89,7 @@ class _Table:
         self.count = size if self._rows is None else live
         self._is_live = masks.to_flags(mask, size) if live < self.count else None
         if self._rows is not None:
+            self._values = paging.scattered(self._values)
             self._terms, self._unsafe = self._find_terms()
         else:
             if objects not in _known_terms:
@@ -120,6 +130,10 @@ class _Table:
         places: Array = flags.nonzero()[0] + span.start
         if self._is_live is not None:
             places = places[self._is_live[places]]
+        return self.rows_at(places)
+
+    def rows_at(self, places: Array) -> Array:
+        """The segment's rows at these places in the table."""
         return places if self._rows is None else self._rows[places]
 
 

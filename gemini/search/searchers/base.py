@@ -16,6 +16,7 @@ from gemini.embeddings.base import Embedding
 from gemini.metrics.base import Distance
 from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import Collector
+from gemini.search.copies import Copies
 from index_store.columns import masks
 from index_store.rows import Array, Arrays, Rows
 from index_store.write.workspace import Workspace
@@ -55,6 +56,7 @@ class Searcher(ABC):
     name: ClassVar[str]  # Stored with the segment.
     scan_below: int = 0  # A filter that leaves fewer rows than this goes straight to them.
     is_outdated: bool = False  # It has an earlier format's layout, which compacting replaces.
+    copies: Copies | None = None  # Set by the planner, if the segment has many.
     most_together: ClassVar[int] = 1  # How many segments `together` takes.
 
     @classmethod

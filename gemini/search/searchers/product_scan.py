@@ -35,6 +35,8 @@ def _measure_pairs(
 class ProductScan(ScanSearcher):
     """One matrix product rules out nearly all rows, for the metrics that have a `ProductBound`."""
 
+    n_measured = 0  # How many true distances its searches have taken.
+
     def search(
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
     ) -> None:
@@ -51,10 +53,13 @@ class ProductScan(ScanSearcher):
             if not len(asked):
                 return
         table = KeyTable(kind, objects, live_rows.mask)
-        directions = table.bound.directions(vectors if len(asked) == len(vectors) else vectors[asked])
+        directions = table.bound.directions(
+            vectors if len(asked) == len(vectors) else vectors[asked]
+        )
 
         def refine(flags: Array, span: slice) -> None:
             places, columns = np.divmod(np.flatnonzero(flags), flags.shape[1])
+            self.n_measured += len(places)
             collector.gather(partial(measure, (asked[places], table.rows_at(columns + span.start))))
 
         def limits() -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gemini.bounds.base import Bound
 from gemini.metrics.base import Distance
-from gemini.metrics.families.dense import DistanceComputer, VectorMetric, distance_to
+from gemini.metrics.families.dense import DistanceComputer, VectorMetric, distance_to, request_rows
 from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
 from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.searchers.base import Built, Plan, Searcher, rows_of
@@ -16,6 +16,7 @@ from index_store.native import simd
 from index_store.native.dtypes import read_row
 from index_store.native.intrinsics import lowest_bit
 from index_store.native.jit import FixedTypes, inlined, kernel
+from index_store.native.paging import is_cold
 from index_store.native.simd import LANES
 from index_store.native.threads import spans
 from index_store.rows import Array, Arrays, Dense, Rows
@@ -57,6 +58,8 @@ def _scan_vectors(
 ) -> None:
     for query in range(len(queries)):
         read_row(raw[query], kind, queries.shape[1], queries[query])
+    for word in range(len(live_rows.mask) * is_cold(computer.advice)):
+        request_rows(computer, word * LANES, live_rows.mask[word])
     for first in range(0, len(live_rows.mask), LANES):
         words = simd.nonzero(simd.load(live_rows.mask, first))
         while words:
@@ -70,17 +73,18 @@ _scan = FixedTypes(_scan_vectors)
 
 
 class ScanSearcher(Searcher):
-    """No filter at all."""
+    """No filter at all. `is_scattered` says that only a few of the rows will be live."""
 
     name = "scan"
 
-    def __init__(self, metric: Distance, objects: Rows) -> None:
-        self._metric, self._objects = metric, objects
+    def __init__(self, metric: Distance, objects: Rows, is_scattered: bool = False) -> None:
+        self._metric, self._objects, self._is_scattered = metric, objects, is_scattered
 
     @cached_property
     def _computer(self) -> DistanceComputer | None:
-        is_compiled = isinstance(self._metric, VectorMetric) and isinstance(self._objects, Dense)
-        return cast(VectorMetric, self._metric).computer(self._objects) if is_compiled else None
+        if isinstance(self._metric, VectorMetric) and isinstance(self._objects, Dense):
+            return self._metric.computer(self._objects, self._is_scattered)
+        return None
 
     @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:

@@ -97,7 +97,7 @@ class LadderSearcher(Searcher):
 
     def segment(self, live_rows: LiveRows, first_block: int) -> Segment:
         """This segment for the kernel."""
-        computer = self.bound.scaler.metric.computer(self._objects)
+        computer = self.bound.scaler.metric.computer(self._objects, is_scattered=True)
         return Segment(self._tree.nodes, self._codes, computer, live_rows, first_block)
 
     def order_of(self, queries: Rows) -> Array | None:

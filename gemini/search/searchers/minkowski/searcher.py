@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gemini.bounds.base import Bound, enclosing_box
 from gemini.bounds.group_sums import Grouping, SumBound, embed_groups, feature_radius_of, sum_groups
-from gemini.metrics.families.dense import DistanceComputer, VectorMetric, distance_to
+from gemini.metrics.families.dense import DistanceComputer, VectorMetric, distance_to, request_rows
 from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
 from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.collect.stats import Stats, count_rows, count_time
@@ -107,6 +107,7 @@ def _visit_leaf(
     count_rows(walk.stats, _TREE, 0, examined)
     count_rows(walk.stats, _CODES, examined, count_bits(left))
     count_rows(walk.stats, _TRUE, count_bits(left), 0)
+    request_rows(segment.computer, leaf * LANES, left)
     while left:
         row = leaf * LANES + lowest_bit(left)
         left &= left - 1
@@ -244,7 +245,7 @@ class MinkowskiSearcher(Searcher):
 
     @cached_property
     def _segment(self) -> _Segment:
-        bound, computer = self._bound, self._metric.computer(self._objects)
+        bound, computer = self._bound, self._metric.computer(self._objects, is_scattered=True)
         codes = self._grid, self._codes, self._quantisation_errors
         return _Segment(bound.coarse, bound.fine, bound.stretch, self._tree.nodes, *codes, computer)
 

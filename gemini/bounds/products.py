@@ -44,6 +44,8 @@ class ProductBound(ABC):
         is_single = np.can_cast(stored, np.float32) and width <= _WIDEST_IN_FLOAT32
         self.dtype = np.dtype(np.float32 if is_single else np.float64)
         self.doubt = 4 * (width + 8) * (ROUNDOFF_32 if is_single else ROUNDOFF_64)
+        self.doubt_64 = 4 * (width + 8) * ROUNDOFF_64
+        self.largest_term = np.inf  # Of the safe rows, if the caller knows it.
         self.high = 2.0**60 if is_single else 2.0**400
         self.low = 1 / self.high
 
@@ -83,7 +85,9 @@ class _EuclideanBound(ProductBound):
     """|x - q|^2 = |x|^2 - 2 x.q + |q|^2, with each square shrunk by the doubt.
 
     2 x.q is off by g (|x|^2 + |q|^2), each square by g of itself, and the steps that join them by
-    6 u of the squares. The computed distance, squared, is off by less than the doubt of itself.
+    6 u of the squares. More closely, all that involves q is off by less than the doubt of |x| |q|,
+    which is far less for a query that is longer than every row. |q|^2 and the computed distance,
+    squared, are float64, and off by less than that type's doubt of themselves.
     """
 
     zero_ties_all = False
@@ -95,8 +99,10 @@ class _EuclideanBound(ProductBound):
         return lengths_sq * (1 - self.doubt)
 
     def _limits(self, cutoffs: Array, lengths_sq: Array) -> Array:
-        reach_sq = cutoffs * cutoffs * (1 + self.doubt) + self.doubt * self.low
-        limits: Array = reach_sq - lengths_sq * (1 - self.doubt)
+        longest_sq = 2 * self.largest_term + self.low
+        mixed = np.minimum(lengths_sq, np.sqrt(lengths_sq * longest_sq))
+        reach_sq = cutoffs * cutoffs * (1 + self.doubt_64) + self.doubt * (mixed + self.low)
+        limits: Array = reach_sq - lengths_sq * (1 - self.doubt_64)
         return limits
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gemini.bounds.products import PRODUCT_BOUNDS
 from gemini.index import Index
 from gemini.metrics import DTW, Mahalanobis, Minkowski
 from gemini.metrics.base import Distance
@@ -14,6 +15,7 @@ from gemini.metrics.registry import resolve_metric
 from gemini.search import readiness
 from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import Collector
+from gemini.search.searchers.product_scan import ProductScan
 from index_store.columns import masks
 from index_store.native.jit import frozen
 from index_store.rows import Array
@@ -48,6 +50,14 @@ def _exercise_collector() -> None:
     Collector(1, 1).collect(LiveRows(masks.full(1), row, 0), 0, row, row)
 
 
+def _exercise_product_scan(metric: Distance, objects: Any) -> None:
+    """It takes over only from a search that turns out slow."""
+    if type(metric) in PRODUCT_BOUNDS:
+        rows = metric.read(objects).rows
+        live_rows = LiveRows(masks.full(1), frozen(np.zeros(1, np.int32)), 0)
+        ProductScan(metric, rows).search(rows, live_rows, Collector(1, 1), 1)
+
+
 def _exercise(metric: Any, make: Callable[[], Any]) -> None:
     """Every kind of query, over an indexed segment and then over fresh writes too."""
     objects = make()
@@ -67,6 +77,7 @@ def _exercise(metric: Any, make: Callable[[], Any]) -> None:
     index.search(objects[:1])
     index.compact()
     _exercise_collector()
+    _exercise_product_scan(resolve_metric(metric).adapted_to(objects), objects[:1])
 
 
 def _exercise_sparse() -> None:

@@ -42,14 +42,15 @@ def test_ties_keep_their_order_under_filters_removals_and_reopening(tmp_path):
         index.add(grid[2900:], metadata=metadata[2900:])
         index.search(grid[0], 7)
         index.remove(np.arange(0, 900, 2))
-    truths = np.array([oracle.euclidean(grid, query) for query in grid[:3] + [0, 0.5, 0]])
+    queries = grid[:3] + np.array([0, 0.5, 0])
+    truths = np.array([oracle.euclidean(grid, query) for query in queries])
     truths[:, 0:900:2] = np.inf
     with Index.open(tmp_path / "index") as index:
-        oracle.check_index(index, grid[:3] + [0, 0.5, 0], truths, ks=(1, 7, 300))
-        ranking = [id_ for _, id_ in index.nearest(grid[0] + [0, 0.5, 0])]
+        oracle.check_index(index, queries, truths, ks=(1, 7, 300))
+        ranking = [id_ for _, id_ in index.nearest(queries[0])]
         assert ranking == np.argsort(truths[0], kind="stable")[: len(index)].tolist()
         truths[:, np.arange(COUNT) % 3 != 1] = np.inf
-        oracle.check_index(index, grid[:3] + [0, 0.5, 0], truths, ks=(7, 90), where={"third": 1})
+        oracle.check_index(index, queries, truths, ks=(7, 90), where={"third": 1})
 
 
 def test_rare_copies_are_not_recorded():

@@ -39,6 +39,8 @@ KINDS = {
     "grid": lambda rng, length: rng.integers(0, 2, length).astype(float),
     "constant": lambda rng, length: np.full(length, 0.1),
     "line": lambda rng, length: np.arange(length) * 0.1,
+    "counter": lambda rng, length: np.arange(length) * 3.0,
+    "steps": lambda rng, length: np.arange(length) // 4 * 0.7,
     "periodic": lambda rng, length: np.resize(rng.standard_normal(7), length),
     "plateaus": lambda rng, length: _repeated(rng.standard_normal(length), 45, length),
     "ripples": lambda rng, length: 1 + rng.integers(0, 2, length) * 2.0**-52,

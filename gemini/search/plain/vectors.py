@@ -17,7 +17,7 @@ from index_store.native import paging
 from index_store.native.threads import spans
 from index_store.rows import Array, Dense, Rows
 
-_QUERIES_AT_ONCE, KEYS_AT_ONCE = 128, 1 << 23
+_QUERIES_AT_ONCE, _KEYS_AT_ONCE = 128, 1 << 23
 _CONVERTED_AT_ONCE, _MEASURED_AT_ONCE = 1 << 19, 1 << 15  # Numbers, so that copies stay cached.
 _GATHERED_BELOW = 1 / 6  # Copying a row out costs about as much as passing over six.
 _LEAST_GROUPS = 256
@@ -49,7 +49,7 @@ class VectorScan(PlainScan):
         refiner = _Refiner(metric, objects, cast(Dense, queries).as_float64(), live_rows, collector)
         for asked in spans(len(queries), _QUERIES_AT_ONCE):
             directions = table.bound.directions(refiner.queries[asked])
-            for span in spans(table.count, KEYS_AT_ONCE // len(directions.vectors)):
+            for span in table.spans_for(len(directions.vectors)):
                 keys = table.keys(directions.vectors, span)
                 limits = table.bound.limits(collector.buffers.cutoffs[asked], directions)
                 # The likeliest rows go first. Their distances nearly always rule out the rest.
@@ -95,6 +95,11 @@ class KeyTable:
             if objects not in _known_terms:
                 _known_terms[objects] = self._find_terms()
             self._terms, self._unsafe = _known_terms[objects]
+        self.bound.largest_term = float(np.fmax.reduce(self._terms, initial=0))
+
+    def spans_for(self, n_queries: int) -> list[slice]:
+        """The table in pieces whose keys, for so many queries, take little memory."""
+        return spans(self.count, _KEYS_AT_ONCE // n_queries)
 
     def _pieces(self, span: slice) -> Iterator[tuple[slice, Array]]:
         """The rows of a span in the type that BLAS works in, and their places in the span."""

@@ -9,11 +9,10 @@ from gemini.bounds.products import PRODUCT_BOUNDS
 from gemini.metrics.families.dense import DistanceComputer, VectorMetric, distance_to
 from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
 from gemini.search.collect.collector import Collector
-from gemini.search.plain.vectors import KEYS_AT_ONCE, KeyTable, least_keys
+from gemini.search.plain.vectors import KeyTable, least_keys
 from gemini.search.searchers.base import rows_of
 from gemini.search.searchers.scan import ScanSearcher
 from index_store.native.jit import kernel
-from index_store.native.threads import spans
 from index_store.rows import Array, Dense, Rows
 
 
@@ -65,7 +64,7 @@ class ProductScan(ScanSearcher):
         def limits() -> Array:
             return table.bound.limits(collector.buffers.cutoffs[asked], directions)[:, None]
 
-        for span in spans(table.count, KEYS_AT_ONCE // len(asked)):
+        for span in table.spans_for(len(asked)):
             keys = table.keys(directions.vectors, span)
             # The likeliest rows go first. Their distances nearly always rule out the rest.
             first = np.minimum(limits(), least_keys(keys, k + 1)[:, None]) if k else limits()

@@ -27,10 +27,12 @@ from gemini.search.searchers.ladder.state import BY_ROW, REFINE, Search, Segment
 from index_store.native import simd
 from index_store.native.intrinsics import CACHE_LINE, lowest_bit, nanoseconds, prefetch
 from index_store.native.jit import inlined, subroutine
+from index_store.native.paging import is_cold, request_row
 from index_store.native.simd import LANES, Vector
 from index_store.rows import Array
 
 _CODES_AHEAD, _ROWS_AHEAD, _ROW_BYTES_AHEAD = 8, 3, 4096
+_REQUESTED_AHEAD = 15  # The top of the heap of candidates, which holds about the best.
 
 
 @inlined
@@ -174,6 +176,16 @@ def _fetch_row(segment: Segment, row: int) -> None:
 
 
 @inlined
+def _request_rows(search: Search, segment: Segment, block: int, count: int) -> None:
+    """If the rows are on disk, have those of the first `count` candidates read together."""
+    computer = segment.computer
+    for at in range(count * is_cold(computer.advice)):
+        key = search.scratch.survivors[at]
+        if node_heap.priority_of(key) <= search.scratch.limits[_query_of(key)]:
+            request_row(computer.advice, computer.objects, _row_of(key, block))
+
+
+@inlined
 def _refine_one(search: Search, segment: Segment, block: int, key: int) -> bool:
     """Collect a candidate's true distance, unless its bound is now beyond its query's cutoff."""
     query, row, buffers = _query_of(key), _row_of(key, block), search.buffers
@@ -192,6 +204,7 @@ def _refine_best_first(search: Search, segment: Segment, block: int, count: int)
     keys = search.scratch.survivors
     node_heap.heapify(keys, count)
     for left in range(count - 1, -1, -1):
+        _request_rows(search, segment, block, min(left + 1, _REQUESTED_AHEAD))
         key = keys[0]
         node_heap.sink(keys, left, 0, keys[left])
         if left == count - 1:
@@ -207,6 +220,7 @@ def _refine_in_turn(search: Search, segment: Segment, block: int, count: int) ->
     """Measure candidates in order of storage. A range search's hits are appended in one piece."""
     keys, distances, buffers = search.scratch.survivors, search.scratch.distances, search.buffers
     found = 0
+    _request_rows(search, segment, block, count)
     for at in range(-_ROWS_AHEAD, count):
         if at + _ROWS_AHEAD < count:
             _fetch_row(segment, _row_of(keys[at + _ROWS_AHEAD], block))

@@ -162,7 +162,7 @@ def test_a_trail_outside_the_series_never_reaches_a_kernel(trail):
     arrays = strip_prefix("searcher", segment.to_arrays())
     arrays["trails"] = np.vstack([trail, arrays["trails"][1:]])
     with pytest.raises(ValueError, match="outside the series"):
-        Trails(index._comparison, segment.objects, arrays)
+        Trails(index._window_metric, segment.objects, arrays)
 
 
 def test_a_folder_of_another_kind_is_refused(saved, tmp_path):

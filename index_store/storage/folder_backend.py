@@ -319,7 +319,8 @@ class FolderStaging(Staging):
         kept = _segment_names(after)
         dropped = (part.segment for part in before.parts if part.segment.name not in kept)
         self.delete([f"{segment.name}.segment" for segment in dropped if segment.check])
-        self._lock.sweep(kept)
+        if not self._backend._merging.is_held:  # Which would forbid it.
+            self._lock.sweep(kept)
 
     def delete(self, names: list[str]) -> None:
         """Delete the files of segments that a commit has dropped, and any left from before."""

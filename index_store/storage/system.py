@@ -81,7 +81,7 @@ class FileLock:
     """
 
     descriptor: int | None = None
-    _is_held = False
+    is_held = False
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -105,10 +105,10 @@ class FileLock:
 
     def hold(self, flags: int) -> bool:
         """Whether the lock is held, after opening the file and trying once if it was not."""
-        if not self._is_held:
+        if not self.is_held:
             self.open(flags)
-            self._is_held = self.acquire()
-        return self._is_held
+            self.is_held = self.acquire()
+        return self.is_held
 
     def fileno(self) -> int:
         """The descriptor of the open file."""
@@ -125,14 +125,14 @@ class FileLock:
 
     def release(self) -> None:
         """Unlock and close the file. It is safe to repeat."""
-        self._is_held = False
+        self.is_held = False
         if self.descriptor is not None:
             with suppress(OSError):
                 _unlock(self.descriptor)
         self._close()
 
     def _close(self) -> None:
-        descriptor, self.descriptor, self._is_held = self.descriptor, None, False
+        descriptor, self.descriptor, self.is_held = self.descriptor, None, False
         if descriptor is not None:
             os.close(descriptor)
         _open_locks.discard(self)

@@ -9,7 +9,7 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
 
 from index_store.errors import LockedStoreError, ReplacedStoreError, StoreError
@@ -27,7 +27,7 @@ MOST_WORKERS = 3  # So that small merges go on beside a long one.
 # The longer no segment has been flushed, the dearer the merges that are made for queries' sake: so
 # much for each second, and after `QUIET_SECONDS` any.
 COST_PER_QUIET_SECOND, QUIET_SECONDS = 1 << 26, 1.0
-CLOSING_COST = 1 << 29  # Closing and exiting wait for no dearer merge than this.
+AWAITED_COST = 1 << 30  # No caller, as in closing or exiting, waits for a dearer merge than this.
 RETRY_SECONDS = 5.0  # After a merge has failed.
 _PAUSE_SECONDS = 30.0  # The most that a fork waits for a merge to reach a safe point.
 _COMMIT_SECONDS = 0.25  # A merge that waits for a writer looks this often whether to give up.
@@ -100,15 +100,18 @@ class Merger:
     def _may_start(self) -> bool:
         return not self._holds and time.monotonic() - self._failed_at > RETRY_SECONDS
 
-    def _due(self, snapshot: Snapshot, limit: float, is_tiered: bool = True) -> list[LiveSegment]:
-        parts, skipped = snapshot.parts, self.unavailable()
+    def _due(self, snapshot: Snapshot, spare: float, is_awaited: bool = False) -> list[LiveSegment]:
+        """The next run to merge, if any. One for the queries' sake may cost up to `spare`."""
+        parts, skipped, limit = snapshot.parts, self.unavailable(), math.inf
         if not all(any(part.segment.is_indexed for part in run) for run in self._claimed()):
             # That merge may be fitting the embedding, which the next should reuse.
             skipped.update(part.segment.name for part in parts if not part.segment.is_indexed)
-        spans = merge_policy.balanced(parts, snapshot.indexer, limit, skipped) if limit else []
-        if not spans and is_tiered and (span := merge_policy.tiered(parts, skipped)):
-            spans = [span]
-        return list(parts[spans[-1]]) if spans else []
+        settled = skipped
+        if is_awaited:
+            settled, limit = skipped | merge_policy.large(parts), spare
+        if spare and (spans := merge_policy.balanced(parts, snapshot.indexer, spare, settled)):
+            return list(parts[spans[-1]])
+        return list(parts[merge_policy.tiered(parts, skipped, limit) or slice(0)])
 
     def _work_in_background(self) -> None:
         try:
@@ -148,17 +151,18 @@ class Merger:
             self._workers, worker.is_cancelled = [*others, worker], False
             if not worker.is_background:
                 snapshot = self._backend.latest()
-                run = self._due(snapshot, CLOSING_COST, is_tiered=not self._holds)
+                run = self._due(snapshot, AWAITED_COST, is_awaited=True)
                 if run and self._backend.start_merging():
                     worker.run = run
                     return snapshot
             elif self._may_start() and len(others) < MOST_WORKERS:
-                snapshot = self._backend.latest()
-                run = self._due(snapshot, self._spare_cost())
+                snapshot, spare = self._backend.latest(), self._spare_cost()
+                run = self._due(snapshot, spare)
                 if run and self._backend.start_merging():
                     worker.run = run
                     return snapshot
-                if all(other.run for other in others) and (run or self._due(snapshot, math.inf)):
+                is_only_idler = all(other.run for other in others)
+                if is_only_idler and (run or not spare or self._due(snapshot, math.inf)):
                     return snapshot
             self._dismiss(worker)
             return None
@@ -180,7 +184,7 @@ class Merger:
 
     def _merge(self, worker: _Worker, snapshot: Snapshot) -> None:
         staging = self._backend.staging()
-        workspace = Workspace(self._backend.path, worker.checkpoint, is_background=True)
+        workspace = Workspace(self._backend.path, worker.checkpoint, worker.is_background)
         # BLAS can be limited only for the whole process, so that takes a write's own `threads`.
         share = max(available_cores() // 4, 1) if worker.is_background else None
         threads = self._threads
@@ -224,15 +228,19 @@ class Merger:
         """A block that cancels the running merges, and in which no other starts."""
         return _Stopped(self)
 
-    def _cancel(self, sparing: Sequence[Sequence[str]] = ()) -> None:
+    def _cancel(self, dearer_than: float = -1) -> None:
         with self._lock.turn():
             for worker in self._workers:
-                worker.is_cancelled = _names(worker.run) not in sparing
+                worker.is_cancelled = merge_policy.cost_of(worker.run) > dearer_than
 
-    def _await(self, is_awaited: Callable[[_Worker], bool] = bool) -> None:
+    def _await(self, cost: float = math.inf) -> None:
+        """Wait for the workers whose merges cost at most this."""
         # A worker may be queued behind a write further up this thread's stack.
         if self._backend.writers.turn_of_this_thread() is None:
-            while any(w.thread != threading.get_ident() and is_awaited(w) for w in self._workers):
+            while any(
+                worker.thread != threading.get_ident() and merge_policy.cost_of(worker.run) <= cost
+                for worker in self._workers
+            ):
                 time.sleep(POLL_SECONDS / 10)
 
     def finish(self) -> None:
@@ -242,18 +250,11 @@ class Merger:
             is_free = self._backend.writers.turn_of_this_thread() is None
             if self._backend.path is None or not is_free or not self._has_found_work:
                 return
-            try:
-                snapshot = self._backend.latest()
-            except StoreError:
-                return
-            spans = merge_policy.balanced(
-                snapshot.parts, snapshot.indexer, CLOSING_COST, self.quarantine.names
-            )
-            sparing = [_names(snapshot.parts[span]) for span in spans]
-            del snapshot
-            self._cancel(sparing)
-            self._await(lambda worker: not worker.is_cancelled)
-            self._work(_Worker(is_background=False))
+            self._cancel(dearer_than=AWAITED_COST)
+            # A small merge is soon done, and its result may belong in the next. A long one is not.
+            for awaited in merge_policy.LARGE_COST, AWAITED_COST:
+                self._await(awaited)
+                self._work(_Worker(is_background=False))
 
     def _end(self) -> None:
         self._holds.append(None)

@@ -6,7 +6,9 @@ object only when that makes its segment many times larger. Under either, the num
 the number of times that an object is rewritten are logarithmic.
 """
 
+import math
 from collections.abc import Container, Sequence
+from itertools import accumulate
 from typing import NamedTuple, Self
 
 from index_store.segment import Entries, Indexer, Segment, new_name
@@ -24,7 +26,9 @@ INLINE_COST = 1 << 22
 # A segment below both limits is rebuilt with its successor rather than searched beside it.
 SMALL_ROWS, SMALL_COST = 4096, 3 << 20
 # `tiered` waits for a run of this cost, which is also this many times that of its largest segment.
-TIER_COST, TIER_GROWTH = 1 << 24, 10
+TIER_COST, TIER_GROWTH = 1 << 24, 6
+# Queries gain little from merging a segment of this cost, so only an idle index does that for them.
+LARGE_COST = 1 << 26
 # Fitting an embedding to wider rows can take a large part of a second, however few they are. So a
 # write indexes those itself only if it brings so many that the fit is a small share of its time.
 NARROW_BYTES, BULK_ROWS = 1 << 10, 4096
@@ -153,21 +157,37 @@ def _is_worth_rewriting(run: Sequence[LiveSegment], compact: bool) -> bool:
     return 2 * count < len(segment) or segment.is_outdated
 
 
-def tiered(parts: Sequence[LiveSegment], skipped: Container[str] = ()) -> slice | None:
+def tiered(
+    parts: Sequence[LiveSegment], skipped: Container[str] = (), limit: float = math.inf
+) -> slice | None:
     """The oldest run that is large enough beside its largest segment, made as long as it can be."""
-    sizes = [
-        None if part.segment.name in skipped or _is_tail(parts, at) else Size.of(part)
-        for at, part in enumerate(parts)
-    ]
-    for start in range(len(sizes)):
+    sizes = [Size.of(part) for part in parts[: len(parts) - (tail_of(parts) is not None)]]
+    costs = [size.cost for size in sizes]
+    from_here = list(accumulate(reversed(costs)))[::-1]
+    for start, cost in enumerate(costs):
+        if from_here[start] < max(TIER_COST, TIER_GROWTH * cost):
+            continue
         total, largest, found = Size(0, 0), 0, None
         for at in range(start, len(sizes)):
-            size = sizes[at]
-            if size is None or not (total := total.plus(size)).fits_in_segment:
+            total, largest = total.plus(sizes[at]), max(largest, costs[at])
+            if parts[at].segment.name in skipped or not total.fits_in_segment or total.cost > limit:
                 break
-            largest = max(largest, size.cost)
             if total.cost >= max(TIER_COST, TIER_GROWTH * largest):
                 found = slice(start, at + 1)
         if found is not None:
             return found
     return None
+
+
+def cost_of(run: Sequence[LiveSegment]) -> int:
+    """About how much work it is to merge a run."""
+    return sum(Size.of(part).cost for part in run)
+
+
+def large(parts: Sequence[LiveSegment]) -> set[str]:
+    """The names of the large segments that are indexed and mostly live."""
+    return {
+        part.segment.name
+        for part in parts
+        if Size.of(part).cost >= LARGE_COST and not _is_worth_rewriting([part], compact=False)
+    }

@@ -58,7 +58,7 @@ def joined(run: Sequence[LiveSegment], workspace: Workspace) -> Entries:
             _live_entries(part, None if destinations is None else destinations[span], workspace)
         )
         done = span.stop
-        if workspace.is_background:
+        if workspace.is_background:  # For a safe point. A progress bar has no such stage.
             workspace.advance("gathering", done, total)
     first, *others = pieces
     if not others:

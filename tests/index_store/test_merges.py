@@ -153,6 +153,7 @@ def test_close_finishes_what_is_due(path, gate):
     put(300, 0, index, model)
     gate.wait()
     put(300, 300, index, model)
+    gate.is_open = True
     index.close()
     assert not background._mergers
     with Index.open(path, read_only=True) as index:
@@ -162,13 +163,23 @@ def test_close_finishes_what_is_due(path, gate):
 
 
 def test_close_gives_up_a_merge_that_would_take_long(path, gate, monkeypatch):
-    monkeypatch.setattr(background, "CLOSING_COST", 1000)
+    monkeypatch.setattr(background, "AWAITED_COST", 1000)
     with Index(path=path) as index:
         index.add(points(300))
         gate.wait()
     with Index.open(path, read_only=True) as index:
         assert [x.is_indexed for x in segments(index)] == [False]
         assert len(processes.segment_files(path)) == 1
+
+
+def test_close_leaves_large_segments_as_they_are(path, monkeypatch):
+    monkeypatch.setattr(merge_policy, "LARGE_COST", 4000 * merge_policy.ROW_COST)
+    monkeypatch.setattr(background.Merger, "_spare_cost", lambda _: 0)  # The writer never rests.
+    with Index(path=path) as index:
+        for count in 5000, 5000, 300, 300:
+            index.add(points(count))
+    with Index.open(path) as index:
+        assert [len(x) for x in segments(index) if x.is_indexed] == [5000, 5000, 600]
 
 
 def test_closing_inside_a_transaction_does_not_wait_for_a_merge_that_waits_for_it(path, gate):
@@ -320,7 +331,7 @@ class Sized:
 
 
 @pytest.mark.parametrize(
-    ("is_busy", "most_rewrites", "most_segments"), [(True, 2.5, 56), (False, 14, 6)]
+    ("is_busy", "most_rewrites", "most_segments"), [(True, 3, 48), (False, 14, 6)]
 )
 def test_rewrites_and_segments_stay_few(is_busy, most_rewrites, most_segments):
     parts, rewritten, counts, indexer = [], 0, [], SimpleNamespace(compiled=True)
@@ -343,9 +354,9 @@ def test_a_long_transaction_merges_its_own_segments(index, monkeypatch):
     monkeypatch.setattr(merge_policy, "TIER_COST", 0)
     model = Model()
     with index.transaction():
-        for first in range(0, 6300, 300):
+        for first in range(0, 3900, 300):
             put(300, first, index, model)
-        assert [len(segment) for segment in segments(index)] == [3000, 3000, 300]
+        assert [len(segment) for segment in segments(index)] == [1800, 1800, 300]
     model.check(index)
 
 

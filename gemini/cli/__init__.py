@@ -14,7 +14,8 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from gemini import __version__
-from gemini.cli.notices import explain_error, notices, tell
+from gemini.cli.notices import notices, tell
+from gemini.messages import explain_error
 
 COMMANDS = (
     "build",
@@ -22,6 +23,7 @@ COMMANDS = (
     "remove",
     "search",
     "duplicates",
+    "serve",
     "evaluate",
     "map",
     "info",
@@ -37,6 +39,7 @@ examples:
   gemini-search build photos.gemini ~/Pictures
   gemini-search search photos.gemini beach.jpg -k 5 --html matches.html
   gemini-search duplicates photos.gemini
+  gemini-search serve photos.gemini
   gemini-search build wines.gemini wines.csv --id-column name
   gemini-search search --help
 """

@@ -15,15 +15,6 @@ def tell(message: str) -> None:
     print(f"gemini-search: {printable(message)}", file=sys.stderr, flush=True)
 
 
-def explain_error(error: Exception) -> str:
-    """An exception in the user's terms."""
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    if isinstance(error, KeyError) and error.args:
-        return str(error.args[0])
-    return str(error) or type(error).__name__
-
-
 @contextmanager
 def notices() -> Iterator[None]:
     """Show warnings as plain lines, and say once that kernels are being compiled if they are."""

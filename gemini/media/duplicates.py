@@ -44,7 +44,7 @@ def _stand_ins(ids: set[Any], table: FileTable) -> dict[Any, Any]:
             f"left out {len(outdated):,} of the files, such as {outdated[0]}, as changed or gone "
             "since they were added; add and remove --missing bring the collection up to date",
             ReadingWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return dict.fromkeys(outdated) | _other_names(sorted(set(files) - set(outdated)), table)
 

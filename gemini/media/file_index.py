@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from gemini.media.duplicates import duplicate_groups
 from gemini.media.exclusions import Patterns, as_patterns
 from gemini.media.file_table import FileTable, Record
 from gemini.media.ingest import Ingest
@@ -426,12 +425,7 @@ class FileIndex:
         ['bread.html', 'bread.txt']
         """
         searcher = searcher_of(self)
-        kind = searcher.kind
-        links = kind.links(self.index, kind.duplicate_radius if radius is None else radius)
-        groups = [
-            kind.members(self.index, list(group), list(group.values()))
-            for group in duplicate_groups(links, self._file_table, kind.shares_ids)
-        ]
+        groups = searcher.duplicates(radius)
         if html is not None:
             searcher.write_page(html, [Section(None, group) for group in groups], "Duplicates")
         return groups

@@ -65,34 +65,48 @@ def write_page(path: Path, title: str, sections: list[Section], preview: Preview
     path.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
-def render(
-    sections: list[Section], preview: Previewer, footer: Callable[[Match], str] = lambda _: ""
-) -> str:
-    """Results as HTML for `STYLE`: the first `MOST_CARDS`, and a notice if there are more.
-
-    `footer` gives markup of the caller's own to end a match's card with.
-    """
+def render(sections: list[Section], preview: Previewer) -> str:
+    """Results as HTML for `STYLE`: the first `MOST_CARDS`, and a notice if there are more."""
     parts, n_left, is_cut = [], MOST_CARDS, False
     for number, (query, matches) in enumerate(sections, 1):
         is_cut = n_left < max(len(matches), 1)
         if n_left <= 0:
             break
-        asked = preview(None, query)
-
-        def card(match: Match, query: Query | None = query, asked: Preview = asked) -> str:
-            shown = preview(match, query)
-            return _card("match", _caption(match, shown), shown, asked.curve, footer(match))
-
-        cards = parallel_map(card, matches[:n_left])
-        n_left -= max(len(cards), 1)
-        if query and any(field is not None for field in asked[:3]):
-            cards.insert(0, _card("query", "<bdi>Query</bdi>", asked, None, ""))
-        heading = as_text(query.label) if query else f"Group {number}: {len(matches):,} alike"
-        none = "" if matches else "<p>Nothing matches.</p>"
-        parts.append(f'<h2>{heading}</h2>{none}\n<div class="cards">\n{"".join(cards)}</div>\n')
-    total = sum(len(section.matches) for section in sections)
+        heading = query.label if query else group_heading(number, matches)
+        parts.append(section(heading, query, matches[:n_left], preview))
+        n_left -= max(len(matches), 1)
+    total = sum(len(matches) for _, matches in sections)
     cut = " The page stops short of the last ones." if is_cut else ""
     return f"<p>{total:,} found; a smaller distance is more alike.{cut}</p>\n{''.join(parts)}"
+
+
+def group_heading(number: int, members: list[Match]) -> str:
+    """What a group of duplicates is called."""
+    return f"Group {number}: {len(members):,} alike"
+
+
+def section(
+    heading: str,
+    query: Query | None,
+    matches: list[Match],
+    preview: Previewer,
+    footer: Callable[[Match], str] = lambda _: "",
+) -> str:
+    """A heading over the cards of a query and its matches. A distance of NaN is not shown.
+
+    `footer` gives markup of the caller's own to end a match's card with.
+    """
+    asked = preview(None, query)
+
+    def card(match: Match) -> str:
+        shown = preview(match, query)
+        return _card("match", _caption(match, shown), shown, asked.curve, footer(match))
+
+    cards = parallel_map(card, matches)
+    if query and any(field is not None for field in asked[:3]):
+        cards.insert(0, _card("query", "<bdi>Query</bdi>", asked, None, ""))
+    none = "" if matches else "<p>Nothing matches.</p>"
+    return f'<h2>{as_text(heading)}</h2>{none}\n<div class="cards">\n{"".join(cards)}</div>\n'
 
 
 def _caption(match: Match, preview: Preview) -> str:
@@ -103,7 +117,8 @@ def _caption(match: Match, preview: Preview) -> str:
     if match.offset is not None:
         is_time = isinstance(match.offset, float)
         place = f" at {match.offset:,.2f} s" if is_time else f" at point {match.offset:,}"
-    return f"<bdi>{as_text(name)}</bdi>{folder}<div>distance {match.distance:.4g}{place}</div>"
+    found = "" if np.isnan(match.distance) else f"<div>distance {match.distance:.4g}{place}</div>"
+    return f"<bdi>{as_text(name)}</bdi>{folder}{found}"
 
 
 def _card(role: str, caption: str, preview: Preview, reference: Array | None, footer: str) -> str:

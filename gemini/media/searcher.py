@@ -8,6 +8,7 @@ from pathlib import Path
 
 from gemini.arguments import check_count
 from gemini.media import html
+from gemini.media.duplicates import duplicate_groups
 from gemini.media.errors import UnreadableFileError, warn
 from gemini.media.file_table import FileTable, present
 from gemini.media.inputs import PathLike, absolute, gather
@@ -104,6 +105,15 @@ class Searcher:
     ) -> Explanation:
         """What each stage of a query's search did."""
         return self.kind.explain(self.index, query, k, radius, where)
+
+    def duplicates(self, radius: float | None = None) -> list[list[Match]]:
+        """The groups of copies, the largest first."""
+        kind = self.kind
+        links = kind.links(self.index, kind.duplicate_radius if radius is None else radius)
+        return [
+            kind.members(self.index, list(group), list(group.values()))
+            for group in duplicate_groups(links, self._file_table, kind.shares_ids)
+        ]
 
     def preview(self, match: Match | None, query: Query | None) -> Preview:
         """How a page shows a match, or without one the query. A duplicate has no query."""

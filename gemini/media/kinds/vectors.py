@@ -201,7 +201,7 @@ class Vectors(Kind):
         return super().explain(index, _looked_up(index, query), k, radius, where)
 
     def preview_query(self, query: Query) -> Preview:
-        return Preview() if isinstance(query.objects, str) else Preview(curve=query.objects[0])
+        return Preview(curve=query.objects[0] if isinstance(query.objects, np.ndarray) else None)
 
     def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
         vector = index.get(match.id)

@@ -1,0 +1,201 @@
+"""What the page shows. The cards are those of `--html`, with a footer of things to click."""
+
+import math
+from datetime import datetime
+from functools import partial
+from html import escape
+from pathlib import Path
+from typing import Annotated
+from urllib.parse import urlencode
+
+from msgspec import Meta, Struct
+
+from gemini.media import html
+from gemini.media.results import Match, Query
+from gemini.media.searcher import Searcher
+from gemini.search.results import Explanation
+from gemini.server import bodies, files, notices, queries, wire
+from gemini.server.guard import Access
+from gemini.server.served import Served
+from gemini.server.uploads import Upload
+
+_SAMPLED, _MOST_CARDS, _MOST_SECTIONS, _CARDS_OF_DUPLICATES = 24, 500, 20, 60
+_LONGEST_HEADING = 200
+_PLAYERS = {"sound": "audio", "video": "video"}
+
+
+class SearchAsked(bodies.Body):
+    """Typed text, or the `id` and `at` of a hit, or neither for an upload."""
+
+    text: str | None = None
+    id: str | None = None
+    at: Annotated[int, Meta(ge=0)] = 0
+    k: bodies.K | None = None
+    radius: float | None = None
+    where: bodies.Where | None = None
+
+
+class DuplicatesAsked(bodies.Duplicates):
+    """`skip` counts the groups that the page already shows."""
+
+    skip: Annotated[int, Meta(ge=0)] = 0
+
+
+class Shown(Struct):
+    """Markup for the results and the funnel, and plain text for the rest."""
+
+    status: str
+    html: str
+    funnel: str = ""
+    notices: list[str] = []
+    more: int | None = None
+    """The `skip` that gives the next groups, if there are any."""
+
+
+class Results:
+    """Answers the page's requests."""
+
+    def __init__(self, access: Access) -> None:
+        self._access = access
+        self._latest: tuple[float | None, list[list[Match]]] | None = None
+        """The last search for duplicates, for a page that asks for more of its groups."""
+
+    def sample(self, served: Served) -> Shown:
+        """A few things from all over the collection, to start from."""
+        _, searcher, table = served.view()
+        index = searcher.index
+        if not len(index):
+            return Shown("This collection is empty.", "")
+        held = table.files() if served.holds_files else index.ids(limit=_SAMPLED).tolist()
+        ids = held[:: max(len(held) // _SAMPLED, 1)][:_SAMPLED]
+        if served.holds_series:
+            matches = [Match("", id_, math.nan, 0) for id_ in ids]
+        else:
+            matches = searcher.kind.members(index, ids, [math.nan] * len(ids))
+        return Shown(
+            "", self._section(served, searcher, "Or start from one of these", None, matches)
+        )
+
+    def search(self, served: Served, asked: SearchAsked, upload: Upload | None = None) -> Shown:
+        """The matches of a query, or of a file's first few, and the funnel of the first."""
+        searcher = served.view().searcher
+        k = asked.k or (_SAMPLED if asked.radius is None else None)
+        extent = bodies.Extent(k=k, radius=asked.radius, where=asked.where)
+        with notices.collected() as noted:
+            described = _queries(served, searcher, asked, upload)
+            shown = described[:_MOST_SECTIONS]
+            found = list(queries.matches_of(searcher, shown, extent))
+        if len(shown) < len(described):
+            noted.append(f"Only the first {len(shown)} of {len(described):,} queries are shown.")
+        total, most = sum(map(len, found)), _MOST_CARDS // len(shown)
+        if any(len(matches) > most for matches in found):
+            noted.append(f"Only the nearest {most} are shown.")
+        sections = [
+            self._section(served, searcher, _heading(query, asked), query, matches[:most])
+            for query, matches in zip(shown, found, strict=True)
+        ]
+        radius = asked.radius if k is None else None
+        funnel = _funnel(searcher.explain(shown[0], k or 1, radius, asked.where))
+        status = f"{total:,} found. A smaller distance is more alike." if total else "None found."
+        noted = list(map(upload.renamed, noted)) if upload else noted
+        return Shown(status, "".join(sections), funnel, list(dict.fromkeys(noted)))
+
+    def duplicates(self, served: Served, asked: DuplicatesAsked) -> Shown:
+        """The next few groups of copies."""
+        latest = self._latest
+        with notices.collected() as noted:
+            if not asked.skip or latest is None or latest[0] != asked.radius:
+                latest = self._latest = asked.radius, queries.duplicate_groups(served, asked.radius)
+        groups, searcher = latest[1], served.view().searcher
+        sections, n_cards, number = [], 0, asked.skip
+        while number < len(groups) and n_cards < _CARDS_OF_DUPLICATES:
+            group, number = groups[number], number + 1
+            heading = html.group_heading(number, group)
+            heading += f", the first {_MOST_CARDS} shown" * (len(group) > _MOST_CARDS)
+            sections.append(self._section(served, searcher, heading, None, group[:_MOST_CARDS]))
+            n_cards += len(group)
+        status = "No duplicates were found."
+        if groups:
+            count = f"{len(groups):,} group{'s' * (len(groups) > 1)}"
+            status = f"{count} of copies. This page never deletes a file."
+        return Shown(status, "".join(sections), "", noted, number if number < len(groups) else None)
+
+    def _section(
+        self,
+        served: Served,
+        searcher: Searcher,
+        heading: str,
+        query: Query | None,
+        matches: list[Match],
+    ) -> str:
+        footer = partial(self._footer, served, _PLAYERS.get(searcher.kind.name))
+        return html.section(heading, query, matches, searcher.preview, footer)
+
+    def _footer(self, served: Served, player: str | None, match: Match) -> str:
+        # As JSON, since HTML would change some characters, and as text, since JavaScript rounds.
+        like = {"id": str(match.id), "at": int(match.offset or 0) if served.holds_series else 0}
+        spelt = escape(wire.encode(like).decode())
+        facts, actions = "", [f'<button class="like" data-like="{spelt}">More like this</button>']
+        status = None
+        if served.holds_files and served.view().table.entry(id_ := str(match.id)):
+            status = files.status_of(files.path_of(served, id_))
+        if status is not None:
+            changed = datetime.fromtimestamp(status.st_mtime).strftime("%Y-%m-%d %H:%M")
+            facts = f'<small class="facts">{_size(status.st_size)} \xb7 {changed}</small>'
+            key = self._access.key_for(id_)
+            link = escape(urlencode({"id": id_} | ({"key": key} if key else {})))
+            page = (match.metadata or {}).get("page")
+            anchor = f"#page={page}" if isinstance(page, int) else ""
+            if player:
+                data = f'data-player="{player}" data-file="{link}"'
+                start = max(match.offset or 0, 0)
+                actions.append(f'<button class="play" {data} data-start="{start}">Play</button>')
+            actions.append(f'<a href="file?{link}{anchor}" target="_blank">Open</a>')
+        return f'{facts}<div class="actions">{"".join(actions)}</div>'
+
+
+def _queries(
+    served: Served, searcher: Searcher, asked: SearchAsked, upload: Upload | None
+) -> list[Query]:
+    if upload is not None:
+        return upload.queries(searcher.kind)
+    if asked.id is not None:
+        return queries.stored_queries(searcher, asked.id, asked.at)
+    if not (text := (asked.text or "").strip()):
+        raise ValueError("the query is empty")
+    if served.holds_lists and searcher.kind.name != "words":  # Sets, typed as their members.
+        members = [int(w) if w.removeprefix("-").isdecimal() else w for w in text.split()]
+        return [Query(text, [members])]
+    return [searcher.kind.typed_query(text)]
+
+
+def _heading(query: Query, asked: SearchAsked) -> str:
+    label = query.label
+    if asked.id is not None:
+        label = f"Like {Path(label).name if Path(label).is_absolute() else label}"
+    return label if len(label) <= _LONGEST_HEADING else f"{label[:_LONGEST_HEADING]}\u2026"
+
+
+def _size(n_bytes: int) -> str:
+    for unit, size in ("GB", 1e9), ("MB", 1e6), ("kB", 1e3):
+        if n_bytes >= size:
+            return f"{n_bytes / size:,.1f} {unit}"
+    return f"{n_bytes} bytes"
+
+
+def _funnel(found: Explanation) -> str:
+    """A table with a bar for each stage. The bars are logarithmic, or the last would not show."""
+    most = math.log1p(max(found.total, 1))
+    rows = "".join(
+        f'<tr><th scope="row">{escape(name)}</th>'
+        f'<td class="bar"><progress aria-hidden="true" value="{math.log1p(left) / most:.3f}">'
+        f"</progress></td><td>{examined:,}</td><td>{examined - left:,}</td><td>{left:,}</td>"
+        f"<td>{seconds * 1e3:.3f}</td></tr>"
+        for name, examined, left, seconds in found.stages
+    )
+    names = "Examined", "Dropped", "Left", "ms"
+    head = '<th scope="col">Stage</th><td class="bar"></td>'
+    head += "".join(f'<th scope="col">{name}</th>' for name in names)
+    lines = str(found).splitlines()[len(found.stages) + 1 :]  # What it prints below its table.
+    remarks = "".join(f"<p>{escape(line)}</p>" for line in lines)
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>{remarks}"

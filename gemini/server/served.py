@@ -1,0 +1,145 @@
+"""The collection behind a server, and the threads on which it is used."""
+
+import asyncio
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from threading import Lock
+from typing import Any, NamedTuple, TypeVar
+
+from gemini.base_index import BaseIndex, PathLike, collection_of
+from gemini.index import Index
+from gemini.media.file_index import FileIndex, searcher_of
+from gemini.media.file_table import FileTable
+from gemini.media.searcher import Searcher
+from gemini.server.errors import RequestError
+from index_store.errors import ReplacedStoreError
+from index_store.native.threads import available_cores
+from index_store.snapshot import Snapshot
+
+T = TypeVar("T")
+Source = PathLike | Index | FileIndex
+
+
+class View(NamedTuple):
+    """One state of a collection, which no write reaches."""
+
+    snapshot: Snapshot
+    searcher: Searcher
+    table: FileTable
+
+
+class Served:
+    """An open collection, and what is fixed about it."""
+
+    def __init__(self, files: FileIndex, writable: bool) -> None:
+        self.files, self.index = files, files.index
+        kind = FileTable(self.index).kind()
+        self.holds_series = kind.name == "series"
+        self.holds_files = kind.name not in ("vectors", "words", "series")
+        """Whether a hit is a file, and not a row of one."""
+        self.rescales = self.holds_series or bool(kind.facts().get("standardized"))
+        """Whether numbers are not searched with as they come."""
+        self.is_busy = False
+        """Whether other queries are running, so that there is no core to spare."""
+        self._writable, self._lock = writable, Lock()
+        self._view: View | None = None
+
+    @cached_property
+    def holds_lists(self) -> bool:
+        """Whether the objects are strings or sets themselves, so that text is no description."""
+        return isinstance(self.index, Index) and isinstance(self.index.get([]), list)
+
+    def view(self) -> View:
+        """The latest state. A search through it agrees with the metadata that it then reads."""
+        with self._lock:
+            if self._view is None or self._view.snapshot is not self.snapshot():
+                snapshot, frozen = self.snapshot(), self.index.snapshot()
+                table = FileTable(frozen)
+                searcher = Searcher(frozen, table, searcher_of(self.files).kind)
+                self._view = View(snapshot, searcher, table)
+            return self._view
+
+    def snapshot(self) -> Snapshot:
+        """The latest commit of any process."""
+        snapshot = collection_of(self.index).snapshot()
+        if (view := self._view) is not None and view.snapshot is not snapshot:
+            self._view = None  # It would keep the files of merged segments on the disk.
+        return snapshot
+
+    def for_writing(self, adds: bool = False) -> Index:
+        """The index, if clients may change it."""
+        if not self._writable:
+            raise RequestError(403, "the server is read-only; start it with --writable")
+        # Ids and metadata there name the files to show, so a client could have any file read.
+        if self.holds_files or not isinstance(self.index, Index) or (adds and self.rescales):
+            advice = "use gemini-search add and remove"
+            raise RequestError(403, f"this collection is made from files; {advice}")
+        return self.index
+
+
+class Workers:
+    """Runs jobs on a collection, off the event loop.
+
+    Queries, writes and the reading of files each have their own threads, so that a write which
+    waits for its lock, or a long video, holds up no query.
+    """
+
+    def __init__(self, source: Source, writable: bool) -> None:
+        self._path, self._writable, self._lock = None, writable, Lock()
+        if isinstance(source, str | os.PathLike):
+            self._path = os.path.abspath(source)  # noqa: PTH100 (it may be a link that is moved)
+            source = FileIndex.open(source, read_only=not writable)
+        elif isinstance(source, BaseIndex):
+            source = FileIndex(source)
+        elif not isinstance(source, FileIndex):
+            raise TypeError(f"expected a path, an Index or a FileIndex, not {source!r:.80}")
+        self.served = Served(source, writable)
+        threads = max(2 * available_cores(), 8)
+        self._queries = ThreadPoolExecutor(threads, "gemini-query")
+        self._files = ThreadPoolExecutor(threads // 2, "gemini-file")
+        self._writes = ThreadPoolExecutor(1, "gemini-write")
+        self._n_queries = 0
+
+    async def query(self, job: Callable[..., T], *arguments: Any) -> T:
+        """`job(served, *arguments)`, for a job that is usually short."""
+        self._n_queries += 1
+        self.served.is_busy = self._n_queries > 1
+        try:
+            return await self._submit(self._queries, job, arguments)
+        finally:
+            self._n_queries -= 1
+
+    async def read_files(self, job: Callable[..., T], *arguments: Any) -> T:
+        """The same, for a job that decodes files."""
+        return await self._submit(self._files, job, arguments)
+
+    async def write(self, job: Callable[..., T], *arguments: Any) -> T:
+        """The same, for a write."""
+        return await self._submit(self._writes, job, arguments)
+
+    def _submit(
+        self, pool: ThreadPoolExecutor, job: Callable[..., T], arguments: tuple[Any, ...]
+    ) -> "asyncio.Future[T]":
+        return asyncio.get_running_loop().run_in_executor(pool, self._run, job, arguments)
+
+    def _run(self, job: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+        served = self.served
+        try:
+            return job(served, *arguments)
+        except ReplacedStoreError:  # It was built anew. A write that raised changed nothing.
+            if self._path is None:
+                raise
+            with self._lock:
+                if self.served is served:
+                    files = FileIndex.open(self._path, read_only=not self._writable)
+                    self.served = Served(files, self._writable)
+            return job(self.served, *arguments)
+
+    def close(self) -> None:
+        """Finish the writes that have begun, and close the collection if it was opened here."""
+        for pool in self._queries, self._files, self._writes:
+            pool.shutdown(wait=pool is self._writes, cancel_futures=True)
+        if self._path is not None:
+            self.served.files.close()

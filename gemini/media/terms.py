@@ -10,12 +10,12 @@ _KANA_AND_HAN = "\u3040-\u30ff\u3400-\u9fff"
 # Scripts whose words no space sets apart. Korean has spaces, but joins particles to its words.
 _SYLLABLES = f"{_KANA_AND_HAN}\u3005\uf900-\ufaff\uff66-\uff9d\U00020000-\U000323af\uac00-\ud7a3"
 _UNSPACED = f"{_SYLLABLES}\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff"  # Thai, Lao, Myanmar, Khmer.
-INVISIBLE = "\xad\u200c-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufe00-\ufe0f\ufeff"
+_INVISIBLE = "\xad\u200c-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufe00-\ufe0f\ufeff"
 """Characters that may stand inside a word without being part of it."""
 # The accents of Latin, Greek and Cyrillic, the vowel marks of Hebrew and Arabic, and the tatweel.
 # The marks of other scripts are letters that nobody leaves out.
 _OPTIONAL = re.compile(
-    f"[{INVISIBLE}\u0300-\u036f\u1ab0-\u1aff\u1dc0-\u1dff\u0591-\u05bd\u05bf\u05c1\u05c2\u05c4"
+    f"[{_INVISIBLE}\u0300-\u036f\u1ab0-\u1aff\u1dc0-\u1dff\u0591-\u05bd\u05bf\u05c1\u05c2\u05c4"
     "\u05c5\u05c7\u0610-\u061a\u0640\u064b-\u065f\u0670\u06d6-\u06dc\u06df-\u06e8\u06ea-\u06ed]"
 )
 # Letters that Unicode does not decompose, but that people type as these.
@@ -29,7 +29,7 @@ _HAS_UNSPACED = re.compile(f"[{_UNSPACED}]")
 
 
 @cache
-def combining_marks(end: int = 0x10000) -> str:
+def _combining_marks(end: int = 0x10000) -> str:
     r"""The combining marks below a code point. `\w` leaves them out, and so cuts up Indic words."""
     return "".join(c for c in map(chr, range(0x300, end)) if unicodedata.category(c)[0] == "M")
 
@@ -37,7 +37,7 @@ def combining_marks(end: int = 0x10000) -> str:
 @cache
 def _pattern_v1() -> re.Pattern[str]:
     letter = rf"[^\W_{_KANA_AND_HAN}]"
-    return re.compile(rf"{letter}+(?:[{combining_marks(0x2000)}]+{letter}*)*|[{_KANA_AND_HAN}]")
+    return re.compile(rf"{letter}+(?:[{_combining_marks(0x2000)}]+{letter}*)*|[{_KANA_AND_HAN}]")
 
 
 def terms_v1(text: str) -> list[str]:
@@ -48,7 +48,7 @@ def terms_v1(text: str) -> list[str]:
 @cache
 def _unit_pattern() -> re.Pattern[str]:
     """A word, or in a script without spaces a letter with its marks."""
-    letter, marks = rf"[^\W_{_UNSPACED}]", f"[{combining_marks()}\uff9e\uff9f{INVISIBLE}]"
+    letter, marks = rf"[^\W_{_UNSPACED}]", f"[{_combining_marks()}\uff9e\uff9f{_INVISIBLE}]"
     return re.compile(rf"{letter}+(?:{marks}+{letter}*)*|(?=\w)[{_UNSPACED}]{marks}*")
 
 

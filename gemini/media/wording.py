@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -14,37 +14,35 @@ import numpy as np
 from gemini.index import Index
 from gemini.media.errors import UnreadableFileError
 from gemini.media.kinds.base import Link
-from gemini.media.terms import INVISIBLE, combining_marks, terms_of
+from gemini.media.terms import terms_of
 from index_store.rows import Array
 
 FINGERPRINT = "fingerprint"
 """The metadata key under which a collection keeps each text's `fingerprint`."""
 
 _RUN = 3
-# The separators of a number and its sign are spelt as letters, so that they are kept.
-_NUMBER_MARK = re.compile(r"[-\u2212.,:/\s](?=\d)(?:(?<=\d.)|(?<=[-\u2212.]))")
-_ASCII_LAYOUT = bytes(c for c in range(128) if not chr(c).isalnum() and chr(c) not in "$%\0")
+_SIGN_OR_SEPARATOR = re.compile(r"(?<=\d)[,:/](?=\d)|[-\u2212.](?=\d)")
+_DIGITS = re.compile(r"\d+")
 
 
-@cache
-def _layout_pattern() -> re.Pattern[str]:
-    kept = rf"\w\0$%\xa2-\xa5\u20a0-\u20c0\u2610-\u2612\u2713-\u2718{combining_marks()}"
-    return re.compile(f"[^{kept}]+|[_{INVISIBLE}]")
-
-
-def fingerprint(text: str) -> str:
-    """Equal for texts with the same letters and numbers in the same order.
+def fingerprint(text: str, other_content: str = "") -> str:
+    """Equal for texts with the same letters, numbers and symbols in the same order.
 
     Case, spacing and punctuation do not count, as they change from one format to another. Within a
-    number they do, and so do currency signs and ticks.
+    number they do.
     """
-    text = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
-    text = _NUMBER_MARK.sub(lambda mark: f"\0{ord(mark[0]):x}\0", text)
-    if text.isascii():
-        kept = text.encode().translate(None, _ASCII_LAYOUT)
-    else:
-        kept = _layout_pattern().sub("", text).encode()
-    return hashlib.sha256(kept).hexdigest()[:32]
+    text = unicodedata.normalize("NFKC", text).casefold()
+    # What must be kept is spelt in capitals, which no folded text has.
+    text = _SIGN_OR_SEPARATOR.sub(lambda mark: f"S{ord(mark[0])}S", text)
+    text = _DIGITS.sub(r"\g<0>N", text)
+    layout = [ord(character) for character in set(text) if _is_layout(character)]
+    kept = text.translate(dict.fromkeys(layout))
+    return hashlib.sha256(f"{kept}\0{other_content}".encode()).hexdigest()[:32]
+
+
+def _is_layout(character: str) -> bool:
+    is_markdown = character in "`|~"
+    return is_markdown or (unicodedata.category(character)[0] in "CPZ" and character != "%")
 
 
 def equal(fingerprints: Iterable[tuple[Any, str]]) -> list[Link]:

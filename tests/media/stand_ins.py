@@ -23,8 +23,8 @@ def colours(inputs):
     return [COLOURS[x] if isinstance(x, str) else np.asarray(x).mean(axis=(0, 1)) for x in inputs]
 
 
-def write_pdf(path, pages):
-    """A line of Helvetica for each line of each page."""
+def write_pdf(path, pages, drawing="", entries=""):
+    """A line of Helvetica for each line of each page. Every page also gets the other two."""
     kids = " ".join(f"{4 + 2 * number} 0 R" for number in range(len(pages)))
     objects = [
         "<< /Type /Catalog /Pages 2 0 R >>",
@@ -33,10 +33,10 @@ def write_pdf(path, pages):
     ]
     for page in pages:
         lines = " ".join(f"({line}) Tj T*" for line in page.splitlines())
-        stream = f"BT /F 10 Tf 12 TL 40 750 Td {lines} ET"
+        stream = f"BT /F 10 Tf 12 TL 40 750 Td {lines} ET {drawing}"
         objects += [
             "<< /Type /Page /Parent 2 0 R /Resources << /Font << /F 3 0 R >> >> "
-            f"/Contents {len(objects) + 2} 0 R >>",
+            f"/Contents {len(objects) + 2} 0 R {entries} >>",
             f"<< /Length {len(stream)} >>\nstream\n{stream}\nendstream",
         ]
     body, table = "%PDF-1.4\n", "0000000000 65535 f \n"

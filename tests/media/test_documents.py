@@ -1,6 +1,7 @@
 """Reading PDF, DOCX, ODT, EPUB and e-mail, and cutting text into passages."""
 
 import mailbox
+import sys
 from email.message import EmailMessage
 from pathlib import Path
 
@@ -11,9 +12,10 @@ from hypothesis import strategies as st
 from odf import opendocument
 from odf import text as odf_text
 
-from gemini.media import FileIndex, UnreadableFileError
+from gemini.media import FileIndex, ReadingWarning, UnreadableFileError
 from gemini.media.passages import PASSAGE_BYTES, passages_of
 from gemini.media.readers.documents import read_document, zipped
+from gemini.media.wording import fingerprint
 from tests.media.stand_ins import write_pdf, write_zip
 
 WORD = 'xmlns:w="http://schemas.openxmlformats.org/wordprocessingml/2006/main" xmlns:mc="mc"'
@@ -114,6 +116,41 @@ def test_the_messages_of_a_mailbox_are_its_pages(tmp_path):
     box.close()
     pages = read_document(tmp_path / "a.mbox").numbered()
     assert [(number, text.split()[0]) for number, text in pages] == [(1, "one"), (2, "two")]
+
+
+def test_the_same_words_around_other_content_are_no_duplicate(tmp_path):
+    body = {"word/document.xml": f"<w:d {WORD}><w:t>Scanned page</w:t></w:d>"}
+    for name, number in (("a", 1), ("a copy", 1), ("b", 2)):
+        field = f"/Annots [<< /Subtype /Widget /FT /Tx /Rect [0 0 9 9] /V ({number}) >>]"
+        write_pdf(tmp_path / f"{name} form.pdf", ["Scanned page"], entries=field)
+        write_pdf(tmp_path / f"{name} plan.pdf", ["Scanned page"], f"0 0 9 {number} re f")
+        write_zip(tmp_path / f"{name}.docx", body | {"word/media/image1.png": str(number)})
+        (tmp_path / f"{name}.html").write_text(f'Scanned page <img src="{number}.png">')
+        made = message("Scanned page", "")
+        made.add_attachment(bytes([number]), "application", "pdf", filename="scan.pdf")
+        made.set_boundary("fixed")
+        (tmp_path / f"{name}.eml").write_bytes(bytes(made))
+    write_pdf(tmp_path / "plain.pdf", ["Scanned", "page"])
+    write_zip(tmp_path / "plain.docx", body | {"docProps/thumbnail.jpeg": "x"})
+    found = FileIndex.build(None, tmp_path).duplicates()
+    ends = (" form.pdf", " plan.pdf", ".docx", ".html", ".eml")
+    expected = {frozenset({f"a{end}", f"a copy{end}"}) for end in ends}
+    expected.add(frozenset({"plain.pdf", "plain.docx"}))
+    assert {frozenset(Path(member.id).name for member in group) for group in found} == expected
+
+
+def test_fingerprints_keep_what_changes_the_sense():
+    texts = ["1, 23", "12, 3", "123", "1,23", "1.23", "-123", ".123", "123%", "a < b", "a > b"]
+    texts += ["a b", "\u2610 a b", "\u2611 a b", "\xe1 b"]
+    assert len(set(map(fingerprint, texts))) == len(texts)
+    assert fingerprint("# It\u2019s  *de\xadar*: 1.5") == fingerprint("it's dear\n1.5.")
+
+
+def test_without_its_library_a_pdf_is_skipped_with_the_line_that_installs_it(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pypdfium2", None)
+    write_pdf(tmp_path / "a.pdf", ["text"]).with_suffix(".txt").write_text("text")
+    with pytest.warns(ReadingWarning, match=r"a\.pdf: .*gemini-search\[documents\]"):
+        assert FileIndex.build(None, tmp_path).summary.added == 1
 
 
 LOCKS = '<e><CipherReference URI="book/a.xhtml"/></e>'

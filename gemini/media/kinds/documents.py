@@ -20,7 +20,7 @@ from gemini.media import wording
 from gemini.media.errors import EmptyFileError, ReadingWarning, UnreadableFileError
 from gemini.media.kinds.base import Described, Kind, Link, file_metadata, id_path, path_id
 from gemini.media.passages import snippet
-from gemini.media.readers.documents import SUFFIXES, Document, read_document
+from gemini.media.readers.documents import SUFFIXES, Document, other_content, read_document
 from gemini.media.readers.text import check_encoding
 from gemini.media.results import Match, Preview, Query
 from gemini.media.terms import fold, terms_of, terms_v1
@@ -160,7 +160,9 @@ class Documents(DocumentsV1):
     terms_of = staticmethod(terms_of)
 
     def _metadata(self, path: Path, text: str) -> dict[str, Any]:
-        return file_metadata(path) | {wording.FINGERPRINT: wording.fingerprint(text)}
+        return file_metadata(path) | {
+            wording.FINGERPRINT: wording.fingerprint(text, other_content(path))
+        }
 
     def links(self, index: Index, radius: float) -> list[Link]:
         near = super().links(index, radius) if radius else []

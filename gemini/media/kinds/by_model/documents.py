@@ -9,7 +9,7 @@ from gemini.media.kinds.base import Described, Link, Where, file_metadata, id_pa
 from gemini.media.kinds.by_model.base import ModelKind, near_files, spread
 from gemini.media.kinds.moments import nearest_files, whole_files
 from gemini.media.passages import PASSAGE_BYTES, passages_of, snippet
-from gemini.media.readers.documents import SUFFIXES, Document, read_document
+from gemini.media.readers.documents import SUFFIXES, Document, other_content, read_document
 from gemini.media.readers.text import check_encoding
 from gemini.media.results import Match, Preview, Query
 from gemini.media.terms import terms_of
@@ -48,7 +48,7 @@ class Passages(ModelKind):
             for number, page in document.numbered()
             for passage in passages_of(page)
         ]
-        rows[0][wording.FINGERPRINT] = wording.fingerprint(document.text)
+        rows[0][wording.FINGERPRINT] = wording.fingerprint(document.text, other_content(path))
         return Described([row["passage"] for row in rows], None, rows)
 
     def file_queries(self, path: Path) -> list[Query]:

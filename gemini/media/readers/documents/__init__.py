@@ -1,5 +1,7 @@
 """The text of a document: plain text, a web page, PDF, DOCX, ODT, EPUB or e-mail."""
 
+import hashlib
+import re
 import unicodedata
 from collections.abc import Callable
 from pathlib import Path
@@ -8,8 +10,14 @@ from typing import NamedTuple
 from gemini.media.errors import EmptyFileError, reading
 from gemini.media.readers.documents.mail import read_mailbox, read_message
 from gemini.media.readers.documents.markup import visible_text
-from gemini.media.readers.documents.pdf import is_pdf, read_pdf
-from gemini.media.readers.documents.zipped import MAX_TEXT_BYTES, read_docx, read_epub, read_odt
+from gemini.media.readers.documents.pdf import is_only_text, is_pdf, read_pdf
+from gemini.media.readers.documents.zipped import (
+    MAX_TEXT_BYTES,
+    enclosures,
+    read_docx,
+    read_epub,
+    read_odt,
+)
 from gemini.media.readers.text import MARKUP_SUFFIXES, read_text
 
 
@@ -54,6 +62,8 @@ _READ_IN_PART: dict[str, _Reader] = {
 }
 SUFFIXES = frozenset({*_READ_WHOLE, *_READ_IN_PART})
 
+_SOURCE = re.compile(rb"""\ssrc\s*=\s*["']?([^"'>]+)""", re.IGNORECASE)
+
 
 def read_document(path: Path, encoding: str | None = None) -> Document:
     """Read a file by its suffix, an unknown one as plain text, or raise `UnreadableFileError`."""
@@ -62,10 +72,30 @@ def read_document(path: Path, encoding: str | None = None) -> Document:
         if suffix not in _READ_IN_PART and path.stat().st_size > MAX_TEXT_BYTES:
             raise ValueError(f"is over the limit of {MAX_TEXT_BYTES >> 20} MiB")
         read = _READ_IN_PART.get(suffix) or _READ_WHOLE.get(suffix, _read_plain)
-        content = read(path, encoding)
+        try:
+            content = read(path, encoding)
+        except ModuleNotFoundError as error:  # One PDF must not stop a folder of text files.
+            raise ValueError(str(error)) from None
     pages = [content] if isinstance(content, str) else content
     if not any(letter.isalnum() for page in pages for letter in page):
         hint = "; a scan needs text recognition (OCR) first" if suffix == ".pdf" else ""
         raise EmptyFileError(f"{path}: holds no words{hint}")
     composed = [unicodedata.normalize("NFC", page) for page in pages]
     return Document(composed, not isinstance(content, str))
+
+
+def other_content(path: Path) -> str:
+    """What stands for all that a document holds besides its text; empty if that is nothing.
+
+    Two scans may share a watermark, and two filled forms every printed word.
+    """
+    with reading(path):
+        suffix = ".pdf" if is_pdf(path) else path.suffix.lower()
+        if suffix in MARKUP_SUFFIXES:
+            return b" ".join(_SOURCE.findall(path.read_bytes())).decode("latin-1")
+        if suffix in _READ_IN_PART and suffix != ".pdf":
+            return enclosures(path)
+        if suffix in (".eml", ".mbox") or (suffix == ".pdf" and not is_only_text(path)):
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    return ""

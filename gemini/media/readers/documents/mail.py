@@ -8,6 +8,7 @@ from email.message import EmailMessage
 from pathlib import Path
 from typing import cast
 
+from gemini.media.errors import warn
 from gemini.media.readers.documents.markup import visible_text
 from gemini.media.readers.text import code_page, decode_text
 
@@ -70,4 +71,5 @@ def _decoded(path: Path, raw: bytes, encoding: str | None) -> str:
     try:
         return decode_text(path, raw, encoding)
     except ValueError:  # Senders misstate their code page, and a mailbox is worth one bad letter.
+        warn(path, "holds bytes that are not valid in its code page; they are left unread")
         return raw.decode(encoding or "utf-8", "replace")

@@ -1,6 +1,7 @@
 """The pages of a PDF, through PDFium."""
 
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -18,17 +19,39 @@ def is_pdf(path: Path) -> bool:
         return file.read(5) == b"%PDF-"
 
 
-def read_pdf(path: Path, _encoding: str | None) -> list[str]:
-    """The text of each page."""
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     pdfium = require("pypdfium2", "documents")
     with _PDFIUM, path.open("rb") as file:
         try:
             with closing(pdfium.PdfDocument(file)) as document:
-                return [_page_text(document, number) for number in range(len(document))]
+                yield document
         except pdfium.PdfiumError as error:
             if "password" in str(error).lower():
                 raise ValueError("is protected by a password") from None
             raise ValueError("is damaged, or not a PDF") from None
+
+
+def read_pdf(path: Path, _encoding: str | None) -> list[str]:
+    """The text of each page."""
+    with _opened(path) as document:
+        return [_page_text(document, number) for number in range(len(document))]
+
+
+def is_only_text(path: Path) -> bool:
+    """Whether a PDF has no picture, drawing, form, note or attachment."""
+    raw = require("pypdfium2.raw", "documents")
+    with _opened(path) as document:
+        if document.get_formtype() != raw.FORMTYPE_NONE or document.count_attachments():
+            return False
+        for number in range(len(document)):
+            with closing(document[number]) as page:
+                types = (each.type for each in page.get_objects(max_depth=1))
+                if raw.FPDFPage_GetAnnotCount(page) or any(
+                    t != raw.FPDF_PAGEOBJ_TEXT for t in types
+                ):
+                    return False
+    return True
 
 
 def _page_text(document: Any, number: int) -> str:

@@ -21,6 +21,12 @@ MAX_TEXT_BYTES = 256 << 20
 
 _OLD_OFFICE_MARK = b"\xd0\xcf\x11\xe0"
 _WORD_PART = re.compile(r"word/(document|footnotes|endnotes|comments|header|footer)\d*\.xml")
+# Pictures and embedded objects, less the thumbnail of the first page.
+_ENCLOSURE = re.compile(
+    r"(?!docProps/|Thumbnails/).*\.(png|jpe?g|gif|svg|webp|tiff?|bmp|[ew]mf|mp[34])"
+    r"|(word/(media|embeddings|charts|diagrams)|Pictures|Object[^/]*)/.*[^/]",
+    re.IGNORECASE,
+)
 
 
 class _Dialect(NamedTuple):
@@ -116,6 +122,13 @@ def _opened(path: Path, format_name: str) -> Iterator[_Archive]:
             if raw.read(len(_OLD_OFFICE_MARK)) == _OLD_OFFICE_MARK:
                 raise ValueError("is protected by a password, or is an old .doc file") from None
         raise ValueError(f"is damaged, or not {format_name}") from None
+
+
+def enclosures(path: Path) -> str:
+    """The checksums and sizes of an archive's pictures and embedded objects."""
+    with ZipFile(path) as file:
+        members = (each for each in file.infolist() if _ENCLOSURE.fullmatch(each.filename))
+        return " ".join(sorted(f"{each.CRC}:{each.file_size}" for each in members))
 
 
 def read_docx(path: Path, _encoding: str | None) -> str:

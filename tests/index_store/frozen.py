@@ -1,12 +1,14 @@
-"""The stores in `format-1/`, which every later release must open.
+"""The stores in `format-1/`, `format-2/` and so on, which every later release must open.
 
-`python -m tests.index_store.frozen FOLDER` writes them anew, as the fixture of a new format.
+`python -m tests.index_store.frozen` writes those of the present format. Run it once, when that
+format is final, and never again.
 """
 
+import os
 import shutil
-import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest import mock
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +16,11 @@ from scipy import sparse
 from gemini import Index, SeriesIndex
 from gemini.embeddings import FastMap, LocalPCA, Pivots
 from gemini.metrics import DTW, Mahalanobis
+from index_store.storage.catalog.schema import FORMAT
+from index_store.write.background import Merger
+
+HERE = Path(__file__).parent
+VERSIONS = sorted(int(folder.name.removeprefix("format-")) for folder in HERE.glob("format-*"))
 
 
 def vector(number):
@@ -27,6 +34,22 @@ def write_vectors(target):
         ids, metadata = [f"é{number}" for number in numbers], [{"n": n % 4} for n in numbers]
         target.upsert(np.array([vector(n) + n // 23 for n in numbers]), ids, metadata)
     target.remove(["é7", "é301"])
+
+
+def write_updates(target):
+    """From format 2: two layers of new metadata over a segment, and one over the tail."""
+    target.update(["é1", "é2", "é3", "é302"], {"n": 9, "deep": {"tags": ["é", 1.5, None]}})
+    target.update(["é2"], {"long": "text " * 50}, drop=["n"])
+
+
+WIDE = np.array([np.tile(vector(number) + number // 23, 50) for number in range(260)])
+
+
+def write_wide(path):
+    """From format 2: a segment file that is not indexed yet, as a killed writer leaves it."""
+    with mock.patch.object(Merger, "after_commit"), Index(path=path, dtype="float32") as index:
+        index.add(WIDE)
+        index.remove([7])
 
 
 WORDS = ["kitten", "sitting", "mitten", "naïve", "", "smitten"]
@@ -50,9 +73,9 @@ LAYOUTS = {
 }
 
 
-def unpack_layouts(folder):
-    """The stores of `LAYOUTS`, "series" and "shards". They are zipped, being mostly zeros."""
-    shutil.unpack_archive(Path(__file__).parent / "format-1" / "layouts.zip", folder)
+def unpack_layouts(folder, version=1):
+    """The stores of `LAYOUTS`, "series", "shards" and "wide". Zipped, being mostly zeros."""
+    shutil.unpack_archive(HERE / f"format-{version}" / "layouts.zip", folder)
     return folder
 
 
@@ -63,6 +86,7 @@ def write_layouts(folder):
 
     for name, (objects, options) in LAYOUTS.items():
         Index.build(objects, path=folder / name, **options).close()
+    write_wide(folder / "wide")
     SeriesIndex.build(SERIES, window=16, path=folder / "series").close()
     with (
         Client(processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None) as client,
@@ -77,10 +101,13 @@ def write_all(folder):
         shutil.make_archive(folder / "layouts", "zip", layouts)
     with Index(path=folder / "vectors") as index:
         write_vectors(index)
+        write_updates(index)
     with Index.build(WORDS[:5], metric="levenshtein", path=folder / "words") as index:
         index.add(WORDS[5:])
         index.remove([2])
 
 
 if __name__ == "__main__":
-    write_all(Path(sys.argv[1]))
+    os.environ["GEMINI_SEARCH_KERNELS"] = "wait"  # Or small segments would only be scanned.
+    (target := HERE / f"format-{FORMAT}").mkdir()
+    write_all(target)

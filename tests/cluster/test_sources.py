@@ -131,10 +131,11 @@ def test_bad_options(client, tmp_path, options, error):
     assert not (tmp_path / "index").exists()
 
 
-def test_shards_in_format_1_can_be_searched_and_changed(client, tmp_path):
+@pytest.mark.parametrize("version", frozen.VERSIONS)
+def test_shards_of_every_format_can_be_searched_and_changed(client, tmp_path, version):
     single = Index.build(frozen.POINTS)
     single.remove([5])
-    with ShardedIndex.open(frozen.unpack_layouts(tmp_path) / "shards", client) as sharded:
+    with ShardedIndex.open(frozen.unpack_layouts(tmp_path, version) / "shards", client) as sharded:
         sharded.verify()
         for index in single, sharded:
             index.add(frozen.POINTS[:3])

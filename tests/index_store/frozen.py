@@ -38,8 +38,8 @@ def write_vectors(target):
 
 def write_updates(target):
     """From format 2: two layers of new metadata over a segment, and one over the tail."""
-    target.update(["é1", "é2", "é3", "é302"], {"n": 9, "deep": {"tags": ["é", 1.5, None]}})
-    target.update(["é2"], {"long": "text " * 50}, drop=["n"])
+    target.update(["é1", "é2", "é3", "é302"], [{"n": 9, "deep": {"tags": ["é", 1.5, None]}}] * 4)
+    target.update(["é2"], [{"long": "text " * 50}], drop=["n"])
 
 
 WIDE = np.array([np.tile(vector(number) + number // 23, 50) for number in range(260)])

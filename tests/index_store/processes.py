@@ -4,10 +4,14 @@ import os
 import signal
 import traceback
 
+import pytest
+
 HANG_SECONDS = 120
 
 
 def start(action, *arguments):
+    if not hasattr(os, "fork"):
+        pytest.skip("there is no fork")
     child = os.fork()
     if child:
         return child

@@ -7,7 +7,6 @@ that the library needs no hooks of its own and a new step cannot be forgotten.
 import errno
 import io
 import os
-import resource
 import shutil
 import signal
 import sqlite3
@@ -173,6 +172,8 @@ def test_a_real_limit_on_file_size_loses_nothing(scene):
     """Here the failure comes from the system, and passes through SQLite's own code."""
 
     def writer(step):
+        import resource
+
         index = Index.open(scene.path)
         resource.setrlimit(resource.RLIMIT_FSIZE, (step * 6000, resource.RLIM_INFINITY))
         try:
@@ -196,6 +197,8 @@ def test_an_index_can_be_read_when_nothing_can_be_written(tmp_path):
     scene = Scene(tmp_path, WRITES["add"])
 
     def reader():
+        import resource
+
         resource.setrlimit(resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
         scene.before.check(Index.open(scene.original))
 

@@ -43,7 +43,7 @@ def test_reading_changes_nothing_and_a_reader_follows_the_first_write(stores, mo
     assert contents(path) == before
     with Index.open(path, read_only=True) as reader, Index.open(path) as writer:
         for target in writer, model:
-            target.update(["é5"], {"new": True})
+            target.update(["é5"], [{"new": True}])
         model.check(reader)
     assert execute(path, "PRAGMA user_version") == [(FORMAT,)]
 
@@ -53,12 +53,12 @@ def test_a_kill_at_any_step_of_the_first_write_leaves_one_format_or_the_other(
 ):
     after, outcomes = model.copy(), []
     model.check(Index.open(stores / "vectors", read_only=True))
-    after.update(["é5"], {"new": True})
+    after.update(["é5"], [{"new": True}])
 
     def writer(step):
         index = Index.open(path)
         with at_step(step, lambda _: processes.die()):
-            index.update(["é5"], {"new": True})
+            index.update(["é5"], [{"new": True}])
 
     for step in count():
         shutil.rmtree(path, ignore_errors=True)

@@ -23,8 +23,6 @@ from index_store.write import background, merge_policy
 from tests.index_store import processes
 from tests.index_store.model import Model, points, put
 
-needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
-
 
 @pytest.fixture(autouse=True)
 def wide(monkeypatch):
@@ -207,7 +205,6 @@ def test_exiting_without_closing_finishes_what_is_due(path):
         assert [(len(x), x.is_indexed) for x in segments(index)] == [(300, True)]
 
 
-@needs_fork
 def test_a_kill_during_a_merge_loses_nothing(path, monkeypatch):
     model = Model()
     put(300, 0, model)
@@ -229,7 +226,6 @@ def test_a_kill_during_a_merge_loses_nothing(path, monkeypatch):
         model.check(index)
 
 
-@needs_fork
 def test_a_child_takes_no_part_in_its_parents_merge(path, gate):
     index, model = Index(path=path), Model()
     put(300, 0, index, model)

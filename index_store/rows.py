@@ -12,6 +12,7 @@ from index_store.cache import cached_property
 from index_store.errors import DamagedStoreError
 from index_store.native.dtypes import KINDS
 from index_store.native.jit import frozen
+from index_store.native.paging import scattered
 from index_store.native.threads import parallel_map, spans
 
 Array = NDArray[Any]
@@ -20,6 +21,7 @@ Arrays = Mapping[str, Array]
 Allocate = Callable[[tuple[int, ...], DTypeLike], Array]
 
 CHUNK_BYTES = 1 << 22
+_FEW_ROWS, _FEW_BYTES = 32, 1 << 18  # No more are taken from a file without reading ahead.
 _BYTE = np.dtype(np.uint8)
 _LONG_RUN = 128  # So many values are copied sooner by one slice than by an index each.
 
@@ -156,6 +158,10 @@ class Dense(Rows):
             self._raw = octets, KINDS[values.dtype]
         return self._raw
 
+    @cached_property
+    def _scattered(self) -> Array:
+        return scattered(self.values)
+
     def as_float64(self) -> NDArray[np.float64]:
         """The rows as a contiguous, read-only float64 array."""
         return frozen(np.ascontiguousarray(self.values, np.float64))
@@ -165,9 +171,11 @@ class Dense(Rows):
 
     def take(self, rows: Array, allocate: Allocate = np.empty) -> Self:
         taken = allocate((len(rows), self.width), self.values.dtype.newbyteorder("="))
+        is_few = len(rows) <= _FEW_ROWS and taken.nbytes <= _FEW_BYTES
+        values = self._scattered if is_few else self.values
 
         def copy(span: slice) -> None:
-            taken[span] = self.values[rows[span]]
+            taken[span] = values[rows[span]]
 
         parallel_map(copy, spans(len(rows), CHUNK_BYTES // (self.width * taken.itemsize) + 1))
         return type(self)(taken)
@@ -218,7 +226,7 @@ class Ragged(Rows):
 
     @cached_property
     def _content(self) -> memoryview:
-        return self.fields[0].data
+        return scattered(self.fields[0]).data
 
     @cached_property
     def offsets(self) -> NDArray[np.int64]:

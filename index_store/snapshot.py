@@ -279,8 +279,9 @@ def _batches(part: LiveSegment) -> Iterator[tuple[Array, Rows, list[Record]]]:
     for span in spans(
         len(ranks), min(_BATCH_ROWS, _BATCH_BYTES * len(segment) // segment.nbytes + 1)
     ):
-        records = metadata_at([(segment, rank) for rank in ranks[span].tolist()])
-        yield segment.ids.at(ranks[span]), segment.objects.take(segment.rows[ranks[span]]), records
+        entries = segment.take(ranks[span])  # Unlike `json_at`, it lets the system read ahead.
+        texts = [entries.metadata.rows.view_of(row) for row in range(len(entries.ids))]
+        yield segment.ids.at(ranks[span]), entries.objects, decode(texts, segment.metadata.origin)
 
 
 def _filtered(parts: Iterable[LiveSegment], filter_: filters.Filter) -> tuple[LiveSegment, ...]:

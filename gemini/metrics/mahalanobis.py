@@ -38,23 +38,34 @@ def _distance(row: Array, kind: int, query: Array, parameters: Array, _: float) 
     """sqrt((x - q) A (x - q)). The parameters are the units, then A folded into a triangle."""
     width = len(query)
     units, whole, largest = parameters[:width], width - width % LANES, 0.0
-    for column in range(width):
+    for column in range(0, whole, LANES):
+        gaps = (read_lanes(row, kind, column) - simd.load(query, column)) * simd.load(units, column)
+        largest = max(largest, simd.largest(simd.absolute(gaps)))
+    for column in range(whole, width):
         largest = max(largest, abs(_gap(row, kind, query, units, column)))
     if largest == 0 or largest == math.inf:
         return largest
     scale = 1.0
     for _attempt in range(3):
         scale *= rescue_factor((largest * scale) * (largest * scale))
-    form = 0.0
-    for first in range(width):
-        gap = _gap(row, kind, query, units, first) * scale
-        if gap == 0:
-            continue
-        weights, sums = parameters[(first + 1) * width : (first + 2) * width], simd.splat(0.0)
+    sums = simd.splat(0.0)
+    for first in range(0, whole, 4):  # Four rows of the triangle share each vector of gaps.
+        a = _gap(row, kind, query, units, first) * scale
+        b = _gap(row, kind, query, units, first + 1) * scale
+        c = _gap(row, kind, query, units, first + 2) * scale
+        d = _gap(row, kind, query, units, first + 3) * scale
+        weights, own = parameters[(first + 1) * width :], simd.splat(0.0)
         for column in range(first - first % LANES, whole, LANES):
+            upper = simd.load(weights, column) * a + simd.load(weights, width + column) * b
+            lower = simd.load(weights, 2 * width + column) * c
+            lower += simd.load(weights, 3 * width + column) * d
             gaps = read_lanes(row, kind, column) - simd.load(query, column)
-            sums += gaps * simd.load(units, column) * scale * simd.load(weights, column)
-        mixed: float = simd.total(sums)
+            own += gaps * simd.load(units, column) * scale * (upper + lower)
+        sums += own
+    form: float = simd.total(sums)
+    for first in range(width if whole < width else 0):
+        gap, mixed = _gap(row, kind, query, units, first) * scale, 0.0
+        weights = parameters[(first + 1) * width :]
         for column in range(max(whole, first), width):
             mixed += _gap(row, kind, query, units, column) * scale * weights[column]
         form += gap * mixed
@@ -82,7 +93,7 @@ def _to_euclidean(row: Array, kind: int, _: int, parameters: Array, point: Array
         if gap != 0:
             shares_sq += (gap / largest) ** 2
             factor = parameters[1 + (column + 2) * width :]
-            for axis in range(width):
+            for axis in range(np.uint64(width)):
                 point[axis] += gap * factor[axis]
     # The last term covers underflow: SMALLEST_64 for each gap and product, here and in `_distance`.
     return float(error_rate * math.sqrt(shares_sq) * largest + 8 * width * width * SMALLEST_64)
@@ -191,7 +202,7 @@ class Mahalanobis(EuclideanLike):
         return factor, 1.01 * math.sqrt(excess.sum(axis=1).max())
 
     def distance_cost(self, width: int) -> float:
-        return super().distance_cost(width) + self._factor[0].size / 4
+        return super().distance_cost(width) + self._factor[0].size / 6
 
     def euclidean_parameters(self, objects: Dense) -> NDArray[np.float64]:
         factor, error_rate = self._factor

@@ -17,6 +17,8 @@ from index_store.native.simd import LANES, Vector
 from index_store.rows import Array
 
 _MULTIPLIED_UP_TO = 32  # Whole powers up to this are quicker as products.
+_ROUGHNESS = 1e-8
+_LOG2_E, _LOG2_1_5 = math.log2(math.e), math.log2(1.5)
 
 
 @inlined
@@ -63,11 +65,47 @@ def _chebyshev(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> 
     return _largest_gap(row, kind, query, cutoff)
 
 
+@inlined
+def _rough_powers(gaps: Vector, p: float) -> Vector:
+    """At most gaps**p * (1 + (p + 1) * _ROUGHNESS / 2) + 2**-999, by two Taylor series.
+
+    A gap is 1.5 (1 + t) 2**e with |t| <= 1/3, where 15 terms of ln(1 + t) are within 3e-9. The
+    power is 2**n exp(f) with |f| < 0.35, where 9 terms are within 4e-10 of it.
+    """
+    bits = simd.reinterpret(gaps, np.int64)
+    exponents = simd.convert((bits >> 52) - 1023, np.float64)
+    ts = simd.reinterpret(bits & (1 << 52) - 1 | 1023 << 52, np.float64) * (1 / 1.5) - 1.0
+    series = simd.splat(0.0)
+    for term in range(15, 0, -1):
+        series = simd.multiply_add(series, ts, (1 if term % 2 else -1) / term)
+    logarithms = (series * ts * _LOG2_E + _LOG2_1_5 + exponents) * p
+    logarithms = simd.minimum(simd.maximum(logarithms, -1000.0), 900.0)
+    nearest = simd.rint(logarithms)
+    fs, series = (logarithms - nearest) * (1 / _LOG2_E), simd.splat(1.0)
+    for term in range(8, 0, -1):
+        series = simd.multiply_add(series, fs * (1 / term), 1.0)
+    return series * simd.reinterpret(simd.convert(nearest, np.int64) + 1023 << 52, np.float64)
+
+
+@inlined
+def _is_beyond(row: Array, kind: int, query: Array, p: float, cutoff: float) -> bool:
+    """Whether rough powers, which are ten times as quick, put the distance above the cutoff."""
+    limit = (cutoff * (1 + 2 * _ROUGHNESS)) ** p  # That also covers the distance's own rounding.
+    if not (SAFE_SUM_LOW <= limit <= SAFE_SUM_HIGH and p <= _MULTIPLIED_UP_TO):
+        return False
+    sums = simd.splat(0.0)
+    for column in range(0, len(query) - LANES + 1, LANES):
+        sums += _rough_powers(_gaps(row, kind, query, column), p)
+    return bool(simd.total(sums) > limit)
+
+
 @routine(DISTANCE)
-def _minkowski(row: Array, kind: int, query: Array, parameters: Array, _: float) -> float:
+def _minkowski(row: Array, kind: int, query: Array, parameters: Array, cutoff: float) -> float:
     """sum(|x - q|**p)**(1/p); in units of the largest gap if the plain sum is out of range."""
     p: float = parameters[0]
     whole = len(query) - len(query) % LANES if p <= _MULTIPLIED_UP_TO and p == int(p) else 0
+    if not whole and len(query) >= LANES and _is_beyond(row, kind, query, p, cutoff):
+        return math.inf
     sums = simd.splat(0.0)
     for column in range(0, whole, LANES):
         powers = gaps = _gaps(row, kind, query, column)

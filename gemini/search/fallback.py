@@ -93,4 +93,4 @@ class Fallback:
         self._search(query, trial, 1)
         trial.record(REFINING, 0, 0, 0.0)
         record.refined = trial.stages[REFINING].examined
-        record.wasted = record.refined - 2 * int(collector.k or trial.buffers.state[FILLED])
+        record.wasted = record.refined - int(collector.k or trial.buffers.state[FILLED])

@@ -16,7 +16,7 @@ from gemini.series.refine import RefineScratch, refine_scratch, search_trails
 from gemini.series.trails import Trails
 from gemini.series.windows import COUNT, START
 from index_store.columns import masks
-from index_store.native.jit import frozen
+from index_store.native.jit import FixedTypes, frozen
 from index_store.native.threads import available_cores, parallel_map, spans
 from index_store.rows import Array, offsets_of
 from index_store.snapshot import Snapshot
@@ -25,6 +25,7 @@ _FIRST_ROUND, _GROWTH = 16, 2  # In trails.
 _INITIAL_TRAILS_PER_MATCH = 256
 _TRAILS_AT_ONCE = 256
 _TREE, _MEANS = "R-tree", "segment means"
+_search_trails = FixedTypes(search_trails)
 _ONLY_ROW = frozen(np.ones(1, np.uint16)), frozen(np.zeros(1, np.int32))
 
 
@@ -194,7 +195,8 @@ class _Search:
         def search(buffers: ResultBuffers) -> None:
             def measure(span: slice) -> None:
                 scratch = self._take_scratch(signal.window)
-                search_trails(signal, table[span], prepared, self.cutoff, scratch, origin, buffers)
+                arguments = signal, table[span], prepared, float(self.cutoff), scratch
+                _search_trails.call(*arguments, origin, buffers)
                 self.spare.append(scratch)
 
             parallel_map(measure, pieces, self.threads)

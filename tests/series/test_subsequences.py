@@ -13,6 +13,7 @@ from scipy.stats import zscore
 from gemini import SeriesIndex
 from gemini.metrics import DTW
 from gemini.series import search
+from gemini.series.refine import refine_scratch
 from index_store.write import merge_policy
 from tests.series import oracle
 
@@ -211,3 +212,18 @@ def test_batches_and_threads_give_the_same_bits():
         assert [listed(found) for found in pool.map(index.search, queries)] == alone
     assert listed(index.range_search(queries, alone[2][-1][0])[2]) == alone[2]
     assert index.search(np.empty((0, 64))) == []
+
+
+@pytest.mark.parametrize("band", [0, 3])
+@pytest.mark.parametrize("kind", ["counter", "constant", "periodic"])
+def test_trails_that_repeat_are_measured_once(monkeypatch, kind, band):
+    series, made = KINDS[kind](np.random.default_rng(0), 20_000), []
+
+    def remember(window):
+        made.append(refine_scratch(window))
+        return made[-1]
+
+    monkeypatch.setattr(search, "refine_scratch", remember)
+    found = SeriesIndex.build(series, 32, DTW(band)).search(series[:32], k=3, threads=1)
+    assert found.offsets.tolist() == ([0, 35, 70] if kind == "periodic" else [0, 32, 64])
+    assert sum(scratch.measured[0] for scratch in made) <= 16

@@ -12,6 +12,7 @@ from index_store.rows import Array
 
 LOCK, FILLED, COUNTS = 0, 1, 2  # In `ResultBuffers.state`; query q's count is at COUNTS + q.
 _QUERY_SHIFT = 48
+_BUCKETED_FROM = 48  # Fewer hits are sorted sooner as the heap that they are.
 
 
 class ResultBuffers(NamedTuple):
@@ -111,10 +112,19 @@ def collect_rows(
 @kernel
 def sort_best(k: int, distances: Array, positions: Array, state: Array) -> bool:
     """Sort each query's heap in place. False if one is not full."""
+    size = k if k >= _BUCKETED_FROM else 0
+    spare = np.empty(size), np.empty(size, np.int64)
+    buckets = np.empty(BUCKETS_PER_HIT * size, np.int64)
     for query in range(len(state) - COUNTS):
         if state[COUNTS + query] < k:
             return False
-        sort_heap(distances[query * k : query * k + k], positions[query * k : query * k + k])
+        heap = distances[query * k : query * k + k], positions[query * k : query * k + k]
+        for at in range(size):
+            spare[0][at], spare[1][at] = heap[0][at], heap[1][at]
+        if size:
+            sort_hits(spare, heap, buckets)
+        else:
+            sort_heap(heap[0], heap[1])
     return True
 
 

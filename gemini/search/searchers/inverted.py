@@ -32,7 +32,7 @@ from index_store.native import simd
 from index_store.native.intrinsics import lowest_bit, nanoseconds
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.simd import LANES
-from index_store.rows import Array, Arrays, Rows, checked_array
+from index_store.rows import Array, Arrays, Rows, add_prefix, checked_array
 from index_store.write.workspace import Workspace
 
 # Scores of objects up to this size cannot overflow. A larger size becomes NaN, which never prunes.
@@ -41,6 +41,7 @@ _LARGEST_SIZE = 2.0**1000
 _UNTOUCHED = np.iinfo(np.int64).min
 _STAGES = "postings", REFINING
 _POSTINGS, _TRUE = range(2)
+_COMMON_SHARE = 1 / 6  # A term in more of the rows than this is scored sooner from a bitmap.
 _TYPICAL_CUTOFF = 0.75  # Sets the slope by which the first candidates are picked.
 
 
@@ -54,8 +55,16 @@ class Lists(NamedTuple):
     sizes: NDArray[np.float64]  # [row], padded to whole groups of 16
 
 
+class Bitmaps(NamedTuple):
+    """The postings of common terms whose weights are all 1, again, as a bit for each row."""
+
+    terms: NDArray[np.int64]  # Ascending.
+    words: NDArray[np.uint16]  # [term, group of 16 rows]
+
+
 class _Segment(NamedTuple):
     lists: Lists
+    bitmaps: Bitmaps
     objects: TermRows
     longest: int  # The most keys that an object has.
     distance: int
@@ -108,11 +117,19 @@ def _place_of(terms: Array, term: int) -> int:
 
 
 @subroutine
-def _score(lists: Lists, terms: Array, weights: Array, scores: Array) -> None:
+def _score(lists: Lists, bitmaps: Bitmaps, terms: Array, weights: Array, scores: Array) -> None:
     for row in range(len(scores)):
         scores[row] = -0.0
     last = np.uint64(len(scores) - 1)  # A damaged row number must not write out of bounds.
     for at in range(len(terms)):
+        place = _place_of(bitmaps.terms, terms[at])
+        if place >= 0:
+            words, weight = bitmaps.words[place], weights[at]
+            for word in range(np.uint64(len(words))):
+                first = word * np.uint64(LANES)
+                old = simd.load(scores, first)
+                simd.store(scores, first, simd.where(words[word], old + weight, old))
+            continue
         place = _place_of(lists.terms, terms[at])
         if place >= 0:
             start, stop, weight = lists.starts[place], lists.starts[place + 1], weights[at]
@@ -160,7 +177,7 @@ def _search_one(
         segment.lists.sizes,
     )
     count, size = _weigh(segment.weigh, queries, query, scratch.terms, scratch.weights)
-    _score(segment.lists, scratch.terms[:count], scratch.weights[:count], scores)
+    _score(segment.lists, segment.bitmaps, scratch.terms[:count], scratch.weights[:count], scores)
     for word in range(len(waiting)):
         waiting[word] = live_rows.mask[word]
     refined, key_count = 0, segment.longest + count
@@ -173,7 +190,8 @@ def _search_one(
         waiting[row // LANES] ^= 1 << row % LANES
         distance = measure_pair(segment.distance, queries, query, segment.objects, row)
         collect(buffers, live_rows, query, row, distance)
-    cutoff = np.nan
+    # Rows lie in order of insertion, so of those that tie by sharing no term, k are enough.
+    cutoff, disjoint_wanted = np.nan, buffers.k if buffers.k and size > 0 else len(scores)
     for word in range(len(waiting)):
         if cutoff != buffers.cutoffs[query]:
             cutoff = buffers.cutoffs[query]
@@ -181,11 +199,16 @@ def _search_one(
         least = simd.load(sizes, word * LANES) * line[SLOPE] + line[INTERCEPT]
         reached = simd.load(scores, word * LANES)
         left = waiting[word] & (~simd.at_most(reached, least) | simd.at_most(least, reached))
+        if disjoint_wanted <= 0:
+            is_touched = simd.nonzero(simd.reinterpret(reached, np.int64) - _UNTOUCHED)
+            left &= is_touched | ~simd.at_most(simd.load(sizes, word * LANES), np.inf)
         while left:
             row = word * LANES + lowest_bit(left)
             left &= left - 1
             distance, is_disjoint = 1.0, simd.reinterpret(scores[row], np.int64) == _UNTOUCHED
-            if not (segment.disjoint_is_one and is_disjoint and size + sizes[row] > 0):
+            if segment.disjoint_is_one and is_disjoint and size + sizes[row] > 0:
+                disjoint_wanted -= 1
+            else:
                 distance = measure_pair(segment.distance, queries, query, segment.objects, row)
                 refined += 1
             collect(buffers, live_rows, query, row, distance)
@@ -215,13 +238,26 @@ def _padded(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
+def _bitmaps_of(lists: Lists) -> Bitmaps:
+    terms, maps = [], []
+    for place in np.flatnonzero(np.diff(lists.starts) >= _COMMON_SHARE * len(lists.sizes)):
+        own = slice(*lists.starts[place : place + 2])
+        flags = np.zeros(len(lists.sizes), bool)
+        flags[lists.rows[own]] = True
+        if (lists.weights[own] == 1).all() and flags.sum() == own.stop - own.start:
+            terms.append(lists.terms[place])
+            maps.append(np.packbits(flags, bitorder="little").view(np.uint16))
+    words = np.array(maps, np.uint16).reshape(len(maps), len(lists.sizes) // LANES)
+    return Bitmaps(np.array(terms, np.int64), words)
+
+
 class InvertedSearcher(Searcher):
     """The default for sparse vectors and sets."""
 
     name = "postings"
 
-    def __init__(self, metric: TermMetric, objects: Rows, lists: Lists) -> None:
-        self._metric, self._objects, self._lists = metric, objects, lists
+    def __init__(self, metric: TermMetric, objects: Rows, lists: Lists, bitmaps: Bitmaps) -> None:
+        self._metric, self._objects, self._lists, self._bitmaps = metric, objects, lists, bitmaps
         self.scan_below = len(objects) // 256  # About what scoring every row costs.
 
     @classmethod
@@ -241,7 +277,9 @@ class InvertedSearcher(Searcher):
             for column in (rows, weights)
         )
         lists = Lists(terms, np.append(starts, len(rows)), rows, weights, sizes)
-        return Built(order, objects, lists._asdict())
+        bitmaps = _bitmaps_of(lists)
+        extra = add_prefix("bitmaps", bitmaps._asdict()) if len(bitmaps.terms) else {}
+        return Built(order, objects, lists._asdict() | extra)
 
     @classmethod
     def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
@@ -251,13 +289,20 @@ class InvertedSearcher(Searcher):
         weights = checked_array(arrays, "weights", np.float64, len(rows))
         sizes = checked_array(arrays, "sizes", np.float64, _padded(len(objects)))
         lists = Lists(*map(frozen, (terms, starts, rows, weights, sizes)))
-        return cls(cast(TermMetric, plan.metric), objects, lists)
+        common, words = np.empty(0, np.int64), np.empty((0, 0), np.uint16)
+        if "bitmaps.terms" in arrays:
+            common = checked_array(arrays, "bitmaps.terms", np.int64, None)
+            shape = len(common), len(sizes) // LANES
+            words = checked_array(arrays, "bitmaps.words", np.uint16, *shape)
+        bitmaps = Bitmaps(frozen(common), frozen(words))
+        return cls(cast(TermMetric, plan.metric), objects, lists, bitmaps)
 
     @cached_property
     def _segment(self) -> _Segment:
         metric, objects = self._metric, term_rows(self._objects)
         return _Segment(
             self._lists,
+            self._bitmaps,
             objects,
             int(np.diff(objects.offsets).max()),
             metric.distance_routine.address,

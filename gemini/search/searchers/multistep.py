@@ -17,8 +17,10 @@ from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import EMBEDDING, REFINING, Collector
 from gemini.search.searchers.base import Built, Plan, Searcher
 from index_store.columns import masks
+from index_store.native import simd
 from index_store.native.jit import frozen, inlined, kernel
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
+from index_store.native.simd import LANES
 from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array, Arrays, Rows, add_prefix, checked_array, strip_prefix
 from index_store.trees import TREES, Tree
@@ -42,10 +44,17 @@ def _lower_bounds(
     """How far, at least, each row's exact point is from a box; 0 if that is not known."""
     # Each gap is rounded twice and its power a few times more, the sum once for each coordinate.
     shrink = 1 - 2 * (len(low) + 16) * ROUNDOFF_64
+    whole = len(low) - len(low) % LANES
     for at in range(len(rows)):
         point = stored.points[rows[at]]
         largest = total = total_sq = 0.0
-        for axis in range(len(low)):
+        for axis in range(0, whole, LANES):
+            values = simd.convert(simd.load(point, axis), np.float64)
+            above, below = values - simd.load(high, axis), simd.load(low, axis) - values
+            gaps = simd.maximum(simd.maximum(above, below), 0.0)  # NaN counts as 0.
+            largest, total = max(largest, simd.largest(gaps)), total + simd.total(gaps)
+            total_sq += simd.total(gaps * gaps)
+        for axis in range(whole, len(low)):
             gap = _gap(point, low, high, axis)
             largest, total, total_sq = max(largest, gap), total + gap, total_sq + gap * gap
         if norm == np.inf:
@@ -171,8 +180,7 @@ class _Query:
         initial = self._initial_candidates() if self._cutoff() == np.inf else np.empty(0, np.int64)
         searching = perf_counter()
         rows = searcher._tree.within(*self.box, self._feature_radius(), searcher._bound.norm)
-        rows = rows[masks.holds(self.live_rows.mask, rows)]
-        rows = rows[~np.isin(rows, initial)]
+        rows = rows[masks.holds(masks.without(self.live_rows.mask, initial), rows)]
         bounding = perf_counter()
         admitted = len(rows) + len(initial)
         rows, bounds = self._ranked(rows)
@@ -226,11 +234,11 @@ class _Query:
 
     def _refine(self, rows: Array, bounds: Array) -> int:
         """Measure rows, in growing steps, until their bounds pass the cutoff. Returns how many."""
-        done, least = 0, 32 if self.searcher._metric.compiled else 1
+        done, is_cheap = 0, self.searcher._metric.compiled
         while True:
             end = int(np.searchsorted(bounds, self._limit(), "right"))
             if self.collector.k:
-                end = min(end, done + least + done // 4)
+                end = min(end, 2 * done + 32 if is_cheap else done + 1 + done // 4)
             if end <= done:
                 return done
             self._measure(rows[done:end])

@@ -28,7 +28,7 @@ SMALL_ROWS, SMALL_COST = 4096, 3 << 20
 # `tiered` waits for a run of this cost, which is also this many times that of its largest segment.
 TIER_COST, TIER_GROWTH = 1 << 24, 6
 # Queries gain little from merging a segment of this cost, so only an idle index does that for them.
-LARGE_COST = 1 << 26
+LARGE_COST = 3 << 25
 # Fitting an embedding to wider rows can take a large part of a second, however few they are. So a
 # write indexes those itself only if it brings so many that the fit is a small share of its time.
 NARROW_BYTES, BULK_ROWS = 1 << 10, 4096
@@ -165,18 +165,25 @@ def tiered(
     costs = [size.cost for size in sizes]
     from_here = list(accumulate(reversed(costs)))[::-1]
     for start, cost in enumerate(costs):
-        if from_here[start] < max(TIER_COST, TIER_GROWTH * cost):
+        if from_here[start] < _tier_cost(cost):
             continue
         total, largest, found = Size(0, 0), 0, None
         for at in range(start, len(sizes)):
             total, largest = total.plus(sizes[at]), max(largest, costs[at])
             if parts[at].segment.name in skipped or not total.fits_in_segment or total.cost > limit:
                 break
-            if total.cost >= max(TIER_COST, TIER_GROWTH * largest):
+            if total.cost >= _tier_cost(largest):
                 found = slice(start, at + 1)
         if found is not None:
             return found
     return None
+
+
+def _tier_cost(largest: int) -> int:
+    """The cost at which a run is due, given that of its largest segment."""
+    if 2 * largest <= LARGE_COST:  # Small ones are made large soon, or closing would have to do it.
+        return min(max(TIER_COST, TIER_GROWTH * largest), LARGE_COST)
+    return TIER_GROWTH * largest
 
 
 def cost_of(run: Sequence[LiveSegment]) -> int:

@@ -14,6 +14,8 @@ from index_store.rows import Allocate, Array, Arrays, Ragged, checked_array
 
 LEAST_ID, GREATEST_ID = -(2**63), 2**63 - 1
 
+_FEW, _NOWHERE = 512, np.empty(0, np.int64)
+
 
 class HugeIdError(ValueError):
     """An integer that no object can have as its id."""
@@ -121,8 +123,15 @@ class Ids:
         texts = [ids.texts for ids in others if ids.texts is not None]
         return Ids(keys, self.texts.concat(texts, allocate))
 
+    @cached_property
+    def _key_set(self) -> frozenset[int]:
+        return frozenset(self.keys.tolist())
+
     def find(self, wanted: "Ids") -> tuple[Array, Array]:
         """Which of `wanted`, of the same kind, are here, and the last place of each of those."""
+        # A load checks each batch against dozens of small segments, which nearly never hold any.
+        if max(len(self), len(wanted)) <= _FEW and self._key_set.isdisjoint(wanted._key_set):
+            return _NOWHERE, _NOWHERE
         with parsing(self.origin):
             slots = self.keys.searchsorted(wanted.keys, "right", self.order) - 1
             places = slots if self.order is None else self.order[slots]

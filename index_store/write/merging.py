@@ -84,7 +84,9 @@ def _destinations(run: Sequence[LiveSegment], workspace: Workspace) -> Array | N
 def _live_entries(part: LiveSegment, destination: Array | None, workspace: Workspace) -> Entries:
     segment, allocate = part.segment, workspace.allocate
     is_unchanged = part.count == len(segment) and not segment.updates
-    if is_unchanged and not segment.is_indexed and destination is None:
+    if is_unchanged and not segment.is_indexed:
+        if destination is not None and isinstance(segment.objects, Dense):
+            destination[...] = segment.objects.values
         return segment.entries
     ranks = segment.ranks_in(part.mask)
     place = allocate if destination is None else lambda *_: destination

@@ -25,6 +25,7 @@ from index_store.storage.catalog.schema import (
     SEGMENTS,
     SETTINGS,
     UPDATES,
+    Table,
     format_of,
 )
 from index_store.storage.commit_data import CommitData
@@ -90,9 +91,9 @@ def write_difference(
     """Bring the catalog from one snapshot to another, whose new files are already on disk."""
     generation = after.generation
     old = {part.segment.name: part for part in before.parts}
-    dropped = old.keys() - {part.segment.name for part in after.parts}
-    for table in SEGMENTS, FRESH, REMOVALS, UPDATES:
-        table.delete(session, dropped, as_prefixes=True)
+    for name in old.keys() - {part.segment.name for part in after.parts}:
+        for table in _tables_of(old[name]):
+            table.delete(session, [name], as_prefixes=True)
     for part in after.parts:
         name, previous = part.segment.name, old.get(part.segment.name)
         if name in manifests:
@@ -121,6 +122,13 @@ def write_difference(
     )
     HEAD.put(session, generation, {"head": to_json(head._asdict())})
     return head
+
+
+def _tables_of(part: LiveSegment) -> list[Table]:
+    """Those that have records of a part."""
+    tables = [FRESH if part.segment.check is None else SEGMENTS]
+    tables += [REMOVALS] * (part.count < len(part.segment))
+    return tables + [UPDATES] * bool(part.segment.updates)
 
 
 def _write_fresh(

@@ -97,6 +97,7 @@ def stored_queries(name: str, objects: np.ndarray, queries: np.ndarray, writes: 
             in_memory, warm = query_times([memory, stored], queries)
             del memory
             churn(stored, objects, writes)
+        with Index.open(path) as stored:  # Closing has ended the merges.
             ids = stored.ids()
             rebuilt, churned = query_times([Index.build(stored.get(ids), ids=ids), stored], queries)
             return [
@@ -150,9 +151,11 @@ def bulk_writes(objects: np.ndarray) -> Iterator[list[str]]:
     }
     nearest = scan(objects, objects[0] + 1)
     for way, write in ways.items():
-        with scratch_path() as path, Index(path=path) as index:
-            seconds = timed(partial(write, index))[0]
-            expect_same(index.search(objects[0] + 1, K).ids, index.ids()[nearest], way)
+        with scratch_path() as path:
+            index = Index(path=path)
+            seconds = timed(partial(write, index))[0] + timed(index.close)[0]
+            with Index.open(path) as index:
+                expect_same(index.search(objects[0] + 1, K).ids, index.ids()[nearest], way)
         yield [way, f"{len(objects) / seconds:,.0f}"]
 
 

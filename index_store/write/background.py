@@ -29,7 +29,7 @@ MOST_WORKERS = 3  # So that small merges go on beside a long one.
 COST_PER_QUIET_SECOND, QUIET_SECONDS = 1 << 26, 1.0
 AWAITED_COST = 1 << 30  # No caller, as in closing or exiting, waits for a dearer merge than this.
 RETRY_SECONDS = 5.0  # After a merge has failed.
-_PAUSE_SECONDS = 30.0  # The most that a fork waits for a merge to reach a safe point.
+_PAUSE_SECONDS = 30.0  # The most that a fork waits for a safe point, or `close` for a writer.
 _COMMIT_SECONDS = 0.25  # A merge that waits for a writer looks this often whether to give up.
 
 
@@ -209,7 +209,7 @@ class Merger:
                 _building.discard(worker)
 
     def _commit(self, worker: _Worker, merged: Segment, staging: Staging) -> None:
-        deadline = time.monotonic() + self._lock_timeout
+        deadline = time.monotonic() + min(self._lock_timeout, _PAUSE_SECONDS)
         while not worker.is_cancelled:
             try:
                 with Scope(self._backend, _COMMIT_SECONDS) as scope:

@@ -20,7 +20,8 @@ def live_segments(snapshot: Snapshot, workspace: Workspace) -> Iterator[NewSegme
     A segment with removed rows is indexed afresh, as its codes and its pivots would betray them.
     """
     parts, at = snapshot.parts, 0
-    due = {span.start: span for span in merge_policy.balanced(parts, snapshot.indexer, math.inf)}
+    spans = merge_policy.balanced(parts, snapshot.indexer, math.inf, merge_policy.large(parts))
+    due = {span.start: span for span in spans}
     while at < len(parts):
         run = parts[due.get(at, slice(at, at + 1))]
         segment, _, _, count = run[0]

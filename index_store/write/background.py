@@ -109,9 +109,11 @@ class Merger:
         settled = skipped
         if is_awaited:
             settled, limit = skipped | merge_policy.large(parts), spare
-        if spare and (spans := merge_policy.balanced(parts, snapshot.indexer, spare, settled)):
-            return list(parts[spans[-1]])
-        return list(parts[merge_policy.tiered(parts, skipped, limit) or slice(0)])
+        tier = merge_policy.tiered(parts, skipped, limit)
+        # In a writer's short pauses a tier goes first, or cheap merges could put it off for ever.
+        is_pressed = not spare or (tier is not None and not is_awaited and spare < math.inf)
+        spans = [] if is_pressed else merge_policy.balanced(parts, snapshot.indexer, spare, settled)
+        return list(parts[spans[-1] if spans else tier or slice(0)])
 
     def _work_in_background(self) -> None:
         try:

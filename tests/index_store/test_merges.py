@@ -346,6 +346,15 @@ def test_rewrites_and_segments_stay_few(is_busy, most_rewrites, most_segments):
     assert max(counts) <= most_segments
 
 
+def test_cheap_merges_in_a_writers_pauses_do_not_put_off_a_tier():
+    parts = [LiveSegment(Sized(100, False), 0, None, 100) for _ in range(50)]
+    snapshot = SimpleNamespace(parts=parts, indexer=SimpleNamespace(compiled=True))
+    merger = background.Merger(None, 0)
+    assert merger._due(snapshot, spare=1 << 20) == parts
+    snapshot.parts = parts[:10]
+    assert merger._due(snapshot, spare=1 << 20) == parts[8:10]
+
+
 def test_a_long_transaction_merges_its_own_segments(index, monkeypatch):
     monkeypatch.setattr(merge_policy, "TIER_COST", 0)
     model = Model()

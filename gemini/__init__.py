@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from gemini.search.results import Explanation, Hit, Neighbors, Pairs
     from gemini.series import Matches, SeriesIndex
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DamagedStoreError",

@@ -13,16 +13,7 @@ from tests.release.surface import NOT_CALLED, OPAQUE, is_ours
 
 # A module stands for all the names that it exports.
 DOCUMENTED = [
-    "gemini.DamagedStoreError",
-    "gemini.Explanation",
-    "gemini.Hit",
-    "gemini.Index",
-    "gemini.LockedStoreError",
-    "gemini.Metric",
-    "gemini.Neighbors",
-    "gemini.NewerFormatError",
-    "gemini.Pairs",
-    "gemini.StoreError",
+    "gemini",
     "gemini.cluster",
     "gemini.embeddings",
     "gemini.media",
@@ -30,6 +21,7 @@ DOCUMENTED = [
     "gemini.neighbors",
     "gemini.quality",
     "gemini.series",
+    "gemini.server",
 ]
 HEADING = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 ENTRY = re.compile(r"^(\S[^:\n]*?)(?: :.*)?\n +\S", re.MULTILINE)  # A name, then its description.

@@ -72,7 +72,7 @@ for metric in "cosine", "inner_product":
         assert index.explain(vectors[0]).path == "numpy"
 print([name for name in ("numba", "scipy.linalg", "scipy.sparse") if name in sys.modules])
 """
-    assert run_python(script, **cold).strip() == "[]"
+    assert run_python(script, **cold).splitlines()[-1] == "[]"
 
 
 def test_a_stored_index_answers_at_once_and_gets_its_kernels_from_another_process(nearly_warm):

@@ -11,6 +11,7 @@ exclude_docs: |
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - changelog.md
   - Guides:
       - api.md
       - applications.md

@@ -6,6 +6,7 @@ format is final, and never again.
 
 import os
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest import mock
@@ -14,8 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from gemini import Index, SeriesIndex
-from gemini.embeddings import FastMap, LocalPCA, Pivots
+from gemini.embeddings import PCA, FastMap, LocalPCA, Pivots
 from gemini.metrics import DTW, Mahalanobis
+from gemini.search.searchers.ladder import searcher
+from gemini.search.searchers.ladder.codes import Layout
 from index_store.storage.catalog.schema import FORMAT
 from index_store.write.background import Merger
 
@@ -72,9 +75,23 @@ LAYOUTS = {
     "dtw": (POINTS, {"metric": DTW(1)}),
 }
 
+FLAT = np.array(
+    [[pow(7, 96 * row + at, 65537) % 31 - 15 for at in range(96)] for row in range(260)]
+)
+# From format 2: whole and split rungs and rungs by row, columns as axes, and groups of copies.
+LAYOUTS_FROM_2 = {
+    "rungs": (FLAT.cumsum(axis=1).astype(np.int16), {"embedding": PCA(96)}),
+    "unrotated": (FLAT.astype(np.int8), {}),
+    "copies": (np.tile(POINTS[:4], (75, 1)), {}),
+}
+
+
+def layouts_of(version):
+    return LAYOUTS | (LAYOUTS_FROM_2 if version > 1 else {})
+
 
 def unpack_layouts(folder, version=1):
-    """The stores of `LAYOUTS`, "series", "shards" and "wide". Zipped, being mostly zeros."""
+    """The stores of `layouts_of`, "series", "shards" and "wide". Zipped, being mostly zeros."""
     shutil.unpack_archive(HERE / f"format-{version}" / "layouts.zip", folder)
     return folder
 
@@ -84,8 +101,11 @@ def write_layouts(folder):
 
     from gemini.cluster import ShardedIndex
 
-    for name, (objects, options) in LAYOUTS.items():
-        Index.build(objects, path=folder / name, **options).close()
+    # So few rows would never get a rung by row.
+    with_every_rung = mock.patch.object(searcher, "layout_for", return_value=Layout(1, 1, 1))
+    for name, (objects, options) in layouts_of(FORMAT).items():
+        with with_every_rung if name == "rungs" else nullcontext():
+            Index.build(objects, path=folder / name, **options).close()
     write_wide(folder / "wide")
     SeriesIndex.build(SERIES, window=16, path=folder / "series").close()
     with (

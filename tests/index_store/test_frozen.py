@@ -103,9 +103,11 @@ def test_words_can_be_searched_and_changed(stores):
         assert index.add(["bitten"]).tolist() == [6]
 
 
-@pytest.mark.parametrize("name", frozen.LAYOUTS)
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v in frozen.VERSIONS for name in frozen.layouts_of(v)]
+)
 def test_every_layout_answers_as_a_new_index_does(tmp_path, name, version):
-    objects, options = frozen.LAYOUTS[name]
+    objects, options = frozen.layouts_of(version)[name]
     expected = Index.build(objects, **options).search(objects, k=4)
     with Index.open(frozen.unpack_layouts(tmp_path, version) / name) as index:
         index.verify()

@@ -30,7 +30,7 @@ _MADVISE, _PAGE_BYTES, _WILL_NEED = range(3)
 _FAULT_SECONDS = 0.001  # A quicker search has not waited much for the disk.
 
 _second_maps: WeakKeyDictionary[mmap.mmap, mmap.mmap] = WeakKeyDictionary()
-# What `request_row` needs. The address of `madvise` is 0 unless searches have been waiting for the
+# What `request` needs. The address of `madvise` is 0 unless searches have been waiting for the
 # disk, since a call for a row that is in memory costs more than its distance.
 _advice = np.array([0, mmap.PAGESIZE, getattr(mmap, "MADV_WILLNEED", 0)], np.int64)
 _NO_ADVICE = _advice.copy()
@@ -64,7 +64,7 @@ def scattered(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def for_kernel(rows: NDArray[Any], is_scattered: bool) -> tuple[NDArray[Any], NDArray[np.int64]]:
-    """The rows as a kernel should read them, and the advice that `request_row` takes with them."""
+    """The rows as a kernel should read them, and the advice that `request` takes with them."""
     second = scattered(rows) if is_scattered else rows
     return second, _NO_ADVICE if second is rows else _advice
 
@@ -106,15 +106,21 @@ def _call_madvise(_: Any, function: Any, start: Any, length: Any, kind: Any) -> 
 
 @inlined
 def is_cold(advice: NDArray[np.int64]) -> bool:
-    """Whether `request_row` does anything."""
+    """Whether `request` does anything."""
     return bool(advice[_MADVISE])
 
 
 @inlined
-def request_row(advice: NDArray[np.int64], rows: NDArray[np.uint8], row: int) -> None:
-    """Have the system start reading a row from disk, so that several reads overlap."""
+def request(advice: NDArray[np.int64], array: NDArray[Any], index: Any, count: int) -> None:
+    """Have the system start reading `count` items from `array[index]` on, so that reads overlap."""
     function = advice[_MADVISE]
     if function:
-        start = _address(rows, (row, 0))
+        start = _address(array, index)
         page = start & -advice[_PAGE_BYTES]
-        _call_madvise(function, page, start - page + rows.shape[1], advice[_WILL_NEED])
+        _call_madvise(function, page, start - page + count * array.itemsize, advice[_WILL_NEED])
+
+
+@inlined
+def request_row(advice: NDArray[np.int64], rows: NDArray[Any], row: int) -> None:
+    """`request` one row of a matrix."""
+    request(advice, rows, (row, 0), rows.shape[1])

@@ -82,3 +82,12 @@ def test_without_madvise_there_is_one_map(tmp_path, monkeypatch):
         values = segment_of(index).objects.values
         assert paging.scattered(values) is values
         oracle.check_index(index, ROWS[-1:], [oracle.euclidean(ROWS[:3000], ROWS[-1])])
+
+
+def test_a_first_query_that_reads_only_its_own_codes_is_exact(tmp_path, monkeypatch):
+    monkeypatch.setattr("gemini.search.searchers.ladder.searcher._LARGE_PLANES", 0)
+    Index.build(ROWS[:9000], path=tmp_path / "index").close()
+    with Index.open(tmp_path / "index") as index:
+        assert segment_of(index).searcher.is_unread
+        oracle.check_nearest(index.search(ROWS[-1]), oracle.euclidean(ROWS[:9000], ROWS[-1]), 10)
+        assert not segment_of(index).searcher.is_unread

@@ -25,6 +25,7 @@ from gemini.search.searchers.ladder.fit import Fit
 from gemini.search.searchers.ladder.state import Segment
 from gemini.search.searchers.ladder.walk import MOST_SEGMENTS
 from index_store.cache import cached_property
+from index_store.native import paging
 from index_store.native.jit import FixedTypes, frozen
 from index_store.native.reference import Tables
 from index_store.rows import Array, Arrays, Dense, Rows, strip_prefix
@@ -34,6 +35,7 @@ from index_store.write.workspace import Workspace
 _search, _tables = FixedTypes(search_ladder), Tables()
 # Fewer queries share too few neighbours, and fewer bytes stay in the cache whatever the order.
 _ORDERED_FROM, _CACHED_BYTES = 128, 1 << 22
+_LARGE_PLANES = 1 << 23
 _WORK_PER_HELPER = 600  # A helper with less to do costs more than it saves.
 
 
@@ -49,6 +51,9 @@ class LadderSearcher(Searcher):
         self.bound, self._objects, self._tree, self._stored = bound, objects, tree, stored
         self.is_outdated = stored is None
         self.usual_work = 0  # Of the last few lone queries.
+        # A process may ask only once, so a first lone query spares large codes from being read
+        # whole. Later queries are better served by the system's reading ahead.
+        self.is_unread = stored is not None and stored[0].planes.nbytes > _LARGE_PLANES
         # About what it costs to project a query, and to walk a tree under so loose a cutoff.
         walking = min(len(objects) // 100, 20 * objects.width, 2400)
         self.scan_below = 32 + bound.n_axes // 2 * bound.is_rotated + walking
@@ -95,10 +100,15 @@ class LadderSearcher(Searcher):
     def together(cls, plans: Sequence[SegmentPlan]) -> Search:
         return _Segments([(cast(Self, plan.searcher), plan.live_rows) for plan in plans]).search
 
-    def segment(self, live_rows: LiveRows, first_block: int) -> Segment:
-        """This segment for the kernel."""
+    def segment(self, live_rows: LiveRows, first_block: int, is_scattered: bool = False) -> Segment:
+        """This segment for the kernel. If `is_scattered`, it reads only the codes that it needs."""
         computer = self.bound.scaler.metric.computer(self._objects, is_scattered=True)
-        return Segment(self._tree.nodes, self._codes, computer, live_rows, first_block)
+        nodes, codes = self._tree.nodes, self._codes
+        advice = paging.for_kernel(codes.planes, is_scattered)[1]
+        if paging.is_cold(advice):
+            nodes = nodes._replace(boxes=paging.scattered(nodes.boxes))
+            codes = Codes(codes.layout, *map(paging.scattered, codes[1:]))
+        return Segment(nodes, codes, computer, live_rows, first_block, advice)
 
     def order_of(self, queries: Rows) -> Array | None:
         if len(queries) < _ORDERED_FROM or self._objects.nbytes < _CACHED_BYTES:
@@ -114,8 +124,10 @@ class LadderSearcher(Searcher):
 class _Segments:
     """Segments that share a projection, for which a query is projected once."""
 
-    def __init__(self, parts: list[tuple[LadderSearcher, LiveRows]]) -> None:
-        self._parts, self._first = parts, parts[0][0]
+    def __init__(
+        self, parts: list[tuple[LadderSearcher, LiveRows]], is_scattered: bool = False
+    ) -> None:
+        self._parts, self._first, self._is_scattered = parts, parts[0][0], is_scattered
         self._live_rows = [live_rows for _, live_rows in parts]
 
     @cached_property
@@ -123,7 +135,7 @@ class _Segments:
         """The kernel's argument, the names of its stages, and the owners of its table's arrays."""
         bound, segments, blocks = self._first.bound, [], 0
         for searcher, live_rows in self._parts:
-            segments.append(searcher.segment(live_rows, blocks))
+            segments.append(searcher.segment(live_rows, blocks, self._is_scattered))
             blocks += len(segments[-1].codes.centres)
         first, nodes = segments[0], sum(len(segment.nodes.boxes) for segment in segments)
         width, head = cast(int, bound.scaler.metric.width), tree_axes(bound)[0]
@@ -134,6 +146,10 @@ class _Segments:
         return ladder, [EMBEDDING, "tree", *rungs, rest, REFINING], segments
 
     def search(self, queries: Rows, collector: Collector, threads: int) -> None:
+        if self._first.is_unread:
+            self._first.is_unread = False
+            _Segments(self._parts, len(queries) == 1).search(queries, collector, threads)
+            return
         raw, kind = cast(Dense, queries).raw
         (ladder, stages, _), first = self._prepared, self._first
 

@@ -32,6 +32,7 @@ class Segment(NamedTuple):
     computer: DistanceComputer
     live_rows: LiveRows
     first_block: int  # How many blocks the segments before it have.
+    advice: NDArray[np.int64]  # For `paging.request`, on the codes and the boxes.
 
 
 class Scratch(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gemini.search.searchers.ladder import backoff
-from gemini.search.searchers.ladder.codes import BLOCK, rung_of
+from gemini.search.searchers.ladder.codes import BLOCK, LEAF_WORDS, row_words, rung_of
 from gemini.search.searchers.ladder.leaves import fetch_leaf, filter_leaves, filter_pair
 from gemini.search.searchers.ladder.queries import (
     NORM_SQ,
@@ -16,6 +16,7 @@ from gemini.search.searchers.ladder.state import GROUP, Search, Segment
 from index_store.native import simd
 from index_store.native.intrinsics import count_bits, lowest_bit
 from index_store.native.jit import inlined, subroutine
+from index_store.native.paging import is_cold, request
 from index_store.native.simd import EVERY_LANE, LANES
 from index_store.rows import Array
 from index_store.trees.packed import child_mindists_sq, fetch_boxes
@@ -67,11 +68,27 @@ def queue_leaves(search: Search, segment: Segment, run: int, leaves: int, count:
 
 
 @subroutine
+def _request_codes(segment: Segment, first: int, count: int) -> None:
+    """Have the codes of `count` consecutive leaves read from disk together."""
+    codes, advice, words = segment.codes, segment.advice, LANES * row_words(segment.codes.layout)
+    request(advice, codes.norms_sq, first * LANES, count * LANES)
+    request(advice, codes.errors, first, count)
+    for plane in range(len(codes.planes)):
+        request(advice, codes.planes, (plane, first * LEAF_WORDS), count * LEAF_WORDS)
+    for rung in range(len(codes.sides)):
+        request(advice, codes.sides, (rung, first * LANES), count * LANES)
+    request(advice, codes.rows, first * words, count * words)
+
+
+@subroutine
 def filter_and_refine(search: Search, segment: Segment, query: int, count: int) -> int:
     """Collect one query's hits in the `count` listed leaves. Returns the work done."""
     if not count:
         return 0
     block = search.scratch.leaves[0] // (BLOCK // LANES)
+    if is_cold(segment.advice):
+        first = search.scratch.leaves[0]
+        _request_codes(segment, first, search.scratch.leaves[count - 1] + 1 - first)
     _enter_block(search, segment, block, query)
     listed, work_done = filter_leaves(search, segment, query, count)
     if listed:
@@ -84,6 +101,9 @@ def sweep_for_one(search: Search, segment: Segment, block: int, query: int) -> i
     """Search a block's `near_runs` for one query. Returns the work done."""
     waits, boxes, runs = search.scratch.waits, -1, int(np.int64(search.scratch.near_runs[query]))
     is_due, tested, count = backoff.is_due(waits, boxes), LANES * count_bits(runs), 0
+    if is_due:
+        nodes = segment.nodes.boxes
+        request(segment.advice, nodes, (block * LANES, 0), LANES * nodes.shape[1])
     while runs:
         run, near = block * LANES + lowest_bit(runs), EVERY_LANE
         runs &= runs - 1

@@ -32,6 +32,7 @@ nav:
       - video.md
       - duplicates.md
       - tables.md
+      - server.md
       - scikit-learn.md
       - langchain.md
       - migrating.md
@@ -45,6 +46,7 @@ nav:
       - reference/gemini.neighbors.md
       - reference/gemini.media.md
       - reference/gemini.cluster.md
+      - reference/gemini.server.md
       - format.md
   - how-it-works.md
   - architecture.md

@@ -194,7 +194,7 @@ def _funnel(found: Explanation) -> str:
         for name, examined, left, seconds in found.stages
     )
     names = "Examined", "Dropped", "Left", "ms"
-    head = '<th scope="col">Stage</th><td class="bar"></td>'
+    head = '<th scope="col">Stage</th><th scope="col" class="bar">Left, on a log scale</th>'
     head += "".join(f'<th scope="col">{name}</th>' for name in names)
     lines = str(found).splitlines()[len(found.stages) + 1 :]  # What it prints below its table.
     remarks = "".join(f"<p>{escape(line)}</p>" for line in lines)

@@ -205,6 +205,7 @@ onSubmit("unlock", () => {
 for (const id of ["k", "radius", "where"]) {
   $(id).addEventListener("change", () => query && $("search").requestSubmit());
 }
+$("radius").addEventListener("input", () => ($("k").placeholder = $("radius").value ? "all" : "24"));
 $("show-search").addEventListener("click", () => go(query));
 $("show-duplicates").addEventListener("click", () => go(query, true));
 $("more").addEventListener("click", () => refresh(Number($("more").value)));

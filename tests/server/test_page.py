@@ -1,0 +1,277 @@
+"""The page, in Chromium. It is never skipped: without the browser these tests fail."""
+
+import base64
+import io
+import re
+import shutil
+from contextlib import ExitStack
+
+import pytest
+import soundfile
+from playwright.sync_api import expect, sync_playwright
+
+from gemini import Index
+from gemini.media import FileIndex
+from gemini.server import notices, results
+from tests.media.samples import picture, tune
+from tests.server.conftest import MARKUP
+from tests.server.running import serving
+
+expect.set_options(timeout=120_000)  # A first search may have to compile.
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium")
+    assert program, "these tests need Chromium: apt-get install chromium"
+    with sync_playwright() as playwright:
+        arguments = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--disable-gpu"]
+        browser = playwright.chromium.launch(executable_path=program, args=arguments)
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a collection's page. It must raise nothing, break no policy and fetch from no other."""
+    faults = []
+    with ExitStack() as stack:
+
+        def visit(index, token=None, **context):
+            url = str(stack.enter_context(serving(index, token=token)).base_url)
+            page = stack.enter_context(browser.new_context(**context)).new_page()
+            page.set_default_timeout(120_000)
+            page.on("pageerror", faults.append)
+            page.on("console", lambda said: "Policy" in said.text and faults.append(said.text))
+            own = (url, "data:")
+            page.on("request", lambda sent: sent.url.startswith(own) or faults.append(sent.url))
+            page.goto(url)
+            expect(page.locator("#about" if token is None else "#status")).not_to_be_empty()
+            return page
+
+        yield visit
+    assert faults == []
+
+
+def names(page):
+    return page.locator("figure.match bdi")
+
+
+def search(page, text):
+    page.get_by_label("Query").fill(text)
+    page.keyboard.press("Enter")
+
+
+def send(page, event, name, content):
+    """Drop or paste a file."""
+    page.evaluate(
+        """([type, name, content]) => {
+            const data = new DataTransfer();
+            data.items.add(new File([Uint8Array.from(atob(content), c => c.charCodeAt(0))], name));
+            document.body.dispatchEvent(type === "drop"
+                ? new DragEvent(type, {dataTransfer: data, bubbles: true})
+                : new ClipboardEvent(type, {clipboardData: data, bubbles: true}));
+        }""",
+        [event, name, base64.b64encode(content).decode()],
+    )
+
+
+def png(seed):
+    picture(seed).save(encoded := io.BytesIO(), "PNG")
+    return encoded.getvalue()
+
+
+def test_pictures_are_dropped_pasted_chosen_and_clicked(visit, photos):
+    page = visit(photos)
+    expect(names(page)).to_have_count(10)
+    expect(page.locator("#about")).to_contain_text("10 pictures")
+    send(page, "drop", "dropped.png", png(3))
+    expect(names(page).first).to_have_text("3.png")
+    send(page, "paste", "image.png", png(4))
+    expect(names(page).first).to_have_text("4.png")
+    with page.expect_file_chooser() as chooser:
+        page.get_by_role("button", name="choose one").click()
+    chooser.value.set_files(photos.parent / "photos" / "5.png")
+    expect(names(page).first).to_have_text("5.png")
+    page.wait_for_function("() => [...document.images].every(each => each.complete)")
+    widths = page.locator("img").evaluate_all("all => all.map(each => each.naturalWidth)")
+    assert sorted(widths) == [96] + [192] * 10
+    page.locator("figure.match", has_text="6.png").locator("img").click()
+    expect(page.locator("h2")).to_have_text("Like 6.png")
+    expect(names(page).first).to_have_text("6.png")
+    page.go_back()
+    expect(page.locator("h2")).to_have_text("5.png")
+    send(page, "drop", "broken.png", b"no picture")
+    expect(page.get_by_role("alert")).to_contain_text("broken.png: ")
+
+
+def test_duplicates_stand_side_by_side_and_nothing_is_deleted(visit, photos):
+    folder = photos.parent / "photos"
+    before, page = sorted(folder.iterdir()), visit(photos)
+    page.get_by_role("button", name="Duplicates").click()
+    expect(page.locator("h2")).to_have_text("Group 1: 3 alike")
+    cards = page.locator("figure").all()
+    assert len({card.bounding_box()["y"] for card in cards}) == 1
+    size = f"{(folder / '0 copy.png').stat().st_size / 1000:.1f} kB"
+    expect(cards[0].locator(".facts")).to_have_text(re.compile(rf"{size} · \d{{4}}-\d\d-\d\d"))
+    assert sorted(folder.iterdir()) == before
+
+
+def test_words_by_keyboard_alone(visit, notes):
+    with notices.diverted():
+        page = visit(notes)
+        page.keyboard.type("spiral galaxy\n")
+        expect(page.locator("mark")).to_have_text(["spiral", "galaxy"])
+        for _ in range(12):
+            page.keyboard.press("Tab")
+            if page.locator(".like:focus").count():
+                break
+        page.keyboard.press("Enter")
+        expect(page.locator("h2")).to_have_text("Like sky.txt")
+        expect(page.get_by_role("status")).to_be_focused()
+        page.keyboard.type("/xylophone\n")
+        expect(page.locator("#notices")).to_contain_text("no word of 'xylophone'")
+
+
+def test_users_text_stays_text(visit, notes):
+    page = visit(notes)
+    search(page, query := f"zebra {MARKUP}")
+    expect(page.locator("h2")).to_have_text(query)
+    expect(names(page).first).to_have_text(f"{MARKUP}\"'&.txt")
+    expect(page.locator("figure p").first).to_contain_text("</p><script>")
+    assert page.locator("#results img, #results script").count() == 0
+    with page.expect_popup() as opened:
+        page.get_by_role("link", name="Open").first.click()
+    expect(opened.value.locator("body")).to_contain_text("A zebra wrote <img")
+    page.get_by_role("button", name="More like this").first.click()
+    expect(page.locator("h2")).to_have_text(f"Like {MARKUP}\"'&.txt")
+    assert page.title() == "notes.gemini"
+
+
+@pytest.fixture
+def line():
+    """Points at distances 0 to 29 from the origin, with ids that JavaScript would round."""
+    records = [{"n": n, "name": f"point, {n}"} for n in range(30)]
+    ids = [2**60 + n for n in range(30)]
+    return Index.build([[n, 0] for n in range(30)], ids=ids, metadata=records)
+
+
+def test_k_radius_filters_and_the_funnel(visit, line):
+    page = visit(line)
+    search(page, "0, 0")
+    status = page.get_by_role("status")
+    expect(status).to_contain_text("24 found")
+    for label, value, count in [
+        ("Radius", "26.5", 27),
+        ("Results", "12", 12),
+        ("Filter", "n >= 20, n != 21", 6),
+        ("Filter", 'name = "point, 3"', 1),
+        ("Filter", "name ~ 2", 9),
+        ("Filter", '{"n": {"$in": [5, 7]}}', 2),
+    ]:
+        page.locator("#search").get_by_label(label).fill(value)
+        page.keyboard.press("Enter")
+        expect(status).to_have_text(re.compile(f"^{count} found"))
+        expect(names(page)).to_have_count(count)
+    page.get_by_text("How it was found").click()
+    expect(page.locator("#funnel")).to_contain_text("for 2 objects")
+    expect(page.locator("#funnel tbody tr").last.locator("td").nth(3)).to_have_text("2")
+    names(page).nth(1).click()
+    expect(page.locator("h2")).to_have_text(f"Like {2**60 + 7}")
+
+
+def test_empty_loading_and_error_states(visit, line):
+    expect(visit(Index()).get_by_role("status")).to_have_text("This collection is empty.")
+    page, held = visit(line), []
+    page.route("**/page/search", lambda route: held.append(route), times=1)
+    with page.expect_request("**/page/search"):
+        search(page, "1, 0")
+    expect(page.get_by_role("status")).to_have_text("Searching…")
+    expect(page.locator("#results")).to_have_attribute("aria-busy", "true")
+    search(page, "1, 2, 3")
+    expect(page.get_by_role("alert")).to_contain_text("has 3 numbers")
+    page.get_by_label("Filter").fill("nonsense")
+    search(page, "1, 0")
+    expect(page.get_by_role("alert")).to_contain_text("is not a condition")
+    page.get_by_label("Filter").fill("n > 99")
+    page.keyboard.press("Enter")
+    expect(page.locator("#results")).to_contain_text("Nothing matches.")
+    expect(page.get_by_role("alert")).to_be_hidden()
+    page.route("**/page/search", lambda route: route.abort())
+    search(page, "2, 0")
+    expect(page.get_by_role("alert")).to_contain_text("cannot be reached")
+
+
+def test_more_groups_come_on_request(visit, tmp_path, monkeypatch):
+    monkeypatch.setattr(results, "_CARDS_OF_DUPLICATES", 4)
+    (tmp_path / "rows.csv").write_text("x,y\n" + "1,5\n2,3\n7,4\n" * 2)
+    page = visit(FileIndex.build(None, tmp_path / "rows.csv"))
+    page.get_by_role("button", name="Duplicates").click()
+    page.get_by_role("button", name="Show more groups").click()
+    expect(page.locator("h2")).to_have_text([f"Group {n}: 2 alike" for n in (1, 2, 3)])
+    expect(page.get_by_role("button", name="Show more groups")).to_be_hidden()
+
+
+def played(page, tag):
+    """Play the first hit. Gives the route that it came by, and the second that it started at."""
+    page.get_by_role("button", name="Play").first.click()
+    script = f"""() => {{
+        const player = document.querySelector("{tag}");
+        return player?.played.length && [new URL(player.currentSrc).pathname, player.played.start(0)];
+    }}"""
+    return page.wait_for_function(script).json_value()
+
+
+def test_sound_plays_from_the_matching_second_behind_a_token(visit, music):
+    page = visit(music, token="secret")
+    for token in "wrong", "secret":
+        page.get_by_label("Token").fill(token)
+        page.keyboard.press("Enter")
+        expect(page.get_by_role("alert")).to_have_count(int(token == "wrong"))
+    expect(names(page)).to_have_count(3)
+    for seed, name, expected in (1, "1.wav", ["/file", 5]), (2, "2.aiff", ["/page/clip", 0]):
+        soundfile.write(clip := io.BytesIO(), tune(seed, 16_000, 5, 3), 16_000, format="WAV")
+        send(page, "drop", "clip.wav", clip.getvalue())
+        expect(names(page).first).to_have_text(name)
+        assert played(page, "audio") == pytest.approx(expected, abs=0.1)
+
+
+def test_video_plays_from_the_matching_second(visit, films):
+    page = visit(films)
+    send(page, "drop", "still.png", png(103))
+    expect(page.locator("h2")).to_have_text("still.png")
+    expect(names(page).first).to_have_text("new.webm")
+    route, second = played(page, "video")
+    assert route == "/file"
+    assert 2.95 <= second < 4
+    send(page, "drop", "still.png", png(202))
+    expect(names(page).first).to_have_text("old.avi")
+    assert played(page, "video")[0] == "/page/clip"
+    assert 2 < page.locator("video").evaluate("player => player.duration") < 4.1
+
+
+def test_series_are_drawn_over_the_query(visit, sensors, walk):
+    page = visit(sensors)
+    search(page, ",".join(map(str, walk[100:116])))
+    expect(page.locator("figure.match").first).to_contain_text("at point 100")
+    card = page.locator("figure.match").nth(1)
+    expect(card.locator("polyline")).to_have_class(["reference", "own"])
+    place = re.search(r"at point \d+", card.inner_text())[0]
+    card.click()
+    expect(page.locator("h2")).to_contain_text(place)
+    expect(page.locator("figure.match").first).to_contain_text(place)
+
+
+def test_a_narrow_dark_screen(visit, photos):
+    page = visit(photos, viewport={"width": 320, "height": 640}, color_scheme="dark")
+    names(page).first.click()
+    page.get_by_text("How it was found").click()
+    assert page.evaluate("() => document.documentElement.scrollWidth") <= 320
+
+    def brightness(name):
+        colour = page.evaluate(f"() => getComputedStyle(document.body).{name}")
+        return max(map(int, re.findall(r"\d+", colour)))
+
+    assert brightness("backgroundColor") < 50 < 200 < brightness("color")
+    page.emulate_media(color_scheme="light")
+    assert brightness("color") < 50 < 200 < brightness("backgroundColor")

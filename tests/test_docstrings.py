@@ -22,6 +22,7 @@ DOCUMENTED = [
     "gemini.quality",
     "gemini.series",
     "gemini.server",
+    "gemini.server",
 ]
 HEADING = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 ENTRY = re.compile(r"^(\S[^:\n]*?)(?: :.*)?\n +\S", re.MULTILINE)  # A name, then its description.

@@ -17,7 +17,7 @@ from tests.media.samples import picture, tune
 from tests.server.conftest import MARKUP
 from tests.server.running import serving
 
-expect.set_options(timeout=120_000)  # A first search may have to compile.
+expect.set_options(timeout=60_000)  # A first search may have to compile.
 
 
 @pytest.fixture(scope="module")
@@ -217,7 +217,8 @@ def played(page, tag):
     page.get_by_role("button", name="Play").first.click()
     script = f"""() => {{
         const player = document.querySelector("{tag}");
-        return player?.played.length && [new URL(player.currentSrc).pathname, player.played.start(0)];
+        if (!player?.played.length) return null;
+        return [new URL(player.currentSrc).pathname, player.played.start(0)];
     }}"""
     return page.wait_for_function(script).json_value()
 

@@ -8,6 +8,7 @@ const FILE_NOUNS = { pictures: "a picture", sound: "a sound clip", video: "a cli
 let about = null; // What the collection holds.
 let query = null; // {text}, {id, at} or {file}; null shows a sample of the collection.
 let isOnDuplicates = false;
+const uploads = new Map(); // Queries that are files, which the history does not give back.
 let pending = null; // Aborts the request under way, whose answer a newer one would outdate.
 
 async function ask(path, body, signal) {
@@ -110,12 +111,16 @@ async function refresh(skip = 0) {
 // Moves to a new state, which the browser's Back button undoes.
 function go(newQuery, onDuplicates = false) {
   const isNew = onDuplicates !== isOnDuplicates || newQuery?.file !== query?.file || JSON.stringify(newQuery) !== JSON.stringify(query);
-  history[isNew ? "pushState" : "replaceState"]({ query: newQuery, onDuplicates }, "");
+  if (isNew) {
+    const key = Math.random();
+    if (newQuery?.file) uploads.set(key, newQuery);
+    history.pushState({ key, query: newQuery?.file ? null : newQuery, onDuplicates }, "");
+  }
   return restore();
 }
 
 function restore() {
-  query = history.state?.query ?? null;
+  query = uploads.get(history.state?.key) ?? history.state?.query ?? null;
   isOnDuplicates = history.state?.onDuplicates ?? false;
   $("text").value = query?.text ?? "";
   return refresh();

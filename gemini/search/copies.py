@@ -102,6 +102,6 @@ class Copies:
             raise damaged(part.segment.objects.origin, "its list of copies is impossible")
         flags = masks.to_flags(part.mask, count)
         is_live = flags[rows]
-        before = np.cumsum(is_live) - is_live
+        before: Array = np.cumsum(is_live) - is_live
         flags[rows] = is_live & (before - before[np.cumsum(sizes) - sizes].repeat(sizes) < k)
         return masks.from_flags(flags)

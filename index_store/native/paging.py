@@ -73,7 +73,7 @@ def _set_cold(is_cold: bool) -> None:
     global _is_cold
     if is_cold != _is_cold:
         address = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p).value if is_cold else 0
-        _is_cold, _advice[_MADVISE] = is_cold, address
+        _is_cold, _advice[_MADVISE] = is_cold, address or 0
 
 
 def note_search(seconds: float) -> None:

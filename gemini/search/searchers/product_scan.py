@@ -44,7 +44,7 @@ class ProductScan(ScanSearcher):
 
     def _search(self, vectors: Array, live_rows: LiveRows, collector: Collector) -> None:
         metric, objects = cast(VectorMetric, self._metric), cast(Dense, self._objects)
-        measure = partial(_measure_pairs, self._computer, live_rows, vectors)
+        measure = partial(_measure_pairs, metric.computer(objects), live_rows, vectors)
         kind, k, asked = PRODUCT_BOUNDS[type(metric)], collector.k, np.arange(len(vectors))
         if k and kind.zero_ties_all and not (is_nonzero := vectors.any(axis=1)).all():
             zeros, asked, rows = asked[~is_nonzero], asked[is_nonzero], _earliest(live_rows, k)

@@ -160,3 +160,13 @@ def test_bad_videos_are_refused_by_name_and_typescript_is_no_video(tmp_path):
     (tmp_path / "code.ts").write_text("export const a = 1;\n" * 99)
     assert not Videos.takes(tmp_path / "code.ts")
     assert Videos.takes(encode(tmp_path / "stream.ts", film(0, 0, 1)))
+
+
+@pytest.mark.parametrize("changed", [0, 1, 2])
+def test_one_held_frame_that_differs_keeps_videos_apart(tmp_path, changed):
+    slides = [shot(seed, 0) for seed in range(3)]
+    encode(tmp_path / "a.mp4", slides, 1)
+    encode(tmp_path / "b.mkv", slides, 1)
+    slides[changed].paste("white", (60, 40, 68, 48))
+    encode(tmp_path / "c.mp4", slides, 1)
+    assert duplicate_names(tmp_path) == [["a.mp4", "b.mkv"]]

@@ -35,7 +35,7 @@ STILL = Tolerance(least=0.028, over_typical=3, most=0.13, shade=9, detail=0.3)
 
 _COMPARED_SIDE = 1200
 """Pictures are compared with at least this many pixels a side, if they have them."""
-_LARGEST_CROP = 0.25
+_LARGEST_CROP, _LARGEST_MUTUAL_CROP = 0.21, 0.03
 """Of the width, and of the height."""
 _LARGEST_STRETCH, _SAME_FRAME = 0.02, 0.015
 _PLAINLY_DIFFERENT = 2.5
@@ -75,13 +75,17 @@ class PictureComparer:
             own, other = pair
             if own is None or other is None:
                 return math.inf
-            worst = max(worst, picture_difference(Sketch(own), Sketch(other), lambda: pair))
+            worst = max(worst, _page_difference(own, other))
         return worst
 
 
 def confirmed(candidates: Iterable[Link]) -> list[Link]:
     """Those links between picture files that join copies."""
     return PictureComparer().confirmed(candidates)
+
+
+def _page_difference(first: "Image", second: "Image") -> float:
+    return picture_difference(Sketch(first), Sketch(second), lambda: (first, second))
 
 
 def _read_sketch(file: str) -> Sketch:
@@ -106,7 +110,8 @@ def picture_difference(
             continue
         own, other = read_both()
         other = turn_picture(other, alignment.turn)
-        if min(max(own.size), max(other.size)) > 2 * SKETCH_SIDE:
+        # A sketch of a picture with an odd side is out by a part of a pixel.
+        if max(*own.size, *other.size) > SKETCH_SIDE:
             alignment, _ = refine(own.convert("L"), other.convert("L"), alignment, box, SKETCH_SIDE)
         best = min(best, pixel_difference(own, other, alignment, box, STILL))
         if best <= 1:
@@ -126,25 +131,28 @@ def compared_box(first: Sketch, second: Sketch, alignment: Alignment) -> Array |
         return None
     if not (_is_kept(WHOLE, boxes, shared) and _is_kept(other_frame, other_boxes, shared)):
         return None
+    # If each shows much that the other lacks, as after scrolling, neither can stand for both.
+    if max(_kept(b[-1], shared).min() for b in (boxes, other_boxes)) < 1 - _LARGEST_MUTUAL_CROP:
+        return None
     # Where both have bars, those may be of different colours. Everything else counts, even a
     # margin of one picture: the other may have a line of text there.
     own, other = np.array(boxes[0]), other_boxes[0]
     return intersection(shared, np.r_[np.minimum(own, other)[:2], np.maximum(own, other)[2:]])
 
 
+def _kept(box: Box | Array, shared: Array) -> Array:
+    return np.asarray(extent(intersection(box, shared)) / extent(box))
+
+
 def _is_kept(frame: Box | Array, boxes: list[Box] | list[Array], shared: Array) -> bool:
     """Whether all that a picture has outside the shared part is a slight crop, or a border."""
-
-    def kept(box: Box | Array) -> Array:
-        return np.asarray(extent(intersection(box, shared)) / extent(box))
-
-    is_whole = kept(frame) >= 1 - _LARGEST_CROP
+    is_whole = _kept(frame, shared) >= 1 - _LARGEST_CROP
     if is_whole.all():
         return True
     # Wide borders all round must have been added, and not be a background that the subject is
     # smaller on. So the other picture's edges must be theirs.
     return any(
-        (kept(box) >= 1 - _LARGEST_CROP).all()
-        and (is_whole.any() or (extent(box) >= (1 - _LARGEST_CROP / 4) * extent(shared)).all())
+        (_kept(box, shared) >= 1 - _LARGEST_CROP).all()
+        and (is_whole.any() or (extent(box) >= (1 - _LARGEST_CROP / 3) * extent(shared)).all())
         for box in boxes
     )

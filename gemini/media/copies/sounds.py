@@ -24,22 +24,25 @@ _AUDIBLE = 1e-3
 _MOMENT_FRAMES, _EDGE_FRAMES = 12, 6
 _QUIET = 0.05
 """Added to each moment's energy, as a share of the mean, since codecs neglect quiet moments."""
-_LEAST_ERROR, _OVER_TYPICAL, _MOST_ERROR = 0.18, 2.0, 0.36
+_MOST_ERROR = 0.35
+"""At any moment. Codecs reach 0.3, and one voice's "m" and "n" differ by 0.47."""
 _MOST_FLUTTER_ERROR, _STEADY = 0.7, 0.03
 _CUT_SHARE, _LONGEST_CUT_SECONDS = 0.125, 5.0
 _SAME_DETAIL_IN_A_SECOND, _SAME_DETAIL_LIMITS, _SAME_STEADY_SOUND = 0.75, (0.35, 0.9), 0.99
 _LEAST_KEPT = 0.15
+_FRAMES_AT_ONCE = 1800 * FRAME_RATE
 
 
 def fine_spectrogram(path: Path, start: float = 0, seconds: float | None = None) -> Array:
     """Power in 80 bands up to 16 kHz, a row every 10 ms, scaled to a peak of 1."""
-    power = read_spectrogram(path, FRAME_RATE, start, seconds, _FINE)
-    return np.asarray(power / (power.max() or 1), np.float32)
+    power = read_spectrogram(path, FRAME_RATE, start, seconds, _FINE, np.float32)
+    power /= power.max() or 1
+    return power
 
 
 def confirmed(candidates: Iterable[Link]) -> list[Link]:
     """Those links between sound files that join copies."""
-    read = lru_cache(16)(lambda file: fine_spectrogram(id_path(file)))
+    read = lru_cache(8)(lambda file: fine_spectrogram(id_path(file)))
 
     def quality(file: str) -> tuple[int, int]:
         first, end = _audible(read(file))
@@ -102,7 +105,7 @@ def best_lag(first: Array, second: Array) -> float:
 def overlap_difference(first: Array, second: Array, lag: float, with_ends: bool = False) -> float:
     """At most 1 if two spectrograms agree at every moment that both have.
 
-    As with pictures, compression leaves errors everywhere, and an edit leaves one that stands out.
+    `with_ends` also compares what only one has with silence.
     """
     whole = math.floor(lag)
     start, end = min(whole, 0), max(len(first), whole + len(second) + 1)
@@ -113,6 +116,11 @@ def overlap_difference(first: Array, second: Array, lag: float, with_ends: bool 
         first_row, end_row = abs(whole), min(len(first), whole + len(second)) - start
         edge = min(_EDGE_FRAMES, (end_row - first_row) // 8)  # Frames there reach past the end.
         own, other = (p[first_row + edge : max(end_row - edge, 0)] for p in (own, other))
+    n_pieces = 1 + len(own) // _FRAMES_AT_ONCE
+    return max(map(_aligned_difference, *(np.array_split(p, n_pieces) for p in (own, other))))
+
+
+def _aligned_difference(own: Array, other: Array) -> float:
     n_bands = _shared_bands(own, other)
     if not n_bands:
         return math.inf
@@ -128,8 +136,7 @@ def overlap_difference(first: Array, second: Array, lag: float, with_ends: bool 
     )
     usual = np.average(energies, weights=np.sqrt(energies))
     shares = np.sqrt(errors / (energies + _QUIET * usual))
-    typical = np.median(shares[energies >= _QUIET * usual])
-    worst = shares.max() / min(_LEAST_ERROR + _OVER_TYPICAL * typical, _MOST_ERROR)
+    worst = shares.max() / _MOST_ERROR
     return float(max(worst, _flutter_difference(own, other) / _MOST_FLUTTER_ERROR))
 
 

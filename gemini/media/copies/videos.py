@@ -110,11 +110,20 @@ def _frames_difference(
 
 
 def _sampled(frames: Iterator[Frame]) -> Iterator[Frame]:
-    due = -math.inf
+    """A frame that is held for long, as a slide may be, is sampled again and again."""
+    due, held, is_slow = -math.inf, None, False
     for frame in frames:
-        if frame.second >= due:
+        if held:
+            is_slow = frame.second - held.second > _SLACK_SECONDS
+            while is_slow and due < frame.second:
+                yield held._replace(second=due)
+                due += _COMPARED_SECONDS
+        if frame.second >= due or is_slow:
             due = frame.second + _COMPARED_SECONDS
             yield frame
+        held = frame
+    if held and is_slow:
+        yield held
 
 
 def _with_neighbours(

@@ -50,7 +50,8 @@ class Windows:
     def runs(self, shares: Array, count: int) -> Array:
         """Runs of consecutive windows, that begin these shares of the way through the sound."""
         starts = (shares * max(len(self.firsts) - count, 0)).astype(int)
-        return self.firsts[np.unique(starts[:, None] + np.arange(min(count, len(self.firsts))))]
+        places: Array = np.unique(starts[:, None] + np.arange(min(count, len(self.firsts))))
+        return self.firsts[places]
 
     def starts(self, firsts: Array) -> Array:
         """The second at which each of these windows starts."""

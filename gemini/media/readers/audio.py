@@ -87,7 +87,9 @@ def read_spectrogram(
     start: float = 0,
     seconds: float | None = None,
     analysis: Analysis = TELEPHONE,
+    dtype: type = np.float64,
 ) -> Array:
     """The power of the mixed channels, a column a band and `frame_rate` rows a second."""
     with open_sound(path, start, seconds) as (rate, blocks):
-        return np.concatenate(list(_band_powers(blocks, rate, frame_rate, analysis)))
+        parts = _band_powers(blocks, rate, frame_rate, analysis)
+        return np.concatenate([np.asarray(part, dtype) for part in parts])

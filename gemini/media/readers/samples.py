@@ -2,7 +2,8 @@
 
 import io
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from importlib.util import find_spec
 from itertools import chain, groupby, pairwise
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -53,10 +54,11 @@ def _decode(path: Path, file: BinaryIO, start: float, stack: ExitStack) -> Sound
     libsndfile stops where an MP3's first frame suggests, and after a chained Ogg's first stream.
     """
     soundfile, streams = require("soundfile", "sound"), _ogg_streams(file)
-    try:
-        sound = stack.enter_context(soundfile.SoundFile(file))
-    except soundfile.LibsndfileError:
-        sound = None
+    sound = None
+    # Merely opening a joined MP3 makes libsndfile's decoder print a complaint.
+    if path.suffix.lower() != ".mp3" or not find_spec("av"):
+        with suppress(soundfile.LibsndfileError):
+            sound = stack.enter_context(soundfile.SoundFile(file))
     if sound is not None and sound.format != "MP3" and len(streams) <= 1:
         return _from_libsndfile(sound, start)
     try:

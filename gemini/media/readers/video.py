@@ -20,7 +20,7 @@ VIDEO_SUFFIXES = frozenset(
 )
 
 _USUAL_RATE = 25
-_LEAST_RATE_TO_SKIP = 20
+_LEAST_RATE_TO_SKIP, _LARGE_SIDE = 20, 720
 _LONGEST_STEP_BACK = 1.0
 _UPRIGHT = {90: "ROTATE_90", 180: "ROTATE_180", 270: "ROTATE_270"}
 
@@ -82,9 +82,13 @@ class Video:
 
     def samples(self, every: float) -> Iterator[Frame]:
         """A frame from about each `every` seconds, and the last frame."""
-        if self._stream.codec_context is not None and self.rate >= _LEAST_RATE_TO_SKIP:
+        decoder = self._stream.codec_context
+        if decoder is not None and min(decoder.width, decoder.height) >= _LARGE_SIDE:
+            # The edges of blocks, which this filter smooths, vanish when a large frame is reduced.
+            decoder.options = {"skip_loop_filter": "all"}
+        if decoder is not None and self.rate >= _LEAST_RATE_TO_SKIP:
             # Frames that no others are built on are often half of all, and few would be samples.
-            self._stream.codec_context.skip_frame = "NONREF"
+            decoder.skip_frame = "NONREF"
         due, passed = 0.0, None
         for frame in self.frames():
             passed = frame

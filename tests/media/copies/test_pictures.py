@@ -1,5 +1,6 @@
 """Altered copies of a picture are grouped, and pictures that only look alike are not."""
 
+import numpy as np
 import pytest
 from PIL import Image, ImageDraw, ImageEnhance, ImageFont, ImageOps
 
@@ -83,3 +84,18 @@ def test_pictures_of_few_pixels(tmp_path, size):
     for name, seed in [("a.png", 0), ("a.bmp", 0), ("b.png", 1)]:
         picture(seed).resize(size, Image.Resampling.NEAREST).save(tmp_path / name)
     assert duplicate_names(tmp_path) == [["a.bmp", "a.png"]]
+
+
+def test_two_parts_of_a_scrolled_page_are_not_copies(tmp_path):
+    for top in (0, 20):
+        picture(0, (320, 260)).crop((0, top, 320, top + 240)).save(tmp_path / f"{top}.png")
+    assert duplicate_names(tmp_path) == []
+
+
+def test_a_fine_grained_picture_with_odd_sides_is_aligned_exactly(tmp_path):
+    grain = np.random.default_rng(0).integers(256, size=(200, 300, 3), dtype=np.uint8)
+    size = (643, 435)
+    original = Image.blend(picture(0, size), Image.fromarray(grain).resize(size), 0.6)
+    original.save(tmp_path / "a.png")
+    ImageOps.expand(original, (0, 72)).save(tmp_path / "b.png")
+    assert duplicate_names(tmp_path) == [["a.png", "b.png"]]

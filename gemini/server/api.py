@@ -11,6 +11,7 @@ from starlette.routing import Route
 
 from gemini import __version__
 from gemini.server import bodies, files, limits, queries, uploads, wire, writes
+from gemini.server.batching import Batcher
 from gemini.server.served import Served, Workers
 
 Endpoint = Callable[[Request], Awaitable[Response]]
@@ -94,6 +95,11 @@ def _file_hits(served: Served, upload: uploads.Upload, asked: _FileQuery) -> byt
 def routes(workers: Workers) -> list[Route]:
     """All of the API."""
 
+    batcher = Batcher(workers)
+
+    async def query(request: Request) -> Response:
+        return wire.json_response(await batcher.answer(await wire.body_of(request)))
+
     async def query_file(request: Request) -> Response:
         asked = uploads.arguments_of(request, _FileQuery)
         async with uploads.received(request) as upload:
@@ -107,7 +113,8 @@ def routes(workers: Workers) -> list[Route]:
         return wire.json_response(wire.encode(description() | {"servers": servers}))
 
     return [
-        *(call.route(workers) for call in CALLS),
+        Route("/query", query, methods=["POST"]),
+        *(call.route(workers) for call in CALLS if call.path != "/query"),
         Route("/query/file", query_file, methods=["POST"]),
         Route("/file", file),
         Route("/openapi.json", openapi),

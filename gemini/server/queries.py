@@ -37,6 +37,15 @@ def query(served: Served, body: bodies.Query) -> bytes:
     return writer.answer(_kind_hits(served, queries, body, writer), is_single)
 
 
+def together(served: Served, batch: list[bodies.Query]) -> list[bytes]:
+    """The answer to each of several single vectors, whose other arguments are the same."""
+    if len(batch) == 1 or not served.takes_vectors:  # It may have been built anew meanwhile.
+        return [query(served, body) for body in batch]
+    writer, vectors = HitWriter(), [body.query for body in batch]
+    lists, _ = _object_hits(served.snapshot(), vectors, batch[0], writer, 1)
+    return [writer.answer([pieces], True) for pieces in lists]
+
+
 def like(served: Served, body: bodies.Like) -> bytes:
     """The hits for more like a stored object or file."""
     writer, queries = HitWriter(), stored_queries(served.view().searcher, body.id, body.at)

@@ -13,6 +13,8 @@ from gemini.index import Index
 from gemini.media.file_index import FileIndex, searcher_of
 from gemini.media.file_table import FileTable
 from gemini.media.searcher import Searcher
+from gemini.metrics.families.dense import VectorMetric
+from gemini.search.query import metric_of
 from gemini.server.errors import RequestError
 from index_store.errors import ReplacedStoreError
 from index_store.native.threads import available_cores
@@ -41,6 +43,9 @@ class Served:
         """Whether a hit is a file, and not a row of one."""
         self.rescales = self.holds_series or bool(kind.facts().get("standardized"))
         """Whether numbers are not searched with as they come."""
+        metric = None if self.rescales else metric_of(collection_of(self.index).snapshot())
+        self.takes_vectors = isinstance(metric, VectorMetric)
+        """Whether a list of numbers is a dense vector, to search with as it is."""
         self.is_busy = False
         """Whether other queries are running, so that there is no core to spare."""
         self._writable, self._lock = writable, Lock()
@@ -54,12 +59,13 @@ class Served:
     def view(self) -> View:
         """The latest state. A search through it agrees with the metadata that it then reads."""
         with self._lock:
-            if self._view is None or self._view.snapshot is not self.snapshot():
-                snapshot, frozen = self.snapshot(), self.index.snapshot()
+            snapshot, view = self.snapshot(), self._view
+            if view is None or view.snapshot is not snapshot:
+                frozen = self.index.snapshot()
                 table = FileTable(frozen)
                 searcher = Searcher(frozen, table, searcher_of(self.files).kind)
-                self._view = View(snapshot, searcher, table)
-            return self._view
+                view = self._view = View(snapshot, searcher, table)
+            return view
 
     def snapshot(self) -> Snapshot:
         """The latest commit of any process."""

@@ -1,6 +1,8 @@
 """A still or a clip finds its video and its second, and copies of a video are grouped."""
 
 import io
+import os
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 
@@ -170,3 +172,17 @@ def test_one_held_frame_that_differs_keeps_videos_apart(tmp_path, changed):
     slides[changed].paste("white", (60, 40, 68, 48))
     encode(tmp_path / "c.mp4", slides, 1)
     assert duplicate_names(tmp_path) == [["a.mp4", "b.mkv"]]
+
+
+@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="counts threads as Linux does")
+def test_reading_leaves_no_threads_for_a_forked_child_to_wait_for(tmp_path):
+    path = encode(tmp_path / "a.mp4", film(0, 0, 2))
+
+    def new_threads():
+        before = set(os.listdir("/proc/self/task"))  # noqa: PTH208
+        list(stills(path, 1, 48))
+        still_at(path, 1, 48)
+        return set(os.listdir("/proc/self/task")) - before  # noqa: PTH208
+
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(new_threads).result() == set()

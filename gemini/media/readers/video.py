@@ -57,7 +57,11 @@ class Frame(NamedTuple):
         sides = frame.width * self.pixel_aspect, frame.height
         shrink = min((at_least or math.inf) / min(sides), 1)
         width, height = (max(round(side * shrink), 1) for side in sides)
-        pixels = frame.to_ndarray(width=width, height=height, format="rgb24", interpolation="AREA")
+        # PyAV keeps a scaler for each thread. If that had threads of its own, a forked child would
+        # wait for them for ever as it freed it.
+        pixels = frame.to_ndarray(
+            width=width, height=height, format="rgb24", interpolation="AREA", threads=1
+        )
         picture: Image = pillow.fromarray(pixels)
         turn = _UPRIGHT.get(frame.rotation % 360)
         return picture.transpose(pillow.Transpose[turn]) if turn else picture

@@ -175,7 +175,8 @@ class Creation(Block):
             if not self._is_free():
                 raise taken
             self._is_claimed = True
-            os.close(os.open(path / UNFINISHED, os.O_CREAT | os.O_WRONLY | PLAIN, 0o666))
+            with suppress(FileExistsError):
+                (path / UNFINISHED).open("xb").close()
             self._empty()
             sync_folder(path)
 

@@ -73,7 +73,7 @@ class FolderBackend(MemoryBackend):
         self._marker, self._merging = str(folder.marker), FileLock(folder.path / MERGE_LOCK)
         self._file = stamp(folder.catalog)[:2]
         self._is_committing = False
-        self._undeleted: list[str] = []  # Files of dropped segments, which Windows found mapped.
+        self._undeleted: list[str] = []  # Files that are garbage, but that Windows found mapped.
 
     @classmethod
     def opened(cls, folder: Folder, indexers: Indexers, read_only: bool) -> Self:
@@ -294,8 +294,10 @@ class FolderStaging(Staging):
     def retain(self, drafts: Iterable[Snapshot]) -> None:
         if self._written and os.getpid() == self._process:  # In a fork they are the parent's.
             for name in self._written.keys() - _segment_names(*drafts):
-                with suppress(OSError):  # Then a later sweep takes it.
-                    self._folder.segment_file(name).unlink()
+                try:
+                    self._folder.segment_file(name).unlink(missing_ok=True)
+                except OSError:
+                    self._backend._undeleted.append(f"{name}.segment")
                 del self._written[name]
 
     def commit(self, before: Snapshot, after: Snapshot, notes: Collection[str]) -> None:

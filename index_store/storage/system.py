@@ -22,6 +22,7 @@ IS_WINDOWS = sys.platform == "win32"
 PLAIN = sum(getattr(os, name, 0) for name in ("O_BINARY", "O_NOFOLLOW", "O_NONBLOCK"))
 
 _LOCKED_BYTE = 1 << 30  # Windows refuses to read a locked byte, so it lies beyond the file's end.
+_HELD_BY_ANOTHER = errno.EAGAIN, errno.EACCES, errno.EDEADLK, 0  # Wine sets no errno.
 _RETRY_SECONDS = 0.001
 _MAP_FIXED = 0x10  # The same on Linux, macOS and the BSDs; Python has no name for it.
 
@@ -145,7 +146,9 @@ def _try_lock(descriptor: int, shared: bool) -> bool:
             msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
         else:
             fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
+    except OSError as error:
+        if error.errno not in _HELD_BY_ANOTHER:
+            raise
         return False
     return True
 

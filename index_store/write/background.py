@@ -186,7 +186,6 @@ class Merger:
 
     def _merge(self, worker: _Worker, snapshot: Snapshot) -> None:
         staging = self._backend.staging()
-        workspace = Workspace(self._backend.path, worker.checkpoint, worker.is_background)
         # BLAS can be limited only for the whole process, so that takes a write's own `threads`.
         share = max(available_cores() // 4, 1) if worker.is_background else None
         threads = self._threads
@@ -195,20 +194,25 @@ class Merger:
             Finally(staging.close),
         ):
             try:
-                for part in worker.run:
-                    worker.checkpoint()
-                    if not self.quarantine.admits(part.segment):
-                        return
-                earlier = self.quarantine.earlier_searchers(snapshot)
-                new = merging.indexed(worker.run, snapshot.indexer, workspace, earlier)
-                merged = staging.keep(new, snapshot, workspace)
-                del new
-                _building.discard(worker)
-                self._commit(worker, merged, staging)
+                self._build_and_commit(worker, snapshot, staging)
             except _CancelledError:
                 pass
             finally:
                 _building.discard(worker)
+
+    def _build_and_commit(self, worker: _Worker, snapshot: Snapshot, staging: Staging) -> None:
+        """A file that is not committed is no longer mapped on return, so Windows can delete it."""
+        for part in worker.run:
+            worker.checkpoint()
+            if not self.quarantine.admits(part.segment):
+                return
+        workspace = Workspace(self._backend.path, worker.checkpoint, worker.is_background)
+        earlier = self.quarantine.earlier_searchers(snapshot)
+        new = merging.indexed(worker.run, snapshot.indexer, workspace, earlier)
+        merged = staging.keep(new, snapshot, workspace)
+        del new
+        _building.discard(worker)
+        self._commit(worker, merged, staging)
 
     def _commit(self, worker: _Worker, merged: Segment, staging: Staging) -> None:
         deadline = time.monotonic() + min(self._lock_timeout, _PAUSE_SECONDS)
@@ -216,7 +220,7 @@ class Merger:
             try:
                 with Scope(self._backend, _COMMIT_SECONDS) as scope:
                     draft = merging.replaced_by(scope.draft, worker.run, merged)
-                    if draft is not None:
+                    if draft is not None and not worker.is_cancelled:
                         scope.transaction.staging.adopt(staging)
                         scope.draft = draft
                 return

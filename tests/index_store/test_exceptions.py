@@ -13,6 +13,7 @@ import pytest
 
 import index_store
 from gemini import Index, StoreError
+from index_store.storage.system import IS_WINDOWS
 from index_store.write import merge_policy
 from index_store.write.blocks import Finally
 from index_store.write.transaction import Scope
@@ -93,7 +94,8 @@ def test_a_transaction_leaves_nothing_open(path, monkeypatch):
             pass
         index.upsert([value := code()] * 4, list("abcd"))
         assert np.array_equal(other.get("d"), value), target
-        assert len(processes.segment_files(path)) == 1, target
+        if not IS_WINDOWS:  # There the kept exceptions keep files mapped, and so in the folder.
+            assert len(processes.segment_files(path)) == 1, target
     index.verify()
 
 

@@ -86,7 +86,7 @@ def sizing(figures: Figures) -> str:
         ["workers", f"machines x {CORES}", workers],
         ["shards a worker, W", "shards / workers, rounded up", turns],
         ["build", "W x S / R", duration(turns * shard_size * building)],
-        ["queries a second, in batches", "1 / (W x T)", f"{1 / (turns * in_batch):,.0f}"],
+        ["queries per second, in batches", "1 / (W x T)", f"{1 / (turns * in_batch):,.0f}"],
         ["a lone query", "W x L", duration(turns * alone)],
     ]
     return (

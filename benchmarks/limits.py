@@ -89,7 +89,7 @@ def main() -> None:
     warn_if_busy()
     peak, cache, memory = (machine_rate(size) for size in (1 << 15, 1 << 24, 1 << 30))
     print(
-        f"All cores: {peak / 1e9:.0f} G int8 multiply-adds a second; {cache / 1e9:.0f} GB/s "
+        f"All cores: {peak / 1e9:.0f} G int8 multiply-adds per second; {cache / 1e9:.0f} GB/s "
         f"from 16 MB of data and {memory / 1e9:.0f} GB/s from 1 GB.\n"
     )
     beside_hnsw, beside_machine = [], []

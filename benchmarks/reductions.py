@@ -113,7 +113,7 @@ def fastmap_growth(quick: bool) -> str:
             FastMap(16, metric=counted).fit_transform(objects)
         each = f"{len(calls) / count:.0f}" if calls else ""
         rows.append([f"{count:,}", duration(seconds), duration(seconds / count), each])
-    return table(["objects", "fit and transform", "an object", "distances per object"], rows)
+    return table(["objects", "fit and transform", "per object", "distances per object"], rows)
 
 
 def main() -> None:

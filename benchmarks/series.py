@@ -28,7 +28,7 @@ def _row(work: str, ours: float, peers: dict[str, float]) -> list[str]:
 
 def _report(title: str, rows: list[list[str]], peers: dict[str, float]) -> None:
     print(f"{title}\n")
-    print(table(["Work", "gemini, a query", "Fastest peer", "Peer, a query", "Ratio"], rows))
+    print(table(["Work", "gemini, per query", "Fastest peer", "Peer, per query", "Ratio"], rows))
     print("; ".join(f"{name}: {duration(seconds)}" for name, seconds in peers.items()) + ".\n")
 
 

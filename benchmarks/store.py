@@ -264,7 +264,7 @@ def main() -> None:
     print(table(["objects", "`add`", "`remove`", "a bare SQLite commit"], rows))
 
     print(f"## Bulk writes: {size // 2:,} x 128\n")
-    print(table(["how", "rows a second"], bulk_writes(objects[: size // 2])))
+    print(table(["how", "rows per second"], bulk_writes(objects[: size // 2])))
 
 
 if __name__ == "__main__":

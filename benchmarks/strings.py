@@ -89,7 +89,7 @@ def speed(words: list[str], queries: list[str], budget: float) -> str:
         ),
     ]
     title = (
-        f"`levenshtein` on {len(words):,} words, built in {duration(building)}; time a query.\n\n"
+        f"`levenshtein` on {len(words):,} words, built in {duration(building)}; time per query.\n\n"
     )
     return title + table(
         ["Search", "gemini-search", "RapidFuzz", "Its time", "Speed-up", "Target"],
@@ -118,7 +118,7 @@ def calls(words: list[str], queries: list[str]) -> str:
     index = gemini.Index.build(words, gemini.Metric(edit_distance, kind="metric"))
     title = (
         f"Edit distance as a Python function on {len(words):,} words; "
-        f"building took {count / len(words):.1f} calls a word.\n\n"
+        f"building took {count / len(words):.1f} calls per word.\n\n"
     )
     rows, truth = [], cdist(queries, words, RADIUS)
     for radius, goal in (1, ""), (RADIUS, "5%"):
@@ -127,7 +127,7 @@ def calls(words: list[str], queries: list[str]) -> str:
             check(index.range_search(query, radius), distances, radius, None)
         mean = count / len(queries)
         rows.append((f"radius {radius}", f"{mean:,.0f}", f"{mean / len(words):.2%}", goal))
-    return title + table(["Search", "Calls a query", "Share of a scan's", "Target"], rows)
+    return title + table(["Search", "calls per query", "Share of a scan's", "Target"], rows)
 
 
 def main() -> None:

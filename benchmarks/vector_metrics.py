@@ -213,8 +213,8 @@ def main() -> None:
             rows += [
                 row for case in cases(arguments.quick) for row in measure(case, arguments.quick)
             ]
-    print(f"Time a query, k = {K}.\n")
-    print(table(["Set", "Engine", "One query a call", "Batch"], rows))
+    print(f"Time per query, k = {K}.\n")
+    print(table(["Set", "Engine", "One query per call", "Batch"], rows))
 
 
 if __name__ == "__main__":

@@ -145,7 +145,7 @@ def _stage_lazy(
     tasks: Tasks, folder: Path, metric: Distance, array: Any
 ) -> tuple[Distance, list[Block]]:
     if array.ndim != 2:
-        raise ValueError(f"expected a 2-D Dask array with one vector a row, not {array.shape}")
+        raise ValueError(f"expected a 2-D Dask array with one vector per row, not {array.shape}")
     delayed = require("dask", "cluster").delayed
     chunks = (array if array.numblocks[1] == 1 else array.rechunk({1: -1})).to_delayed().ravel()
     adapted = delayed(_adapted)(metric, chunks[0])

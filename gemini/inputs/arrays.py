@@ -109,7 +109,7 @@ def as_matrix(objects: Any, width: int | None = None, first_row: int = 0) -> tup
         values = values[None]
     if values.ndim != 2 or not values.shape[1]:
         raise ValueError(
-            f"expected a vector or a 2-D array with one vector a row, not shape {values.shape}"
+            f"expected a vector or a 2-D array with one vector per row, not shape {values.shape}"
         )
     check_width(values.shape[1], width, first_row)
     check_finite(values, first_row)

@@ -93,7 +93,7 @@ class Levenshtein(Distance):
         row = np.arange(firsts[-1]) - firsts[table]
         letters = np.zeros(len(row), codes.dtype)
         letters[row > 0] = codes[(starts[table] + row - 1)[row > 0]]
-        # An insertion costs 1 a column, and crossing into the next table more than it could save.
+        # An insertion costs 1 per column, and crossing into the next table more than it could save.
         slope = np.arange(len(row)) + table * len(query)
         for done, letter in enumerate(query, 1):
             row[1:] = np.minimum(row[1:] + 1, row[:-1] + (letters[1:] != letter))

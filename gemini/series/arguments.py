@@ -50,7 +50,7 @@ def read_series(given: Any, window: int) -> tuple[Ragged, Array]:
     lengths = np.array([len(series) for series in listed], np.int64)
     numbers = np.flatnonzero(lengths >= window)
     if not len(numbers):
-        hint = " (a 2-D array is read as one series a row)" if len(listed) > 1 else ""
+        hint = " (a 2-D array is read as one series per row)" if len(listed) > 1 else ""
         raise ValueError(
             f"the window of {window} steps is longer than the longest series, "
             f"which has {lengths.max(initial=0)}{hint}"

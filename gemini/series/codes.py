@@ -1,4 +1,4 @@
-"""Where in its trail's box each window's point is, to one byte an axis.
+"""Where in its trail's box each window's point is, to one byte per axis.
 
 A box is cut into 255 steps an axis and a point is noted by the nearest mark. Its exact place is
 then within one step of that mark: half a step for the noting, a quarter for the point's own error

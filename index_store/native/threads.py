@@ -44,7 +44,7 @@ class _Pool:
 
     def reset(self) -> None:
         self._jobs: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
-        self._idle: list[None] = []  # One entry an idle thread; a list's ends are atomic.
+        self._idle: list[None] = []  # One entry per idle thread; a list's ends are atomic.
 
     def start(self, job: Callable[[], object]) -> bool:
         if not _has_real_threads():

@@ -89,7 +89,7 @@ def read_spectrogram(
     analysis: Analysis = TELEPHONE,
     dtype: type = np.float64,
 ) -> Array:
-    """The power of the mixed channels, a column a band and `frame_rate` rows a second."""
+    """The power of the mixed channels, a column per band and `frame_rate` rows per second."""
     with open_sound(path, start, seconds) as (rate, blocks):
         parts = _band_powers(blocks, rate, frame_rate, analysis)
         return np.concatenate([np.asarray(part, dtype) for part in parts])

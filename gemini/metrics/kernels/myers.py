@@ -115,7 +115,7 @@ def _banded_distance(pattern: Pattern, down: Array, across: Array, band: int) ->
     """The distance if it is at most `band`, and otherwise more than `band`.
 
     A path of that cost stays within `band` of the diagonal. Cells farther out are taken to grow
-    by 1 a step, which is never too little.
+    by 1 per step, which is never too little.
     """
     edge = pattern.edge[: len(across)]
     edge[:] = 1

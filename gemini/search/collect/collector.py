@@ -72,7 +72,7 @@ class Collector:
         return float(self.buffers.cutoffs[query])
 
     def start_from(self, initial_best: Array) -> None:
-        """Begin a kNN search from k ascending distances a query that were found elsewhere."""
+        """Begin a kNN search from k ascending distances per query that were found elsewhere."""
         _, cutoffs, distances, positions, state = self.buffers
         distances[:], positions[:] = (
             initial_best[:, ::-1].ravel(),

@@ -35,7 +35,7 @@ def _as_rows(array: Array) -> Parsed:
     if array.ndim > 2 and array.squeeze().ndim <= 2:  # As batches of one are stacked.
         array = np.atleast_2d(array.squeeze())
     if array.ndim not in (1, 2):
-        raise ValueError(f"has shape {array.shape}; expected one vector a row")
+        raise ValueError(f"has shape {array.shape}; expected one vector per row")
     # A flat array is one vector, unless it is too long for that: then it is a series.
     rows = array[:, None] if array.ndim == 1 and len(array) > MAX_WIDTH else np.atleast_2d(array)
     return Parsed(rows, range(len(rows)), is_flat=array.ndim == 1)

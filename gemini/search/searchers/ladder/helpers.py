@@ -24,7 +24,7 @@ _LINGERING_TURNS = 1 << 12  # Of `spin`: between 0.05 and 0.2 milliseconds, by t
 
 epoch = np.zeros(1, np.int64)
 _offers: list[Callable[[], object]] = []
-_awake: list[None] = []  # One entry a helper; a list's ends are atomic.
+_awake: list[None] = []  # One entry per helper; a list's ends are atomic.
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_awake.clear)

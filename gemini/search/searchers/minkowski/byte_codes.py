@@ -1,4 +1,4 @@
-"""Points as one byte a coordinate, on a grid with the same step along every axis.
+"""Points as one byte per coordinate, on a grid with the same step along every axis.
 
 Clipping to the grid brings no two points farther apart under any Minkowski norm, and rounding moves
 each by its error. So the distance of two codes, less both errors, bounds that of their points.

@@ -71,11 +71,13 @@ def shared_state(n_queries: int, n_rungs: int) -> Array:
 def _project_together(
     projector: Projector, raw: Array, kind: int, shared: Array, role: int
 ) -> Projected:
-    """The leader takes pieces from the front and helpers from the back, so that each finds the
-    same axes in its own cache as last time.
+    """Project the queries, sharing the pieces with the other threads.
+
+    The leader takes them from the front and helpers from the back, so that each finds the same
+    axes in its own cache as last time.
     """
     count, pieces, own, turn = len(raw), n_pieces(projector), 0, 0
-    rows = placed(projector, raw, kind, np.bool_(True))
+    rows = placed(projector, raw, kind, True)
     coordinates = shared[NEXT_INITIAL + count :].view(np.float32).reshape(count, -1)
     while atomic_add(shared, PIECES_TAKEN, 1) < pieces:
         piece = pieces - 1 - atomic_add(shared, HELPED_PIECES, 1) if role == helpers.HELPER else own

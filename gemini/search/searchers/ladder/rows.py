@@ -154,6 +154,7 @@ def _keep_near(search: Search, codes: Codes, block: int, count: int) -> int:
 def _finish_bounds(search: Search, codes: Codes, block: int, count: int) -> int:
     """Key the survivors by their least distance from their query's codes. Returns how many stay."""
     keys = search.scratch.survivors
+    zero: Any = np.float32(0)
     _add_later_rungs(search, codes, block, count)
     count = _keep_near(search, codes, block, count)
     if count and codes.layout.split:
@@ -161,8 +162,8 @@ def _finish_bounds(search: Search, codes: Codes, block: int, count: int) -> int:
         count = _keep_near(search, codes, block, count)
     for at in range(count):
         key = keys[at]
-        bound: Any = math.sqrt(max(node_heap.priority_of(key), np.float32(0)))
-        bound = max(bound - codes.errors[_row_of(key, block) // LANES], np.float32(0))
+        coded = math.sqrt(max(node_heap.priority_of(key), zero))
+        bound = max(coded - codes.errors[_row_of(key, block) // LANES], zero)
         keys[at] = node_heap.make_key(bound, node_heap.item_of(key))
     return count
 

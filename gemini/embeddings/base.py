@@ -6,8 +6,6 @@ from abc import ABC, abstractmethod
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-
 from gemini.bounds.base import Bound
 from gemini.extras import require
 from gemini.metrics.base import Distance
@@ -198,5 +196,5 @@ class Embedding(ABC):
     def __repr__(self) -> str:
         defaults = inspect.signature(type(self)).parameters
         given = self.get_params(deep=False).items()
-        shown = (f"{k}={v!r}" for k, v in given if not np.array_equal(v, defaults[k].default))
+        shown = (f"{k}={v!r}" for k, v in given if repr(v) != repr(defaults[k].default))
         return f"{type(self).__name__}({', '.join(shown)})"

@@ -59,7 +59,9 @@ def test_every_orientation_comes_out_upright(tmp_path, orientation, suffix):
 def test_every_mode(tmp_path, mode, suffix):
     source = picture(0).quantize() if mode[0] == "P" else picture(0)
     converted = source.convert(mode)
-    converted.save(tmp_path / f"p.{suffix}")
+    # Pillow 11.0 reads a TIFF in YCbCr only through libtiff, which it uses for compressed files.
+    needs_libtiff = mode == "YCbCr" and Image.__version__.startswith("11.")
+    converted.save(tmp_path / f"p.{suffix}", **{"compression": "tiff_lzw"} if needs_libtiff else {})
     expected = GREY if mode in ("L", "LA", "I", "F") else RGB
     assert_shows(
         tmp_path / f"p.{suffix}", np.array(converted) * 255 if mode == "1" else expected, 7

@@ -1,9 +1,13 @@
-"""Wine 8 has only stubs for the C functions that give the parts of a complex number.
+"""Stand-ins for what Wine 8 lacks.
 
-NumPy calls them, so each process writes their few x86-64 instructions over its copy of the stubs.
+It has only stubs for the C functions that give the parts of a complex number. NumPy calls them, so
+each process writes their few x86-64 instructions over its copy of the stubs.
 """
 
+import _winapi
 import ctypes
+
+del _winapi.CopyFile2  # Also a stub. Without it, `shutil` copies files itself.
 
 RETURN = "c3"
 # A complex float comes in rcx. A complex double, which a long double is here, comes by address.

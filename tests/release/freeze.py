@@ -1,12 +1,13 @@
-"""Wrote the fixtures in this folder. It was run at commit c441295, release 0.1.0.
+"""Writes the fixtures of a release: those of 0.1.0 are in this folder, and later ones below it.
 
     python -m tests.release.freeze FOLDER
 
-Never run it over those fixtures: their worth is that the released code wrote them. Give a later
-release a folder of its own.
+Never run it over existing fixtures: their worth is that the released code wrote them. Give each
+release a folder of its own, and list it in `RELEASES`.
 """
 
 import json
+import os
 import pickle
 import shutil
 import sys
@@ -14,11 +15,13 @@ import wave
 from pathlib import Path
 from zipfile import ZIP_DEFLATED, ZipFile
 
+import av
 import numpy as np
 from PIL import Image
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
+from benchmarks.support import encoding
 from gemini import Index, Metric, SeriesIndex
 from gemini import embeddings as em
 from gemini.media import FileIndex
@@ -150,6 +153,13 @@ def write_sound(path, seed, gain=1.0):
         file.writeframes((tune * 20_000 * gain).astype("<i2").tobytes())
 
 
+def write_video(path, seed, gain=1.0):
+    shots = np.random.default_rng(seed).integers(0, 256, (4, 4, 5, 3)) * gain
+    pictures = [Image.fromarray(shot.astype(np.uint8)).resize((64, 48)) for shot in shots]
+    frames = (av.VideoFrame.from_image(picture) for picture in pictures for _ in range(5))
+    encoding.write_video(path.with_suffix(".mp4"), frames, 5, (64, 48))
+
+
 def write_document(path, seed, gain=1.0):
     terms = ["Knead", "dough", "bake", "galaxy", "café", "星", "42", "river", "stone", f"w{seed}"]
     chosen = [*np.random.default_rng(seed).choice(terms, 12), f"own{seed}"]
@@ -181,6 +191,9 @@ STORES = {
     "sound": (write_sound, {}, []),
     "documents": (write_document, {}, ["bake dough", "CAFÉ 星"]),
     "documents-lsi": (write_document, {"lsi": 3}, ["bake dough"]),
+    "documents-model": (write_document, {"model": "wordllama"}, ["bake dough"]),
+    "video": (write_video, {}, []),
+    "standardized": (write_table, {"id_column": "name", "standardize": True}, ["500,20,300.5"]),
     "words": (write_words, {"kind": "words"}, ["sauté"]),
     "vectors": (write_table, {"id_column": "name"}, ["500,20,300.5"]),
     "series": (write_series, {"window": 16}, ["1,2,4,8,5,3,2,2,0,1,5,6,9,7,4,3"]),
@@ -216,7 +229,9 @@ def write_store(archive, name, write, options, texts):
 
 
 if __name__ == "__main__":
-    target = Path(sys.argv[1])
+    if os.environ.get("GEMINI_SEARCH_KERNELS") != "wait":
+        sys.exit("Set GEMINI_SEARCH_KERNELS=wait, or small segments would be frozen unindexed.")
+    (target := Path(sys.argv[1])).mkdir()
     released = {"names": surface.describe_names(), "commands": surface.describe_commands()}
     (target / "signatures.json").write_text(json.dumps(released, indent=1) + "\n")
     write_stores(target / "file-stores.zip")

@@ -1,6 +1,8 @@
 """What is asked of each frozen object: once to record the answers, and again by the tests."""
 
+import json
 from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +10,17 @@ from scipy import sparse
 from gemini import Index, SeriesIndex
 
 HERE = Path(__file__).parent
+RELEASES = {"0.1.0": HERE, "0.2.0": HERE / "0.2.0"}
+
+
+def recorded(archive_name):
+    """For each release and each thing that it froze in such an archive, the recorded answers."""
+    records = {}
+    for release, folder in RELEASES.items():
+        with ZipFile(folder / archive_name) as archive:
+            answers = json.loads(archive.read("answers.json"))
+        records |= {(release, name): record for name, record in answers.items()}
+    return records
 
 
 def plain(value):

@@ -8,10 +8,8 @@ from unittest import mock
 
 from gemini.cli import main
 
-MODULES = ["gemini"] + [
-    f"gemini.{name}"
-    for name in ("cluster", "embeddings", "media", "metrics", "neighbors", "quality", "series")
-]
+PACKAGES = "cluster", "embeddings", "media", "metrics", "neighbors", "quality", "series", "server"
+MODULES = ["gemini", *(f"gemini.{name}" for name in PACKAGES)]
 # Their members are undocumented: they are how the engine talks to a metric.
 OPAQUE = {"Metric", "DTW", "Mahalanobis", "Minkowski"}
 # Users get these from `build`, `open` or a query, and never call the class.

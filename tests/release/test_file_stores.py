@@ -1,22 +1,21 @@
-"""Collections of files that release 0.1.0 wrote still open, and describe new files the same way."""
+"""Collections of files that each release wrote still open, and describe new files the same way."""
 
-import json
 from zipfile import ZipFile
 
 import pytest
 
 from gemini.media import FileIndex
-from tests.release.questions import HERE, ask_files, assert_close
+from tests.release.questions import RELEASES, ask_files, assert_close, recorded
 
-with ZipFile(HERE / "file-stores.zip") as archive:
-    RECORDS = json.loads(archive.read("answers.json"))
+RECORDS = recorded("file-stores.zip")
 
 
-@pytest.mark.parametrize("name", RECORDS)
-def test_a_store_answers_as_it_did_and_takes_a_new_file(name, tmp_path):
-    with ZipFile(HERE / "file-stores.zip") as archive:
+@pytest.mark.filterwarnings("ignore:.*could not be compared")  # The recorded paths are gone.
+@pytest.mark.parametrize(("release", "name"), RECORDS)
+def test_a_store_answers_as_it_did_and_takes_a_new_file(release, name, tmp_path):
+    with ZipFile(RELEASES[release] / "file-stores.zip") as archive:
         archive.extractall(tmp_path, [n for n in archive.namelist() if n.startswith(f"{name}/")])
-    folder, record = (tmp_path / name).resolve(), RECORDS[name]
+    folder, record = (tmp_path / name).resolve(), RECORDS[release, name]
     with FileIndex.open(folder / "store") as files:
         files.index.verify()
         before = set(files.index.ids().tolist())

@@ -1,26 +1,33 @@
-"""Every call and command line that release 0.1.0 took is still taken."""
+"""Every call and command line that a release took is still taken."""
 
 import json
-from pathlib import Path
 from pkgutil import resolve_name
 
 import pytest
 
 from tests.release import surface
+from tests.release.questions import RELEASES
 
-RELEASED = json.loads((Path(__file__).parent / "signatures.json").read_text())
+RELEASED = {
+    release: json.loads((folder / "signatures.json").read_text())
+    for release, folder in RELEASES.items()
+}
 
 
-@pytest.mark.parametrize("path", RELEASED["names"])
-def test_a_released_name_is_compatible(path):
-    old = RELEASED["names"][path]
+def released(part):
+    return [(release, name) for release, parts in RELEASED.items() for name in parts[part]]
+
+
+@pytest.mark.parametrize(("release", "path"), released("names"))
+def test_a_released_name_is_compatible(release, path):
+    old = RELEASED[release]["names"][path]
     new = surface.describe(resolve_name(":".join(path.rsplit(".", 1))), old.get("members", ()))
     assert list(surface.name_breaks(old, new)) == []
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_a_released_command_is_compatible(command):
-    old, new = RELEASED["commands"][command], surface.describe_commands()[command]
+@pytest.mark.parametrize(("release", "command"), released("commands"))
+def test_a_released_command_is_compatible(release, command):
+    old, new = RELEASED[release]["commands"][command], surface.describe_commands()[command]
     assert list(surface.command_breaks(old, new)) == []
 
 
@@ -44,7 +51,7 @@ def test_a_changed_function_is_judged(later, breaks):
 
 
 def test_a_lost_method_or_field_is_a_break():
-    names = RELEASED["names"]
+    names = RELEASED["0.1.0"]["names"]
     index = names["gemini.Index"]
     assert "search is gone" in surface.name_breaks(index, index | {"members": {}})
     pairs = names["gemini.Pairs"]

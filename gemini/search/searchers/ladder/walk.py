@@ -30,7 +30,7 @@ from index_store.trees.packed import CHILDREN, child_mindists_sq, children_mask
 MOST_SEGMENTS = 256  # That a node's key can tell apart.
 
 # A query starts with at least this many runs, and with this many live rows per neighbour wanted.
-_INITIAL_RUNS, _INITIAL_ROWS = 12, 16
+_INITIAL_RUNS, _INITIAL_ROWS = 5, 8
 _GROUP_FROM = 4  # Fewer queries go through a block one by one.
 _TOP_LEVEL = 7
 

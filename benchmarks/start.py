@@ -101,6 +101,7 @@ def main() -> None:
     warn_if_busy()
     limit, repeats = (3000, 1) if arguments.quick else (None, 3)
     example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
+    example = f"import io, sys; sys.stdout = io.StringIO()\n{example}"  # Its output is not JSON.
     sets = {name: datasets.load(name) for name in (arguments.stored, "fashion")}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

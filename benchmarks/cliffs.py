@@ -158,7 +158,9 @@ def main() -> None:
         for case in cases[:: 9 if arguments.quick else 1]:
             awkward.rng = np.random.default_rng(0)
             cells, ratio = measure(case, min(case.count, 5000) if arguments.quick else case.count)
-            print(f"| {' | '.join(cells)} |" + " **" * (ratio > ALLOWED), flush=True)
+            if ratio > ALLOWED:
+                cells[1] = f"**{cells[1]}**"
+            print(f"| {' | '.join(cells)} |", flush=True)
             ratios.append(ratio)
     slow = sum(ratio > ALLOWED for ratio in ratios)
     print(f"\n{slow} of {len(ratios)} cases take more than {ALLOWED} times the scan's time.")

@@ -161,7 +161,7 @@ def own_megabytes(pid: int) -> float:
 def race(
     name: str, server: Server, queries: np.ndarray, expected: Any, seconds: float
 ) -> dict[str, Any]:
-    """A server's recall and, by filter, its queries a second, median and 99th percentile."""
+    """A server's recall and, by filter, its queries per second, median and 99th percentile."""
     answers, figures = {}, {}
     for key, where in FILTERS.items():
         bodies = (server.body(vector, where) for vector in queries[:CHECKED].tolist())
@@ -210,11 +210,11 @@ def main() -> None:
         for name, found in results.items()
         for rate, median, worst in [found[key]]
     ]
-    print(table(["", "query", "queries a second", "median", "99th percentile", "recall"], rows))
+    print(table(["", "query", "queries per second", "median", "99th percentile", "recall"], rows))
     if not arguments.alone:
         for key in FILTERS:
             ratio = results[OURS][key][0] / results["Chroma"][key][0]
-            print(f"It answers {ratio:.1f}x as many {key} queries a second as Chroma.")
+            print(f"It answers {ratio:.1f}x as many {key} queries per second as Chroma.")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from gemini.extras import require
 from gemini.media.errors import reading
 from gemini.media.readers.ffmpeg import decoded, open_container
+from index_store.native.threads import available_cores
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -22,6 +23,7 @@ VIDEO_SUFFIXES = frozenset(
 _USUAL_RATE = 25
 _LEAST_RATE_TO_SKIP, _LARGE_SIDE = 20, 720
 _LONGEST_STEP_BACK = 1.0
+_MOST_THREADS = 16  # FFmpeg advises against more.
 _UPRIGHT = {90: "ROTATE_90", 180: "ROTATE_180", 270: "ROTATE_270"}
 
 
@@ -83,6 +85,8 @@ class Video:
         self.has_sound = bool(container.streams.audio)
         if self._stream.codec_context is not None:
             self._stream.thread_type = "AUTO"
+            # Each thread holds a frame, so spare ones keep decoding while a sample is described.
+            self._stream.thread_count = min(4 * available_cores(), _MOST_THREADS)
 
     def samples(self, every: float) -> Iterator[Frame]:
         """A frame from about each `every` seconds, and the last frame."""

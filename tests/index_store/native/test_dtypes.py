@@ -22,6 +22,7 @@ def read(rows, kind, out):
     for row in range(len(rows)):
         read_row(rows[row], kind, out.shape[1], out[row])
 
+np.finfo(np.float32), np.finfo(np.float64)  # NumPy 2.0 warns if Numba first asks for them later.
 libm, environment = ctypes.CDLL("libm.so.6"), (ctypes.c_uint32 * 8)()
 libm.fegetenv(environment)
 environment[7] |= 0x8040

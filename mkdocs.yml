@@ -53,6 +53,8 @@ nav:
   - Benchmarks:
       - benchmarks.md
       - benchmarks-storage.md
+      - benchmarks-cliffs.md
+      - benchmarks-media.md
       - benchmarks-others.md
       - reduction-study.md
 

@@ -59,6 +59,7 @@ class Embedding(ABC):
 
         Examples
         --------
+        >>> import numpy as np
         >>> from gemini.embeddings import PCA
         >>> PCA(2).fit_transform(np.eye(5)).shape
         (5, 2)

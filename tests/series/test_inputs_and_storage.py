@@ -69,7 +69,7 @@ def test_the_index_owns_its_series():
         (([1, 1e305], 2), ValueError, "at most 1e\\+300"),
         ((np.ma.masked_equal([1, 2, 3], 2), 2), ValueError, "series 0 is masked at offset 1"),
         (([1, 2, 3], 4), ValueError, "window of 4 steps.*which has 3"),
-        ((np.zeros((100, 1)), 4), ValueError, "one series a row"),
+        ((np.zeros((100, 1)), 4), ValueError, "one series per row"),
         (([], 4), ValueError, "which has 0"),
         ((np.zeros((2, 5, 5)), 2), ValueError, "series 0 must be 1-D"),
         ((3.0, 1), ValueError, "must be 1-D"),

@@ -192,7 +192,7 @@ def test_few_windows_are_read(normalize, scale, offset, monkeypatch):
         read.append(trails[:, 1].sum())
         search_trails(signal, trails, *others)
 
-    monkeypatch.setattr(search, "search_trails", counting)
+    monkeypatch.setattr(search._search_trails, "call", counting)
     index = SeriesIndex.build(walk(100_000) * scale + offset, 64, normalize=normalize)
     query = walk(64, 1) * scale + offset
     radius = index.search(query, 5).distances[-1]

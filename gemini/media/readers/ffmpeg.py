@@ -19,8 +19,10 @@ _OPTIONS = {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
 def open_container(file: BinaryIO, kind: str) -> Iterator[Any]:
     """PyAV's container. `kind` is "sound" or "video", each of which is the name of an extra."""
     av = require("av", kind)
+    # Tags are often not UTF-8. PyAV 19 allows that by itself, and has dropped the option.
+    lenient = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
     try:
-        container = av.open(file, "r", container_options=dict(_OPTIONS), metadata_errors="replace")
+        container = av.open(file, "r", container_options=dict(_OPTIONS), **lenient)
     except (av.FFmpegError, OSError):
         raise ValueError(
             f"cannot be read as {kind}: it is damaged, or in no known format"

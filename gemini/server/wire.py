@@ -43,6 +43,8 @@ def decode(content: bytes, form: type[T]) -> T:
         return msgspec.json.decode(content or b"{}", type=form)
     except msgspec.DecodeError as error:
         raise ValueError(str(error).replace("`$.", "`")) from None
+    except UnicodeDecodeError:  # Older versions of msgspec pass it on.
+        raise ValueError("the request is not valid UTF-8") from None
 
 
 def objects_of(value: Any) -> Any:

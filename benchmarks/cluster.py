@@ -70,8 +70,8 @@ def sizing(figures: Figures) -> str:
     shard_size, stored_bytes, building, in_batch, alone = figures
     measured = [
         ["S", "objects in a shard", f"{shard_size:,}"],
-        ["B", "bytes stored an object", f"{stored_bytes:.0f}"],
-        ["R", "objects built a second by one core", f"{1 / building:,.0f}"],
+        ["B", "bytes stored per object", f"{stored_bytes:.0f}"],
+        ["R", "objects built per second by one core", f"{1 / building:,.0f}"],
         ["T", "one core's time on a shard for a query in a batch", duration(in_batch)],
         ["L", "the same for a lone query, Dask's share included", duration(alone)],
     ]
@@ -84,7 +84,7 @@ def sizing(figures: Figures) -> str:
         ["storage", "N x B", f"{stored / 1e9:,.0f} GB"],
         ["machines", f"storage / {MEMORY * CACHE_SHARE / 1e9:.0f} GB", machines],
         ["workers", f"machines x {CORES}", workers],
-        ["shards a worker, W", "shards / workers, rounded up", turns],
+        ["shards per worker, W", "shards / workers, rounded up", turns],
         ["build", "W x S / R", duration(turns * shard_size * building)],
         ["queries per second, in batches", "1 / (W x T)", f"{1 / (turns * in_batch):,.0f}"],
         ["a lone query", "W x L", duration(turns * alone)],

@@ -127,7 +127,7 @@ def calls(words: list[str], queries: list[str]) -> str:
             check(index.range_search(query, radius), distances, radius, None)
         mean = count / len(queries)
         rows.append((f"radius {radius}", f"{mean:,.0f}", f"{mean / len(words):.2%}", goal))
-    return title + table(["Search", "calls per query", "Share of a scan's", "Target"], rows)
+    return title + table(["Search", "Calls per query", "Share of a scan's", "Target"], rows)
 
 
 def main() -> None:

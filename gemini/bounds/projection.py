@@ -16,7 +16,7 @@ from gemini.bounds.scaling import Scaler, ScalerArrays, place
 from gemini.metrics.families.euclidean_like import EuclideanLike
 from index_store.cache import cached_property
 from index_store.native import simd
-from index_store.native.jit import frozen, inlined, kernel, spliced, subroutine
+from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.rounding import ROUNDOFF_32, ROUNDOFF_64
 from index_store.native.simd import LANES
 from index_store.rows import Array, Arrays, Dense, Rows, add_prefix, checked_array, strip_prefix
@@ -44,6 +44,7 @@ class Placed(NamedTuple):
     points: NDArray[np.float32]  # [row, column]
     lengths: NDArray[np.float64]  # [row], before rounding to float32
     errors: NDArray[np.float64]  # [row], likewise
+    spare: NDArray[np.float64]  # [column]
 
 
 class Projected(NamedTuple):
@@ -121,17 +122,14 @@ def _sum_of_magnitudes(coordinates: Array) -> float:
     return total
 
 
-@spliced
-def placed(projector: Projector, rows: Array, kind: int, is_query: bool) -> Placed:
+@subroutine
+def place_rows(projector: Projector, rows: Array, kind: int, is_query: bool, out: Placed) -> None:
     """The first step of a projection."""
-    width = len(projector.scaler.centre)
-    point, points = np.empty(width), np.empty((len(rows), width), np.float32)
-    lengths, errors = np.empty(len(rows)), np.empty(len(rows))
+    point, points, lengths, errors = out.spare, out.points, out.lengths, out.errors
     for row in range(len(rows)):
         lengths[row], errors[row] = place(projector.scaler, rows[row], kind, is_query, point)
-        for column in range(width):
+        for column in range(len(point)):
             points[row, column] = point[column]
-    return Placed(points, lengths, errors)
 
 
 @inlined
@@ -176,8 +174,12 @@ def write_extras(projector: Projector, rows: Placed, coordinates: Array, extras:
 
 @kernel
 def _project(projector: Projector, rows: Array, kind: int, is_query: bool, out: Projected) -> None:
+    width = len(projector.scaler.centre)
     for first in range(0, len(rows), _ROWS_AT_ONCE):
-        few = placed(projector, rows[first : first + _ROWS_AT_ONCE], kind, is_query)
+        count = min(len(rows) - first, _ROWS_AT_ONCE)
+        points = np.empty((count, width), np.float32)
+        few = Placed(points, np.empty(count), np.empty(count), np.empty(width))
+        place_rows(projector, rows[first : first + count], kind, is_query, few)
         for piece in range(n_pieces(projector)):
             project_piece(projector, few.points, piece, out.coordinates[first:])
         write_extras(projector, few, out.coordinates[first:], out.extras[first:])

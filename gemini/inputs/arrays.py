@@ -88,7 +88,7 @@ def check_finite(values: Array, first_row: int = 0) -> None:
     if values.nbytes > CHUNK_BYTES and len(values) > 1:
         for span in spans(len(values), max(CHUNK_BYTES // values[0].nbytes, 1)):
             check_finite(values[span], first_row + span.start)
-    elif np.count_nonzero(in_range(values)) < values.size:
+    elif 0 in in_range(values).tobytes():  # For one query, this is far quicker than `all`.
         row, column = np.argwhere(~in_range(values))[0]
         raise out_of_range(first_row + row, column, values[row, column])
 

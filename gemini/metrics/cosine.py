@@ -18,7 +18,7 @@ from gemini.metrics.families.terms import (
     Entries,
 )
 from index_store.native import simd
-from index_store.native.dtypes import read_lanes, read_one, read_row
+from index_store.native.dtypes import read_and_fetch, read_one, read_row
 from index_store.native.jit import inlined, routine, subroutine
 from index_store.native.rounding import ROUNDOFF_64
 from index_store.native.simd import LANES
@@ -31,14 +31,14 @@ def _one_minus_cosine(product: float, row_sq: float, query_sq: float) -> float:
 
 
 @routine(DISTANCE)
-def _distance(row: Array, kind: int, query: Array, _: Array, __: float) -> float:
+def _distance(row: Array, kind: int, query: Array, _: Array, __: float, ahead: int) -> float:
     """1 - x.q / sqrt(x.x * q.q), or 1 if either is zero. A vector is at exactly 0 from itself."""
     whole = len(query) - len(query) % LANES
     row_scale = query_scale = 1.0
     for _attempt in range(4):
         products = row_squares = query_squares = simd.splat(0.0)
         for column in range(0, whole, LANES):
-            xs = read_lanes(row, kind, column) * row_scale
+            xs = read_and_fetch(row, kind, column, ahead) * row_scale
             qs = simd.load(query, column) * query_scale
             products += xs * qs
             row_squares += xs * xs

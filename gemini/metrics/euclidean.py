@@ -17,7 +17,7 @@ from gemini.metrics.families.terms import (
     Entries,
 )
 from index_store.native import simd
-from index_store.native.dtypes import read_lanes, read_one, read_row
+from index_store.native.dtypes import read_and_fetch, read_one, read_row
 from index_store.native.jit import inlined, routine, subroutine
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.native.simd import LANES
@@ -78,7 +78,7 @@ def length_of(vector: Array) -> float:
 
 
 @routine(DISTANCE)
-def _distance(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> float:
+def _distance(row: Array, kind: int, query: Array, _: Array, cutoff: float, ahead: int) -> float:
     """sqrt(sum((x - q)**2)), summed in one fixed order."""
     whole = len(query) - len(query) % LANES
     scale = 1.0
@@ -91,7 +91,8 @@ def _distance(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> f
             if start and simd.total(sums) > limit_sq:
                 return math.inf
             for column in range(start, min(start + CHECK_EVERY, whole), LANES):
-                gaps = (read_lanes(row, kind, column) - simd.load(query, column)) * scale
+                xs = read_and_fetch(row, kind, column, ahead)
+                gaps = (xs - simd.load(query, column)) * scale
                 sums += gaps * gaps
         sum_sq: float = simd.total(sums)
         for column in range(whole, len(query)):

@@ -26,7 +26,7 @@ def _clamped(latitude: float) -> float:
 
 
 @routine(DISTANCE)
-def _distance(row: Array, kind: int, query: Array, _: Array, __: float) -> float:
+def _distance(row: Array, kind: int, query: Array, _: Array, __: float, _ahead: int) -> float:
     """2 atan2(sin, cos) of half the angle. Unlike the arcsine, it is accurate at the antipode."""
     latitude, other = _clamped(read_one(row, kind, 0)), _clamped(query[0])
     across = (read_one(row, kind, 1) - query[1]) / 2

@@ -16,7 +16,7 @@ from gemini.metrics.families.dense import DISTANCE
 from gemini.metrics.families.euclidean_like import FEATURE_RADIUS, TO_EUCLIDEAN, EuclideanLike
 from gemini.metrics.families.lanes import row_sums
 from index_store.native import simd
-from index_store.native.dtypes import read_lanes, read_one, read_row
+from index_store.native.dtypes import read_and_fetch, read_one, read_row
 from index_store.native.jit import kernel, routine
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.native.simd import LANES
@@ -29,13 +29,14 @@ _LOWEST = -sys.float_info.max
 
 
 @routine(DISTANCE)
-def _distance(row: Array, kind: int, query: Array, _: Array, __: float) -> float:
+def _distance(row: Array, kind: int, query: Array, _: Array, __: float, ahead: int) -> float:
     """-sum(x * q); infinite if float64 cannot hold it, but never NaN."""
     whole = len(query) - len(query) % LANES
     for scale in (1.0, _NO_OVERFLOW):
         products = simd.splat(0.0)
         for column in range(0, whole, LANES):
-            products += (read_lanes(row, kind, column) * scale) * (simd.load(query, column) * scale)
+            xs = read_and_fetch(row, kind, column, ahead) * scale
+            products += xs * (simd.load(query, column) * scale)
         product: float = simd.total(products)
         for column in range(whole, len(query)):
             product += (read_one(row, kind, column) * scale) * (query[column] * scale)

@@ -34,7 +34,9 @@ def _gap(row: Array, kind: int, other: Array, units: Array, column: int) -> floa
 
 
 @routine(DISTANCE)
-def _distance(row: Array, kind: int, query: Array, parameters: Array, _: float) -> float:
+def _distance(
+    row: Array, kind: int, query: Array, parameters: Array, _: float, _ahead: int
+) -> float:
     """sqrt((x - q) A (x - q)). The parameters are the units, then A folded into a triangle."""
     width = len(query)
     units, whole, largest = parameters[:width], width - width % LANES, 0.0

@@ -33,7 +33,7 @@ def _gap(row: Array, kind: int, query: Array, column: int) -> float:
 
 
 @routine(DISTANCE)
-def _manhattan(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> float:
+def _manhattan(row: Array, kind: int, query: Array, _: Array, cutoff: float, _ahead: int) -> float:
     """sum(|x - q|). Stopping early is safe: even rounded, a partial sum is at most the whole."""
     whole, sums = len(query) - len(query) % LANES, simd.splat(0.0)
     for column in range(0, whole, LANES):
@@ -60,7 +60,7 @@ def _largest_gap(row: Array, kind: int, query: Array, cutoff: float) -> float:
 
 
 @routine(DISTANCE)
-def _chebyshev(row: Array, kind: int, query: Array, _: Array, cutoff: float) -> float:
+def _chebyshev(row: Array, kind: int, query: Array, _: Array, cutoff: float, _ahead: int) -> float:
     """max(|x - q|)."""
     return _largest_gap(row, kind, query, cutoff)
 
@@ -100,7 +100,9 @@ def _is_beyond(row: Array, kind: int, query: Array, p: float, cutoff: float) -> 
 
 
 @routine(DISTANCE)
-def _minkowski(row: Array, kind: int, query: Array, parameters: Array, cutoff: float) -> float:
+def _minkowski(
+    row: Array, kind: int, query: Array, parameters: Array, cutoff: float, _ahead: int
+) -> float:
     """sum(|x - q|**p)**(1/p); in units of the largest gap if the plain sum is out of range."""
     p: float = parameters[0]
     whole = len(query) - len(query) % LANES if p <= _MULTIPLIED_UP_TO and p == int(p) else 0

@@ -53,7 +53,7 @@ class Fallback:
         began = perf_counter()
         self._search(queries, collector, threads)
         if (spent := perf_counter() - began) > _OVERHEAD_SECONDS or is_doubtful:
-            record = self._records.setdefault(k, _Record())
+            record = record or self._records.setdefault(k, _Record())
             record.was_slow = spent > self._scan_seconds(count) and not collector.explaining
 
     @cached_property

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from index_store.native import simd
 from index_store.native.cpu import has_feature
+from index_store.native.intrinsics import CACHE_LINE, emit_prefetch
 from index_store.native.jit import instruction, subroutine
 from index_store.native.lazy import types
 from index_store.native.signatures import vector_of
@@ -46,7 +47,7 @@ def _reader(count: int) -> Callable[..., Any]:
         return lane if count == 1 else ir.VectorType(lane, count)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        row, kind, column = values
+        row, kind, column, *ahead = values
         done = builder.append_basic_block()
         cases = [builder.append_basic_block() for _ in range(len(_DTYPES) + 1)]
         switch = builder.switch(kind, cases[0])
@@ -60,6 +61,8 @@ def _reader(count: int) -> Callable[..., Any]:
             start = builder.mul(column, column.type(dtype.itemsize))
             kinds = signature.args[0], types.int64
             pointer = address_of(context, builder, kinds, (row, start), count * dtype.itemsize)
+            for line in range(0, count * dtype.itemsize, CACHE_LINE) if ahead else ():
+                emit_prefetch(builder, pointer, builder.add(ahead[0], ahead[0].type(line)))
             value = builder.load(builder.bitcast(pointer, stored.as_pointer()), align=1, typ=stored)
             if dtype == _HALF:
                 value = _widen_half(context, builder, value, shaped)
@@ -70,15 +73,28 @@ def _reader(count: int) -> Callable[..., Any]:
         builder.position_at_end(done)
         return result
 
-    def definition(_: Any, row: Any, kind: Any, column: Any) -> Any:
-        result = types.float64 if count == 1 else VectorType(types.float64)
-        return result(row, types.int64, types.int64), emit
-
-    return instruction(definition)
+    return emit
 
 
-# `read_one(row, kind, column)` is one number; `read_lanes` is the 16 that start there.
-read_one, read_lanes = _reader(1), _reader(LANES)
+@instruction
+def read_one(_: Any, row: Any, kind: Any, column: Any) -> Any:
+    """One number of a row."""
+    return types.float64(row, types.int64, types.int64), _reader(1)
+
+
+@instruction
+def read_lanes(_: Any, row: Any, kind: Any, column: Any) -> Any:
+    """The 16 numbers that start at a column."""
+    return VectorType(types.float64)(row, types.int64, types.int64), _reader(LANES)
+
+
+@instruction
+def read_and_fetch(_: Any, row: Any, kind: Any, column: Any, ahead: Any) -> Any:
+    """`read_lanes`, which also starts fetching the same columns of the row `ahead` bytes on.
+
+    Fetches that are spread through a computation overlap it, where a burst of them would stall.
+    """
+    return VectorType(types.float64)(row, types.int64, types.int64, types.int64), _reader(LANES)
 
 
 @subroutine

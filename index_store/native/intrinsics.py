@@ -35,16 +35,35 @@ def count_bits(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
 
 
+def emit_prefetch(builder: Any, pointer: Any, offset: Any) -> None:
+    """Emit a fetch of the line at `offset` bytes from a pointer. Any address is harmless.
+
+    It goes to the second-level cache, which can wait for several times as many lines at once as
+    the first. The hint that means this is T2 on x86, and L2KEEP on ARM.
+    """
+    line = builder.gep(builder.bitcast(pointer, cgutils.voidptr_t), [offset])
+    locality = _I32(1 if builder.module.triple.startswith("x86") else 2)
+    call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), locality, _I32(1))
+
+
 @instruction
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start fetching the cache line of `array[index]`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = address_of(context, builder, signature.args, values)
-        line = builder.bitcast(pointer, cgutils.voidptr_t)
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(3), _I32(1))
+        emit_prefetch(builder, address_of(context, builder, signature.args, values), _I64(0))
 
     return types.void(array, index), emit
+
+
+@instruction
+def address(_: Any, array: Any, index: Any) -> Any:
+    """Where `array[index]` is."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(address_of(context, builder, signature.args, values), _I64)
+
+    return types.int64(array, index), emit
 
 
 def _atomic(operation: str) -> Callable[..., Any]:
@@ -119,7 +138,7 @@ def caller(declared: Signature) -> Callable[..., Any]:
         function = ir.FunctionType(result, [argument.type for argument in arguments])
         return builder.call(builder.inttoptr(values[0], function.as_pointer()), arguments)
 
-    def call(_: Any, address: Any, arguments: Any) -> Any:
+    def call(_: Any, routine: Any, arguments: Any) -> Any:
         return declared.for_numba().return_type(types.int64, arguments), emit
 
     return instruction(call)

@@ -83,8 +83,6 @@ class Callee:
     def __init__(self, function: Callable[..., Any], role: str) -> None:
         self.py_func, self.role = function, role
         self.__name__, self.__doc__ = function.__name__, function.__doc__
-        # With `py_func`, this is what Numba's inliner looks for.
-        self.targetoptions = {"inline": "always"} if role == "spliced" else {}
 
     @property
     def _numba_type_(self) -> Any:
@@ -150,11 +148,6 @@ def subroutine(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A `subroutine` that is always copied into its caller."""
     return cast(Function, Callee(function, "inlined"))
-
-
-def spliced(function: Function) -> Function:
-    """A function that is typed and compiled as part of its caller, so it may allocate arrays."""
-    return cast(Function, Callee(function, "spliced"))
 
 
 def instruction(definition: Callable[..., Any]) -> Callable[..., Any]:

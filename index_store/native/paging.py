@@ -17,9 +17,9 @@ import numpy as np
 from llvmlite import ir
 from numpy.typing import NDArray
 
+from index_store.native.intrinsics import address
 from index_store.native.jit import inlined, instruction
 from index_store.native.lazy import types
-from index_store.native.simd import address_of
 
 if sys.platform != "win32":
     import resource
@@ -72,8 +72,8 @@ def for_kernel(rows: NDArray[Any], is_scattered: bool) -> tuple[NDArray[Any], ND
 def _set_cold(is_cold: bool) -> None:
     global _is_cold
     if is_cold != _is_cold:
-        address = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p).value if is_cold else 0
-        _is_cold, _advice[_MADVISE] = is_cold, address or 0
+        madvise = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p).value if is_cold else 0
+        _is_cold, _advice[_MADVISE] = is_cold, madvise or 0
 
 
 def note_search(seconds: float) -> None:
@@ -82,15 +82,6 @@ def note_search(seconds: float) -> None:
     if sys.platform != "win32" and (_is_cold or (seconds > _FAULT_SECONDS and _second_maps)):
         before, _faults = _faults, resource.getrusage(resource.RUSAGE_SELF).ru_majflt
         _set_cold(_faults > before)
-
-
-@instruction
-def _address(_: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = address_of(context, builder, signature.args, values)
-        return builder.ptrtoint(pointer, ir.IntType(64))
-
-    return types.int64(array, index), emit
 
 
 @instruction
@@ -115,7 +106,7 @@ def request(advice: NDArray[np.int64], array: NDArray[Any], index: Any, count: i
     """Have the system start reading `count` items from `array[index]` on, so that reads overlap."""
     function = advice[_MADVISE]
     if function:
-        start = _address(array, index)
+        start = address(array, index)
         page = start & -advice[_PAGE_BYTES]
         _call_madvise(function, page, start - page + count * array.itemsize, advice[_WILL_NEED])
 

@@ -1,20 +1,21 @@
 """Passing a named tuple to subroutines by its address.
 
 Numba passes a tuple as all its fields and an array as seven or more, so a call with a tuple of
-thirty arrays copies 250 words, and is slow to compile.
+thirty arrays copies 250 words, and is slow to compile. From Python, each array costs an allocation.
+A reference keeps no array alive, so a `kernel` may read only numbers through one.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from index_store.native.jit import FixedTypes, instruction, kernel
 from index_store.native.lazy import cgutils, extending, extension, types
+from index_store.native.signatures import Pinned
 from index_store.native.simd import address_of
 
-_ENTRY_BYTES = 2048
+ENTRY_WORDS = 256
 
 
 @extension
@@ -43,10 +44,18 @@ def Reference() -> Any:
         return extending.models.PrimitiveModel(manager, kind, pointer)
 
     def read_field(context: Any, builder: Any, kind: Pointer, pointer: Any, name: str) -> Any:
-        field = cgutils.gep_inbounds(builder, pointer, 0, kind.target.fields.index(name))
-        return field if isinstance(kind.field_type(name), Pointer) else builder.load(field)
+        place = kind.target.fields.index(name)
+        field = cgutils.gep_inbounds(builder, pointer, 0, place)
+        is_nested = isinstance(kind.target[place], types.BaseNamedTuple)
+        return field if is_nested else builder.load(field)
+
+    def unbox(kind: Pointer, pinned: Any, caller: Any) -> Any:
+        pointer = caller.pyapi.long_as_voidptr(pinned)
+        wanted = caller.context.get_value_type(kind)
+        return extending.NativeValue(caller.builder.bitcast(pointer, wanted))
 
     extending.register_model(Pointer)(model)
+    extending.unbox(Pointer)(unbox)
     extending.infer_getattr(Fields)
     extending.lower_getattr_generic(Pointer)(read_field)
     return Pointer
@@ -54,10 +63,7 @@ def Reference() -> Any:
 
 @instruction
 def refer_to(_: Any, fields: Any) -> Any:
-    """A reference to a copy of a named tuple, valid until the calling `subroutine` returns.
-
-    It keeps no array alive, so a `kernel` must not call this itself.
-    """
+    """A reference to a copy of a named tuple, valid until the calling `subroutine` returns."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
         return cgutils.alloca_once_value(builder, values[0])
@@ -66,9 +72,11 @@ def refer_to(_: Any, fields: Any) -> Any:
 
 
 @instruction
-def _write_entry(_: Any, table: Any, index: Any, fields: Any) -> Any:
+def write_entry(_: Any, table: Any, index: Any, fields: Any) -> Any:
+    """Copy a tuple to the `ENTRY_WORDS` int64 that start at `table[index]`."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        if context.get_abi_sizeof(values[2].type) > _ENTRY_BYTES:
+        if context.get_abi_sizeof(values[2].type) > 8 * ENTRY_WORDS:
             raise TypeError(f"{fields} does not fit in an entry of a table")
         pointer = address_of(context, builder, signature.args, values)
         builder.store(values[2], builder.bitcast(pointer, values[2].type.as_pointer()))
@@ -76,26 +84,36 @@ def _write_entry(_: Any, table: Any, index: Any, fields: Any) -> Any:
     return types.void(table, index, fields), emit
 
 
+@instruction
+def read_entry(_: Any, table: Any, index: Any, alike: Any) -> Any:
+    """A copy of the tuple that `write_entry` wrote there, which has the type of `alike`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer, fields = address_of(context, builder, signature.args, values), values[2].type
+        return builder.load(builder.bitcast(pointer, fields.as_pointer()), typ=fields)
+
+    return alike(table, index, alike), emit
+
+
 @kernel
 def _fill_entry(table: Any, row: int, fields: Any) -> None:
-    _write_entry(table, (row, 0), fields)
+    write_entry(table, (row, 0), fields)
 
 
 class Tables:
-    """Lays out any number of named tuples of one type, for a kernel to take as one array.
-
-    Passing a table costs nothing for each entry. It keeps none of their arrays alive.
-    """
+    """Lays out named tuples of one type, which a kernel can then take as one number."""
 
     def __init__(self) -> None:
         self._fill = FixedTypes(_fill_entry)
 
-    def of(self, entries: Sequence[tuple[Any, ...]]) -> NDArray[np.int64]:
-        """The table of these entries."""
-        table = np.empty((len(entries), _ENTRY_BYTES // 8), np.int64)
+    def of(self, entries: Sequence[tuple[Any, ...]]) -> Pinned:
+        """The first of these entries. Its `table` has a row for each."""
+        table = np.empty((len(entries), ENTRY_WORDS), np.int64)
         for row, fields in enumerate(entries):
             self._fill.call(table, row, fields)
-        return table
+        first = Pinned(table.ctypes.data)
+        first.table, first.entries = table, entries
+        return first
 
 
 @instruction

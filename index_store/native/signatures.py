@@ -1,13 +1,15 @@
 """The types of kernels' arguments, described without Numba.
 
 A type is an `ArrayType`, a scalar's class, or a tuple of a tuple's class and its items' types.
+That of a `Pinned` is a pair of that class and the type of its tuple.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from importlib import import_module
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from index_store.native.lazy import types
 
@@ -23,6 +25,16 @@ class ArrayType(NamedTuple):
     writable: bool
 
 
+class Pinned(int):
+    """The address of a table's first entry, which a kernel receives as a reference to that tuple.
+
+    See `reference.Tables`. It keeps the table and the entries' arrays alive.
+    """
+
+    table: NDArray[np.int64]
+    entries: Sequence[tuple[Any, ...]]
+
+
 def vector_of(dtype: DTypeLike, writable: bool = False) -> ArrayType:
     """The type of a contiguous 1-D array."""
     return ArrayType(np.dtype(dtype), 1, "C", writable)
@@ -36,6 +48,8 @@ def type_of(value: Any) -> Type:
         return value.dtype, value.ndim, layout, flags.writeable
     if isinstance(value, tuple):
         return type(value), *map(type_of, value)
+    if isinstance(value, Pinned):
+        return Pinned, type_of(value.entries[0])
     return cast(Type, type(value))
 
 
@@ -47,6 +61,8 @@ def numba_type(kind: Any) -> Any:
         return types.void
     if isinstance(kind, type):
         return numba.typeof(kind())
+    if kind[0] is Pinned:
+        return import_module(f"{__package__}.reference").Reference(numba_type(kind[1]))
     if isinstance(kind[0], np.dtype):
         dtype, ndim, layout, writable = kind
         return types.Array(numba.from_dtype(dtype), ndim, layout, readonly=not writable)

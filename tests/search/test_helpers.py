@@ -1,13 +1,17 @@
 """One query on several threads has the same answer, whoever does the work and when."""
 
-import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 
 from gemini import Index
 from gemini.search.executor import QueryExecutor
-from gemini.search.searchers.ladder import helpers
+from gemini.search.searchers.ladder import helpers, searcher
+from index_store.native.intrinsics import atomic_add
+from index_store.native.jit import kernel, subroutine
 from tests.support import oracle
 
 ROWS = np.random.default_rng(0).standard_normal((20_030, 96)).astype(np.float32)
@@ -31,44 +35,90 @@ def check_answers(index):
         assert index.search(query, 5, among=few).ids.tolist() == nearest.tolist()
 
 
-def test_helpers_on_real_threads(index, monkeypatch):
-    offer, threads = helpers.offer, []
+def until(is_done, step):
+    """A busy machine may not run a helper in time for any one job."""
+    deadline = time.monotonic() + 120
+    while not is_done():
+        assert time.monotonic() < deadline
+        step()
 
-    def watched(job, count):
-        has_begun = threading.Event()
 
-        def run():
-            has_begun.set()
-            if job():
-                threads.append(threading.get_ident())
+def test_helpers_do_some_of_the_work(index, monkeypatch):
+    serve, efforts = searcher._serve, []
+    monkeypatch.setattr(searcher, "_serve", lambda: efforts.append(serve()))
 
-        offer(run, count)
-        assert has_begun.wait(30)
+    def step():
+        check_answers(index)
+        until(lambda: not helpers.awake, lambda: time.sleep(0.001))
 
-    monkeypatch.setattr(helpers, "offer", watched)
+    until(lambda: sum(efforts) > 0, step)
+
+
+def test_a_leader_needs_no_helper_to_come(index, monkeypatch):
+    asked = []
+    monkeypatch.setattr(helpers, "wake", lambda _, count: asked.append(count))
     check_answers(index)
-    assert len(threads) > len(QUERIES)
-    assert threading.get_ident() not in threads
+    assert max(asked) == 3
 
 
-def test_a_helper_that_does_all_the_work(index, monkeypatch):
-    efforts = []
-    monkeypatch.setattr(helpers, "offer", lambda job, _: efforts.append(job()))
-    check_answers(index)
-    assert len(efforts) > len(QUERIES)
-    assert min(efforts) > 0
+def test_several_leaders_at_once_on_different_indexes(index):
+    other = Index.build(OBJECTS[:, :70], "cosine")
+    expected = other.search(QUERIES[:, :70], 3, threads=1).ids.tolist()
+
+    def ask_other():
+        for _ in range(10):
+            assert [other.search(query[:70], 3).ids.tolist() for query in QUERIES] == expected
+
+    with ThreadPoolExecutor(3) as pool:
+        jobs = [pool.submit(ask_other), *(pool.submit(check_answers, index) for _ in range(2))]
+    for job in jobs:
+        job.result()
 
 
-def test_a_helper_that_comes_too_late_changes_nothing(index, monkeypatch):
-    jobs = []
-    monkeypatch.setattr(helpers, "offer", lambda job, _: jobs.append(job))
-    monkeypatch.setattr(helpers, "withdraw", lambda: jobs[-1]())
-    check_answers(index)
-    assert len(jobs) > len(QUERIES)
+@subroutine
+def _count_slowly(counts, seat):
+    for _ in range(1000):
+        atomic_add(counts, seat, 1)
+
+
+@subroutine
+def _play(board, counts, is_leader):
+    if is_leader:
+        seats = helpers.post(board, (counts,), len(counts) - 1)
+        _count_slowly(counts, 0)
+        helpers.withdraw(board, seats)
+        return
+    seat = helpers.take_seat(board, 0)
+    while seat:
+        _count_slowly(helpers.posted_job(board, (counts,))[0], seat)
+        seat = helpers.take_seat(board, helpers.leave_seat(board))
+
+
+@kernel
+def _take_part(board, counts, is_leader):
+    _play(board, counts, is_leader)
+
+
+def test_a_seat_has_one_helper_who_finishes_before_the_leader_returns():
+    board, seen = np.zeros_like(helpers.board), []
+    serve = partial(_take_part, board, np.zeros(1, np.int64), False)
+
+    def lead():
+        counts = np.zeros(3, np.int64)
+        helpers.wake(serve, 3)
+        _take_part(board, counts, True)
+        seen.append((counts.tolist(), counts))
+
+    until(lambda: len(seen) > 300 and any(counts[2] for counts, _ in seen), lead)
+    until(lambda: not helpers.awake, lambda: time.sleep(0.001))
+    for on_return, later in seen:
+        assert on_return == later.tolist()
+        assert on_return in ([1000, 0, 0], [1000, 0, 1000], [1000, 1000, 1000])
 
 
 def test_short_searches_and_one_thread_ask_for_no_help(index, monkeypatch):
-    monkeypatch.setattr(helpers, "offer", lambda *_: pytest.fail("a helper was asked for"))
+    monkeypatch.setattr(helpers, "wake", lambda *_: pytest.fail("a helper was asked for"))
+    monkeypatch.setattr(helpers, "awake", [])
     flat = Index.build(OBJECTS[:, :2])
     for query in QUERIES:
         flat.search(query[:2])

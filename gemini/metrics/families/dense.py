@@ -17,8 +17,9 @@ from index_store.native.signatures import Signature
 from index_store.native.simd import LANES
 from index_store.rows import Array, Arrays, Dense, Rows
 
-# (row, kind, query, parameters, cutoff) -> distance, or any number above a cutoff that it exceeds
-DISTANCE = Signature(float, BYTES, int, FLOATS, FLOATS, float)
+# (row, kind, query, parameters, cutoff, ahead) -> distance, or any number above a cutoff that it
+# exceeds. `ahead` is for `read_and_fetch`, and a routine that is slow beside memory may ignore it.
+DISTANCE = Signature(float, BYTES, int, FLOATS, FLOATS, float, int)
 _call_distance = caller(DISTANCE)
 CHECK_EVERY = 8 * LANES  # Columns between a routine's looks at the cutoff.
 
@@ -34,13 +35,22 @@ class DistanceComputer(NamedTuple):
 
 
 @inlined
+def distance_while_fetching(
+    computer: DistanceComputer, query: NDArray[np.float64], row: int, cutoff: float, upcoming: int
+) -> float:
+    """`distance_to`, which meanwhile brings the row `upcoming` into the cache."""
+    objects, ahead = computer.objects, (upcoming - row) * computer.objects.shape[1]
+    arguments = (objects[row], computer.kind, query, computer.parameters, cutoff, ahead)
+    distance: float = _call_distance(computer.routine, arguments)
+    return distance
+
+
+@inlined
 def distance_to(
     computer: DistanceComputer, query: NDArray[np.float64], row: int, cutoff: float
 ) -> float:
     """The true distance from a query to one object."""
-    arguments = (computer.objects[row], computer.kind, query, computer.parameters, cutoff)
-    distance: float = _call_distance(computer.routine, arguments)
-    return distance
+    return distance_while_fetching(computer, query, row, cutoff, row)
 
 
 @inlined

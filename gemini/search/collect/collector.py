@@ -80,13 +80,13 @@ class Collector:
         )  # Descending is a max-heap.
         cutoffs[:], state[COUNTS:] = initial_best[:, -1], self.k
 
-    def gather(self, search: Callable[[ResultBuffers], Result]) -> Result:
-        """Call `search`, which fills the buffers. If they overflow, enlarge them and repeat it."""
+    def gather(self, search: Callable[..., Result], *more: Any) -> Result:
+        """Call `search(buffers, *more)` to fill them. If they overflow, enlarge them and repeat."""
         k, cutoffs, distances, positions, state = self.buffers
         if k:
-            return search(self.buffers)
+            return search(self.buffers, *more)
         before = int(state[FILLED])
-        result = search(self.buffers)
+        result = search(self.buffers, *more)
         if state[FILLED] > len(distances):
             capacity = 2 * int(state[FILLED])
             self.buffers = ResultBuffers(
@@ -95,14 +95,14 @@ class Collector:
             self.buffers.distances[:before] = distances[:before]
             self.buffers.positions[:before] = positions[:before]
             state[FILLED] = before
-            result = search(self.buffers)
+            result = search(self.buffers, *more)
         return result
 
     def collect(self, live_rows: LiveRows, query: int, rows: Array, distances: Array) -> None:
         """Report the true distances from a query to rows that it has not been collected before."""
         rows = frozen(np.ascontiguousarray(rows, np.int64))
         distances = frozen(np.ascontiguousarray(distances, np.float64))
-        self.gather(lambda buffers: collect_rows(buffers, live_rows, query, rows, distances))
+        self.gather(collect_rows, live_rows, query, rows, distances)
 
     def measure(
         self,
@@ -136,19 +136,18 @@ class Collector:
     def run(
         self,
         stages: Sequence[str],
-        search: Callable[[ResultBuffers, Stats], object],
+        search: Callable[[ResultBuffers, Stats], Result],
         *live_rows: LiveRows,
-    ) -> None:
+    ) -> Result:
         """`gather` a kernel that keeps `Stats` on these stages, and record them.
 
         The first filter examines every row, and gets the time that no other stage has counted.
         A stage with no name is left out.
         """
         if not self.explaining:
-            self.gather(lambda buffers: search(buffers, NO_STATS))
-            return
+            return self.gather(search, NO_STATS)
         totals, began = np.zeros((len(stages), 3), np.int64), perf_counter()
-        self.gather(lambda buffers: search(buffers, Stats(totals, clock_address())))
+        result = self.gather(search, Stats(totals, clock_address()))
         first = int(stages[0] == EMBEDDING)
         totals[first, NANOSECONDS] += (perf_counter() - began) * 1e9 - totals[:, NANOSECONDS].sum()
         totals[first, EXAMINED] = totals[:first, LEFT] = sum(
@@ -157,6 +156,7 @@ class Collector:
         for name, (examined, left, spent) in zip(stages, totals.tolist(), strict=True):
             if name:
                 self.record(name, examined, left, spent / 1e9)
+        return result
 
     def record(self, name: str, examined: int, left: int, seconds: float) -> None:
         """Add to a stage's totals. Stages are shown in the order of their first records."""

@@ -1,21 +1,22 @@
-"""The search kernel's entry: it projects and codes the queries, and allocates working memory."""
+"""The search kernel's entry: each thread lays out its memory, codes the queries, and walks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gemini.bounds.projection import (
+    Placed,
     Projected,
     Projector,
     n_pieces,
-    placed,
+    place_rows,
     project_piece,
     write_extras,
 )
 from gemini.search.collect.buffers import ResultBuffers
 from gemini.search.collect.stats import Stats, count_time
 from gemini.search.searchers.ladder import backoff, helpers
-from gemini.search.searchers.ladder.codes import BLOCK, RUNG
+from gemini.search.searchers.ladder.codes import BLOCK
 from gemini.search.searchers.ladder.leaves import PAIR
 from gemini.search.searchers.ladder.queries import FACTS, RECORD, ROW_PARTS, EncodedQueries, prepare
 from gemini.search.searchers.ladder.state import (
@@ -28,20 +29,24 @@ from gemini.search.searchers.ladder.state import (
     WORK_DONE,
     Scratch,
     Search,
-    Segment,
 )
 from gemini.search.searchers.ladder.walk import walk
+from index_store.native.arena import arena_at, take
 from index_store.native.dtypes import read_row
 from index_store.native.intrinsics import (
     CACHE_LINE,
+    address,
     atomic_add,
     atomic_read,
     nanoseconds,
     spin,
 )
-from index_store.native.jit import kernel, spliced
+from index_store.native.jit import inlined, kernel, subroutine
+from index_store.native.reference import refer_to
 from index_store.native.simd import LANES
 from index_store.rows import Array
+
+AS_HELPER = -1  # In place of the number of helpers. The other arguments then only give their types.
 
 
 class Ladder(NamedTuple):
@@ -49,99 +54,156 @@ class Ladder(NamedTuple):
 
     projector: Projector
     width: int
+    n_axes: int  # With their padding.
     head: int  # How many of the tree's coordinates are the projection's own.
     n_nodes: int
-    first: Segment
-    segments: Array  # As in `Search`.
+    first: Any  # As in `Search`.
+    segments: Array
 
 
-@spliced
-def _aligned(count: int) -> Array:
-    """At least `count` float32 that start on a cache line."""
-    padded = np.empty(count + LANES, np.float32)
-    return padded[-np.int64(padded.ctypes.data) % CACHE_LINE // 4 :]
+class Job(NamedTuple):
+    """One search, as all its threads see it."""
+
+    ladder: Any  # A reference to a `Ladder`.
+    raw: Array
+    kind: int
+    buffers: ResultBuffers
+    stats: Stats
+    shared: Array  # The counters of `state.py`, and then the queries' float32 coordinates.
 
 
-def shared_state(n_queries: int, n_rungs: int) -> Array:
-    """What the threads of one search share. The queries' float32 coordinates end it."""
-    return np.zeros(NEXT_INITIAL + n_queries * (1 + n_rungs * RUNG // 2), np.int64)
+@inlined
+def _encoded_in(arena: Any, job: Job) -> EncodedQueries:
+    ladder, codes, count = job.ladder, job.ladder.first.codes, len(job.raw)
+    words = -(-max(4 * codes.layout.split, 8 * codes.layout.by_row) // LANES) * LANES
+    common = arena_at(address(job.shared, NEXT_INITIAL + count))
+    return EncodedQueries(
+        ladder.projector.scaler,
+        codes.layout,
+        take(arena, (count, ladder.width), np.float64),
+        Projected(
+            take(common, (count, ladder.n_axes), np.float32), take(arena, (count, 3), np.float32)
+        ),
+        take(arena, (count, LANES), np.float32),
+        take(arena, (len(codes.planes) + 1, count, RECORD), np.int32),
+        take(arena, (count, ROW_PARTS, words), np.int32),
+        take(arena, (count, FACTS), np.float64),
+    )
 
 
-@spliced
-def _project_together(
-    projector: Projector, raw: Array, kind: int, shared: Array, role: int
-) -> Projected:
+@inlined
+def _scratch_in(arena: Any, job: Job) -> Scratch:
+    count, width = len(job.raw), len(job.ladder.projector.scaler.centre)
+    padded = count + -count % GROUP
+    return Scratch(
+        placed=Placed(
+            take(arena, (count, width), np.float32),
+            take(arena, (count,), np.float64),
+            take(arena, (count,), np.float64),
+            take(arena, (width,), np.float64),
+        ),
+        nodes=take(arena, (job.ladder.n_nodes,), np.int64),
+        swept_from=take(arena, (count,), np.int64),
+        leaves=take(arena, (BLOCK // LANES,), np.int64),
+        sums=take(arena, (BLOCK,), np.float32),
+        survivors=take(arena, (BLOCK,), np.int64),
+        distances=take(arena, (BLOCK,), np.float64),
+        limits=take(arena, (padded,), np.float32),
+        norms_sq=take(arena, (padded,), np.float32),
+        ceilings=take(arena, (GROUP,), np.float32),
+        pair_norms_sq=take(arena, (PAIR,), np.float32),
+        near_runs=take(arena, (padded,), np.uint16),
+        near_leaves=take(arena, (GROUP,), np.uint16),
+        gaps=take(arena, (LANES,), np.float32),
+        waits=take(arena, (len(job.ladder.first.codes.planes) + 1, backoff.COLUMNS), np.int64),
+    )
+
+
+@subroutine
+def _search_in(arena: Any, job: Job) -> Search:
+    """What one thread works with. Nothing is written to it yet."""
+    encoded, scratch = _encoded_in(arena, job), _scratch_in(arena, job)
+    return Search(job.ladder.first, job.ladder.segments, job.buffers, encoded, scratch, job.stats)
+
+
+@subroutine
+def _words_per_thread(job: Job) -> int:
+    arena = arena_at(0)
+    _search_in(arena, job)
+    return int(arena[0] + 2 * CACHE_LINE) // 8  # It may have to skip to the start of a line.
+
+
+@inlined
+def _project_together(search: Search, job: Job, is_helper: bool) -> None:
     """Project the queries, sharing the pieces with the other threads.
 
     The leader takes them from the front and helpers from the back, so that each finds the same
     axes in its own cache as last time.
     """
-    count, pieces, own, turn = len(raw), n_pieces(projector), 0, 0
-    rows = placed(projector, raw, kind, True)
-    coordinates = shared[NEXT_INITIAL + count :].view(np.float32).reshape(count, -1)
+    projector, shared, placed = job.ladder.projector, job.shared, search.scratch.placed
+    coordinates, pieces, own, turn = search.encoded.projected.coordinates, n_pieces(projector), 0, 0
+    place_rows(projector, job.raw, job.kind, True, placed)
     while atomic_add(shared, PIECES_TAKEN, 1) < pieces:
-        piece = pieces - 1 - atomic_add(shared, HELPED_PIECES, 1) if role == helpers.HELPER else own
-        project_piece(projector, rows.points, piece, coordinates)
+        piece = pieces - 1 - atomic_add(shared, HELPED_PIECES, 1) if is_helper else own
+        project_piece(projector, placed.points, piece, coordinates)
         atomic_add(shared, PIECES_DONE, 1)
         own += 1
     while atomic_read(shared, PIECES_DONE) < pieces:
         turn += 1
         spin(turn)
-    extras = np.empty((count, 3), np.float32)
-    write_extras(projector, rows, coordinates, extras)
-    return Projected(coordinates, extras)
+    write_extras(projector, placed, coordinates, search.encoded.projected.extras)
+
+
+@subroutine
+def _work(job: Job, memory: Array, seat: int) -> int:
+    """Do one thread's share of a job. Returns the work done."""
+    began = nanoseconds(job.stats.clock)
+    search = refer_to(_search_in(arena_at(address(memory, (seat, 0))), job))
+    _project_together(search, job, seat > 0)
+    for query in range(len(job.raw)):
+        read_row(job.raw[query], job.kind, job.ladder.width, search.encoded.vectors[query])
+        prepare(search.encoded, query, job.ladder.head)
+    count_time(job.stats, EMBED, began)
+    work_done = walk(search, job.shared)
+    atomic_add(job.shared, WORK_DONE, work_done)
+    return work_done
+
+
+@subroutine
+def _lead(job: Job, memory: Array, board: Array) -> int:
+    seats = helpers.post(board, (job, memory), len(memory) - 1)
+    _work(job, memory, 0)
+    helpers.withdraw(board, seats)
+    return int(job.shared[WORK_DONE])
+
+
+@subroutine
+def _help(alike: tuple[Job, Array], board: Array) -> int:
+    work_done, seat = 0, helpers.take_seat(board, 0)
+    while seat:
+        job, memory = helpers.posted_job(board, alike)
+        work_done += _work(job, memory, seat)
+        seat = helpers.take_seat(board, helpers.leave_seat(board))
+    return work_done
 
 
 @kernel
 def search_ladder(
-    ladder: Ladder,
+    ladder: Any,
     raw: Array,
     kind: int,
+    board: Array,
+    n_helpers: int,
     buffers: ResultBuffers,
-    shared: Array,
-    epoch: Array,
     stats: Stats,
-    role: int,
 ) -> int:
-    """Search for the queries `raw`, in a `role` of `helpers`. Returns the work done."""
-    epoch_seen, began = helpers.arrive(role, epoch), nanoseconds(stats.clock)
-    count, codes = len(raw), ladder.first.codes
-    planes, layout, padded = len(codes.planes), codes.layout, count + -count % GROUP
-    words = -(-max(4 * layout.split, 8 * layout.by_row) // LANES) * LANES
-    encoded = EncodedQueries(
-        ladder.projector.scaler,
-        layout,
-        np.empty((count, ladder.width)),
-        _project_together(ladder.projector, raw, kind, shared, role),
-        np.empty((count, LANES), np.float32),
-        np.empty((planes + 1, count, RECORD), np.int32),
-        np.empty((count, ROW_PARTS, words), np.int32),
-        np.empty((count, FACTS)),
-    )
-    for query in range(count):
-        read_row(raw[query], kind, ladder.width, encoded.vectors[query])
-        prepare(encoded, query, ladder.head)
-    count_time(stats, EMBED, began)
-    scratch = Scratch(
-        np.empty(BLOCK // LANES, np.int64),
-        _aligned(BLOCK),
-        np.empty(BLOCK, np.int64),
-        np.empty(BLOCK),
-        np.empty(padded, np.float32),
-        np.empty(padded, np.float32),
-        np.empty(GROUP, np.float32),
-        _aligned(PAIR),
-        np.empty(padded, np.uint16),
-        np.empty(GROUP, np.uint16),
-        np.empty(LANES, np.float32),
-        np.empty((planes + 1, backoff.COLUMNS), np.int64),
-    )
-    for query in range(padded):
-        scratch.near_runs[query] = scratch.limits[query] = scratch.norms_sq[query] = 0
-    search = Search(ladder.first, ladder.segments, buffers, encoded, scratch, stats)
-    keys, swept_from = np.empty(ladder.n_nodes, np.int64), np.empty(count, np.int64)
-    has_joined = helpers.join(role, shared)
-    if has_joined:
-        atomic_add(shared, WORK_DONE, walk(search, shared, keys, swept_from))
-    helpers.leave(role, has_joined, shared, epoch, epoch_seen)
-    return int(shared[WORK_DONE])
+    """Search for the queries `raw`, or serve others' searches `AS_HELPER`. Returns the work done.
+
+    The leader allocates for its helpers too, so that none can fail once it has a seat.
+    """
+    n_axes = 0 if n_helpers == AS_HELPER else ladder.n_axes
+    shared = np.zeros(NEXT_INITIAL + len(raw) * (1 + n_axes // 2) + CACHE_LINE // 8, np.int64)
+    job = Job(ladder, raw, kind, buffers, stats, shared)
+    if n_helpers == AS_HELPER:
+        return _help((job, np.empty((0, 0), np.int64)), board)
+    return _lead(job, np.empty((n_helpers + 1, _words_per_thread(job)), np.int64), board)

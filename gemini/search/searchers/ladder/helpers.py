@@ -1,80 +1,102 @@
-"""Helpers for searches so short that waking a thread would take much of their time.
+"""Helpers for searches so short that waking a thread, or running Python, would cost much of them.
 
-The *leader* offers a job and then runs the same kernel itself. It never waits for a helper to
-arrive, only for those that joined to finish. A helper stays in its kernel for a moment afterwards,
-until the next leader advances the epoch: it then needs no waking, and finds the GIL free.
+The *leader* posts its job on a board, with a number of seats, and starts on it. It never waits for
+a helper to arrive, only for those that took a seat to finish. A helper stays in its kernel for as
+long as jobs keep coming, so it needs neither waking nor the GIL.
 """
 
 import os
 from collections.abc import Callable
-from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from index_store.native.intrinsics import atomic_add, atomic_read, spin
+from index_store.native.intrinsics import atomic_add, atomic_read, atomic_swap, spin
 from index_store.native.jit import inlined
+from index_store.native.reference import ENTRY_WORDS, read_entry, write_entry
 from index_store.native.threads import start
 from index_store.rows import Array
 
-ALONE, LEADER, HELPER = range(3)
-# The first items of the zeroed int64 array that the threads of one job share.
-_JOINED, _FINISHED, N_HEADER_SLOTS = range(3)
-_CLOSED = 1 << 32
-_LINGERING_TURNS = 1 << 12  # Of `spin`: between 0.05 and 0.2 milliseconds, by the processor.
+# The items of the board: whether a leader is using it, how many jobs it has had, the free seats,
+# the helpers that have finished, and from there on the job itself.
+_IN_USE, _N_JOBS, _SEATS, _FINISHED, _JOB = range(5)
+_LINGERING_TURNS = 1 << 13  # Of `spin`: between 0.1 and 0.4 milliseconds, by the processor.
 
-epoch = np.zeros(1, np.int64)
-_offers: list[Callable[[], object]] = []
-_awake: list[None] = []  # One entry per helper; a list's ends are atomic.
+board = np.zeros(_JOB + ENTRY_WORDS, np.int64)
+awake: list[None] = []  # One entry per helper; a list's ends are atomic.
+
+
+def _reset() -> None:
+    board.fill(0)
+    awake.clear()
+
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_awake.clear)
+    os.register_at_fork(after_in_child=_reset)
 
 
-def _serve() -> None:
-    with suppress(IndexError, MemoryError):  # There is no offer left, or no memory to help with.
-        while True:
-            _offers.pop()()
-    _awake.pop()
+def wake(serve: Callable[[], object], n_helpers: int) -> None:
+    """Have so many threads in `serve`, a kernel that returns once `take_seat` has failed."""
 
+    def run() -> None:
+        try:
+            serve()
+        except MemoryError:  # It had taken no seat, so no one waits for it.
+            pass
+        finally:
+            awake.pop()
 
-def offer(job: Callable[[], object], helpers: int) -> None:
-    """Let up to `helpers` threads run `job`, until it is withdrawn."""
-    _offers[:] = [job] * helpers
-    for _ in range(helpers - len(_awake)):
-        _awake.append(None)
-        if not start(_serve):
-            _awake.pop()
+    for _ in range(n_helpers - len(awake)):
+        awake.append(None)
+        if not start(run):
+            awake.pop()
             return
 
 
-withdraw = _offers.clear
+@inlined
+def post(board: Array, job: Any, seats: int) -> int:
+    """Offer a named tuple to helpers. Returns the seats, or 0 if another leader has the board."""
+    if not seats or atomic_swap(board, _IN_USE, 1):
+        return 0
+    write_entry(board, _JOB, job)
+    atomic_add(board, _N_JOBS, 1)
+    atomic_swap(board, _SEATS, seats)
+    return seats
 
 
 @inlined
-def arrive(role: int, epoch: Array) -> int:
-    """The first step of a kernel. Returns what `leave` needs."""
-    epoch_seen: int = atomic_add(epoch, 0, 1) if role == LEADER else atomic_read(epoch, 0)
-    return epoch_seen
-
-
-@inlined
-def join(role: int, shared: Array) -> bool:
-    """Whether this thread may work. If so, the leader will wait until it leaves."""
-    return role != HELPER or atomic_add(shared, _JOINED, 1) < _CLOSED
-
-
-@inlined
-def leave(role: int, has_joined: bool, shared: Array, epoch: Array, epoch_seen: int) -> None:
-    """The last step of a kernel."""
-    if role == LEADER:
-        joined = atomic_add(shared, _JOINED, _CLOSED)
-        turn = 0
-        while atomic_read(shared, _FINISHED) < joined:
+def withdraw(board: Array, seats: int) -> None:
+    """Given what `post` returned, admit no more helpers and wait for those that came."""
+    if seats:
+        taken, turn = seats - max(atomic_swap(board, _SEATS, 0), 0), 0
+        while atomic_read(board, _FINISHED) < taken:
             turn += 1
             spin(turn)
-    elif role == HELPER:
-        atomic_add(shared, _FINISHED, int(has_joined))
-        for turn in range(1, _LINGERING_TURNS):
-            if atomic_read(epoch, 0) != epoch_seen:
-                break
-            spin(turn)
+        atomic_swap(board, _FINISHED, 0)
+        atomic_swap(board, _IN_USE, 0)
+
+
+@inlined
+def take_seat(board: Array, last_job: int) -> int:
+    """Wait a moment for a job after the last one. Returns a seat from 1 up, or 0 if none came."""
+    for turn in range(1, _LINGERING_TURNS):
+        if atomic_read(board, _SEATS) > 0 and atomic_read(board, _N_JOBS) != last_job:
+            seat: int = atomic_add(board, _SEATS, -1)
+            if seat > 0:
+                return seat
+        spin(turn)
+    return 0
+
+
+@inlined
+def posted_job(board: Array, alike: Any) -> Any:
+    """For a helper with a seat: the job, which has the type of `alike`."""
+    return read_entry(board, _JOB, alike)
+
+
+@inlined
+def leave_seat(board: Array) -> int:
+    """Let the leader go on. Returns the job's number, for the next `take_seat`."""
+    number: int = atomic_read(board, _N_JOBS)
+    atomic_add(board, _FINISHED, 1)
+    return number

@@ -32,7 +32,7 @@ from index_store.rows import Array
 
 PAIR = 2 * LANES  # A group takes two leaves at a time, which halves its loads of weights.
 
-_LEAVES_AHEAD = 12
+_LEAVES_AHEAD = 32
 _WORD = 64
 _PAYING_SHARE = 1 / 10  # A group's test costs about this share of a plane.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gemini.metrics.families.dense import distance_to
+from gemini.metrics.families.dense import distance_while_fetching
 from gemini.search.collect import node_heap
 from gemini.search.collect.buffers import append, collect, reserve
 from gemini.search.collect.stats import count_rows, count_time
@@ -31,8 +31,9 @@ from index_store.native.paging import is_cold, request_row
 from index_store.native.simd import LANES, Vector
 from index_store.rows import Array
 
-_CODES_AHEAD, _ROWS_AHEAD, _ROW_BYTES_AHEAD = 8, 3, 4096
-_REQUESTED_AHEAD = 15  # The top of the heap of candidates, which holds about the best.
+_CODES_AHEAD = 16
+# Candidates are fetched so many bytes ahead, within these limits on the count of rows.
+_BYTES_AHEAD, _FEWEST_AHEAD, _MOST_AHEAD = 6144, 1, 16
 
 
 @inlined
@@ -169,86 +170,88 @@ def _finish_bounds(search: Search, codes: Codes, block: int, count: int) -> int:
 
 
 @inlined
-def _fetch_row(segment: Segment, row: int) -> None:
+def _is_near(search: Search, key: int) -> bool:
+    """Whether a candidate's bound is still within its query's cutoff."""
+    return bool(node_heap.priority_of(key) <= search.scratch.limits[np.uint64(_query_of(key))])
+
+
+@inlined
+def _fetch_row(segment: Segment, row: int, n_bytes: int) -> None:
+    """Start fetching a row's first bytes and its rank, from disk if need be."""
     objects = segment.computer.objects
-    for at in range(0, min(objects.shape[1], _ROW_BYTES_AHEAD), CACHE_LINE):
+    request_row(segment.computer.advice, objects, row)
+    for at in range(0, min(objects.shape[1], n_bytes), CACHE_LINE):
         prefetch(objects, (row, at))
+    prefetch(objects, (row, objects.shape[1] - 1))
     prefetch(segment.live_rows.ranks, row)
 
 
 @inlined
-def _request_rows(search: Search, segment: Segment, block: int, count: int) -> None:
-    """If the rows are on disk, have those of the first `count` candidates read together."""
-    computer = segment.computer
-    for at in range(count * is_cold(computer.advice)):
-        key = search.scratch.survivors[at]
-        if node_heap.priority_of(key) <= search.scratch.limits[_query_of(key)]:
-            request_row(computer.advice, computer.objects, _row_of(key, block))
+def _rows_ahead(segment: Segment, count: int, is_best_first: bool) -> int:
+    """How many candidates are on their way while one is measured."""
+    if is_cold(segment.computer.advice):
+        return min(_MOST_AHEAD, count) if is_best_first else count
+    wanted: int = _BYTES_AHEAD // segment.computer.objects.shape[1]
+    return min(max(wanted, _FEWEST_AHEAD), _MOST_AHEAD, count)
 
 
 @inlined
-def _refine_one(search: Search, segment: Segment, block: int, key: int) -> bool:
-    """Collect a candidate's true distance, unless its bound is now beyond its query's cutoff."""
-    query, row, buffers = _query_of(key), _row_of(key, block), search.buffers
-    if node_heap.priority_of(key) > search.scratch.limits[query]:
-        return False
-    vector, cutoff = search.encoded.vectors[query], buffers.cutoffs[query]
-    distance = distance_to(segment.computer, vector, row, cutoff)
-    collect(buffers, segment.live_rows, query, row, distance)
-    search.scratch.limits[query] = code_limit(search.encoded, query, buffers.cutoffs[query])
-    return True
-
-
-@inlined
-def _refine_best_first(search: Search, segment: Segment, block: int, count: int) -> int:
-    """Measure one query's candidates in order of their bounds. Returns how many it took."""
-    keys = search.scratch.survivors
-    node_heap.heapify(keys, count)
-    for left in range(count - 1, -1, -1):
-        _request_rows(search, segment, block, min(left + 1, _REQUESTED_AHEAD))
-        key = keys[0]
-        node_heap.sink(keys, left, 0, keys[left])
-        if left == count - 1:
-            _fetch_row(segment, _row_of(key, block))
-        _fetch_row(segment, _row_of(keys[0], block))
-        if not _refine_one(search, segment, block, key):
-            return count - 1 - left
-    return count
-
-
-@inlined
-def _refine_in_turn(search: Search, segment: Segment, block: int, count: int) -> int:
-    """Measure candidates in order of storage. A range search's hits are appended in one piece."""
+def _append_hits(search: Search, segment: Segment, block: int, count: int) -> None:
+    """Report those of a range search's candidates that are within the radius, in one piece."""
     keys, distances, buffers = search.scratch.survivors, search.scratch.distances, search.buffers
-    found = 0
-    _request_rows(search, segment, block, count)
-    for at in range(-_ROWS_AHEAD, count):
-        if at + _ROWS_AHEAD < count:
-            _fetch_row(segment, _row_of(keys[at + _ROWS_AHEAD], block))
-        if at >= 0 and buffers.k:
-            _refine_one(search, segment, block, keys[at])
-        elif at >= 0:
-            key = keys[found] = keys[at]
-            vector, radius = search.encoded.vectors[_query_of(key)], buffers.cutoffs[_query_of(key)]
-            distances[found] = distance_to(segment.computer, vector, _row_of(key, block), radius)
-            found += distances[found] <= radius
+    found, live_rows = 0, segment.live_rows
+    for at in range(count):
+        keys[np.uint64(found)], distances[np.uint64(found)] = keys[at], distances[at]
+        found += distances[at] <= buffers.cutoffs[np.uint64(_query_of(keys[at]))]
     first = reserve(buffers, found) if found else 0
     for at in range(found):
-        position = segment.live_rows.base + segment.live_rows.ranks[_row_of(keys[at], block)]
+        position = live_rows.base + live_rows.ranks[np.uint64(_row_of(keys[at], block))]
         append(buffers, first + at, _query_of(keys[at]), distances[at], position)
-    return count
+
+
+@inlined
+def _measure(search: Search, segment: Segment, block: int, count: int, is_best_first: bool) -> int:
+    """Take the candidates' true distances, from the last key to the first. Returns how many.
+
+    If `is_best_first`, the keys are sorted as by heapsort, but only as far as they are needed.
+    """
+    keys, buffers, limits = search.scratch.survivors, search.buffers, search.scratch.limits
+    lead, measured = _rows_ahead(segment, count, is_best_first), 0
+    node_heap.heapify(keys, count * is_best_first)
+    for slot in range(count + lead - 1, -1, -1):
+        coming = max(slot - lead, 0)
+        if is_best_first and coming:
+            best = keys[0]
+            node_heap.sink(keys, coming, 0, keys[coming])
+            keys[coming] = best
+        key, upcoming = keys[np.uint64(min(slot, count - 1))], _row_of(keys[coming], block)
+        query, row = np.uint64(_query_of(key)), _row_of(key, block)
+        is_measured = slot < count and (not buffers.k or _is_near(search, key))
+        if slot >= lead and _is_near(search, keys[coming]):
+            _fetch_row(segment, upcoming, 0 if is_measured else _BYTES_AHEAD)
+        else:
+            upcoming = row
+        if is_measured:
+            vector, cutoff = search.encoded.vectors[query], buffers.cutoffs[query]
+            distance = distance_while_fetching(segment.computer, vector, row, cutoff, upcoming)
+            search.scratch.distances[np.uint64(slot)], measured = distance, measured + 1
+            if buffers.k:
+                collect(buffers, segment.live_rows, _query_of(key), row, distance)
+                limits[query] = code_limit(search.encoded, _query_of(key), buffers.cutoffs[query])
+        elif is_best_first and slot < count:
+            break
+    return measured
 
 
 @subroutine
 def refine(search: Search, segment: Segment, block: int, count: int, is_one_query: bool) -> None:
     """Collect those of a block's `count` listed survivors that are within their cutoffs."""
-    began = nanoseconds(search.stats.clock)
+    began, k = nanoseconds(search.stats.clock), search.buffers.k
     candidates = _finish_bounds(search, segment.codes, block, count)
     count_rows(search.stats, BY_ROW, count, candidates)
     began = count_time(search.stats, BY_ROW, began)
-    if is_one_query and search.buffers.k:
-        measured = _refine_best_first(search, segment, block, candidates)
-    else:
-        measured = _refine_in_turn(search, segment, block, candidates)
+    measured = _measure(search, segment, block, candidates, is_one_query and k > 0)
+    if not k:
+        _append_hits(search, segment, block, candidates)
     count_rows(search.stats, REFINE, measured, 0)
     count_time(search.stats, REFINE, began)

@@ -4,11 +4,13 @@ from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Self, cast
 
+import numpy as np
+
 from gemini.bounds.base import Bound
 from gemini.bounds.projection import Projection
-from gemini.search.collect.buffers import LiveRows, ResultBuffers
+from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import EMBEDDING, REFINING, Collector
-from gemini.search.collect.stats import Stats
+from gemini.search.collect.stats import NO_STATS
 from gemini.search.searchers.base import Built, Plan, Search, Searcher, SegmentPlan
 from gemini.search.searchers.ladder import helpers
 from gemini.search.searchers.ladder.build import (
@@ -20,7 +22,7 @@ from gemini.search.searchers.ladder.build import (
     tree_axes,
 )
 from gemini.search.searchers.ladder.codes import RUNG, Codes
-from gemini.search.searchers.ladder.entry import Ladder, search_ladder, shared_state
+from gemini.search.searchers.ladder.entry import AS_HELPER, Ladder, search_ladder
 from gemini.search.searchers.ladder.fit import Fit
 from gemini.search.searchers.ladder.state import Segment
 from gemini.search.searchers.ladder.walk import MOST_SEGMENTS
@@ -28,15 +30,17 @@ from index_store.cache import cached_property
 from index_store.native import paging
 from index_store.native.jit import FixedTypes, frozen
 from index_store.native.reference import Tables
+from index_store.native.signatures import Pinned
 from index_store.rows import Array, Arrays, Dense, Rows, strip_prefix
 from index_store.trees import PackedTree
 from index_store.write.workspace import Workspace
 
-_search, _tables = FixedTypes(search_ladder), Tables()
+_search, _ladders, _segment_tables = FixedTypes(search_ladder), Tables(), Tables()
 # Fewer queries share too few neighbours, and fewer bytes stay in the cache whatever the order.
 _ORDERED_FROM, _CACHED_BYTES = 128, 1 << 22
 _LARGE_PLANES = 1 << 23
 _WORK_PER_HELPER = 600  # A helper with less to do costs more than it saves.
+_NO_ROWS, _NO_BUFFERS = frozen(np.empty((0, 0), np.uint8)), Collector(0, 1).buffers
 
 
 class LadderSearcher(Searcher):
@@ -131,19 +135,19 @@ class _Segments:
         self._live_rows = [live_rows for _, live_rows in parts]
 
     @cached_property
-    def _prepared(self) -> tuple[Ladder, list[str], list[Segment]]:
-        """The kernel's argument, the names of its stages, and the owners of its table's arrays."""
+    def _prepared(self) -> tuple[Pinned, list[str]]:
+        """The kernel's `Ladder`, and the names of its stages."""
         bound, segments, blocks = self._first.bound, [], 0
         for searcher, live_rows in self._parts:
             segments.append(searcher.segment(live_rows, blocks, self._is_scattered))
             blocks += len(segments[-1].codes.centres)
-        first, nodes = segments[0], sum(len(segment.nodes.boxes) for segment in segments)
+        first, nodes = _segment_tables.of(segments), sum(len(each.nodes.boxes) for each in segments)
         width, head = cast(int, bound.scaler.metric.width), tree_axes(bound)[0]
-        ladder = Ladder(bound.projector, width, head, nodes, first, _tables.of(segments))
-        whole, split, by_row = first.codes.layout
+        whole, split, by_row = layout = segments[0].codes.layout
+        ladder = Ladder(bound.projector, width, RUNG * sum(layout), head, nodes, first, first.table)
         rungs = [f"axes {at * RUNG + 1}-{(at + 1) * RUNG}" for at in range(whole + split)]
         rest = "codes by row" if split or by_row else ""
-        return ladder, [EMBEDDING, "tree", *rungs, rest, REFINING], segments
+        return _ladders.of([ladder]), [EMBEDDING, "tree", *rungs, rest, REFINING]
 
     def search(self, queries: Rows, collector: Collector, threads: int) -> None:
         if self._first.is_unread:
@@ -151,23 +155,17 @@ class _Segments:
             _Segments(self._parts, len(queries) == 1).search(queries, collector, threads)
             return
         raw, kind = cast(Dense, queries).raw
-        (ladder, stages, _), first = self._prepared, self._first
+        (ladder, stages), first = self._prepared, self._first
+        n_helpers = min(threads - 1, first.usual_work // _WORK_PER_HELPER)
+        if n_helpers > len(helpers.awake):
+            helpers.wake(_serve, n_helpers)
+        search = partial(_search.call, ladder, raw, kind, helpers.board, n_helpers)
+        work_done = collector.run(stages, search, *self._live_rows)
+        if threads > 1:
+            first.usual_work = (3 * first.usual_work + work_done) // 4
 
-        def search(buffers: ResultBuffers, stats: Stats) -> None:
-            shared = shared_state(len(raw), sum(ladder.first.codes.layout))
-            arguments = ladder, raw, kind, buffers, shared, helpers.epoch, stats
-            if n_helpers := min(threads - 1, first.usual_work // _WORK_PER_HELPER):
-                helpers.offer(partial(self._help, *arguments), n_helpers)
-                work_done = _search.call(*arguments, helpers.LEADER)
-                helpers.withdraw()
-            else:
-                work_done = _search.call(*arguments, helpers.ALONE)
-            if threads > 1:
-                first.usual_work = (3 * first.usual_work + work_done) // 4
 
-        collector.run(stages, search, *self._live_rows)
-
-    def _help(self, *arguments: object) -> int:
-        """A method, so that a helper who is late keeps the segments alive."""
-        work_done: int = _search.call(*arguments, helpers.HELPER)
-        return work_done
+def _serve() -> int:
+    """Help with searches while they keep coming. A search has run before, and fixed the types."""
+    work_done: int = _search.call(0, _NO_ROWS, 0, helpers.board, AS_HELPER, _NO_BUFFERS, NO_STATS)
+    return work_done

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gemini.bounds.projection import Placed
 from gemini.metrics.families.dense import DistanceComputer
 from gemini.search.collect.buffers import LiveRows, ResultBuffers
 from gemini.search.collect.stats import Stats
 from gemini.search.searchers.ladder.codes import Codes
-from gemini.search.searchers.ladder.helpers import N_HEADER_SLOTS
 from gemini.search.searchers.ladder.queries import EncodedQueries
 from index_store.trees.packed import Nodes
 
@@ -19,9 +19,7 @@ GROUP = 64  # The queries of a batch that share each load of codes: one for each
 
 # The counters that the threads of one search share: three for the pieces of the projection, the
 # next block to sweep, the summed work and, for each query, the next of its initial runs.
-PIECES_TAKEN, HELPED_PIECES, PIECES_DONE, NEXT_BLOCK, WORK_DONE, NEXT_INITIAL = range(
-    N_HEADER_SLOTS, N_HEADER_SLOTS + 6
-)
+PIECES_TAKEN, HELPED_PIECES, PIECES_DONE, NEXT_BLOCK, WORK_DONE, NEXT_INITIAL = range(6)
 
 
 class Segment(NamedTuple):
@@ -36,8 +34,11 @@ class Segment(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Working memory for one block."""
+    """One thread's working memory. From `leaves` on, it serves one block at a time."""
 
+    placed: Placed  # The queries, on their way to being projected.
+    nodes: NDArray[np.int64]  # A `node_heap` of the tree's nodes.
+    swept_from: NDArray[np.int64]  # [query]: the key of the first run that was not an initial one
     leaves: NDArray[np.int64]  # Those that a lone query has not ruled out.
     # A point's squared length, less twice the products so far: [row in the block] for a lone
     # query, and [query in the group * 32 + point of the pair] for a group.
@@ -57,7 +58,7 @@ class Scratch(NamedTuple):
 class Search(NamedTuple):
     """All of it. It is passed on by reference."""
 
-    first: Segment
+    first: Segment  # A reference, which gives the type of the table's entries.
     segments: NDArray[np.int64]  # A table of every `Segment`, as `reference.py` lays them out.
     buffers: ResultBuffers
     encoded: EncodedQueries

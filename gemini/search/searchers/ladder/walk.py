@@ -1,4 +1,4 @@
-"""The order in which queries visit segments: the nearest runs first, then a sweep of the rest."""
+"""The order in which queries visit segments: the nearest runs first, then blocks, near to far."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ from index_store.native.intrinsics import (
     lowest_bit,
 )
 from index_store.native.jit import inlined, subroutine
-from index_store.native.reference import refer_to, table_entry
+from index_store.native.reference import table_entry
 from index_store.native.simd import EVERY_LANE, LANES
 from index_store.rows import Array
 from index_store.trees.packed import CHILDREN, child_mindists_sq, children_mask
@@ -48,6 +48,14 @@ def _node_key(mindist_sq: float, level: int, segment: int, node: int) -> int:
 
 
 @inlined
+def _pop_node(keys: Array, size: int) -> tuple[int, int, int]:
+    """Remove the first of `size` keys. Returns its level, its segment and its node."""
+    key = keys[0]
+    node_heap.sink(keys, size - 1, 0, keys[size - 1])
+    return _TOP_LEVEL - (key >> 29 & 7), key >> 21 & 255, key & (1 << 21) - 1
+
+
+@inlined
 def _search_run(search: Search, segment: Segment, query: int, run: int) -> int:
     """Search one run. Returns the work done."""
     gaps = search.scratch.gaps
@@ -68,24 +76,23 @@ def _search_run(search: Search, segment: Segment, query: int, run: int) -> int:
 
 
 @subroutine
-def _search_initial_runs(search: Search, query: int, shared: Array, keys: Array) -> Any:
+def _search_initial_runs(search: Search, query: int, shared: Array) -> Any:
     """Search the first runs in order of their keys. Returns the next key, and the work done.
 
     Every thread meets the runs that are within the cutoff in the same order, and takes its turns.
     """
-    point, gaps, size = search.encoded.points[query], search.scratch.gaps, len(search.segments)
+    point, size = search.encoded.points[query], len(search.segments)
+    keys, gaps = search.scratch.nodes, search.scratch.gaps
     for number in range(size):
         root = len(_segment(search, number).nodes.levels) - 1
         node_heap.push(keys, number, _node_key(0.0, root, number, 0))
     turn, mine, work_done = 0, atomic_add(shared, NEXT_INITIAL + query, 1), 0
     wanted = _INITIAL_ROWS * search.buffers.k
     while size and node_heap.priority_of(keys[0]) <= tree_limit(search, query):
-        key = keys[0]
         if turn >= _INITIAL_RUNS and wanted <= 0:
-            return key, work_done
-        level, number, node = _TOP_LEVEL - (key >> 29 & 7), key >> 21 & 255, key & (1 << 21) - 1
+            return keys[0], work_done
+        level, number, node = _pop_node(keys, size)
         segment, size = _segment(search, number), size - 1
-        node_heap.sink(keys, size, 0, keys[size])
         if level == 0:
             if turn == mine:
                 work_done += _search_run(search, segment, query, node)
@@ -127,9 +134,10 @@ def _runs_to_sweep(search: Search, number: int, block: int, query: int, swept_fr
 
 
 @inlined
-def _sweep_block(search: Search, number: int, block: int, swept_from: Array) -> int:
+def _sweep_block(search: Search, number: int, block: int) -> int:
     """Take every query through a block. Returns the work done for lone queries."""
     segment, near_runs, work_done = _segment(search, number), search.scratch.near_runs, 0
+    swept_from = search.scratch.swept_from
     for first in range(0, len(swept_from), GROUP):
         group, visitors = range(first, min(first + GROUP, len(swept_from))), 0
         for query in group:
@@ -144,21 +152,52 @@ def _sweep_block(search: Search, number: int, block: int, swept_from: Array) -> 
     return work_done
 
 
+@inlined
+def _list_blocks(search: Search) -> int:
+    """Make a heap of all blocks, by the distance of the nearest query. Returns its size."""
+    keys, gaps, size = search.scratch.nodes, search.scratch.gaps, 0
+    for number in range(len(search.segments)):
+        nodes = _segment(search, number).nodes
+        if len(nodes.levels) == 2:  # Its one block is the root, which has no box.
+            keys[size], size = _node_key(0.0, 1, number, 0), size + 1
+            continue
+        for first in range(0, nodes.levels[2, CHILDREN], LANES):
+            least = simd.splat(np.float32(np.inf))
+            for point in search.encoded.points:
+                least = simd.minimum(child_mindists_sq(nodes, 2, first // LANES, point), least)
+            simd.store(gaps, 0, least)
+            for block in range(first, min(first + LANES, nodes.levels[2, CHILDREN])):
+                keys[size], size = _node_key(gaps[block - first], 1, number, block), size + 1
+    node_heap.heapify(keys, size)
+    return size
+
+
+@inlined
+def _is_wanted(search: Search, mindist_sq: float) -> bool:
+    """Whether any query that has runs left to sweep may have hits so far away."""
+    for query, swept_from in enumerate(search.scratch.swept_from):
+        if swept_from != node_heap.LAST_KEY and mindist_sq <= tree_limit(search, query):
+            return True
+    return False
+
+
 @subroutine
-def walk(fields: Search, shared: Array, keys: Array, swept_from: Array) -> int:
+def walk(search: Search, shared: Array) -> int:
     """Take this thread's share of the initial runs, then of the blocks. Returns the work done."""
-    search, total, number = refer_to(fields), 0, len(fields.segments)
-    backoff.reset(search.scratch.waits)
-    for query in range(len(swept_from)):
-        swept_from[query], work_done = _search_initial_runs(search, query, shared, keys)
-        number *= swept_from[query] == node_heap.LAST_KEY  # Then there may be nothing to sweep.
+    scratch, total = search.scratch, 0
+    backoff.reset(scratch.waits)
+    for query in range(len(scratch.near_runs)):
+        scratch.near_runs[query] = scratch.limits[query] = scratch.norms_sq[query] = 0
+    for query in range(len(scratch.swept_from)):
+        scratch.swept_from[query], work_done = _search_initial_runs(search, query, shared)
         total += work_done
-    block = atomic_add(shared, NEXT_BLOCK, 1)
-    while number < len(search.segments):
-        own = block - _segment(search, number).first_block
-        if own * LANES >= _segment(search, number).nodes.levels[1, CHILDREN]:
-            number += 1
-        else:
-            total += _sweep_block(search, number, own, swept_from)
-            block = atomic_add(shared, NEXT_BLOCK, 1)
+    count = _list_blocks(search) if _is_wanted(search, 0.0) else 0
+    mine = atomic_add(shared, NEXT_BLOCK, 1)
+    for turn in range(count):
+        if not _is_wanted(search, node_heap.priority_of(scratch.nodes[0])):
+            break
+        _, number, block = _pop_node(scratch.nodes, count - turn)
+        if turn == mine:
+            total += _sweep_block(search, number, block)
+            mine = atomic_add(shared, NEXT_BLOCK, 1)
     return total

@@ -18,7 +18,7 @@ from gemini.metrics.families.terms import (
     Entries,
 )
 from index_store.native import simd
-from index_store.native.dtypes import read_and_fetch, read_one, read_row
+from index_store.native.dtypes import FLOAT32, read_and_fetch, read_one, read_row
 from index_store.native.jit import inlined, routine, subroutine
 from index_store.native.rounding import ROUNDOFF_64
 from index_store.native.simd import LANES
@@ -30,26 +30,38 @@ def _one_minus_cosine(product: float, row_sq: float, query_sq: float) -> float:
     return min(max(1.0 - product / math.sqrt(row_sq * query_sq), 0.0), 2.0)
 
 
+@inlined
+def _sums(
+    row: Array, kind: int, query: Array, ahead: int, row_scale: float, query_scale: float
+) -> tuple[float, float, float]:
+    """x.q, x.x and q.q, of the scaled vectors."""
+    whole = len(query) - len(query) % LANES
+    products = row_squares = query_squares = simd.splat(0.0)
+    for column in range(0, whole, LANES):
+        xs = read_and_fetch(row, kind, column, ahead) * row_scale
+        qs = simd.load(query, column) * query_scale
+        products += xs * qs
+        row_squares += xs * xs
+        query_squares += qs * qs
+    product, row_sq = simd.total(products), simd.total(row_squares)
+    query_sq = simd.total(query_squares)
+    for column in range(whole, len(query)):
+        x, q = read_one(row, kind, column) * row_scale, query[column] * query_scale
+        product += x * q
+        row_sq += x * x
+        query_sq += q * q
+    return product, row_sq, query_sq
+
+
 @routine(DISTANCE)
 def _distance(row: Array, kind: int, query: Array, _: Array, __: float, ahead: int) -> float:
     """1 - x.q / sqrt(x.x * q.q), or 1 if either is zero. A vector is at exactly 0 from itself."""
-    whole = len(query) - len(query) % LANES
     row_scale = query_scale = 1.0
-    for _attempt in range(4):
-        products = row_squares = query_squares = simd.splat(0.0)
-        for column in range(0, whole, LANES):
-            xs = read_and_fetch(row, kind, column, ahead) * row_scale
-            qs = simd.load(query, column) * query_scale
-            products += xs * qs
-            row_squares += xs * xs
-            query_squares += qs * qs
-        product: float = simd.total(products)
-        row_sq, query_sq = simd.total(row_squares), simd.total(query_squares)
-        for column in range(whole, len(query)):
-            x, q = read_one(row, kind, column) * row_scale, query[column] * query_scale
-            product += x * q
-            row_sq += x * x
-            query_sq += q * q
+    for attempt in range(4):
+        if attempt == 0 and kind == FLOAT32:  # The usual case compiles to a much shorter loop.
+            product, row_sq, query_sq = _sums(row, FLOAT32, query, ahead, 1.0, 1.0)
+        else:
+            product, row_sq, query_sq = _sums(row, kind, query, ahead, row_scale, query_scale)
         if rescue_factor(row_sq) == 1.0 and rescue_factor(query_sq) == 1.0:
             return _one_minus_cosine(product, row_sq, query_sq)
         row_scale *= rescue_factor(row_sq)

@@ -17,7 +17,7 @@ from gemini.metrics.families.terms import (
     Entries,
 )
 from index_store.native import simd
-from index_store.native.dtypes import read_and_fetch, read_one, read_row
+from index_store.native.dtypes import FLOAT32, read_and_fetch, read_one, read_row
 from index_store.native.jit import inlined, routine, subroutine
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
 from index_store.native.simd import LANES
@@ -77,27 +77,37 @@ def length_of(vector: Array) -> float:
     return math.sqrt(sum_sq) / scale
 
 
+@inlined
+def _sum_sq(row: Array, kind: int, query: Array, cutoff: float, ahead: int, scale: float) -> float:
+    """sum(((x - q) * scale)**2) in one fixed order, or -1 once it is surely beyond the cutoff."""
+    whole, sums = len(query) - len(query) % LANES, simd.splat(0.0)
+    # The rounded sum only grows. 12 u covers this limit's four roundings and the root's two, as
+    # squared. Undoing the scale may round a subnormal distance down, by less than SMALLEST_64.
+    limit_sq = max(((cutoff + SMALLEST_64) * scale) ** 2 * (1 + 12 * ROUNDOFF_64), SAFE_SUM_LOW)
+    for start in range(0, whole, CHECK_EVERY):
+        if start and simd.total(sums) > limit_sq:
+            return -1.0
+        for column in range(start, min(start + CHECK_EVERY, whole), LANES):
+            gaps = (read_and_fetch(row, kind, column, ahead) - simd.load(query, column)) * scale
+            sums += gaps * gaps
+    sum_sq: float = simd.total(sums)
+    for column in range(whole, len(query)):
+        gap = (read_one(row, kind, column) - query[column]) * scale
+        sum_sq += gap * gap
+    return sum_sq
+
+
 @routine(DISTANCE)
 def _distance(row: Array, kind: int, query: Array, _: Array, cutoff: float, ahead: int) -> float:
-    """sqrt(sum((x - q)**2)), summed in one fixed order."""
-    whole = len(query) - len(query) % LANES
+    """sqrt(sum((x - q)**2))."""
     scale = 1.0
     for attempt in range(4):
-        # The rounded sum only grows. 12 u covers this limit's four roundings and the root's two, as
-        # squared. Undoing the scale may round a subnormal distance down, by less than SMALLEST_64.
-        limit_sq = max(((cutoff + SMALLEST_64) * scale) ** 2 * (1 + 12 * ROUNDOFF_64), SAFE_SUM_LOW)
-        sums = simd.splat(0.0)
-        for start in range(0, whole, CHECK_EVERY):
-            if start and simd.total(sums) > limit_sq:
-                return math.inf
-            for column in range(start, min(start + CHECK_EVERY, whole), LANES):
-                xs = read_and_fetch(row, kind, column, ahead)
-                gaps = (xs - simd.load(query, column)) * scale
-                sums += gaps * gaps
-        sum_sq: float = simd.total(sums)
-        for column in range(whole, len(query)):
-            gap = (read_one(row, kind, column) - query[column]) * scale
-            sum_sq += gap * gap
+        if attempt == 0 and kind == FLOAT32:  # The usual case compiles to a much shorter loop.
+            sum_sq = _sum_sq(row, FLOAT32, query, cutoff, ahead, 1.0)
+        else:
+            sum_sq = _sum_sq(row, kind, query, cutoff, ahead, scale)
+        if sum_sq < 0:
+            return math.inf
         if attempt == 3 or rescue_factor(sum_sq) == 1.0:
             break
         scale *= rescue_factor(sum_sq)

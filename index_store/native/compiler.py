@@ -23,7 +23,6 @@ from index_store.native.signatures import Signature, numba_type
 _COMMON = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _KERNEL = _COMMON | {"nogil": True, "_nrt": True}
 _SUBROUTINE = _COMMON | {"no_cpython_wrapper": True}
-_ROUTINE = _SUBROUTINE | {"no_cfunc_wrapper": False}
 _kept: list[Any] = []  # Numba's types hold functions only weakly.
 
 
@@ -148,7 +147,7 @@ def compile_function(
     with _jit_enabled():
         prepare()
         if isinstance(kinds, Signature):
-            compiled, signature = _dispatcher(function, _ROUTINE), kinds.for_numba()
+            compiled, signature = _dispatcher(function, _SUBROUTINE), kinds.for_numba()
         else:
             compiled, signature = _dispatcher(function, _KERNEL), tuple(map(numba_type, kinds))
         compiled.compile(signature)
@@ -159,6 +158,6 @@ def compile_function(
         declared = (each.name for each in symbols if each.is_declaration)
         imports = [name for name in declared if not name.startswith("llvm.")]
     if isinstance(kinds, Signature):
-        return MachineCode(object_file, described.llvm_cfunc_wrapper_name, imports, None, [])
+        return MachineCode(object_file, described.llvm_func_name, imports, None, [])
     entry, constants = described.llvm_cpython_wrapper_name, list(result.environment.consts)
     return MachineCode(object_file, entry, imports, described.env_name, constants)

@@ -22,6 +22,7 @@ _DTYPES = [np.dtype(code) for code in ("f4", "f8", "u1", "i1", "u2", "i2", "u4",
 _HALF = np.dtype("f2")
 KINDS: dict[np.dtype[Any], int] = {dtype: kind for kind, dtype in enumerate([*_DTYPES, _HALF])}
 KINDS[np.dtype(bool)] = KINDS[np.dtype("u1")]
+FLOAT32 = KINDS[np.dtype("f4")]
 
 # The types of a routine's array arguments.
 BYTES, FLOATS, OUTPUT = vector_of(np.uint8), vector_of(np.float64), vector_of(np.float64, True)

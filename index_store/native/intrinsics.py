@@ -134,9 +134,12 @@ def caller(declared: Signature) -> Callable[..., Any]:
             context.cast(builder, value, kind, wanted)
             for (value, kind), wanted in zip(given, prototype.args, strict=True)
         ]
-        result = context.get_value_type(prototype.return_type)
-        function = ir.FunctionType(result, [argument.type for argument in arguments])
-        return builder.call(builder.inttoptr(values[0], function.as_pointer()), arguments)
+        convention, types_of = context.call_conv, (prototype.return_type, prototype.args)
+        function = builder.inttoptr(values[0], convention.get_function_type(*types_of).as_pointer())
+        status, result = convention.call_function(builder, function, *types_of, arguments)
+        with builder.if_then(status.is_error, likely=False):
+            convention.return_status_propagate(builder, status)
+        return result
 
     def call(_: Any, routine: Any, arguments: Any) -> Any:
         return declared.for_numba().return_type(types.int64, arguments), emit

@@ -131,6 +131,19 @@ def splat(_: Any, scalar: Any) -> Any:
     return VectorType(scalar)(scalar), lambda _, builder, __, values: _repeat(builder, values[0])
 
 
+@instruction
+def quarters(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """A vector with each of four scalars in four lanes."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        four = ir.VectorType(values[0].type, 4)(None)
+        for lane, value in enumerate(values):
+            four = builder.insert_element(four, value, _I32(lane))
+        return pick_lanes(builder, four, (lane // 4 for lane in range(LANES)))
+
+    return VectorType(first)(first, first, first, first), emit
+
+
 def emit_conversion(builder: Any, value: Any, source: Any, target: Any, result: Any) -> Any:
     """Emit the conversion of a scalar or vector between two Numba number types."""
     wider = target.bitwidth > source.bitwidth

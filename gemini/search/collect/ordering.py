@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from index_store.native import simd
 from index_store.native.jit import inlined, subroutine
+from index_store.native.simd import LANES
 from index_store.rows import Array
 
 BUCKETS_PER_HIT = 2
@@ -40,10 +42,48 @@ def sort_heap(distances: Array, positions: Array) -> None:
 
 
 @inlined
-def _bucket(distance: float, least: float, most: float, count: int) -> int:
+def _bucket(distance: float, least: float, inverse_spread: float, count: int) -> np.uint64:
     """Never lower for a greater distance. Hits crowd toward the radius, hence the square."""
-    share = (distance - least) / (most - least)
-    return int(share * share * (count - 1)) if 0 <= share <= 1 else count - 1
+    share = (distance - least) * inverse_spread
+    return np.uint64(int((share * share if share < 1 else 1.0) * (count - 1)))
+
+
+@inlined
+def _extremes(distances: Array) -> tuple[float, float]:
+    """The least and the greatest."""
+    whole = len(distances) - len(distances) % LANES
+    lows, highs = simd.splat(np.inf), simd.splat(-np.inf)
+    for at in range(0, whole, LANES):
+        lows = simd.minimum(lows, simd.load(distances, at))
+        highs = simd.maximum(highs, simd.load(distances, at))
+    least, most = simd.smallest(lows), simd.largest(highs)
+    for distance in distances[whole:]:
+        least, most = min(least, distance), max(most, distance)
+    return least, most
+
+
+@inlined
+def _sort_crowded(distances: Array, positions: Array, ends: Array) -> None:
+    start = 0
+    for end in ends:
+        if end - start > _CROWDED:
+            crowd, crowd_positions = distances[start:end], positions[start:end]
+            for slot in range(len(crowd) // 2 - 1, -1, -1):
+                sink(crowd, crowd_positions, slot, crowd[slot], crowd_positions[slot])
+            sort_heap(crowd, crowd_positions)
+        start = end
+
+
+@inlined
+def _sort_by_insertion(distances: Array, positions: Array) -> None:
+    one = np.uint64(1)
+    for at in range(one, np.uint64(len(distances))):
+        distance, position, slot = distances[at], positions[at], at
+        if distances[slot - one] >= distance:
+            while slot and after(distances[slot - one], positions[slot - one], distance, position):
+                distances[slot], positions[slot] = distances[slot - one], positions[slot - one]
+                slot -= one
+            distances[slot], positions[slot] = distance, position
 
 
 @subroutine
@@ -53,33 +93,20 @@ def sort_hits(found: tuple[Array, Array], out: tuple[Array, Array], ends: Array)
     `ends` is scratch for a count for each bucket.
     """
     (given, given_positions), (distances, positions) = found, out
-    least, most = np.inf, -np.inf
-    for distance in given:
-        least, most = min(least, distance), max(most, distance)
-    if not most - least < np.inf:  # Then all share one bucket.
-        least = most = np.nan
+    least, most = _extremes(given)
+    inverse_spread = 1 / (most - least) if most - least < np.inf else np.nan  # NaN: one bucket.
     for bucket in range(len(ends)):
         ends[bucket] = 0
     for distance in given:
-        ends[_bucket(distance, least, most, len(ends))] += 1
-    start = 0
+        ends[_bucket(distance, least, inverse_spread, len(ends))] += 1
+    start, fullest = 0, 0
     for bucket in range(len(ends)):
-        ends[bucket], start = start, start + ends[bucket]
+        ends[bucket], start, fullest = start, start + ends[bucket], max(fullest, ends[bucket])
     for at in range(len(given)):
-        bucket = _bucket(given[at], least, most, len(ends))
-        distances[ends[bucket]], positions[ends[bucket]] = given[at], given_positions[at]
-        ends[bucket] += 1
-    start = 0
-    for end in ends:
-        if end - start > _CROWDED:
-            crowd, crowd_positions = distances[start:end], positions[start:end]
-            for slot in range(len(crowd) // 2 - 1, -1, -1):
-                sink(crowd, crowd_positions, slot, crowd[slot], crowd_positions[slot])
-            sort_heap(crowd, crowd_positions)
-        start = end
-    for at in range(1, len(given)):
-        distance, position, slot = distances[at], positions[at], at
-        while slot and after(distances[slot - 1], positions[slot - 1], distance, position):
-            distances[slot], positions[slot] = distances[slot - 1], positions[slot - 1]
-            slot -= 1
-        distances[slot], positions[slot] = distance, position
+        own = _bucket(given[at], least, inverse_spread, len(ends))
+        slot = np.uint64(ends[own])
+        distances[slot], positions[slot] = given[at], given_positions[at]
+        ends[own] += 1
+    if fullest > _CROWDED:
+        _sort_crowded(distances, positions, ends)
+    _sort_by_insertion(distances, positions)

@@ -124,7 +124,7 @@ def _list_leaf(
     )
     near = simd.at_most(simd.multiply_add(side, unread, simd.load(sums, 0)), ceiling)
     near &= segment.live_rows.mask[np.uint64(leaf)]
-    return list_survivors(scratch.survivors, listed, query, leaf, near, sums)
+    return list_survivors(search, codes, listed, query, leaf, near, sums)
 
 
 @subroutine

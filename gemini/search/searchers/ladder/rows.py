@@ -31,25 +31,30 @@ from index_store.native.paging import is_cold, request_row
 from index_store.native.simd import LANES, Vector
 from index_store.rows import Array
 
-_CODES_AHEAD = 16
+_WORDS_AHEAD = 128  # The processor fetches the rest of longer codes by itself.
 # Candidates are fetched so many bytes ahead, within these limits on the count of rows.
 _BYTES_AHEAD, _FEWEST_AHEAD, _MOST_AHEAD = 6144, 1, 16
 
 
 @inlined
 def list_survivors(
-    keys: Array, listed: int, query: int, leaf: int, points: int, sums: Array
+    search: Search, codes: Codes, listed: int, query: int, leaf: int, points: int, sums: Array
 ) -> int:
     """Add a leaf's `points`, a bit each, to the `listed` keys. Returns how many those are now.
 
-    A key holds the point's sum, its query, and its row in the block.
+    A key holds the point's sum, its query, and its row in the block. Its codes are fetched now,
+    so that they arrive while other leaves are read.
     """
+    keys, rows, width = search.scratch.survivors, codes.rows, row_words(codes.layout)
+    prefetch(codes.sides, (len(codes.sides) - 1, leaf * LANES))
     while points:
         lane = lowest_bit(points)
         points &= points - 1
-        item = query * BLOCK + (leaf * LANES & BLOCK - 1) + lane
-        keys[np.uint64(listed)] = node_heap.make_key(sums[np.uint64(lane)], item)
+        row = leaf * LANES + lane
+        keys[np.uint64(listed)] = node_heap.make_key(sums[np.uint64(lane)], query * BLOCK + row % BLOCK)
         listed += 1
+        for word in range(row * width & -LANES, row * width + min(width, _WORDS_AHEAD), LANES):
+            prefetch(rows, word)
     return listed
 
 
@@ -64,27 +69,13 @@ def _row_of(key: int, block: int) -> int:
 
 
 @inlined
-def _fetch_words(codes: Codes, row: int, start: int, stop: int) -> None:
-    first = row * row_words(codes.layout)
-    word = first + start & -LANES
-    while word < first + stop:
-        prefetch(codes.rows, word)
-        word += LANES
-
-
-@inlined
 def _add_later_rungs(search: Search, codes: Codes, block: int, count: int) -> None:
     """Turn the survivors' sums into squared bounds, with the rungs that are stored by row."""
     keys, sides, norms_sq = search.scratch.survivors, codes.sides[-1], search.scratch.norms_sq
     records, by_row, rows = search.encoded.records[-1], search.encoded.by_row, codes.rows
     first, width = 4 * codes.layout.split, row_words(codes.layout)
-    for at in range(-_CODES_AHEAD, count):
-        ahead = _row_of(keys[np.uint64(min(at + _CODES_AHEAD, count - 1))], block)
-        prefetch(sides, ahead)
-        _fetch_words(codes, ahead, first, width)
-        if at < 0:
-            continue
-        key = keys[np.uint64(at)]
+    for at in range(count):
+        key = keys[at]
         query, row = np.uint64(_query_of(key)), _row_of(key, block)
         record, side, products, word = records[query], sides[np.uint64(row)], _no_products(), 0
         while word < width - first:
@@ -95,7 +86,7 @@ def _add_later_rungs(search: Search, codes: Codes, block: int, count: int) -> No
         scale = simd.reinterpret(np.int32(simd.reinterpret(side, np.int32) << 16), np.float32)
         bound_sq = node_heap.priority_of(key) + (side * number(record, UNREAD) + norms_sq[query])
         bound_sq += scale * number(record, FACTOR) * product
-        keys[np.uint64(at)] = node_heap.make_key(bound_sq, node_heap.item_of(key))
+        keys[at] = node_heap.make_key(bound_sq, node_heap.item_of(key))
 
 
 @inlined
@@ -104,39 +95,29 @@ def _no_products() -> Vector:
 
 
 @inlined
-def _low_plane_terms(codes: Codes, row: int, by_row: Array) -> float:
-    """What a row's low planes add to its squared bound. Each fills a quarter of a vector."""
-    terms, last, place = simd.splat(np.float32(0)), len(codes.sides) - 1, np.uint64(row)
+def _add_low_planes(search: Search, codes: Codes, block: int, count: int) -> None:
+    """Tighten the survivors' squared bounds by the low planes that are stored by row.
+
+    Each plane fills a quarter of a vector.
+    """
+    keys, by_row, rows = search.scratch.survivors, search.encoded.by_row, codes.rows
+    width, last = row_words(codes.layout), len(codes.sides) - 1
     for start in range(0, 4 * codes.layout.split, LANES):
         rung = codes.layout.whole + start // 4
-        sides = simd.splat(codes.sides[np.uint64(rung), place])
-        for quarter in range(1, 4):
-            side = simd.splat(codes.sides[np.uint64(min(rung + quarter, last)), place])
-            sides = simd.where(15 << 4 * quarter, side, sides)
-        first = simd.load(by_row, (FIRST_WEIGHTS, start))
-        second = simd.load(by_row, (SECOND_WEIGHTS, start))
-        offsets, factors = simd.load(by_row, (OFFSETS, start)), simd.load(by_row, (FACTORS, start))
-        words = simd.load(codes.rows, row * row_words(codes.layout) + start)
-        products = add_products(offsets, halves(words), (first, second))
-        scales = scale_of(sides) * simd.reinterpret(factors, np.float32)
-        terms = simd.multiply_add(scales, simd.convert(products, np.float32), terms)
-    total: float = simd.total(terms)
-    return total
-
-
-@inlined
-def _add_low_planes(search: Search, codes: Codes, block: int, count: int) -> None:
-    """Tighten the survivors' squared bounds by the low planes that are stored by row."""
-    keys = search.scratch.survivors
-    for at in range(-_CODES_AHEAD, count):
-        ahead = _row_of(keys[np.uint64(min(at + _CODES_AHEAD, count - 1))], block)
-        _fetch_words(codes, ahead, 0, 4 * codes.layout.split)
-        if at >= 0:
-            key = keys[np.uint64(at)]
-            by_row = search.encoded.by_row[np.uint64(_query_of(key))]
-            terms = _low_plane_terms(codes, _row_of(key, block), by_row)
-            bound_sq = node_heap.priority_of(key) + terms
-            keys[np.uint64(at)] = node_heap.make_key(bound_sq, node_heap.item_of(key))
+        a, b = codes.sides[rung], codes.sides[min(rung + 1, last)]
+        c, d = codes.sides[min(rung + 2, last)], codes.sides[min(rung + 3, last)]
+        for at in range(count):
+            key = keys[at]
+            query, row = _query_of(key), np.uint64(_row_of(key, block))
+            sides = simd.quarters(a[row], b[row], c[row], d[row])
+            first = simd.load(by_row, (query, FIRST_WEIGHTS, start))
+            second = simd.load(by_row, (query, SECOND_WEIGHTS, start))
+            offsets = simd.load(by_row, (query, OFFSETS, start))
+            factors = simd.reinterpret(simd.load(by_row, (query, FACTORS, start)), np.float32)
+            words = simd.load(rows, np.int64(row) * width + start)
+            products = simd.convert(add_products(offsets, halves(words), (first, second)), np.float32)
+            terms = simd.total(scale_of(sides) * factors * products)
+            keys[at] = node_heap.make_key(node_heap.priority_of(key) + terms, node_heap.item_of(key))
 
 
 @inlined

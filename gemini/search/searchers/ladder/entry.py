@@ -115,7 +115,7 @@ def _scratch_in(arena: Any, job: Job) -> Scratch:
         near_runs=take(arena, (padded,), np.uint16),
         near_leaves=take(arena, (GROUP,), np.uint16),
         gaps=take(arena, (LANES,), np.float32),
-        waits=take(arena, (len(job.ladder.first.codes.planes) + 1, backoff.COLUMNS), np.int64),
+        waits=take(arena, (len(job.ladder.first.codes.planes) + 2, backoff.COLUMNS), np.int64),
     )
 
 

@@ -9,6 +9,7 @@ from gemini.metrics.families.dense import distance_while_fetching
 from gemini.search.collect import node_heap
 from gemini.search.collect.buffers import append, collect, reserve
 from gemini.search.collect.stats import count_rows, count_time
+from gemini.search.searchers.ladder import backoff
 from gemini.search.searchers.ladder.codes import BLOCK, Codes, halves, row_words, scale_of
 from gemini.search.searchers.ladder.products import add_products
 from gemini.search.searchers.ladder.queries import (
@@ -23,7 +24,7 @@ from gemini.search.searchers.ladder.queries import (
     code_limit,
     number,
 )
-from gemini.search.searchers.ladder.state import BY_ROW, REFINE, Search, Segment
+from gemini.search.searchers.ladder.state import BY_ROW, LOW_PLANES, REFINE, Search, Segment
 from index_store.native import simd
 from index_store.native.intrinsics import CACHE_LINE, lowest_bit, nanoseconds, prefetch
 from index_store.native.jit import inlined, subroutine
@@ -32,6 +33,7 @@ from index_store.native.simd import LANES, Vector
 from index_store.rows import Array
 
 _WORDS_AHEAD = 128  # The processor fetches the rest of longer codes by itself.
+_OVERHEAD_BYTES = 100  # Reading so many takes about as long as the fixed work of a test.
 # Candidates are fetched so many bytes ahead, within these limits on the count of rows.
 _BYTES_AHEAD, _FEWEST_AHEAD, _MOST_AHEAD = 6144, 1, 16
 
@@ -51,7 +53,9 @@ def list_survivors(
         lane = lowest_bit(points)
         points &= points - 1
         row = leaf * LANES + lane
-        keys[np.uint64(listed)] = node_heap.make_key(sums[np.uint64(lane)], query * BLOCK + row % BLOCK)
+        keys[np.uint64(listed)] = node_heap.make_key(
+            sums[np.uint64(lane)], query * BLOCK + row % BLOCK
+        )
         listed += 1
         for word in range(row * width & -LANES, row * width + min(width, _WORDS_AHEAD), LANES):
             prefetch(rows, word)
@@ -115,9 +119,13 @@ def _add_low_planes(search: Search, codes: Codes, block: int, count: int) -> Non
             offsets = simd.load(by_row, (query, OFFSETS, start))
             factors = simd.reinterpret(simd.load(by_row, (query, FACTORS, start)), np.float32)
             words = simd.load(rows, np.int64(row) * width + start)
-            products = simd.convert(add_products(offsets, halves(words), (first, second)), np.float32)
+            products = simd.convert(
+                add_products(offsets, halves(words), (first, second)), np.float32
+            )
             terms = simd.total(scale_of(sides) * factors * products)
-            keys[at] = node_heap.make_key(node_heap.priority_of(key) + terms, node_heap.item_of(key))
+            keys[at] = node_heap.make_key(
+                node_heap.priority_of(key) + terms, node_heap.item_of(key)
+            )
 
 
 @inlined
@@ -133,15 +141,24 @@ def _keep_near(search: Search, codes: Codes, block: int, count: int) -> int:
 
 
 @inlined
-def _finish_bounds(search: Search, codes: Codes, block: int, count: int) -> int:
+def _low_planes_share(segment: Segment) -> float:
+    """About what a row's low planes cost, as a share of its true distance."""
+    row_bytes: int = segment.computer.objects.shape[1]
+    return (32 * segment.codes.layout.split + _OVERHEAD_BYTES) / (row_bytes + 2 * _OVERHEAD_BYTES)
+
+
+@inlined
+def _finish_bounds(search: Search, segment: Segment, block: int, count: int) -> int:
     """Key the survivors by their least distance from their query's codes. Returns how many stay."""
-    keys = search.scratch.survivors
+    keys, waits, codes = search.scratch.survivors, search.scratch.waits, segment.codes
     zero: Any = np.float32(0)
     _add_later_rungs(search, codes, block, count)
     count = _keep_near(search, codes, block, count)
-    if count and codes.layout.split:
+    # A range's candidates need no order, and most are hits, so the low planes may not pay.
+    if codes.layout.split and (search.buffers.k or backoff.is_due(waits, LOW_PLANES)):
         _add_low_planes(search, codes, block, count)
-        count = _keep_near(search, codes, block, count)
+        tested, count = count, _keep_near(search, codes, block, count)
+        backoff.learn(waits, LOW_PLANES, tested, tested - count, _low_planes_share(segment))
     for at in range(count):
         key = keys[at]
         coded = math.sqrt(max(node_heap.priority_of(key), zero))
@@ -228,7 +245,7 @@ def _measure(search: Search, segment: Segment, block: int, count: int, is_best_f
 def refine(search: Search, segment: Segment, block: int, count: int, is_one_query: bool) -> None:
     """Collect those of a block's `count` listed survivors that are within their cutoffs."""
     began, k = nanoseconds(search.stats.clock), search.buffers.k
-    candidates = _finish_bounds(search, segment.codes, block, count)
+    candidates = _finish_bounds(search, segment, block, count)
     count_rows(search.stats, BY_ROW, count, candidates)
     began = count_time(search.stats, BY_ROW, began)
     measured = _measure(search, segment, block, candidates, is_one_query and k > 0)

@@ -15,6 +15,7 @@ from index_store.trees.packed import Nodes
 
 # The stages in `Search.stats`. The rungs stored by leaf follow the tree, and these two come last.
 EMBED, TREE, FIRST_RUNG, BY_ROW, REFINE = 0, 1, 2, -2, -1
+LOW_PLANES, BOXES = -2, -1  # The last rows of `Scratch.waits`.
 GROUP = 64  # The queries of a batch that share each load of codes: one for each bit of a mask.
 
 # The counters that the threads of one search share: three for the pieces of the projection, the
@@ -52,7 +53,7 @@ class Scratch(NamedTuple):
     near_runs: NDArray[np.uint16]  # [query]: a bit for each run of the block
     near_leaves: NDArray[np.uint16]  # [query in the group]: a bit for each leaf of one run
     gaps: NDArray[np.float32]  # [child of one node]
-    waits: NDArray[np.int64]  # For `backoff`: a row for each plane, then one for the leaves' boxes.
+    waits: NDArray[np.int64]  # For `backoff`: a row for each plane stored by leaf, and two more.
 
 
 class Search(NamedTuple):

@@ -12,7 +12,7 @@ from gemini.search.searchers.ladder.queries import (
     encode_for_block,
 )
 from gemini.search.searchers.ladder.rows import refine
-from gemini.search.searchers.ladder.state import GROUP, Search, Segment
+from gemini.search.searchers.ladder.state import BOXES, GROUP, Search, Segment
 from index_store.native import simd
 from index_store.native.intrinsics import count_bits, lowest_bit
 from index_store.native.jit import inlined, subroutine
@@ -99,8 +99,8 @@ def filter_and_refine(search: Search, segment: Segment, query: int, count: int) 
 @subroutine
 def sweep_for_one(search: Search, segment: Segment, block: int, query: int) -> int:
     """Search a block's `near_runs` for one query. Returns the work done."""
-    waits, boxes, runs = search.scratch.waits, -1, int(np.int64(search.scratch.near_runs[query]))
-    is_due, tested, count = backoff.is_due(waits, boxes), LANES * count_bits(runs), 0
+    waits, runs = search.scratch.waits, int(np.int64(search.scratch.near_runs[query]))
+    is_due, tested, count = backoff.is_due(waits, BOXES), LANES * count_bits(runs), 0
     if is_due:
         nodes = segment.nodes.boxes
         request(segment.advice, nodes, (block * LANES, 0), LANES * nodes.shape[1])
@@ -113,7 +113,7 @@ def sweep_for_one(search: Search, segment: Segment, block: int, query: int) -> i
             near = _near_leaves(search, segment, query, run)
         count = queue_leaves(search, segment, run, near, count)
     if is_due:
-        backoff.learn(waits, boxes, tested, tested - count, _BOX_SHARE)
+        backoff.learn(waits, BOXES, tested, tested - count, _BOX_SHARE)
     return filter_and_refine(search, segment, query, count)
 
 
@@ -130,7 +130,7 @@ def _queries_with(masks: Array, bits: int) -> int:
 def _mark_leaves(search: Search, segment: Segment, first: int, run: int, queries: int) -> int:
     """Set `near_leaves` for a group. Returns a bit for each live leaf that any query is near."""
     scratch, any_near, kept = search.scratch, 0, 0
-    is_due, tested = backoff.is_due(scratch.waits, -1), LANES * count_bits(queries)
+    is_due, tested = backoff.is_due(scratch.waits, BOXES), LANES * count_bits(queries)
     for slot in range(0, GROUP, LANES):
         simd.store(scratch.near_leaves, slot, simd.splat(np.uint16(0)))
     while queries:
@@ -140,7 +140,7 @@ def _mark_leaves(search: Search, segment: Segment, first: int, run: int, queries
         scratch.near_leaves[slot] = near
         any_near, kept = any_near | near, kept + count_bits(near)
     if is_due:
-        backoff.learn(scratch.waits, -1, tested, tested - kept, _GROUP_BOX_SHARE)
+        backoff.learn(scratch.waits, BOXES, tested, tested - kept, _GROUP_BOX_SHARE)
     return any_near & _live_leaves(segment, run)
 
 

@@ -12,6 +12,7 @@ from index_store.rows import CHUNK_BYTES, Array
 
 # Differences and norms of numbers up to this size are finite at any width.
 LARGEST_VALUE = 1e300
+_FLOAT32 = np.dtype(np.float32)
 
 
 def as_real_array(objects: Any, first_row: int = 0) -> Array:
@@ -88,7 +89,7 @@ def check_finite(values: Array, first_row: int = 0) -> None:
     if values.nbytes > CHUNK_BYTES and len(values) > 1:
         for span in spans(len(values), max(CHUNK_BYTES // values[0].nbytes, 1)):
             check_finite(values[span], first_row + span.start)
-    elif 0 in in_range(values).tobytes():  # For one query, this is far quicker than `all`.
+    elif 0 in in_range(values).tobytes():  # For a few rows, this is far quicker than `all`.
         row, column = np.argwhere(~in_range(values))[0]
         raise out_of_range(first_row + row, column, values[row, column])
 
@@ -101,6 +102,12 @@ def check_width(given: int, width: int | None, first_row: int = 0) -> None:
 
 def as_matrix(objects: Any, width: int | None = None, first_row: int = 0) -> tuple[Array, bool]:
     """Checked vectors as a 2-D array, and whether they came as one 1-D vector."""
+    # One float32 vector is the usual query, and the calls below would be a twentieth of its search.
+    is_usual = (
+        type(objects) is np.ndarray and objects.shape == (width,) and objects.dtype is _FLOAT32
+    )
+    if is_usual and 0 not in np.isfinite(objects).tobytes():
+        return objects[None], True
     values = as_real_array(objects, first_row)
     if values.shape == (0,):
         return values.reshape(0, width or 1), False

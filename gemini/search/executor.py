@@ -77,6 +77,8 @@ class QueryExecutor:
         ]
         has_copies = any(part.segment.is_indexed and part.segment.searcher.copies for part in parts)
         self._by_k = Cache[QueryExecutor](_CACHED_KS) if has_copies else None
+        self._fallbacks = [each for each in self._searches if isinstance(each, Fallback)]
+        self._unguarded_k = 0  # See `search_one`.
 
     def _search_of(self, plans: list[SegmentPlan]) -> Search:
         searcher = plans[0].searcher
@@ -161,9 +163,17 @@ class QueryExecutor:
             collector.memo = memo
             if initial_best is not None:
                 collector.start_from(initial_best)
-            return executor._fill(collector, queries, threads).best()
+            best = executor._fill(collector, queries, threads).best()
+            if len(queries) == 1 and executor._needs_no_guards(k):
+                executor._unguarded_k = k
+            return best
 
         return self.by_either_path(job, queries)
+
+    def _needs_no_guards(self, k: int) -> bool:
+        """After a lone search: whether it ran on kernels alone, and was quick."""
+        n_quick = sum(not each.was_slow(k) for each in self._fallbacks)
+        return self._by_k is None and n_quick == len(self._searches) > 0
 
     def _order_of(self, queries: Rows) -> Array | None:
         if not self.plans:
@@ -190,10 +200,24 @@ class QueryExecutor:
         parallel_map(run, tiles, threads)
 
     def search_one(self, query: Rows, k: int, threads: int | None) -> Neighbors:
-        """The k nearest of one query."""
+        """The k nearest of one query.
+
+        Guarding against missing kernels and failing bounds costs a tenth of a quick search. So once
+        one has met neither, those that follow go unguarded for as long as they are quick.
+        """
         if not self.total:
             return self._nothing(0)
-        distances, positions = self._nearest(query, min(k, self.total), self.threads(threads))
+        k, threads = min(k, self.total), self.threads(threads)
+        if k == self._unguarded_k:
+            collector, began = Collector(1, k), perf_counter()
+            for fallback in self._fallbacks:
+                fallback.search(query, collector, threads)
+            paging.note_search(spent := perf_counter() - began)
+            if spent > self._fallbacks[0].lone_scan_seconds:
+                self._unguarded_k = 0
+            distances, positions = collector.best()
+        else:
+            distances, positions = self._nearest(query, k, threads)
         return Neighbors(distances, self.ids_at(positions))
 
     def search(

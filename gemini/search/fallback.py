@@ -41,7 +41,7 @@ class Fallback:
     """A `Search` of some segments that hands over to a `ProductScan` while that is quicker."""
 
     def __init__(self, metric: EuclideanLike, search: Search, plans: Sequence[SegmentPlan]) -> None:
-        self._metric, self._search, self._plans = metric, search, plans
+        self._metric, self.search, self._plans = metric, search, plans
         self._records: dict[int, _Record] = {}
 
     def __call__(self, queries: Rows, collector: Collector, threads: int) -> None:
@@ -51,10 +51,19 @@ class Fallback:
         if is_doubtful and not collector.explaining and self._scanned(queries, collector):
             return
         began = perf_counter()
-        self._search(queries, collector, threads)
+        self.search(queries, collector, threads)
         if (spent := perf_counter() - began) > _OVERHEAD_SECONDS or is_doubtful:
             record = record or self._records.setdefault(k, _Record())
             record.was_slow = spent > self._scan_seconds(count) and not collector.explaining
+
+    def was_slow(self, k: int) -> bool:
+        """Whether the last search for this k was a scan, or took longer than one."""
+        return k in self._records and self._records[k].was_slow
+
+    @cached_property
+    def lone_scan_seconds(self) -> float:
+        """About how long the scan would take for one query."""
+        return self._scan_seconds(1)
 
     @cached_property
     def _costs(self) -> tuple[float, float]:
@@ -90,7 +99,7 @@ class Fallback:
 
     def _count(self, query: Rows, collector: Collector, record: _Record) -> None:
         trial = Collector(1, collector.k, collector.cutoff(0), explaining=True)
-        self._search(query, trial, 1)
+        self.search(query, trial, 1)
         trial.record(REFINING, 0, 0, 0.0)
         record.refined = trial.stages[REFINING].examined
         record.wasted = record.refined - int(collector.k or trial.buffers.state[FILLED])

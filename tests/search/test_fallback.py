@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gemini import Index
-from gemini.search import fallback
+from gemini.search import executor, fallback
 from gemini.search.searchers.product_scan import ProductScan
 from tests.support import oracle
 
@@ -87,3 +87,17 @@ def test_the_scan_is_exact(scans, monkeypatch, metric, dtype, step):
         oracle.check_within(within, truths[at], found.distances[-1], oracle.FLOORS[metric])
         assert np.array_equal(within.distances[:7], found.distances)
     assert len(scans) >= 2 * len(queries)
+
+
+def test_lone_searches_go_unguarded_only_until_one_is_slow(scans, monkeypatch):
+    index = Index.build(ROWS)
+    with pytest.MonkeyPatch.context() as quick:
+        quick.setattr(fallback, "perf_counter", lambda: 0)
+        quick.setattr(executor, "perf_counter", lambda: 0)
+        index.search(ROWS[0], 5)
+        quick.setattr(fallback.Fallback, "__call__", lambda *_: pytest.fail("it was guarded"))
+        oracle.check_nearest(index.search(ROWS[1], 5), oracle.euclidean(ROWS, ROWS[1]), 5)
+    monkeypatch.setattr(executor, "perf_counter", itertools.count().__next__)
+    for query in ROWS[:6] + 1000:
+        oracle.check_nearest(index.search(query, 5), oracle.euclidean(ROWS, query), 5)
+    assert len(scans) == 4

@@ -145,7 +145,8 @@ class Collector:
         A stage with no name is left out.
         """
         if not self.explaining:
-            return self.gather(search, NO_STATS)
+            buffers = self.buffers  # Those of a kNN search cannot overflow.
+            return search(buffers, NO_STATS) if buffers.k else self.gather(search, NO_STATS)
         totals, began = np.zeros((len(stages), 3), np.int64), perf_counter()
         result = self.gather(search, Stats(totals, clock_address()))
         first = int(stages[0] == EMBEDDING)

@@ -61,7 +61,7 @@ def _ceiling(limit: Any, error: float, query_norm_sq: Any) -> Any:
 
 
 @inlined
-def fetch_leaf(plane: Array, sides: Array, leaf: int) -> None:
+def _fetch_leaf(plane: Array, sides: Array, leaf: int) -> None:
     """Start fetching one plane of a leaf, and its sides."""
     for at in range(0, LEAF_WORDS, CACHE_LINE // 4):
         prefetch(plane, leaf * LEAF_WORDS + at)
@@ -86,7 +86,7 @@ def _read_plane(search: Search, segment: Segment, query: int, plane: int, count:
     unread, kept, points = number(record, UNREAD), 0, 0
     before, wrap = (codes.norms_sq, -1) if plane == 0 else (sums, BLOCK - 1)
     for leaf in leaves[: min(count, _LEAVES_AHEAD)]:
-        fetch_leaf(own, sides, leaf)
+        _fetch_leaf(own, sides, leaf)
         prefetch(before, leaf * LANES & wrap)
     # Stores to places that depend on a test would hold up the loads behind them, so the list is
     # closed up only after a word of tests.
@@ -94,7 +94,7 @@ def _read_plane(search: Search, segment: Segment, query: int, plane: int, count:
         left = 0
         for slot in range(first, min(first + _WORD, count)):
             ahead = leaves[np.uint64(min(slot + _LEAVES_AHEAD, count - 1))]
-            fetch_leaf(own, sides, ahead)
+            _fetch_leaf(own, sides, ahead)
             prefetch(before, ahead * LANES & wrap)
             leaf = leaves[np.uint64(slot)]
             side, earlier = simd.load(sides, leaf * LANES), simd.load(before, leaf * LANES & wrap)
@@ -127,6 +127,15 @@ def _list_leaf(
     return list_survivors(search, codes, listed, query, leaf, near, sums)
 
 
+@inlined
+def _count_live(search: Search, segment: Segment, count: int) -> int:
+    """The live rows of the listed leaves if the query is being explained, and otherwise 0."""
+    live = 0
+    for leaf in search.scratch.leaves[: count if len(search.stats.totals) else 0]:
+        live += count_bits(segment.live_rows.mask[leaf])
+    return live
+
+
 @subroutine
 def filter_leaves(search: Search, segment: Segment, query: int, count: int) -> tuple[int, int]:
     """Take one query through the `count` listed leaves of a block, a plane at a time.
@@ -135,11 +144,11 @@ def filter_leaves(search: Search, segment: Segment, query: int, count: int) -> t
     """
     scratch, stats, layout = search.scratch, search.stats, segment.codes.layout
     began, work_done, points = nanoseconds(stats.clock), 0, 0
-    for leaf in scratch.leaves[: count if len(stats.totals) else 0]:
-        count_rows(stats, TREE, 0, count_bits(segment.live_rows.mask[leaf]))
+    count_rows(stats, TREE, 0, _count_live(search, segment, count))
     for plane in range(len(segment.codes.planes)):
         rung = rung_of(layout, plane)
-        examined, earlier = (count * LANES, 0) if plane == high_plane(layout, rung) else (0, points)
+        is_high = plane == high_plane(layout, rung)
+        examined, earlier = (_count_live(search, segment, count), 0) if is_high else (0, points)
         work_done += count
         count, points = _read_plane(search, segment, query, plane, count)
         count_rows(stats, FIRST_RUNG + rung, examined, points - earlier)
@@ -196,11 +205,12 @@ def _share_plane(
 
 @subroutine
 def filter_pair(
-    search: Search, segment: Segment, first: int, leaf: int, queries: int, listed: int
+    search: Search, segment: Segment, first: int, leaf: int, upcoming: int, queries: int, listed: int
 ) -> int:
     """Take a group's `queries`, a bit each from query `first` on, through `leaf` and the next.
 
-    Their survivors join the `listed` ones. Returns how many those are now.
+    Their survivors join the `listed` ones. Returns how many those are now. The `upcoming` pair
+    probably needs the same planes as this one, so those are fetched meanwhile.
     """
     scratch, codes = search.scratch, segment.codes
     error = max(codes.errors[np.uint64(leaf)], codes.errors[np.uint64(leaf + 1)])
@@ -219,6 +229,9 @@ def filter_pair(
             simd.where(live, norms_sq, simd.splat(np.float32(np.inf))),
         )
     for plane in range(len(codes.planes)):
+        sides = codes.sides[rung_of(codes.layout, plane)]
+        _fetch_leaf(codes.planes[plane], sides, upcoming)
+        _fetch_leaf(codes.planes[plane], sides, upcoming + 1)
         queries = _share_plane(search, segment, first, leaf, plane, queries)
         if not queries:
             break

@@ -3,8 +3,8 @@
 import numpy as np
 
 from gemini.search.searchers.ladder import backoff
-from gemini.search.searchers.ladder.codes import BLOCK, LEAF_WORDS, row_words, rung_of
-from gemini.search.searchers.ladder.leaves import fetch_leaf, filter_leaves, filter_pair
+from gemini.search.searchers.ladder.codes import BLOCK, LEAF_WORDS, row_words
+from gemini.search.searchers.ladder.leaves import filter_leaves, filter_pair
 from gemini.search.searchers.ladder.queries import (
     NORM_SQ,
     box_limit,
@@ -22,7 +22,6 @@ from index_store.rows import Array
 from index_store.trees.packed import child_mindists_sq, fetch_boxes
 
 _SURVIVORS_AT_ONCE = 512  # A group's are refined when there are so many, to tighten its cutoffs.
-_PLANES_AHEAD = 3
 _EVEN_LEAVES = 0x5555
 # Testing the boxes of some leaves costs about this share of reading them: for one query, which
 # waits for memory, and for a group.
@@ -147,7 +146,7 @@ def _mark_leaves(search: Search, segment: Segment, first: int, run: int, queries
 @subroutine
 def sweep_for_group(search: Search, segment: Segment, block: int, first: int) -> None:
     """Search a block's `near_runs` for the group of queries that starts at `first`."""
-    scratch, codes, listed = search.scratch, segment.codes, 0
+    scratch, listed = search.scratch, 0
     for query in range(first, first + GROUP):
         if scratch.near_runs[query]:
             _enter_block(search, segment, block, query)
@@ -158,13 +157,9 @@ def sweep_for_group(search: Search, segment: Segment, block: int, first: int) ->
         while pairs:
             leaf = run * LANES + lowest_bit(pairs)
             pairs &= pairs - 1
-            ahead = run * LANES + lowest_bit(pairs)
-            for plane in range(min(len(codes.planes), _PLANES_AHEAD) if pairs else 0):
-                sides = codes.sides[rung_of(codes.layout, plane)]
-                fetch_leaf(codes.planes[plane], sides, ahead)
-                fetch_leaf(codes.planes[plane], sides, ahead + 1)
+            upcoming = run * LANES + lowest_bit(pairs) if pairs else leaf
             queries = _queries_with(scratch.near_leaves, 3 << leaf % LANES)
-            listed = filter_pair(search, segment, first, leaf, queries, listed)
+            listed = filter_pair(search, segment, first, leaf, upcoming, queries, listed)
             if listed >= _SURVIVORS_AT_ONCE:
                 refine(search, segment, block, listed, False)
                 listed = 0

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
 from threading import RLock
@@ -12,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gemini.extras import missing_extra, require
+from index_store.cache import cached_property
 from index_store.rows import Array
 
 WORDLLAMA = "wordllama"

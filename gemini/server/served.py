@@ -4,7 +4,6 @@ import asyncio
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
 from threading import Lock
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,6 +15,7 @@ from gemini.media.searcher import Searcher
 from gemini.metrics.families.dense import VectorMetric
 from gemini.search.query import metric_of
 from gemini.server.errors import RequestError
+from index_store.cache import cached_property
 from index_store.errors import ReplacedStoreError
 from index_store.native.threads import available_cores
 from index_store.snapshot import Snapshot

@@ -5,7 +5,6 @@ import zlib
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -24,6 +23,7 @@ from gemini.media.readers.documents import SUFFIXES, Document, other_content, re
 from gemini.media.readers.text import check_encoding
 from gemini.media.results import Match, Preview, Query
 from gemini.media.terms import fold, terms_of, terms_v1
+from index_store.cache import cached_property
 from index_store.rows import Array
 
 # An index has one width for good, so there is room for the terms that later files bring. Terms

@@ -34,6 +34,11 @@ _CAPACITY_PER_QUERY = 1 << 14  # Pages that are never written cost nothing.
 _sort_best, _sort_appended = FixedTypes(sort_best), FixedTypes(sort_appended)
 
 
+def too_few_hits() -> DamagedStoreError:
+    """The error for a kNN search that ended with fewer than k, which sound data cannot cause."""
+    return DamagedStoreError("the index is damaged: run verify() to find the file")
+
+
 class Collector:
     """The k nearest of each of `count` queries or, with k = 0, all within `radius`.
 
@@ -169,7 +174,7 @@ class Collector:
         """The distances and positions of a kNN search: k for each query in turn, sorted."""
         k, _, distances, positions, state = self.buffers
         if not _sort_best.call(k, distances, positions, state):
-            raise DamagedStoreError("the index is damaged: run verify() to find the file")
+            raise too_few_hits()
         return distances, positions
 
     def within(self) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:

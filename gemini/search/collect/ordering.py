@@ -77,8 +77,8 @@ def _sort_crowded(distances: Array, positions: Array, ends: Array) -> None:
 @inlined
 def _sort_by_insertion(distances: Array, positions: Array) -> None:
     one = np.uint64(1)
-    for at in range(one, np.uint64(len(distances))):
-        distance, position, slot = distances[at], positions[at], at
+    for at in range(1, len(distances)):
+        distance, position, slot = distances[at], positions[at], np.uint64(at)
         if distances[slot - one] >= distance:
             while slot and after(distances[slot - one], positions[slot - one], distance, position):
                 distances[slot], positions[slot] = distances[slot - one], positions[slot - one]

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gemini.search.collect.buffers import LiveRows
-from gemini.search.collect.collector import ELSEWHERE, Collector
-from index_store.errors import DamagedStoreError
+from gemini.search.collect.collector import ELSEWHERE, Collector, too_few_hits
 from index_store.rows import Array
 
 _NO_HITS = np.empty(0), np.empty(0, np.int64)
@@ -47,7 +46,7 @@ class PlainCollector(Collector):
         hits = (pieces[0] for pieces in self._pieces)
         distances, positions = map(np.concatenate, zip(*hits, strict=True))
         if len(distances) < self.k * len(self._pieces):
-            raise DamagedStoreError("the index is damaged: run verify() to find the file")
+            raise too_few_hits()
         return distances, positions
 
     def within(self) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:

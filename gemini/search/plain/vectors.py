@@ -1,6 +1,7 @@
 """A scan by BLAS, whose rounded products only choose which rows get their true distance."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from time import perf_counter
 from typing import cast
 from weakref import WeakKeyDictionary
@@ -47,28 +48,16 @@ class VectorScan(PlainScan):
         metric, objects = cast(VectorMetric, self._metric), cast(Dense, self._objects)
         table = KeyTable(PRODUCT_BOUNDS[type(metric)], objects, live_rows.mask)
         refiner = _Refiner(metric, objects, cast(Dense, queries).as_float64(), live_rows, collector)
-        for asked in spans(len(queries), _QUERIES_AT_ONCE):
-            directions = table.bound.directions(refiner.queries[asked])
-            for span in table.spans_for(len(directions.vectors)):
-                keys = table.keys(directions.vectors, span)
-                limits = table.bound.limits(collector.buffers.cutoffs[asked], directions)
-                # The likeliest rows go first. Their distances nearly always rule out the rest.
-                first = (
-                    np.minimum(limits, least_keys(keys, 2 * collector.k)) if collector.k else limits
-                )
-                for at, own in enumerate(keys):
-                    refiner.add(asked.start + at, table.live(span, own <= first[at]))
+        for span in spans(len(queries), _QUERIES_AT_ONCE):
+            for asked, rows in table.candidates(refiner.queries[span], np.r_[span], collector):
+                edges = [*np.flatnonzero(np.diff(asked, prepend=-1)).tolist(), len(rows)]
+                for start, stop in pairwise(edges):
+                    refiner.add(int(asked[start]), rows[start:stop])
                 refiner.flush()
-                if collector.k:
-                    limits = table.bound.limits(collector.buffers.cutoffs[asked], directions)
-                    for at in (limits > first).nonzero()[0].tolist():
-                        is_left = (keys[at] > first[at]) & (keys[at] <= limits[at])
-                        refiner.add(asked.start + at, table.live(span, is_left))
-                    refiner.flush()
         return refiner.count, refiner.seconds
 
 
-def least_keys(keys: Array, count: int) -> Array:
+def _least_keys(keys: Array, count: int) -> Array:
     """For each row, a value that at least `count` keys do not exceed, and seldom many more."""
     groups = max(_LEAST_GROUPS, 4 * count)
     if keys.shape[1] <= count:
@@ -97,9 +86,26 @@ class KeyTable:
             self._terms, self._unsafe = _known_terms[objects]
         self.bound.largest_term = float(np.fmax.reduce(self._terms, initial=0))
 
-    def spans_for(self, n_queries: int) -> list[slice]:
-        """The table in pieces whose keys, for so many queries, take little memory."""
-        return spans(self.count, _KEYS_AT_ONCE // n_queries)
+    def candidates(
+        self, vectors: Array, asked: Array, collector: Collector
+    ) -> Iterator[tuple[Array, Array]]:
+        """The pairs that may be hits, as the collector's queries, in order, and the live rows.
+
+        `vectors` are the queries `asked`. Collect each lot before taking the next.
+        """
+        directions, k = self.bound.directions(vectors), collector.k
+
+        def limits() -> Array:
+            return self.bound.limits(collector.buffers.cutoffs[asked], directions)[:, None]
+
+        for span in spans(self.count, _KEYS_AT_ONCE // len(asked)):
+            keys = self._keys(directions.vectors, span)
+            # The likeliest rows go first. Their distances nearly always rule out the rest.
+            first = np.minimum(limits(), _least_keys(keys, k + 1)[:, None]) if k else limits()
+            is_likely = keys <= first
+            yield self._pairs(is_likely, asked, span)
+            if k and ((last := limits()) > first).any():
+                yield self._pairs((keys <= last) > is_likely, asked, span)
 
     def _pieces(self, span: slice) -> Iterator[tuple[slice, Array]]:
         """The rows of a span in the type that BLAS works in, and their places in the span."""
@@ -115,7 +121,7 @@ class KeyTable:
             terms[place] = self.bound.terms(piece)
         return terms, np.flatnonzero(np.isnan(terms))
 
-    def keys(self, directions: Array, span: slice) -> Array:
+    def _keys(self, directions: Array, span: slice) -> Array:
         """[query, row of the span]. An unsafe row's is least, and a removed row's greatest."""
         keys = np.empty((len(directions), span.stop - span.start), self.bound.dtype)
         for place, piece in self._pieces(span):
@@ -130,16 +136,12 @@ class KeyTable:
             np.maximum(keys, floors, out=keys)
         return keys
 
-    def live(self, span: slice, flags: Array) -> Array:
-        """The segment's live rows among the flagged ones of a span."""
-        places: Array = flags.nonzero()[0] + span.start
+    def _pairs(self, flags: Array, asked: Array, span: slice) -> tuple[Array, Array]:
         if self._is_live is not None:
-            places = places[self._is_live[places]]
-        return self.rows_at(places)
-
-    def rows_at(self, places: Array) -> Array:
-        """The segment's rows at these places in the table."""
-        return places if self._rows is None else self._rows[places]
+            flags = flags & self._is_live[span]
+        queries, places = np.divmod(np.flatnonzero(flags), flags.shape[1])
+        places += span.start
+        return asked[queries], places if self._rows is None else self._rows[places]
 
 
 class _Refiner:

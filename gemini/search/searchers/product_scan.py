@@ -9,7 +9,7 @@ from gemini.bounds.products import PRODUCT_BOUNDS
 from gemini.metrics.families.dense import DistanceComputer, VectorMetric, distance_to
 from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
 from gemini.search.collect.collector import Collector
-from gemini.search.plain.vectors import KeyTable, least_keys
+from gemini.search.plain.vectors import KeyTable
 from gemini.search.searchers.base import rows_of
 from gemini.search.searchers.scan import ScanSearcher
 from index_store.native.jit import kernel
@@ -26,9 +26,8 @@ def _measure_pairs(
 ) -> None:
     for at in range(len(pairs[0])):
         query, row = pairs[0][at], pairs[1][at]
-        if live_rows.mask[row >> 4] >> (row & 15) & 1:
-            distance = distance_to(computer, vectors[query], row, buffers.cutoffs[query])
-            collect(buffers, live_rows, query, row, distance)
+        distance = distance_to(computer, vectors[query], row, buffers.cutoffs[query])
+        collect(buffers, live_rows, query, row, distance)
 
 
 class ProductScan(ScanSearcher):
@@ -52,26 +51,9 @@ class ProductScan(ScanSearcher):
             if not len(asked):
                 return
         table = KeyTable(kind, objects, live_rows.mask)
-        directions = table.bound.directions(
-            vectors if len(asked) == len(vectors) else vectors[asked]
-        )
-
-        def refine(flags: Array, span: slice) -> None:
-            places, columns = np.divmod(np.flatnonzero(flags), flags.shape[1])
-            self.n_measured += len(places)
-            collector.gather(partial(measure, (asked[places], table.rows_at(columns + span.start))))
-
-        def limits() -> Array:
-            return table.bound.limits(collector.buffers.cutoffs[asked], directions)[:, None]
-
-        for span in table.spans_for(len(asked)):
-            keys = table.keys(directions.vectors, span)
-            # The likeliest rows go first. Their distances nearly always rule out the rest.
-            first = np.minimum(limits(), least_keys(keys, k + 1)[:, None]) if k else limits()
-            is_measured = keys <= first
-            refine(is_measured, span)
-            if k and ((last := limits()) > first).any():
-                refine((keys <= last) > is_measured, span)
+        for pairs in table.candidates(vectors[asked], asked, collector):
+            self.n_measured += len(pairs[0])
+            collector.gather(partial(measure, pairs))
 
 
 def _earliest(live_rows: LiveRows, count: int) -> Array:

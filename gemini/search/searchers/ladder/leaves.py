@@ -205,7 +205,13 @@ def _share_plane(
 
 @subroutine
 def filter_pair(
-    search: Search, segment: Segment, first: int, leaf: int, upcoming: int, queries: int, listed: int
+    search: Search,
+    segment: Segment,
+    first: int,
+    leaf: int,
+    upcoming: int,
+    queries: int,
+    listed: int,
 ) -> int:
     """Take a group's `queries`, a bit each from query `first` on, through `leaf` and the next.
 

@@ -107,6 +107,29 @@ def test_groups_of_any_size_over_removed_rows(count):
         oracle.check_within(within[at], truth, 0.6)
 
 
+def test_blocks_of_several_segments_are_visited_until_none_is_near():
+    """The first segment has more blocks than a node has children, and the last has only one."""
+    rows = np.random.default_rng(0).standard_normal((80_070, 12)).astype(np.float32)
+    objects, queries = rows[70:], rows[:70] * np.linspace(0, 3, 70, dtype=np.float32)[:, None]
+    index = Index.build(objects[:70_000])
+    index.add(objects[70_000:79_000])
+    index.add(objects[79_000:])
+    found, within = index.search(queries, 300), index.range_search(queries, 2.5)
+    for at in range(0, 70, 6):
+        truth = oracle.euclidean(objects, queries[at])
+        for answer in (found.distances[at], found.ids[at]), index.search(queries[at], 300):
+            oracle.check_nearest(answer, truth, 300)
+        for answer in within[at], index.range_search(queries[at], 2.5):
+            oracle.check_within(answer, truth, 2.5)
+
+
+def test_explain_counts_only_live_rows():
+    index = Index.build(decaying(1001, 100))
+    index.remove(np.arange(0, 1001, 7))
+    stages = index.explain(np.zeros(100), radius=1e9).stages
+    assert {stage.examined for stage in stages[1:]} == {len(index)}
+
+
 def test_wide_noise_with_few_rows_is_pruned_without_a_rotation():
     rows = np.random.default_rng(0).standard_normal((1004, 1536), np.float32)
     index = Index.build(rows[4:], "cosine")

@@ -110,6 +110,7 @@ def windows(case: Case, count: int) -> Contest:
     found = index.search(queries[0], case.k, exclusion=0)
     _check(case, found.distances, found.offsets, scans.window_distances(series, queries[0]))
     ours = partial(index.search, k=case.k, threads=1)
+    ours(queries[0])  # Suppressing overlaps has a kernel of its own, which may need compiling.
     return Contest(ours, lambda asked: scans.nearest(scan(asked), case.k), queries)
 
 

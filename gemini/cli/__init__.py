@@ -60,7 +60,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     layout = argparse.RawDescriptionHelpFormatter
     parser = _Parser(
         prog="gemini-search",
-        description="Exact similarity search over pictures, sound, documents, tables and series.",
+        description="Exact similarity search over pictures, sound, video, text, tables and series.",
         epilog=EXAMPLES,
         formatter_class=layout,
     )

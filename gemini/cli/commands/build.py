@@ -2,9 +2,10 @@
 
 examples:
   gemini-search build photos.gemini ~/Pictures
-  gemini-search build photos.gemini ~/Pictures --model clip-ViT-B-32 --exclude '*.gif'
+  gemini-search build subjects.gemini ~/Pictures --model clip-ViT-B-32 --exclude '*.gif'
+  gemini-search build music.gemini ~/Music
   gemini-search build notes.gemini notes/ --model wordllama
-  gemini-search build notes.gemini notes/ --lsi 100
+  gemini-search build topics.gemini notes/ --lsi 100
   gemini-search build spelling.gemini words.txt --kind words
   gemini-search build wines.gemini wines.xlsx --id-column name --metadata-columns year
   gemini-search build heart.gemini ecg.csv --window 256

@@ -12,7 +12,8 @@ from gemini.cli import options
 
 def configure(parser: argparse.ArgumentParser) -> None:
     count = options.positive_integer
-    parser.add_argument("--count", type=count, default=200_000, metavar="N", help="of series")
+    meaning = "how many series to index (default: %(default)s)"
+    parser.add_argument("--count", type=count, default=200_000, metavar="N", help=meaning)
 
 
 def run(arguments: argparse.Namespace) -> None:

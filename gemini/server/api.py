@@ -14,7 +14,6 @@ from gemini.server import bodies, files, limits, queries, uploads, wire, writes
 from gemini.server.batching import Batcher
 from gemini.server.served import Served, Workers
 
-Endpoint = Callable[[Request], Awaitable[Response]]
 Runner = Callable[..., Awaitable[Any]]
 
 

@@ -49,6 +49,15 @@ def push(keys: Array, size: int, key: int) -> None:
 
 
 @inlined
+def pop(keys: Array, size: int) -> int:
+    """Remove the least of a heap of `size` keys. It is returned, and left just behind the heap."""
+    least: int = keys[0]
+    sink(keys, size - 1, 0, keys[np.uint64(size - 1)])
+    keys[np.uint64(size - 1)] = least
+    return least
+
+
+@inlined
 def heapify(keys: Array, size: int) -> None:
     """Make a heap of the first `size` keys."""
     for slot in range(size // 2 - 1, -1, -1):

@@ -1,14 +1,11 @@
-"""The survivors of a block's leaves, one by one: their row codes, then their true distances."""
+"""The survivors of a block's leaves, one by one, through the codes that are stored by row."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from gemini.metrics.families.dense import distance_while_fetching
 from gemini.search.collect import node_heap
-from gemini.search.collect.buffers import append, collect, reserve
-from gemini.search.collect.stats import count_rows, count_time
 from gemini.search.searchers.ladder import backoff
 from gemini.search.searchers.ladder.codes import BLOCK, Codes, halves, row_words, scale_of
 from gemini.search.searchers.ladder.products import add_products
@@ -21,21 +18,17 @@ from gemini.search.searchers.ladder.queries import (
     OFFSETS,
     SECOND_WEIGHTS,
     UNREAD,
-    code_limit,
     number,
 )
-from gemini.search.searchers.ladder.state import BY_ROW, LOW_PLANES, REFINE, Search, Segment
+from gemini.search.searchers.ladder.state import LOW_PLANES, Search, Segment
 from index_store.native import simd
-from index_store.native.intrinsics import CACHE_LINE, lowest_bit, nanoseconds, prefetch
-from index_store.native.jit import inlined, subroutine
-from index_store.native.paging import is_cold, request_row
+from index_store.native.intrinsics import lowest_bit, prefetch
+from index_store.native.jit import inlined
 from index_store.native.simd import LANES, Vector
 from index_store.rows import Array
 
 _WORDS_AHEAD = 128  # The processor fetches the rest of longer codes by itself.
 _OVERHEAD_BYTES = 100  # Reading so many takes about as long as the fixed work of a test.
-# Candidates are fetched so many bytes ahead, within these limits on the count of rows.
-_BYTES_AHEAD, _FEWEST_AHEAD, _MOST_AHEAD = 6144, 1, 16
 
 
 @inlined
@@ -53,9 +46,8 @@ def list_survivors(
         lane = lowest_bit(points)
         points &= points - 1
         row = leaf * LANES + lane
-        keys[np.uint64(listed)] = node_heap.make_key(
-            sums[np.uint64(lane)], query * BLOCK + row % BLOCK
-        )
+        item = query * BLOCK + row % BLOCK
+        keys[np.uint64(listed)] = node_heap.make_key(sums[np.uint64(lane)], item)
         listed += 1
         for word in range(row * width & -LANES, row * width + min(width, _WORDS_AHEAD), LANES):
             prefetch(rows, word)
@@ -63,12 +55,14 @@ def list_survivors(
 
 
 @inlined
-def _query_of(key: int) -> int:
+def query_of(key: int) -> int:
+    """The query of a survivor's key."""
     return node_heap.item_of(key) // BLOCK
 
 
 @inlined
-def _row_of(key: int, block: int) -> int:
+def row_of(key: int, block: int) -> int:
+    """The segment's row of a survivor's key."""
     return block * BLOCK + (key & BLOCK - 1)
 
 
@@ -80,7 +74,7 @@ def _add_later_rungs(search: Search, codes: Codes, block: int, count: int) -> No
     first, width = 4 * codes.layout.split, row_words(codes.layout)
     for at in range(count):
         key = keys[at]
-        query, row = np.uint64(_query_of(key)), _row_of(key, block)
+        query, row = np.uint64(query_of(key)), row_of(key, block)
         record, side, products, word = records[query], sides[np.uint64(row)], _no_products(), 0
         while word < width - first:
             weights = simd.load(by_row, (query, LATER_WEIGHTS, word))
@@ -112,7 +106,7 @@ def _add_low_planes(search: Search, codes: Codes, block: int, count: int) -> Non
         c, d = codes.sides[min(rung + 2, last)], codes.sides[min(rung + 3, last)]
         for at in range(count):
             key = keys[at]
-            query, row = _query_of(key), np.uint64(_row_of(key, block))
+            query, row = query_of(key), np.uint64(row_of(key, block))
             sides = simd.quarters(a[row], b[row], c[row], d[row])
             first = simd.load(by_row, (query, FIRST_WEIGHTS, start))
             second = simd.load(by_row, (query, SECOND_WEIGHTS, start))
@@ -133,8 +127,8 @@ def _keep_near(search: Search, codes: Codes, block: int, count: int) -> int:
     """Drop the survivors whose squared bounds are beyond their limits. Returns how many stay."""
     keys, limits, kept = search.scratch.survivors, search.scratch.limits, 0
     for key in keys[:count]:
-        error = codes.errors[np.uint64(_row_of(key, block) // LANES)]
-        limit = limits[np.uint64(_query_of(key))] + error
+        error = codes.errors[np.uint64(row_of(key, block) // LANES)]
+        limit = limits[np.uint64(query_of(key))] + error
         keys[np.uint64(kept)] = key
         kept += node_heap.priority_of(key) <= limit * limit
     return kept
@@ -148,7 +142,7 @@ def _low_planes_share(segment: Segment) -> float:
 
 
 @inlined
-def _finish_bounds(search: Search, segment: Segment, block: int, count: int) -> int:
+def finish_bounds(search: Search, segment: Segment, block: int, count: int) -> int:
     """Key the survivors by their least distance from their query's codes. Returns how many stay."""
     keys, waits, codes = search.scratch.survivors, search.scratch.waits, segment.codes
     zero: Any = np.float32(0)
@@ -162,94 +156,6 @@ def _finish_bounds(search: Search, segment: Segment, block: int, count: int) -> 
     for at in range(count):
         key = keys[at]
         coded = math.sqrt(max(node_heap.priority_of(key), zero))
-        bound = max(coded - codes.errors[_row_of(key, block) // LANES], zero)
+        bound = max(coded - codes.errors[row_of(key, block) // LANES], zero)
         keys[at] = node_heap.make_key(bound, node_heap.item_of(key))
     return count
-
-
-@inlined
-def _is_near(search: Search, key: int) -> bool:
-    """Whether a candidate's bound is still within its query's cutoff."""
-    return bool(node_heap.priority_of(key) <= search.scratch.limits[np.uint64(_query_of(key))])
-
-
-@inlined
-def _fetch_row(segment: Segment, row: int, n_bytes: int) -> None:
-    """Start fetching a row's first bytes and its rank, from disk if need be."""
-    objects = segment.computer.objects
-    request_row(segment.computer.advice, objects, row)
-    for at in range(0, min(objects.shape[1], n_bytes), CACHE_LINE):
-        prefetch(objects, (row, at))
-    prefetch(objects, (row, objects.shape[1] - 1))
-    prefetch(segment.live_rows.ranks, row)
-
-
-@inlined
-def _rows_ahead(segment: Segment, count: int, is_best_first: bool) -> int:
-    """How many candidates are on their way while one is measured."""
-    if is_cold(segment.computer.advice):
-        return min(_MOST_AHEAD, count) if is_best_first else count
-    wanted: int = _BYTES_AHEAD // segment.computer.objects.shape[1]
-    return min(max(wanted, _FEWEST_AHEAD), _MOST_AHEAD, count)
-
-
-@inlined
-def _append_hits(search: Search, segment: Segment, block: int, count: int) -> None:
-    """Report those of a range search's candidates that are within the radius, in one piece."""
-    keys, distances, buffers = search.scratch.survivors, search.scratch.distances, search.buffers
-    found, live_rows = 0, segment.live_rows
-    for at in range(count):
-        keys[np.uint64(found)], distances[np.uint64(found)] = keys[at], distances[at]
-        found += distances[at] <= buffers.cutoffs[np.uint64(_query_of(keys[at]))]
-    first = reserve(buffers, found) if found else 0
-    for at in range(found):
-        position = live_rows.base + live_rows.ranks[np.uint64(_row_of(keys[at], block))]
-        append(buffers, first + at, _query_of(keys[at]), distances[at], position)
-
-
-@inlined
-def _measure(search: Search, segment: Segment, block: int, count: int, is_best_first: bool) -> int:
-    """Take the candidates' true distances, from the last key to the first. Returns how many.
-
-    If `is_best_first`, the keys are sorted as by heapsort, but only as far as they are needed.
-    """
-    keys, buffers, limits = search.scratch.survivors, search.buffers, search.scratch.limits
-    lead, measured = _rows_ahead(segment, count, is_best_first), 0
-    node_heap.heapify(keys, count * is_best_first)
-    for slot in range(count + lead - 1, -1, -1):
-        coming = max(slot - lead, 0)
-        if is_best_first and coming:
-            best = keys[0]
-            node_heap.sink(keys, coming, 0, keys[coming])
-            keys[coming] = best
-        key, upcoming = keys[np.uint64(min(slot, count - 1))], _row_of(keys[coming], block)
-        query, row = np.uint64(_query_of(key)), _row_of(key, block)
-        is_measured = slot < count and (not buffers.k or _is_near(search, key))
-        if slot >= lead and _is_near(search, keys[coming]):
-            _fetch_row(segment, upcoming, 0 if is_measured else _BYTES_AHEAD)
-        else:
-            upcoming = row
-        if is_measured:
-            vector, cutoff = search.encoded.vectors[query], buffers.cutoffs[query]
-            distance = distance_while_fetching(segment.computer, vector, row, cutoff, upcoming)
-            search.scratch.distances[np.uint64(slot)], measured = distance, measured + 1
-            if buffers.k:
-                collect(buffers, segment.live_rows, _query_of(key), row, distance)
-                limits[query] = code_limit(search.encoded, _query_of(key), buffers.cutoffs[query])
-        elif is_best_first and slot < count:
-            break
-    return measured
-
-
-@subroutine
-def refine(search: Search, segment: Segment, block: int, count: int, is_one_query: bool) -> None:
-    """Collect those of a block's `count` listed survivors that are within their cutoffs."""
-    began, k = nanoseconds(search.stats.clock), search.buffers.k
-    candidates = _finish_bounds(search, segment, block, count)
-    count_rows(search.stats, BY_ROW, count, candidates)
-    began = count_time(search.stats, BY_ROW, began)
-    measured = _measure(search, segment, block, candidates, is_one_query and k > 0)
-    if not k:
-        _append_hits(search, segment, block, candidates)
-    count_rows(search.stats, REFINE, measured, 0)
-    count_time(search.stats, REFINE, began)

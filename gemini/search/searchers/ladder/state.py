@@ -44,7 +44,7 @@ class Scratch(NamedTuple):
     # A point's squared length, less twice the products so far: [row in the block] for a lone
     # query, and [query in the group * 32 + point of the pair] for a group.
     sums: NDArray[np.float32]
-    survivors: NDArray[np.int64]  # Keys of `node_heap`, whose items are `survivor_item`s.
+    survivors: NDArray[np.int64]  # Keys of `node_heap`, as `list_survivors` makes them.
     distances: NDArray[np.float64]  # Theirs, in a range search.
     limits: NDArray[np.float32]  # [query]: its `code_limit`
     norms_sq: NDArray[np.float32]  # [query]: the squared length of its codes

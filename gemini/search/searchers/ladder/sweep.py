@@ -1,4 +1,4 @@
-"""One block of a segment: its leaves' boxes, then `leaves.py`, then `rows.py`."""
+"""One block of a segment: its leaves' boxes, then `leaves.py`, `rows.py` and `refine.py`."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from gemini.search.searchers.ladder.queries import (
     code_limit,
     encode_for_block,
 )
-from gemini.search.searchers.ladder.rows import refine
+from gemini.search.searchers.ladder.refine import refine
 from gemini.search.searchers.ladder.state import BOXES, GROUP, Search, Segment
 from index_store.native import simd
 from index_store.native.intrinsics import count_bits, lowest_bit

@@ -50,8 +50,7 @@ def _node_key(mindist_sq: float, level: int, segment: int, node: int) -> int:
 @inlined
 def _pop_node(keys: Array, size: int) -> tuple[int, int, int]:
     """Remove the first of `size` keys. Returns its level, its segment and its node."""
-    key = keys[0]
-    node_heap.sink(keys, size - 1, 0, keys[size - 1])
+    key = node_heap.pop(keys, size)
     return _TOP_LEVEL - (key >> 29 & 7), key >> 21 & 255, key & (1 << 21) - 1
 
 

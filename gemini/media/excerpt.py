@@ -34,10 +34,10 @@ def playable_excerpt(path: Path, start: float) -> bytes:
             audio = target.add_stream("libopus", _SAMPLE_RATE, layout="stereo")
         packets = []
         if first_picture:
-            last = -1
+            last, encoder = -1, video.codec_context
             for second, frame in chain([first_picture], videos):
                 if (tick := round(second * 1000)) > last:
-                    small = frame.reformat(video.width, video.height, "yuv420p")
+                    small = frame.reformat(encoder.width, encoder.height, "yuv420p")
                     small.pts, small.time_base, last = tick, _MILLISECOND, tick
                     packets += video.encode(small)
             packets += video.encode()
@@ -72,9 +72,9 @@ def _frames(path: Path, medium: str, start: float) -> Iterator[tuple[float, Any]
 def _video_stream(target: Any, frame: Any) -> Any:
     stream = target.add_stream("libvpx", 30, {"deadline": "realtime", "cpu-used": "8"})
     scale = min(_LONGEST_SIDE / max(frame.width, frame.height), 1)
-    stream.width, stream.height = (
+    encoder = stream.codec_context
+    encoder.width, encoder.height = (
         max(round(n * scale / 2), 1) * 2 for n in (frame.width, frame.height)
     )
-    stream.pix_fmt, stream.bit_rate = "yuv420p", 1_000_000
-    stream.codec_context.time_base = _MILLISECOND
+    encoder.pix_fmt, encoder.bit_rate, encoder.time_base = "yuv420p", 1_000_000, _MILLISECOND
     return stream

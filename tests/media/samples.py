@@ -54,7 +54,7 @@ def encode(path, frames=(), rate=10, sound=None, codecs=("libx264", "aac"), prep
         if frames:
             options = {"qmax": "4", "preset": "veryfast", "g": "25"}
             video = container.add_stream(codecs[0], rate, options)
-            video.width, video.height = frames[0].size
+            video.codec_context.width, video.codec_context.height = frames[0].size
             if prepare:
                 prepare(video)
         if sound is not None:

@@ -52,7 +52,8 @@ def write_film(path, codec, first_seed):
     """Six seconds, each of which shows one picture."""
     with av.open(path, "w") as container:
         stream = container.add_stream(codec, 5)
-        stream.width, stream.height, stream.bit_rate = 192, 128, 400_000
+        encoder = stream.codec_context
+        encoder.width, encoder.height, encoder.bit_rate = 192, 128, 400_000
         for number in range(30):
             frame = av.VideoFrame.from_image(picture(first_seed + number // 5))
             container.mux(stream.encode(frame))

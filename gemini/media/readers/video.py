@@ -83,10 +83,10 @@ class Video:
         self.rate = float(self._stream.average_rate or self._stream.guessed_rate or _USUAL_RATE)
         """Frames a second, on average."""
         self.has_sound = bool(container.streams.audio)
-        if self._stream.codec_context is not None:
-            self._stream.thread_type = "AUTO"
+        if (decoder := self._stream.codec_context) is not None:
+            decoder.thread_type = "AUTO"
             # Each thread holds a frame, so spare ones keep decoding while a sample is described.
-            self._stream.thread_count = min(4 * available_cores(), _MOST_THREADS)
+            decoder.thread_count = min(4 * available_cores(), _MOST_THREADS)
 
     def samples(self, every: float) -> Iterator[Frame]:
         """A frame from about each `every` seconds, and the last frame."""

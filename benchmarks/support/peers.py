@@ -6,6 +6,7 @@ Each library is imported only when it is used, since some crash when they share 
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class Faiss:
         self.name, self._faiss = f"FAISS {recipe}", faiss
         self.build_seconds, self.index = timed(lambda: self._build(recipe, objects))
         self.gains_from_batches = recipe == "Flat"
-        self._lists = faiss.try_extract_index_ivf(self.index)
+        self._lists, self._parallel_mode = faiss.try_extract_index_ivf(self.index), 0
         if self._lists is not None:
             self._lists.nprobe = self._lists.nlist
 
@@ -34,12 +35,18 @@ class Faiss:
         index.add(objects)
         return index
 
-    def sharing_lists(self) -> bool:
-        """Make the threads share one query's lists, not a batch's queries, if there are lists."""
+    def sharing_lists(self) -> "Faiss | None":
+        """The same inverted file with threads that share a query's lists, not a batch's queries."""
+        if self._lists is None:
+            return None
+        twin = copy(self)
+        twin.name, twin._parallel_mode = f"{self.name}, `parallel_mode=1`", 1
+        return twin
+
+    def configure(self) -> None:
+        """Call it before timing, since a twin shares the index."""
         if self._lists is not None:
-            self._lists.parallel_mode = 1
-            self.name += ", `parallel_mode=1`"
-        return self._lists is not None
+            self._lists.parallel_mode = self._parallel_mode
 
     def nbytes(self) -> int:
         """The size of the index when written out."""
@@ -119,20 +126,20 @@ class Intelex:
 
 
 def _faiss_peers(objects: np.ndarray) -> Iterator[Faiss]:
-    """Each is built when its turn comes, so that one at a time is in memory."""
+    """Each is built when its turn comes, so that few are in memory at once."""
     rotate = f"PCA{objects.shape[1]}"
     recipes = ["Flat", *(f"{rotate},FlatL2Panorama{levels}" for levels in (8, 16, 32))]
     recipes += [f"{rotate},IVF256,FlatPanorama{levels}" for levels in (8, 16)]
     for recipe in recipes:
         yield (peer := Faiss(recipe, objects))
-        if peer.sharing_lists():
-            yield peer
+        if twin := peer.sharing_lists():
+            yield twin
 
 
-# For each library, its exact indexes of some objects.
+# For each library, its exact indexes of some objects. The one that is usually fastest comes first.
 LIBRARIES: dict[str, Callable[[np.ndarray], Iterable[Any]]] = {
-    "numpy": lambda objects: [NumPyScan(objects)],
     "faiss": _faiss_peers,
+    "numpy": lambda objects: [NumPyScan(objects)],
     "scann": lambda objects: [ScaNN(objects)],
     "sklearnex": lambda objects: [Intelex(objects)],
 }

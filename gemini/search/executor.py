@@ -51,7 +51,9 @@ class QueryExecutor:
         # Of a copy: the snapshot caches this executor, and a cycle would keep its files mapped.
         self.ids_at = replace(snapshot).ids_at
         self._cores = available_cores()
-        self._lately_found = 0  # The most that a range search found, fading with each next one.
+        # The most that a range search found, fading with each next one: for a tile, and for a lone
+        # query, which would spend longer on a tile's memory than on its search.
+        self._lately_found = [0, 0]
 
     @classmethod
     def of(cls, snapshot: Snapshot, where: Any = None, among: Any = None) -> "QueryExecutor":
@@ -242,14 +244,15 @@ class QueryExecutor:
 
     def _within(self, queries: Rows, radius: float, threads: int) -> tuple[Array, Array, Array]:
         """`Collector.within`. Running out of space would cost a second search."""
+        is_lone = len(queries) == 1
+        lately = self._lately_found[is_lone]
 
         def job(executor: QueryExecutor) -> tuple[Array, Array, Array]:
-            capacity = 2 * self._lately_found
-            collector = executor.collector_class(len(queries), 0, radius, capacity=capacity)
+            collector = executor.collector_class(len(queries), 0, radius, capacity=2 * lately)
             return executor._fill(collector, queries, threads).within()
 
         found = self.by_either_path(job, queries)
-        self._lately_found = max(len(found[0]), self._lately_found * 63 // 64)
+        self._lately_found[is_lone] = max(len(found[0]), lately * 63 // 64)
         return found
 
     def range_search_one(self, query: Rows, radius: float, threads: int | None) -> Neighbors:

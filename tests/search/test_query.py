@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 from gemini import Hit, Index, Metric
+from gemini.search.collect.collector import Collector
 from gemini.search.executor import QueryExecutor
 from tests.index_store.model import Model, points, put
 
@@ -162,3 +163,16 @@ def test_uuids_serve_wherever_ids_do():
     assert index.query([0], among=[second])[0].id == str(second)
     index.upsert([5], first)
     assert (index.remove(second), index.get([first]).tolist()) == (1, [[5]])
+
+
+def test_a_lone_range_search_does_not_allocate_for_the_batch_before_it(monkeypatch):
+    rows = np.random.default_rng(0).random((2000, 4))
+    index, capacities, within = Index.build(rows), [], Collector.within
+    assert sum(len(found.ids) for found in index.range_search(rows[:100], 9, threads=1)) == 200_000
+    monkeypatch.setattr(
+        Collector,
+        "within",
+        lambda own: capacities.append(len(own.buffers.distances)) or within(own),
+    )
+    assert index.range_search(rows[0], 0).ids.tolist() == [0]
+    assert capacities[0] < 20_000

@@ -109,6 +109,15 @@ def collect_rows(
         collect(buffers, live_rows, query, rows[at], distances[at])
 
 
+@inlined
+def _sort_in_place(hits: tuple[Array, Array], spare: tuple[Array, Array], buckets: Array) -> None:
+    """`sort_hits`, by way of a copy. `spare` and `buckets` may be longer than is needed."""
+    count = len(hits[0])
+    for at in range(count):
+        spare[0][at], spare[1][at] = hits[0][at], hits[1][at]
+    sort_hits((spare[0][:count], spare[1][:count]), hits, buckets[: BUCKETS_PER_HIT * count])
+
+
 @kernel
 def sort_best(k: int, distances: Array, positions: Array, state: Array) -> bool:
     """Sort each query's heap in place. False if one is not full."""
@@ -119,10 +128,8 @@ def sort_best(k: int, distances: Array, positions: Array, state: Array) -> bool:
         if state[COUNTS + query] < k:
             return False
         heap = distances[query * k : query * k + k], positions[query * k : query * k + k]
-        for at in range(size):
-            spare[0][at], spare[1][at] = heap[0][at], heap[1][at]
         if size:
-            sort_hits(spare, heap, buckets)
+            _sort_in_place(heap, spare, buckets)
         else:
             sort_heap(heap[0], heap[1])
     return True
@@ -146,16 +153,17 @@ def _group_by_query(
 
 @kernel
 def sort_appended(buffers: ResultBuffers, ends: Array, distances: Array, positions: Array) -> None:
-    """Copy out appended hits, by query and then in order. `ends` starts as zeros."""
-    grouped, grouped_positions = buffers.distances, buffers.positions
+    """Copy out appended hits, by query and then in order. `ends` starts as zeros.
+
+    The buffers then serve as scratch, since touching fresh memory costs as much as sorting.
+    """
+    count, start, spare = len(distances), 0, (buffers.distances, buffers.positions)
+    buckets = np.empty(BUCKETS_PER_HIT * count, np.int64)
     if len(ends) == 1:
-        ends[0] = len(distances)
-    else:
-        grouped, grouped_positions = np.empty(len(distances)), np.empty(len(distances), np.int64)
-        _group_by_query(buffers, ends, grouped, grouped_positions)
-    buckets, start = np.empty(BUCKETS_PER_HIT * len(distances), np.int64), 0
+        ends[0] = count
+        sort_hits((spare[0][:count], spare[1][:count]), (distances, positions), buckets)
+        return
+    _group_by_query(buffers, ends, distances, positions)
     for end in ends:
-        found = grouped[start:end], grouped_positions[start:end]
-        out = distances[start:end], positions[start:end]
-        sort_hits(found, out, buckets[: BUCKETS_PER_HIT * (end - start)])
+        _sort_in_place((distances[start:end], positions[start:end]), spare, buckets)
         start = end

@@ -178,7 +178,10 @@ class Collector:
         return distances, positions
 
     def within(self) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:
-        """The distances and positions of a range search, sorted, and where each query's end."""
+        """The distances and positions of a range search, sorted, and where each query's end.
+
+        It uses up the buffers, so it can be called only once.
+        """
         found = int(self.buffers.state[FILLED])
         distances, positions = np.empty(found), np.empty(found, np.int64)
         ends = np.zeros(len(self.buffers.cutoffs), np.int64)

@@ -161,8 +161,9 @@ def shrunk(norm_sq: float, by_leaf: int) -> float:
     Let N = |x'|^2 + |q'|^2. A rung's codes are at least 22 long unless they are the finest, so the
     allowance for its low plane is at most 2.6 times its share of N. The high planes' products thus
     sum to at most 4 N, the parts of the low ones' to at most 10 N, and no partial sum of a whole
-    plane exceeds 6 N. Each rung rounds two partial sums, or one and a quarter of a sum of parts.
-    The products, the start, the end and the test round fewer than 96 N more.
+    plane exceeds 6 N. Each rung rounds at most two partial sums, one for each plane; four low
+    planes stored by row share theirs. The products, the adding up of each four, the start, the end
+    and the test round fewer than 96 N more.
     """
     return norm_sq * (1 - (12 * by_leaf + 96) * ROUNDOFF_32)
 

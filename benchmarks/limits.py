@@ -14,7 +14,7 @@ from gemini.search.searchers.ladder.queries import weights_of
 from index_store.native import simd
 from index_store.native.jit import kernel
 from index_store.native.threads import available_cores, parallel_map
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 RECALLS = (0.99, 0.999)
 EFFORTS = (10, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 2048, 4096)

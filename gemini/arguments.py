@@ -17,7 +17,7 @@ from gemini.metrics.dtw import DTW
 from gemini.metrics.families.dense import VectorMetric
 from index_store.native.threads import spans
 from index_store.rows import Dense, Rows
-from index_store.write.workspace import Progress
+from index_store.workspace import Progress
 
 _CAST_VALUES = 1 << 23
 

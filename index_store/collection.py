@@ -12,7 +12,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from index_store.blocks import Finally
 from index_store.columns.metadata import read_metadata
+from index_store.commit_data import encode_note
 from index_store.errors import (
     LockedStoreError,
     ReadOnlyStoreError,
@@ -20,21 +22,19 @@ from index_store.errors import (
     StoreNotFoundError,
     UnfinishedStoreError,
 )
+from index_store.fair_lock import POLL_SECONDS
 from index_store.native.threads import limit_threads
 from index_store.rows import Array, Rows
 from index_store.segment import Segment, new_name
 from index_store.snapshot import Found, LiveSegment, Snapshot
 from index_store.storage.backend import IndexerFor, Indexers, MemoryBackend
-from index_store.storage.commit_data import encode_note
 from index_store.storage.folder import Creation, Folder, PathLike
 from index_store.storage.folder_backend import FolderBackend
+from index_store.workspace import Progress, Workspace
 from index_store.write import batching, copying, edits, merge_policy
 from index_store.write.background import Merger
-from index_store.write.blocks import Finally
-from index_store.write.fair_lock import POLL_SECONDS
 from index_store.write.inline import InlineMerges
-from index_store.write.transaction import Scope, visible_draft
-from index_store.write.workspace import Progress, Workspace
+from index_store.write.transaction import TransactionScope, visible_draft
 
 LOCK_TIMEOUT = 10.0  # How many seconds a writer waits for another, by default.
 
@@ -97,7 +97,10 @@ class Collection:
         if fill is None:
             return
         self._is_being_filled = True
-        with limit_threads(threads), Scope(self._open.backend, 0, is_block=True) as scope:
+        with (
+            limit_threads(threads),
+            TransactionScope(self._open.backend, 0, is_block=True) as scope,
+        ):
             fill(self)
             if not keeps_tail and merge_policy.tail_of(scope.draft.parts) is not None:
                 self._merges(scope).flush(1, must_index=True)
@@ -163,19 +166,19 @@ class Collection:
         """A read-only collection in memory that keeps the present state."""
         return Collection(MemoryBackend(self.snapshot()), self._indexers, read_only=True)
 
-    def transaction(self) -> Scope:
+    def transaction(self) -> TransactionScope:
         """All of the block's writes take effect, or none if it raises. Blocks may nest."""
         return self._scope(is_block=True)
 
-    def _scope(self, is_block: bool = False) -> Scope:
+    def _scope(self, is_block: bool = False) -> TransactionScope:
         backend, merger = self._open
         if self.read_only:
             raise ReadOnlyStoreError(
                 f"{self.path} was opened read-only" if self.path else "a snapshot is read-only"
             )
-        return Scope(backend, self.lock_timeout, is_block, merger.after_commit)
+        return TransactionScope(backend, self.lock_timeout, is_block, merger.after_commit)
 
-    def _merges(self, scope: Scope, progress: Progress | None = None) -> InlineMerges:
+    def _merges(self, scope: TransactionScope, progress: Progress | None = None) -> InlineMerges:
         return InlineMerges(scope, self._open.merger, Workspace(self.path, progress))
 
     def set_settings(self, settings: dict[str, Any]) -> None:
@@ -223,7 +226,9 @@ class Collection:
                 scope.draft = self._with_settings(scope.draft, settings)
             start = scope.draft
             given = None if ids is None else batching.read_new_ids(ids, start)
-            labels = batching.Labels(given, None if metadata is None else read_metadata(metadata))
+            labels = batching.BatchLabeller(
+                given, None if metadata is None else read_metadata(metadata)
+            )
             if isinstance(chunks, Sequence):
                 labels.total = sum(map(len, chunks))
                 labels.expect(labels.total)
@@ -325,7 +330,7 @@ class Collection:
         )
 
 
-def _append(scope: Scope, objects: Rows, labels: batching.Labels) -> int:
+def _append(scope: TransactionScope, objects: Rows, labels: batching.BatchLabeller) -> int:
     """Add a batch to the draft, and return how many of its last parts must be flushed."""
     draft = scope.draft
     entries = labels.attach(objects, draft)

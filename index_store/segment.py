@@ -27,7 +27,7 @@ from index_store.rows import (
     checked_array,
     strip_prefix,
 )
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 CACHED_FILTERS = 64
 LEAST_OUTDATED_BYTES = 1 << 20

@@ -13,12 +13,12 @@ from index_store.columns import filters, masks
 from index_store.columns.ids import Ids, read_ids, read_known_ids
 from index_store.columns.json_rows import decode
 from index_store.columns.values import Record
+from index_store.commit_data import CommitData, decode_note
 from index_store.errors import DamagedStoreError
 from index_store.native.jit import frozen
 from index_store.native.threads import spans
 from index_store.rows import Array, Rows
 from index_store.segment import CACHED_FILTERS, Indexer, Segment
-from index_store.storage.commit_data import CommitData, decode_note
 
 CACHED_ID_LISTS = 4
 _BATCH_ROWS, _BATCH_BYTES = 1024, 1 << 20

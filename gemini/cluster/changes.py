@@ -13,7 +13,7 @@ from gemini.search.query import metric_of
 from index_store.collection import Collection
 from index_store.columns.ids import Ids
 from index_store.rows import Array
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 
 class Labels(NamedTuple):

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from index_store.blocks import Finally, GuardedBlock
 from index_store.errors import (
     LockedStoreError,
     NewerFormatError,
@@ -23,10 +24,9 @@ from index_store.errors import (
     parsing,
     replaced,
 )
+from index_store.serialization import to_json
 from index_store.storage.folder import Folder, PathLike
-from index_store.storage.serialization import to_json
 from index_store.storage.system import FileLock, sync
-from index_store.write.blocks import Block, Finally
 
 # Only a pending upsert needs format 2: a release that knows none would take it for a removal.
 FORMAT = 2
@@ -77,7 +77,7 @@ def expect_shared(folder: Path) -> None:
         )
 
 
-class _Locked(Block):
+class _Locked(GuardedBlock):
     """These locks are regular files, as network file systems may not share a lock on a folder."""
 
     def __init__(self, folder: Path, name: str, seconds: float) -> None:
@@ -147,7 +147,7 @@ class ShardDirectory:
         Folder(self.path).sync()
         return Manifest(**fields)
 
-    def locked(self, shard: int | None = None, wait: bool = True) -> Block:
+    def locked(self, shard: int | None = None, wait: bool = True) -> GuardedBlock:
         """A block that holds the writer's lock or a shard's, until it ends or the process dies."""
         name = _WRITER if shard is None else self.shard(shard).name
         return _Locked(self.path, name, math.inf if wait else 0)

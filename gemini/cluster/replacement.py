@@ -8,8 +8,8 @@ from gemini.cluster.changes import Labels
 from gemini.cluster.staging import Block, Staged, stage_rows
 from gemini.metrics.base import Distance
 from index_store.errors import accessing, parsing
+from index_store.serialization import to_json
 from index_store.storage import system
-from index_store.storage.serialization import to_json
 
 _FILE = "upsert.json"
 

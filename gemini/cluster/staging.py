@@ -23,7 +23,7 @@ from index_store.columns.metadata import BATCH_ROWS, Metadata, read_metadata
 from index_store.errors import accessing
 from index_store.native.threads import spans
 from index_store.rows import Array, Arrays, Rows
-from index_store.storage.serialization import Layout, arrays_in, layout_of, serialized
+from index_store.serialization import Layout, arrays_in, layout_of, serialized
 
 
 class Staged(NamedTuple):

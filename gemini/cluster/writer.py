@@ -163,7 +163,7 @@ class Writer:
         dicts = None if metadata is None else read_metadata(metadata)
         metric, blocks = stage(tasks, folder, metric, objects)
         size = sum(block.size for block in blocks)
-        batching.Labels(given, dicts).expect(size)
+        batching.BatchLabeller(given, dicts).expect(size)
         automatic = _automatic_ids(state, size if given is None else 0)
         labels = Labels(
             size,

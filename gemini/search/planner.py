@@ -37,7 +37,7 @@ from index_store.native.jit import frozen
 from index_store.rows import Arrays, Rows, add_prefix, strip_prefix
 from index_store.segment import Indexed
 from index_store.trees import TREES
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 # A segment's searcher goes by the class of its bound or, if it has none, of its metric, and by its
 # tree (`None` stands for either). The most specific class decides, so the order means nothing.

@@ -29,7 +29,7 @@ from index_store.rows import (
 )
 from index_store.segment import Indexed
 from index_store.trees.packed import PackedTree
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 _STEPS_AT_ONCE = 1 << 20
 _BOXES_AT_ONCE = 1 << 14

@@ -16,7 +16,7 @@ from index_store.cache import cached_property
 from index_store.columns.ids import GREATEST_ID, LEAST_ID
 from index_store.columns.values import Record, to_utf8, values_at, values_by_path
 from index_store.rows import Array, Arrays, Ragged, checked_array, offsets_of
-from index_store.storage.serialization import to_json
+from index_store.serialization import to_json
 
 # The types of columns, and what each keeps in `values`.
 NULL, CONTAINER = "null", "container"  # 0. A container is a list or a dict.

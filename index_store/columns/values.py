@@ -8,7 +8,7 @@ from uuid import UUID
 
 import numpy as np
 
-from index_store.storage.serialization import plain
+from index_store.serialization import plain
 
 Record = dict[str, Any]
 

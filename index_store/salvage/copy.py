@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from index_store.blocks import Finally
 from index_store.collection import LOCK_TIMEOUT, Collection
+from index_store.commit_data import CommitData
 from index_store.errors import DamagedStoreError, StoreAccessError, parsing
 from index_store.rows import Array
 from index_store.salvage.records import Records, readable_records
 from index_store.salvage.rows import Remains, remains_of
 from index_store.segment import Entries, Indexer, Segment
+from index_store.serialization import unpack
 from index_store.storage import commit_marker, segment_file
 from index_store.storage.backend import IndexerFor
 from index_store.storage.catalog import commits, schema
-from index_store.storage.commit_data import CommitData
 from index_store.storage.folder import Folder, PathLike, WriterLock
-from index_store.storage.serialization import unpack
-from index_store.write.blocks import Finally
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 
 class SalvageReport(NamedTuple):

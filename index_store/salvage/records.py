@@ -7,13 +7,13 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from index_store.errors import DamagedStoreError, accessing
-from index_store.storage.catalog.schema import TABLES, Catalog, Table, format_of
+from index_store.storage.catalog.schema import TABLES, Catalog, RecordTable, format_of
 from index_store.storage.folder import CATALOG_FILES, Folder
 
 Records = list[tuple[str, bytes | None]]  # Oldest first, with `None` for a damaged one.
 
 
-def readable_records(folder: Folder, problems: list[str]) -> dict[Table, Records]:
+def readable_records(folder: Folder, problems: list[str]) -> dict[RecordTable, Records]:
     """Every table's records. SQLite works on a copy, since it would repair or fold the log."""
     with accessing(folder.path), tempfile.TemporaryDirectory() as scratch:
         for name in CATALOG_FILES:
@@ -33,7 +33,7 @@ def readable_records(folder: Folder, problems: list[str]) -> dict[Table, Records
     return {table: found or [] for table, found in records.items()}
 
 
-def _scanned(catalog: Catalog) -> Iterator[tuple[Table, Records | None]]:
+def _scanned(catalog: Catalog) -> Iterator[tuple[RecordTable, Records | None]]:
     for table in TABLES:
         found: Records | None = None
         with suppress(DamagedStoreError), catalog.reading() as session:

@@ -13,8 +13,8 @@ from index_store.columns.by_key import Columns
 from index_store.columns.metadata import Metadata
 from index_store.rows import Array
 from index_store.segment import Entries, Indexer, Segment
+from index_store.serialization import arrays_in, span_of
 from index_store.storage.segment_file import damaged_blocks
-from index_store.storage.serialization import arrays_in, span_of
 
 Flags = NDArray[np.bool_]
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from index_store.fair_lock import FairLock
 from index_store.rows import Arrays
 from index_store.segment import Indexer, Segment, new_name
+from index_store.serialization import to_json
 from index_store.snapshot import Snapshot
-from index_store.storage.serialization import to_json
-from index_store.write.fair_lock import FairLock
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 IndexerFor = Callable[[dict[str, Any]], Indexer]
 

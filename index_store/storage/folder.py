@@ -7,6 +7,7 @@ from collections.abc import Callable, Container, Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from index_store.blocks import Finally, GuardedBlock
 from index_store.errors import (
     LockedStoreError,
     StoreError,
@@ -18,8 +19,7 @@ from index_store.errors import (
     replaced,
 )
 from index_store.storage.system import IS_WINDOWS, PLAIN, FileLock, sync_folder
-from index_store.write.blocks import Block, Finally
-from index_store.write.workspace import SCRATCH_SUFFIX
+from index_store.workspace import SCRATCH_SUFFIX
 
 PathLike = str | os.PathLike[str]
 
@@ -146,7 +146,7 @@ class WriterLock(FileLock):
                     self.delete(strays)
 
 
-class Creation(Block):
+class Creation(GuardedBlock):
     """Claims a path for a new collection, which counts only if the block succeeds.
 
     Raises `StoreExistsError` if something is there. Its cause is a `LockedStoreError` if another

@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, Self
 
+from index_store.blocks import Finally
 from index_store.errors import (
     DamagedStoreError,
     ReplacedStoreError,
@@ -22,7 +23,9 @@ from index_store.errors import (
     damaged,
     replaced,
 )
+from index_store.fair_lock import FairLock
 from index_store.segment import Segment, new_name
+from index_store.serialization import to_json
 from index_store.snapshot import Snapshot
 from index_store.storage import commit_marker, segment_file
 from index_store.storage.backend import Indexers, MemoryBackend, NewSegment, Staging
@@ -31,12 +34,9 @@ from index_store.storage.catalog.connection import stamp
 from index_store.storage.catalog.schema import Catalog, upgrade
 from index_store.storage.commit_marker import Marker
 from index_store.storage.folder import MERGE_LOCK, Creation, Folder, WriterLock
-from index_store.storage.segment_file import Manifest, Source
-from index_store.storage.serialization import to_json
+from index_store.storage.segment_file import SegmentManifest, Source
 from index_store.storage.system import PLAIN, FileLock
-from index_store.write.blocks import Finally
-from index_store.write.fair_lock import FairLock
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 # All the handles of a process on one folder queue together, so each sees whom it would wait for.
 _writers: weakref.WeakValueDictionary[str, FairLock] = weakref.WeakValueDictionary()
@@ -186,7 +186,7 @@ class FolderBackend(MemoryBackend):
         self,
         before: Snapshot,
         after: Snapshot,
-        manifests: Mapping[str, Manifest],
+        manifests: Mapping[str, SegmentManifest],
         notes: Collection[str],
     ) -> None:
         """Record a commit whose files are durable. The caller holds the writer's lock."""
@@ -266,7 +266,7 @@ class FolderStaging(Staging):
         self._folder, self._process = backend.folder, os.getpid()
         self._own_lock = WriterLock(backend.folder)
         self._lock = self._own_lock if backend.creation is None else backend.creation.lock
-        self._written: dict[str, Manifest | None] = {}
+        self._written: dict[str, SegmentManifest | None] = {}
 
     def lock(self, seconds: float) -> None:
         if self._lock is self._own_lock:

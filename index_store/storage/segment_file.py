@@ -22,15 +22,15 @@ from index_store.errors import accessing, damaged, parsing
 from index_store.native import paging
 from index_store.rows import CHUNK_BYTES, Arrays
 from index_store.segment import Indexer, Segment
-from index_store.storage import system
-from index_store.storage.serialization import (
+from index_store.serialization import (
     Layout,
     arrays_in,
     layout_of,
     serialized,
     to_json,
 )
-from index_store.write.workspace import Workspace
+from index_store.storage import system
+from index_store.workspace import Workspace
 
 # Blocks are small in a small file. For one above 5 KB zlib would release the GIL, and a merge would
 # then spend its time waiting to get it back.
@@ -40,7 +40,7 @@ _SYNC_BYTES = 1 << 24
 _TRAILER = struct.Struct("<II")  # The footer's length and its CRC-32.
 
 
-class Manifest(TypedDict):
+class SegmentManifest(TypedDict):
     """What the catalog knows about a segment's file. Format 1 has no blocks."""
 
     recipe: dict[str, Any] | None
@@ -74,7 +74,7 @@ class _RunningChecksum:
 
 def write(
     path: Path, recipe: dict[str, Any] | None, arrays: Arrays, source: Source, workspace: Workspace
-) -> Manifest:
+) -> SegmentManifest:
     """Write a new file and make its content durable."""
     layout, rows = layout_of(arrays), len(arrays["ids.keys"])
     total, synced = sum(array.nbytes for array in arrays.values()), 0
@@ -98,7 +98,9 @@ def write(
         system.sync(file.fileno())
     workspace.advance("writing", rows, rows)
     size, checksum = running.size + len(rest), zlib.crc32(rest, running.value)
-    return Manifest(recipe=recipe, arrays=layout, size=size, checksum=checksum, blocks=blocks)
+    return SegmentManifest(
+        recipe=recipe, arrays=layout, size=size, checksum=checksum, blocks=blocks
+    )
 
 
 @contextmanager
@@ -135,7 +137,7 @@ def mapped(path: Path, size: int | None = None) -> mmap.mmap:
         return system.map_file(descriptor, size)
 
 
-def load(path: Path, manifest: Manifest, indexer: Indexer) -> Segment:
+def load(path: Path, manifest: SegmentManifest, indexer: Indexer) -> Segment:
     """Map a file, checking its structure."""
     with parsing(path):
         content = mapped(path, manifest["size"])
@@ -175,7 +177,7 @@ def _check_mapped(path: Path, content: mmap.mmap, checksum: int) -> None:
         raise _mismatch(path)
 
 
-def verify(path: Path, manifest: Manifest) -> None:
+def verify(path: Path, manifest: SegmentManifest) -> None:
     """Read the file that is there now, and compare it with its checksum."""
     checksum = 0
     with _opened(path, manifest["size"]) as descriptor:

@@ -12,16 +12,16 @@ import time
 from collections.abc import Sequence
 from functools import cache, partial
 
+from index_store.blocks import Finally, GuardedBlock
 from index_store.errors import LockedStoreError, ReplacedStoreError, StoreError
+from index_store.fair_lock import POLL_SECONDS, FairLock
 from index_store.native.threads import available_cores, limit_threads, start
 from index_store.segment import Segment
 from index_store.snapshot import LiveSegment, Snapshot
 from index_store.storage.backend import MemoryBackend, Staging
+from index_store.workspace import Workspace
 from index_store.write import merge_policy, merging
-from index_store.write.blocks import Block, Finally
-from index_store.write.fair_lock import POLL_SECONDS, FairLock
-from index_store.write.transaction import Scope, Transaction
-from index_store.write.workspace import Workspace
+from index_store.write.transaction import Transaction, TransactionScope
 
 MOST_WORKERS = 3  # So that small merges go on beside a long one.
 # The longer no segment has been flushed, the dearer the merges that are made for queries' sake: so
@@ -218,7 +218,7 @@ class Merger:
         deadline = time.monotonic() + min(self._lock_timeout, _PAUSE_SECONDS)
         while not worker.is_cancelled:
             try:
-                with Scope(self._backend, _COMMIT_SECONDS) as scope:
+                with TransactionScope(self._backend, _COMMIT_SECONDS) as scope:
                     draft = merging.replaced_by(scope.draft, worker.run, merged)
                     if draft is not None and not worker.is_cancelled:
                         scope.transaction.staging.adopt(staging)
@@ -230,7 +230,7 @@ class Merger:
                     raise
                 time.sleep(POLL_SECONDS)
 
-    def stopped(self) -> Block:
+    def stopped(self) -> GuardedBlock:
         """A block that cancels the running merges, and in which no other starts."""
         return _Stopped(self)
 
@@ -269,7 +269,7 @@ class Merger:
         _mergers.discard(self)
 
 
-class _Stopped(Block):
+class _Stopped(GuardedBlock):
     def __init__(self, merger: Merger) -> None:
         self._merger = merger
 

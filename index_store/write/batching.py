@@ -11,8 +11,8 @@ from index_store.native.threads import spans
 from index_store.rows import Rows
 from index_store.segment import Entries
 from index_store.snapshot import Snapshot
+from index_store.workspace import Workspace
 from index_store.write import merge_policy
-from index_store.write.workspace import Workspace
 
 # Copies of chunks wait in memory up to this size, and then move to a file.
 BUFFER_BYTES = 1 << 26
@@ -91,7 +91,7 @@ def _cut(chunk: Rows, limit: int) -> Iterator[Rows]:
     return map(chunk.part, spans(len(chunk), -(-len(chunk) // count)))
 
 
-class Labels:
+class BatchLabeller:
     """Deals out the ids and metadata of one call to its batches, and checks their counts."""
 
     def __init__(self, ids: Ids | None, metadata: Metadata | None) -> None:

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from index_store.columns import masks
+from index_store.commit_data import CommitData
 from index_store.native.jit import frozen
 from index_store.segment import Segment, new_name
 from index_store.snapshot import LiveSegment, Snapshot
 from index_store.storage.backend import Indexers, NewSegment
-from index_store.storage.commit_data import CommitData
+from index_store.workspace import Workspace
 from index_store.write import merge_policy, merging
-from index_store.write.workspace import Workspace
 
 
 def live_segments(snapshot: Snapshot, workspace: Workspace) -> Iterator[NewSegment]:

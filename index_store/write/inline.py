@@ -5,16 +5,16 @@ from collections.abc import Callable, Sequence
 
 from index_store.rows import Rows
 from index_store.snapshot import LiveSegment
+from index_store.workspace import Workspace
 from index_store.write import merge_policy, merging
 from index_store.write.background import Merger
-from index_store.write.transaction import Scope
-from index_store.write.workspace import Workspace
+from index_store.write.transaction import TransactionScope
 
 
 class InlineMerges:
     """They cost a constant, or about as much as the transaction's own objects."""
 
-    def __init__(self, scope: Scope, merger: Merger, workspace: Workspace) -> None:
+    def __init__(self, scope: TransactionScope, merger: Merger, workspace: Workspace) -> None:
         self._scope, self._merger, self._workspace = scope, merger, workspace
         self._borrowed: Rows | None = None
 

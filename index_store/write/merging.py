@@ -13,7 +13,7 @@ from index_store.rows import Array, Dense, Rows, add_prefix
 from index_store.segment import Entries, Indexer, Segment
 from index_store.snapshot import LiveSegment, Snapshot
 from index_store.storage.backend import NewSegment
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 log = logging.getLogger("gemini")
 

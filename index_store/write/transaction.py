@@ -16,11 +16,11 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import replace
 
+from index_store.blocks import GuardedBlock
 from index_store.errors import LockedStoreError, StoreError
+from index_store.fair_lock import Turn
 from index_store.snapshot import Snapshot
 from index_store.storage.backend import MemoryBackend
-from index_store.write.blocks import Block
-from index_store.write.fair_lock import Turn
 
 # The numbers of the scopes that the running code is inside. Each thread and greenlet has its own,
 # and a task or `asyncio.to_thread` starts with a copy of its creator's.
@@ -49,7 +49,7 @@ class Transaction(Turn):
     def __init__(self, backend: MemoryBackend) -> None:
         super().__init__(backend.writers)
         self.backend, self.staging = backend, backend.staging()
-        self.scopes: list[Scope] = []
+        self.scopes: list[TransactionScope] = []
         self.changed_notes: set[str] = set()
         self.added_rows = 0
         self.has_flushed = self.has_compacted = self.is_broken = False
@@ -121,7 +121,7 @@ def visible_draft(backend: MemoryBackend) -> Snapshot | None:
     return None
 
 
-class Scope(Block):
+class TransactionScope(GuardedBlock):
     """A write or a `transaction` block: all of it takes effect, or none.
 
     Only a block can have further scopes inside it. `on_commit` is called once the locks are free.
@@ -173,7 +173,7 @@ class Scope(Block):
         _open_numbers.add(self._number)
         _inside.set(_inside.get() & _open_numbers | {self._number})
 
-    def _outer_scope(self, backend: MemoryBackend) -> "Scope | None":
+    def _outer_scope(self, backend: MemoryBackend) -> "TransactionScope | None":
         transaction = _transaction_on(backend)
         if transaction is None or transaction.thread != self._thread:
             return None

@@ -17,7 +17,7 @@ from itertools import count
 import pytest
 
 from gemini import Index, StoreError
-from index_store.write import workspace
+from index_store import workspace
 from tests.index_store import processes
 from tests.index_store.model import Model, points, put
 

@@ -13,14 +13,14 @@ import pytest
 
 import index_store
 from gemini import Index, StoreError
+from index_store.blocks import Finally
 from index_store.storage.system import IS_WINDOWS
 from index_store.write import merge_policy
-from index_store.write.blocks import Finally
-from index_store.write.transaction import Scope
+from index_store.write.transaction import TransactionScope
 from tests.index_store import processes
 
 ROOT = Path(index_store.__file__).parent
-HOLDERS = ["collection.py", "write/blocks.py", "write/fair_lock.py", "write/transaction.py"]
+HOLDERS = ["collection.py", "blocks.py", "fair_lock.py", "write/transaction.py"]
 HOLDERS += ["storage/folder*.py", "storage/system.py", "storage/catalog/connection.py"]
 WATCHED = {str(file) for pattern in HOLDERS for file in ROOT.glob(pattern)}
 
@@ -144,7 +144,7 @@ def test_the_next_write_cleans_up_after_exceptions_that_stopped_every_attempt(in
 
     with monkeypatch.context() as patch, suppress(TimeLimitError), index.transaction():
         index.add([[0.0]], ["undone"])
-        patch.setattr(Scope, "release", fail)
+        patch.setattr(TransactionScope, "release", fail)
         raise TimeLimitError
     assert len(index) == 0
     index.add([[1.0]], ["kept"])

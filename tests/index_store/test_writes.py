@@ -11,8 +11,9 @@ import pytest
 
 from gemini import Index
 from gemini.base_index import collection_of
+from index_store import workspace
 from index_store.columns import ids as id_columns
-from index_store.write import batching, merge_policy, workspace
+from index_store.write import batching, merge_policy
 from tests.index_store.model import WIDTH, Model, points, put
 
 

@@ -11,7 +11,7 @@ from gemini.search.collect.collector import Collector
 from gemini.search.planner import SegmentIndexer, settings_for
 from index_store.native.jit import frozen
 from index_store.rows import Ragged
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 from tests.support.metric_cases import CASES
 
 COUNT = 320

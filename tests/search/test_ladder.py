@@ -20,7 +20,7 @@ from gemini.search.searchers.ladder.products import add_products
 from index_store.native import cpu, simd
 from index_store.native.jit import kernel
 from index_store.rows import Dense
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 from tests.support import oracle
 from tests.support.metric_cases import check_against_own_scan
 from tests.support.vectors import KINDS, awkward, decaying

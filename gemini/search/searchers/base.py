@@ -19,7 +19,7 @@ from gemini.search.collect.collector import Collector
 from gemini.search.copies import Copies
 from index_store.columns import masks
 from index_store.rows import Array, Arrays, Rows
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 
 class Plan(NamedTuple):

@@ -30,7 +30,7 @@ from index_store.rows import (
     offsets_of,
     strip_prefix,
 )
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 
 class _Boxes(NamedTuple):

@@ -22,7 +22,7 @@ from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.simd import LANES, counts_at_most, differing_bits
 from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array, Arrays, Rows, checked_array
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 _RUN_BLOCKS = 4
 _RUN = _RUN_BLOCKS * LANES

@@ -33,7 +33,7 @@ from index_store.native.intrinsics import lowest_bit, nanoseconds
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.simd import LANES
 from index_store.rows import Array, Arrays, Rows, add_prefix, checked_array
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 # Scores of objects up to this size cannot overflow. A larger size becomes NaN, which never prunes.
 _LARGEST_SIZE = 2.0**1000

@@ -51,7 +51,7 @@ from index_store.trees.packed import (
     child_spans,
     children_mask,
 )
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 _BLOCK = FANOUT * LANES  # The rows under a node of the lowest level.
 _EMBEDDED_AT_ONCE = 1 << 16

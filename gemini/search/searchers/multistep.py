@@ -24,7 +24,7 @@ from index_store.native.simd import LANES
 from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array, Arrays, Rows, add_prefix, checked_array, strip_prefix
 from index_store.trees import TREES, Tree
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 _EMBEDDED_AT_ONCE = 4096
 _REEMBEDDED = 3

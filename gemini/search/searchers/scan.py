@@ -20,7 +20,7 @@ from index_store.native.paging import is_cold
 from index_store.native.simd import LANES
 from index_store.native.threads import spans
 from index_store.rows import Array, Arrays, Dense, Rows
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 _ROWS_AT_ONCE = 4096
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from index_store.columns import masks
 from index_store.columns.updates import UpdateLayer
+from index_store.commit_data import CommitData
 from index_store.errors import damaged, parsing
 from index_store.rows import Array
 from index_store.segment import Entries, Indexer, Segment
+from index_store.serialization import pack, to_json, unpack
 from index_store.snapshot import LiveSegment, Snapshot
 from index_store.storage import segment_file
 from index_store.storage.backend import Indexers
@@ -25,13 +27,11 @@ from index_store.storage.catalog.schema import (
     SEGMENTS,
     SETTINGS,
     UPDATES,
-    Table,
+    RecordTable,
     format_of,
 )
-from index_store.storage.commit_data import CommitData
 from index_store.storage.folder import Folder
-from index_store.storage.segment_file import Manifest
-from index_store.storage.serialization import pack, to_json, unpack
+from index_store.storage.segment_file import SegmentManifest
 
 # Every so many commits, each segment's records of removals are folded into one.
 FOLDING_PERIOD = 512
@@ -85,7 +85,7 @@ def write_difference(
     head: Head,
     before: Snapshot,
     after: Snapshot,
-    manifests: Mapping[str, Manifest],
+    manifests: Mapping[str, SegmentManifest],
     note_names: Collection[str],
 ) -> Head:
     """Bring the catalog from one snapshot to another, whose new files are already on disk."""
@@ -124,7 +124,7 @@ def write_difference(
     return head
 
 
-def _tables_of(part: LiveSegment) -> list[Table]:
+def _tables_of(part: LiveSegment) -> list[RecordTable]:
     """Those that have records of a part."""
     tables = [FRESH if part.segment.check is None else SEGMENTS]
     tables += [REMOVALS] * (part.count < len(part.segment))
@@ -204,7 +204,9 @@ class Difference:
         self._updates = by_segment(UPDATES.read(session, since)) if has_updates else {}
         with parsing(folder.catalog):
             segments = SEGMENTS.read(session, since).items()
-            self.manifests: dict[str, Manifest] = {name: json.loads(x) for name, x in segments}
+            self.manifests: dict[str, SegmentManifest] = {
+                name: json.loads(x) for name, x in segments
+            }
             self._notes = self._read_notes(session, known)
 
     def _read_notes(self, session: Session, known: Snapshot | None) -> CommitData:

@@ -19,12 +19,12 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+from index_store.blocks import Finally
 from index_store.errors import LockedStoreError, StoreAccessError, StoreError, accessing, damaged
+from index_store.fair_lock import FairLock, Turn
 from index_store.storage.folder import CONNECTIONS_LOCK, Folder
 from index_store.storage.system import IS_WINDOWS, PLAIN, FileLock
-from index_store.write.blocks import Finally
-from index_store.write.fair_lock import FairLock, Turn
-from index_store.write.workspace import SCRATCH_SUFFIX
+from index_store.workspace import SCRATCH_SUFFIX
 
 BUSY_SECONDS = 10.0  # The wait for SQLite's own locks, which only other programs hold for long.
 _QUIET_SECONDS = 1.0  # The wait for the transactions of others, before connecting or closing.

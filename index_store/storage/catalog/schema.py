@@ -12,7 +12,7 @@ FORMAT = 2
 APPLICATION_ID = int.from_bytes(b"GMNI")
 
 
-class Table:
+class RecordTable:
     """Each record has the generation of the commit that wrote it, so readers fetch only news."""
 
     def __init__(self, name: str, is_long: bool = True, since_format: int = 1) -> None:
@@ -67,10 +67,10 @@ class Table:
         session.execute_each(f"DELETE FROM {self.name} WHERE name BETWEEN ? AND ?", ranges)
 
 
-HEAD, SETTINGS = Table("head", is_long=False), Table("settings", is_long=False)
-SEGMENTS, FRESH = Table("segments", is_long=False), Table("fresh")
-REMOVALS, NOTES = Table("removals"), Table("notes")
-UPDATES = Table("updates", since_format=2)
+HEAD, SETTINGS = RecordTable("head", is_long=False), RecordTable("settings", is_long=False)
+SEGMENTS, FRESH = RecordTable("segments", is_long=False), RecordTable("fresh")
+REMOVALS, NOTES = RecordTable("removals"), RecordTable("notes")
+UPDATES = RecordTable("updates", since_format=2)
 TABLES = HEAD, SETTINGS, SEGMENTS, FRESH, REMOVALS, NOTES, UPDATES
 
 

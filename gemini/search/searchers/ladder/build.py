@@ -22,7 +22,7 @@ from index_store.native.simd import LANES
 from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array, Arrays, Dense, Rows, add_prefix, checked_array
 from index_store.trees import PackedTree
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 _SAMPLE = 1024
 _HIGH_PLANE_LOOSENESS = 0.1

@@ -33,7 +33,7 @@ from index_store.native.reference import Tables
 from index_store.native.signatures import Pinned
 from index_store.rows import Array, Arrays, Dense, Rows, strip_prefix
 from index_store.trees import PackedTree
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 _search, _ladders, _segment_tables = FixedTypes(search_ladder), Tables(), Tables()
 # Fewer queries share too few neighbours, and fewer bytes stay in the cache whatever the order.

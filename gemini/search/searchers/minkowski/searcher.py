@@ -33,7 +33,7 @@ from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array, Arrays, Dense, Rows, add_prefix, checked_array, strip_prefix
 from index_store.trees import PackedTree
 from index_store.trees.packed import FANOUT, FIRST_NODE, Nodes, child_spans, children_mask
-from index_store.write.workspace import Workspace
+from index_store.workspace import Workspace
 
 _UNCODED_UP_TO = 8  # So few columns are measured as quickly as their codes would be.
 _NUMBERS_AT_ONCE = 1 << 20

@@ -5,8 +5,8 @@ it. So `finally` is not enough, and `contextmanager` is worse: its generator sta
 long as someone keeps the traceback.
 
 But a `with` statement holds the `__exit__` that it looked up for exactly as long as its block runs,
-and no traceback refers to that object. A `Block` watches it through a weak reference. If it dies
-before it has run to its end, the block is cleaned up there and then, as the exception passes.
+and no traceback refers to that object. A `GuardedBlock` watches it through a weak reference. If it
+dies before it has run to its end, the block is cleaned up there and then, as the exception passes.
 """
 
 import weakref
@@ -16,7 +16,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 
 class _WatchedExit:
-    def __get__(self, block: "Block | None", owner: type["Block"]) -> Callable[..., None]:
+    def __get__(
+        self, block: "GuardedBlock | None", owner: type["GuardedBlock"]
+    ) -> Callable[..., None]:
         if block is None:  # `ExitStack` asks the class.
             return owner._leave
         leave = partial(owner._leave, block)
@@ -25,7 +27,7 @@ class _WatchedExit:
         return leave
 
 
-class Block:
+class GuardedBlock:
     """A context manager for one use, whose `release` runs to its end at least once."""
 
     _has_begun = False
@@ -81,8 +83,8 @@ class Block:
         __exit__ = _WatchedExit()
 
 
-class Finally(Block):
-    """Calls `release` when the block is left. It must be safe to repeat, as `Block.release` is."""
+class Finally(GuardedBlock):
+    """Calls `release` when the block is left. It must be safe to call more than once."""
 
     def __init__(self, release: Callable[[], object]) -> None:
         self._release = release

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from index_store.storage.serialization import pack, unpack
+from index_store.serialization import pack, unpack
 
 
 def encode_note(note: Mapping[str, Any]) -> bytes:

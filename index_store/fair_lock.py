@@ -10,7 +10,7 @@ import time
 import weakref
 from collections.abc import Callable
 
-from index_store.write.blocks import Block
+from index_store.blocks import GuardedBlock
 
 POLL_SECONDS = 0.02
 _GRACE_SECONDS = 1.0  # For the thread of an abandoned turn to release it, before another does.
@@ -42,7 +42,7 @@ class FairLock:
         return None
 
 
-class Turn(Block):
+class Turn(GuardedBlock):
     """A place in a lock's queue."""
 
     _wake: "threading.Lock | None" = None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from index_store.rows import CHUNK_BYTES, Array, Arrays
-from index_store.write.workspace import ALIGNMENT
+from index_store.workspace import ALIGNMENT
 
 # For each array's name: its dtype, its shape and the offset of its first byte.
 Layout = dict[str, tuple[str, list[int], int]]

@@ -15,9 +15,9 @@ import gemini
 from benchmarks.support import datasets, harness
 from gemini.media import FileIndex
 from gemini.media.kinds.by_model.base import TEXTS_A_CALL
-from gemini.media.models import Model
 from gemini.media.passages import passages_of
 from gemini.media.readers.documents import read_document
+from gemini.models import Model
 
 RANKS = (1, 5, 10)
 _RST_HEADING = re.compile(r"^(\S.*)\n(?:-{4,}|={4,})\n", re.MULTILINE)

@@ -9,6 +9,7 @@ MOVED = {
     "gemini.embeddings.pivot_axes": "gemini.bounds.pivot_axes",
     "gemini.embeddings.precomputed": "gemini.embeddings.families.precomputed",
     "gemini.embeddings.spectrum": "gemini.embeddings.families.spectrum",
+    "gemini.media.models": "gemini.models.model",
     "gemini.metrics.objects": "gemini.inputs.objects",
 }
 

@@ -14,10 +14,10 @@ from gemini.media.ingest import Ingest
 from gemini.media.inputs import PathLike, absolute, choose_kind, gather
 from gemini.media.kinds.base import AnyIndex, Where, id_path, path_id
 from gemini.media.kinds.by_model.base import ModelKind
-from gemini.media.models import Model, ModelLike
 from gemini.media.options import Scope, in_scope
 from gemini.media.results import Match, Section, Summary
 from gemini.media.searcher import Searcher, stored_id
+from gemini.models import Model, ModelLike
 from gemini.search.results import Explanation
 from gemini.series.collection import open_any
 

@@ -65,17 +65,17 @@ _TEXT_TABLE_OPTIONS = tuple(
 KINDS = {
     kind.name: kind
     for kind in (
-        Registration("pictures", ("pictures:PicturesV1", "pictures:Pictures")),
-        Registration("sound", ("sounds:SoundsV1", "sounds:Sounds")),
+        Registration("pictures", ("legacy.pictures:PicturesV1", "pictures:Pictures")),
+        Registration("sound", ("legacy.sounds:SoundsV1", "sounds:Sounds")),
         Registration("video", ("videos:Videos",)),
         Registration("vectors", ("vectors:Vectors",), (*TABLE_OPTIONS, STANDARDIZE)),
         Registration(
-            "documents", ("documents:DocumentsV1", "documents:Documents"), (LSI, ENCODING)
+            "documents", ("legacy.documents:DocumentsV1", "documents:Documents"), (LSI, ENCODING)
         ),
         Registration("words", ("words:Words",), (ENCODING,), implied_by_metric="levenshtein"),
         Registration(
             "series",
-            ("series:SeriesInFileOrder", "series:Series"),
+            ("legacy.series:SeriesInFileOrder", "series:Series"),
             TABLE_OPTIONS + SERIES_OPTIONS,
             implied_by_option="window",
             has_whole_objects=False,

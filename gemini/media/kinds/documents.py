@@ -22,7 +22,7 @@ from gemini.media.passages import snippet
 from gemini.media.readers.documents import SUFFIXES, Document, other_content, read_document
 from gemini.media.readers.text import check_encoding
 from gemini.media.results import Match, Preview, Query
-from gemini.media.terms import fold, terms_of, terms_v1
+from gemini.media.terms import fold, terms_of
 from index_store.cache import cached_property
 from index_store.rows import Array
 
@@ -32,15 +32,17 @@ _WIDTH = 1 << 22
 _MOST_LSI_TERMS = 50_000
 
 
-class DocumentsV1(Kind):
-    """A term weighs (1 + ln count) times its rarity, which is fixed when the term is first seen."""
+class Documents(Kind):
+    """A term weighs (1 + ln count) times its rarity, which is fixed when the term is first seen.
+
+    Terms are found across accents and in scripts without spaces, and copies by their wording.
+    """
 
     name = "documents"
     suffixes = SUFFIXES
     metric = "cosine"
-    duplicate_radius = 0.1
     accepts_text = True
-    terms_of = staticmethod(terms_v1)
+    terms_of = staticmethod(terms_of)
 
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__(settings)
@@ -113,7 +115,8 @@ class DocumentsV1(Kind):
         return (row.data @ self.settings["axes"][row.indices]).astype(np.float32)[None]
 
     def _metadata(self, path: Path, text: str) -> dict[str, Any]:
-        return file_metadata(path)
+        fingerprint = wording.fingerprint(text, other_content(path))
+        return file_metadata(path) | {wording.FINGERPRINT: fingerprint}
 
     def describe(self, path: Path) -> Described:
         text = self._read(path).text
@@ -136,6 +139,11 @@ class DocumentsV1(Kind):
     def stored_queries(self, index: Index, path: Path, ids: list[Any]) -> list[Query]:
         return [Query(path_id(path), index.get(ids), path)]
 
+    def links(self, index: Index, radius: float) -> list[Link]:
+        near = super().links(index, radius) if radius else []
+        drafts = wording.confirmed(near, radius, lambda id_: self._read(id_path(id_)).text)
+        return wording.same_wording(index) + drafts
+
     def preview_query(self, query: Query) -> Preview:
         return snippet(self._read(query.path).text, {}) if query.path else Preview()
 
@@ -151,23 +159,6 @@ class DocumentsV1(Kind):
             key=lambda page: sum(map(rarities.__getitem__, rarities.keys() & terms_of(page[1]))),
         )
         return snippet(text, rarities)._replace(page=number)
-
-
-class Documents(DocumentsV1):
-    """Terms are found across accents and in scripts without spaces, and copies by their wording."""
-
-    duplicate_radius = 0.0
-    terms_of = staticmethod(terms_of)
-
-    def _metadata(self, path: Path, text: str) -> dict[str, Any]:
-        return file_metadata(path) | {
-            wording.FINGERPRINT: wording.fingerprint(text, other_content(path))
-        }
-
-    def links(self, index: Index, radius: float) -> list[Link]:
-        near = super().links(index, radius) if radius else []
-        drafts = wording.confirmed(near, radius, lambda id_: self._read(id_path(id_)).text)
-        return wording.same_wording(index) + drafts
 
 
 def _rarity(n_documents: int, n_holders: Array) -> Array:

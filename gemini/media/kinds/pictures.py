@@ -15,7 +15,6 @@ from gemini.media.copies.pictures import PictureComparer
 from gemini.media.descriptors.borders import views
 from gemini.media.descriptors.pictures import (
     TURNS,
-    describe_picture,
     distance_after_cropping,
     turn_descriptors,
 )
@@ -40,7 +39,7 @@ if TYPE_CHECKING:
 
 THUMBNAIL_SIDE = 240
 
-_DECODED_SIDE_V1, _DECODED_SIDE = 128, 192
+_DECODED_SIDE = 192
 _MOST_CANDIDATES = 8
 """For each picture. Without a limit, a thousand pages of one form would be half a million pairs."""
 _RADIUS_AFTER_CROPPING = 0.75
@@ -67,33 +66,16 @@ def query_descriptors(path: Path) -> Array:
     return turn_descriptors(descriptors).reshape(-1, descriptors.shape[1])
 
 
-class PicturesV1(Kind):
-    """One descriptor for the whole of each picture. Duplicates are not confirmed."""
-
-    name = "pictures"
-    suffixes = PICTURE_SUFFIXES
-    duplicate_radius = 0.3
-    threads = None
-
-    def describe(self, path: Path) -> Described:
-        picture, (width, height) = view(path, _DECODED_SIDE_V1)
-        metadata = file_metadata(path) | {"width": width, "height": height}
-        return Described(describe_picture(picture)[None], [path_id(path)], [metadata])
-
-    def preview_query(self, query: Query) -> Preview:
-        return thumbnail(query.path or Path(query.label))
-
-    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
-        return thumbnail(id_path(match.id))
-
-
-class Pictures(PicturesV1):
+class Pictures(Kind):
     """One descriptor for what is inside each picture's bars.
 
     A picture's distance from a query is the least over the query's views and turns.
     """
 
+    name = "pictures"
+    suffixes = PICTURE_SUFFIXES
     duplicate_radius = 1.3
+    threads = None
 
     def describe(self, path: Path) -> Described:
         picture, (width, height) = view(path, _DECODED_SIDE)
@@ -130,6 +112,12 @@ class Pictures(PicturesV1):
             first = max(group, key=comparer.quality)
             candidates += finder.candidates([first], len(group) + _MOST_CANDIDATES)
         return comparer.confirmed(candidates) if large else links
+
+    def preview_query(self, query: Query) -> Preview:
+        return thumbnail(query.path or Path(query.label))
+
+    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
+        return thumbnail(id_path(match.id))
 
 
 def _nearest_first(results: Iterable[tuple[Array, Array]]) -> dict[Any, float]:

@@ -137,9 +137,3 @@ class Series(BaseKind[SeriesCollection]):
         points = index.get(match.id)[start : start + self._window]
         extent = f"from {points.min():.3g} to {points.max():.3g}"
         return Preview(curve=as_window(points, self._normalize), text=f"values {extent}")
-
-
-class SeriesInFileOrder(Series):
-    """The first version, whose series and queries both run as their files do."""
-
-    reorders = False

@@ -1,6 +1,5 @@
 """Recordings, described window by window, so that a clip finds its recording and its time."""
 
-from collections import Counter, defaultdict
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -19,7 +18,6 @@ from gemini.media.kinds.moments import (
     nearest_files,
     probe_links,
     probed_files,
-    whole_files,
 )
 from gemini.media.readers.audio import read_spectrogram
 from gemini.media.readers.samples import SOUND_SUFFIXES
@@ -59,6 +57,11 @@ def _timed(index: Index, query: Query, hits: list[Hit], where: Where) -> list[Ma
     return matches
 
 
+def spread_windows(windows: Windows) -> Array:
+    """The windows that probe a clip: runs at evenly spread places, each a whole stride wide."""
+    return windows.runs(_CLIP_PLACES, round(_CLIP_RATE * _STRIDE_SECONDS))
+
+
 def _clip_start(query: Query, hit: Hit) -> float:
     return float(np.asarray(query.starts)[hit.row])
 
@@ -69,79 +72,17 @@ def _loudness_curve(path: Path, start: float) -> Preview:
     return Preview(curve=loudness / (loudness.max() or 1))
 
 
-class SoundsV1(Kind):
-    """A recording's distance from a clip is that of their two closest windows."""
+class Sounds(Kind):
+    """A recording's distance from a clip is that of their two closest windows.
+
+    A recording also keeps probes: runs of closely spaced windows, one of which lines up with any
+    shifted copy's. Both matches and duplicates are confirmed by reading the recordings again.
+    """
 
     name = "sound"
     suffixes = SOUND_SUFFIXES
-    duplicate_radius = 0.3
-    threads = None
-
-    def describe(self, path: Path) -> Described:
-        windows = Windows(path, _STORED_RATE)
-        shared = file_metadata(path) | {"path": path_id(path)}
-        metadata = [shared | {"start": start} for start in windows.starts(windows.firsts).tolist()]
-        return Described(windows.describe(windows.firsts), None, metadata)
-
-    def file_queries(self, path: Path) -> list[Query]:
-        windows = Windows(path, _CLIP_RATE)
-        firsts = self._clip_windows(windows)
-        return [Query(path_id(path), windows.describe(firsts), path, windows.starts(firsts))]
-
-    def _clip_windows(self, windows: Windows) -> Array:
-        # A long clip is probed at evenly spread places, each a whole stride wide.
-        return windows.runs(_CLIP_PLACES, round(_CLIP_RATE * _STRIDE_SECONDS))
-
-    def find(
-        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
-    ) -> list[list[Match]]:
-        def hits(query: Query) -> list[Hit]:
-            if radius is None:
-                return self._nearest(index, query, k, where)
-            return nearest_files(index, query.objects, None, radius, where)
-
-        return [_timed(index, query, hits(query), where) for query in queries]
-
-    def _nearest(self, index: Index, query: Query, k: int, where: Where) -> list[Hit]:
-        return nearest_files(index, query.objects, k, None, where)
-
-    def links(self, index: Index, radius: float) -> list[Link]:
-        """Two recordings are duplicates if half of each one's windows are near the other's."""
-        ids = index.ids().tolist()
-        paths = {id_: row["path"] for id_, row in zip(ids, index.metadata(ids), strict=True)}
-        n_windows = Counter(paths.values())
-        nearest: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
-        for left, right, distance in super().links(index, radius):
-            if paths[left] != paths[right]:
-                for own, other in ((left, right), (right, left)):
-                    seen = nearest[paths[own], paths[other]]
-                    seen[own] = min(distance, seen.get(own, distance))
-
-        def median(own: str, other: str) -> float:
-            distances = sorted(nearest[own, other].values())
-            middle = (n_windows[own] - 1) // 2
-            return distances[middle] if middle < len(distances) else np.inf
-
-        links = [(a, b, max(median(a, b), median(b, a))) for a, b in nearest if a < b]
-        return [link for link in links if link[2] <= radius]
-
-    def members(self, index: Index, ids: list[Any], distances: list[float]) -> list[Match]:
-        return whole_files(ids, distances)
-
-    def preview_query(self, query: Query) -> Preview:
-        return _loudness_curve(query.path or Path(query.label), 0)
-
-    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
-        return _loudness_curve(id_path(match.id), match.offset or 0)
-
-
-class Sounds(SoundsV1):
-    """Adds probes: runs of closely spaced windows, one of which lines up with any shifted copy's.
-
-    Both matches and duplicates are confirmed by reading the recordings again.
-    """
-
     duplicate_radius = 0.7
+    threads = None
 
     def describe(self, path: Path) -> Described:
         windows = Windows(path, _PROBE_RATE)
@@ -155,8 +96,23 @@ class Sounds(SoundsV1):
         metadata = [shared | {"start": start, "probe": is_probe} for start, is_probe in moments]
         return Described(windows.describe(firsts), None, metadata)
 
+    def file_queries(self, path: Path) -> list[Query]:
+        windows = Windows(path, _CLIP_RATE)
+        firsts = self._clip_windows(windows)
+        return [Query(path_id(path), windows.describe(firsts), path, windows.starts(firsts))]
+
     def _clip_windows(self, windows: Windows) -> Array:
-        return np.union1d(super()._clip_windows(windows), windows.from_onset(2))
+        return np.union1d(spread_windows(windows), windows.from_onset(2))
+
+    def find(
+        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
+    ) -> list[list[Match]]:
+        def hits(query: Query) -> list[Hit]:
+            if radius is None:
+                return self._nearest(index, query, k, where)
+            return nearest_files(index, query.objects, None, radius, where)
+
+        return [_timed(index, query, hits(query), where) for query in queries]
 
     def _nearest(self, index: Index, query: Query, k: int, where: Where) -> list[Hit]:
         @cache
@@ -176,7 +132,7 @@ class Sounds(SoundsV1):
             return clip_likeness(heard, section) >= 1
 
         seconds = WINDOW_SECONDS + 2 * _CHECKED_MARGIN_SECONDS
-        nearest = super()._nearest(index, query, max(k, _LEAST_CHECKED), where)
+        nearest = nearest_files(index, query.objects, max(k, _LEAST_CHECKED), None, where)
         return list(islice(filter(holds_clip, nearest), k))
 
     def links(self, index: Index, radius: float) -> list[Link]:
@@ -184,3 +140,9 @@ class Sounds(SoundsV1):
 
     def members(self, index: Index, ids: list[Any], distances: list[float]) -> list[Match]:
         return probed_files(index, ids, distances)
+
+    def preview_query(self, query: Query) -> Preview:
+        return _loudness_curve(query.path or Path(query.label), 0)
+
+    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
+        return _loudness_curve(id_path(match.id), match.offset or 0)

@@ -8,24 +8,19 @@ import numpy as np
 
 from gemini.index import Index
 from gemini.media.kinds.base import Kind, Link
-from gemini.media.models import Model
 from gemini.media.results import Query
+from gemini.models import Model, ModelRecord
+from gemini.models.model import PROBE_TEXTS
 from index_store.rows import Array
 
 _MOST_QUERY_PARTS = 32
 """A file that is a query is represented by this many of its passages or frames."""
 
-TEXTS_A_CALL, PICTURES_A_CALL = 256, 32
-_PROBE_TEXTS = ("The cat sleeps in the garden, and a dog barks.", "Pay invoice 2041 by Friday!")
-# Another processor or half precision moves a unit vector by less; another model, by far more.
-_SAME_MODEL_WITHIN = 0.05
-
 
 class ModelKind(Kind):
-    """`describe` gives the model's inputs in place of objects, and `encode` takes them in bulk.
+    """A kind whose descriptors come from a model.
 
-    A model is known by the vectors that it gives for fixed probes. So it may be moved or renamed,
-    while a folder whose weights were replaced is refused.
+    `describe` gives the model's inputs in place of objects, and `encode` takes them in bulk.
     """
 
     metric = "cosine"
@@ -40,42 +35,32 @@ class ModelKind(Kind):
 
     def probes(self) -> Sequence[Any]:
         """The inputs by which the model is known."""
-        return _PROBE_TEXTS
+        return PROBE_TEXTS
 
-    def _probe_vectors(self) -> Array:
+    @property
+    def _record(self) -> ModelRecord:
+        return ModelRecord(self.settings["model_name"], self.settings["model_probes"])
+
+    def _check_modality(self) -> None:
         if self.reads_pictures and not self.model.reads_pictures:
             raise ValueError(
                 f"{self.model.name} reads only text; {self.name} need a model such as clip-ViT-B-32"
             )
-        return self.model.encode(self.probes())
 
     def first_settings(self) -> dict[str, Any]:
-        settings = {"model_name": self.model.name, "model_probes": self._probe_vectors()}
-        self.model.is_verified = True
-        return settings
+        self._check_modality()
+        record = self.model.record(self.probes())
+        return {"model_name": record.name, "model_probes": record.probe_vectors}
 
     def verify_model(self) -> None:
         """Refuse a model that is not the one that the collection was built with."""
-        if self.model.is_verified:
-            return
-        name, expected = self.settings["model_name"], self.settings["model_probes"]
-        found = self._probe_vectors()
-        is_same = found.shape == expected.shape and (
-            np.linalg.norm(found - expected, axis=1).max() <= _SAME_MODEL_WITHIN
-        )
-        # Probes that the model cannot tell apart prove little, so the name must agree too.
-        if not is_same or (name != self.model.name and (expected == expected[0]).all()):
-            now = "it has changed" if name == self.model.name else f"{self.model.name} is another"
-            raise ValueError(
-                f"the collection was built with the model {name}, and {now}; "
-                "their vectors cannot be compared, so build a new collection"
-            )
-        self.model.is_verified = True
+        if not self.model.is_verified:
+            self._check_modality()
+            self.model.verify(self._record, self.probes())
 
     def learn(self, paths: Sequence[Path]) -> dict[str, Any]:
         self.verify_model()
-        has_moved = self.model.name != self.settings["model_name"] and not self.model.is_function
-        return {"model_name": self.model.name} if has_moved else {}
+        return {"model_name": self.model.name} if self.model.has_moved_from(self._record) else {}
 
     def facts(self) -> dict[str, Any]:
         return {"model": self.settings["model_name"]}
@@ -89,22 +74,8 @@ class ModelKind(Kind):
     ) -> Array:
         """The vectors of texts or pictures. `advance` is told how many each call has done."""
         self.verify_model()
-        order, size = np.arange(len(inputs)), PICTURES_A_CALL
-        if isinstance(inputs[0], str):
-            # Texts of like length share a call, so that little of it is padding.
-            order, size = np.argsort([len(text) for text in inputs], kind="stable"), TEXTS_A_CALL
-        vectors = np.empty((len(inputs), self.settings["model_probes"].shape[1]), np.float32)
-        for start in range(0, len(order), size):
-            rows = order[start : start + size]
-            found = self.model.encode([inputs[row] for row in rows], are_queries=are_queries)
-            if found.shape[1] != vectors.shape[1]:
-                raise ValueError(
-                    f"{self.model.name} gave {found.shape[1]} numbers for an input, "
-                    f"but the collection's vectors have {vectors.shape[1]}"
-                )
-            vectors[rows] = found
-            advance(len(rows))
-        return vectors
+        width = self._record.width
+        return self.model.encode_in_batches(inputs, width, advance, are_queries=are_queries)
 
     def typed_query(self, text: str) -> Query:
         if not text.strip():

@@ -14,11 +14,12 @@ from gemini.media.copies import videos as video_copies
 from gemini.media.errors import UnreadableFileError
 from gemini.media.kinds import pictures, videos
 from gemini.media.kinds.base import Described, Link, Where, file_metadata, id_path, path_id
-from gemini.media.kinds.by_model.base import PICTURES_A_CALL, ModelKind, spread
+from gemini.media.kinds.by_model.base import ModelKind, spread
 from gemini.media.kinds.moments import nearest_files, probe_links, whole_files
 from gemini.media.readers.image import view
 from gemini.media.readers.video import stills
 from gemini.media.results import Match, Preview, Query
+from gemini.models.model import PICTURES_A_CALL
 from index_store.native.threads import spans
 from index_store.rows import Array
 

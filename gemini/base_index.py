@@ -25,18 +25,26 @@ class BaseIndex:
     _collection: Collection
 
     def update(
-        self, ids: Any, metadata: Any = None, drop: Any = (), *, threads: int | None = None
+        self,
+        ids: Any = None,
+        metadata: Any = None,
+        drop: Any = (),
+        *,
+        where: Where = None,
+        threads: int | None = None,
     ) -> int:
         """Change the metadata of objects, which keep their values and their order of insertion.
 
         Parameters
         ----------
-        ids : id or sequence of ids
+        ids : id or sequence of ids, optional
             The objects to change, none twice.
         metadata : dict, or one dict per id, optional
-            Keys to set. Each replaces the whole value under it, and other keys stay.
+            Keys or dotted paths to set. Each replaces the whole value under it, and others stay.
         drop : str or sequence of str, optional
-            Top-level keys to delete afterwards, where they are present.
+            Keys or dotted paths to delete afterwards, where they are present.
+        where : dict, optional
+            A filter on metadata. Only objects that match are changed. `{}` matches every object.
         threads : int, optional
             The most threads to use, BLAS's included. By default there is one per core.
 
@@ -50,7 +58,8 @@ class BaseIndex:
         KeyError
             If an id is unknown. Nothing is changed.
         TypeError, ValueError
-            If the metadata cannot be stored, or there is not one dict per id.
+            If neither `ids` nor `where` is given, the metadata cannot be stored, there is not one
+            dict per id, or a path leads through a value that is no dict. Nothing is changed.
 
         Examples
         --------
@@ -60,8 +69,12 @@ class BaseIndex:
         1
         >>> index.metadata("a")
         {'year': 2024, 'author': 'Ada'}
+        >>> index.update(metadata={"readers.bob": True}, where={"author": "Ada"})
+        1
+        >>> index.metadata("a")["readers"]
+        {'bob': True}
         """
-        return self._collection.update(ids, metadata, drop, check_threads(threads))
+        return self._collection.update(ids, metadata, drop, check_threads(threads), where)
 
     def remove(
         self,
@@ -94,7 +107,7 @@ class BaseIndex:
         KeyError
             If an id is unknown and `missing_ok` is false. Nothing is deleted.
         TypeError
-            If neither `ids` nor `where` is given.
+            If neither `ids` nor `where` is given, or the ids are not of the index's type.
 
         Examples
         --------

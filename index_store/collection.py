@@ -264,9 +264,11 @@ class Collection:
         """Remove the objects that have these ids and pass `where`, and return how many."""
         return self._edit(lambda draft: edits.removed(draft, ids, where, missing_ok), threads)
 
-    def update(self, ids: Any, metadata: Any, drop: Any = (), threads: int | None = None) -> int:
-        """Merge keys into the metadata of these objects, and return how many they are."""
-        return self._edit(lambda draft: edits.updated(draft, ids, metadata, drop), threads)
+    def update(
+        self, ids: Any, metadata: Any, drop: Any = (), threads: int | None = None, where: Any = None
+    ) -> int:
+        """Change the metadata of the objects that have these ids and pass `where`; say how many."""
+        return self._edit(lambda draft: edits.updated(draft, ids, metadata, drop, where), threads)
 
     def _edit(
         self, edit: Callable[[Snapshot], tuple[list[LiveSegment], int]], threads: int | None

@@ -185,6 +185,19 @@ def read_known_ids(given: Any) -> Ids:
         raise KeyError(str(error)) from None
 
 
+def read_sought_ids(given: Any, kind: str | None) -> Ids:
+    """A user's ids, of which unknown ones will be ignored, for an index with ids of `kind`.
+
+    Ids of the other kind are refused, since ignoring them all would hide the mistake.
+    """
+    ids = read_ids(given, skip_huge=True)
+    if len(ids) and kind not in (None, ids.kind):
+        raise TypeError(
+            f"this index has {kind} ids, but was given the {ids.kind} {ids.describe(np.arange(1))}"
+        )
+    return ids
+
+
 def _items_of(given: Any) -> Array | list[Any]:
     """An array of integers that are sure to fit, or a list that is yet to be checked."""
     if isinstance(given, str | int | np.integer | UUID):

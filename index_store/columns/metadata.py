@@ -1,6 +1,6 @@
 """One dict per object, kept twice: as a row of JSON to give back, and in columns to filter by."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Sequence, Set
 from contextlib import suppress
 from itertools import accumulate, chain, islice
 from typing import Any, Self
@@ -10,6 +10,7 @@ import numpy as np
 from index_store.cache import cached_property, one_at_a_time
 from index_store.columns.by_key import MAX_KEYS, Column, Columns
 from index_store.columns.json_rows import decode, encode, encode_table
+from index_store.columns.records import as_mapping, records_of
 from index_store.columns.values import KINDS, Record, stored_form
 from index_store.errors import parsing
 from index_store.native.threads import spans
@@ -159,31 +160,11 @@ def no_metadata(size: int) -> Metadata:
 
 def read_metadata(given: Any) -> Metadata:
     """Check and encode a user's metadata: one dict, any sequence of them, or a table."""
-    records = _records_of(given)
+    records = records_of(given)
     pieces: list[Metadata] = []
     while batch := list(islice(records, BATCH_ROWS)):
         pieces.append(_read_batch(batch, len(pieces) * BATCH_ROWS))
     return pieces[0] if len(pieces) == 1 else no_metadata(0).concat(pieces)
-
-
-def _records_of(given: Any) -> Iterator[Any]:
-    if isinstance(given, Mapping):
-        return iter([given])
-    for method in "to_pylist", "to_dicts":  # Arrow's and Polars's
-        if hasattr(given, method):
-            records: list[Any] = getattr(given, method)()
-            return iter(records)
-    if hasattr(given, "columns") and hasattr(given, "notna"):  # pandas: an empty cell has no key.
-        if not given.columns.is_unique:
-            raise ValueError(f"metadata has two columns of one name: {list(given.columns)}")
-        rows = zip(given.to_dict("records"), given.notna().to_numpy().tolist(), strict=False)
-        return (
-            {key: value for (key, value), kept in zip(row.items(), filled, strict=True) if kept}
-            for row, filled in rows
-        )
-    if not isinstance(given, Iterable) or isinstance(given, str | bytes | Set):
-        raise TypeError(f"metadata must be one dict per object, not {type(given).__name__}")
-    return iter(given)
 
 
 def _as_table(batch: list[Any]) -> dict[str, Sequence[Any]] | None:
@@ -204,13 +185,12 @@ def _read_batch(batch: list[Any], first_row: int) -> Metadata:
     rows = []
     for at, record in enumerate(batch):
         try:
-            if record is not None and not isinstance(record, dict | Mapping):
-                raise TypeError(f"it must be a dict, not {type(record).__name__}: {record!r}")
-            batch[at] = record = stored_form(record) or {}
+            batch[at] = record = stored_form(as_mapping(record))
             rows.append(encode(record))
         except (TypeError, ValueError) as error:
             is_nan = "Out of range" in str(error)
-            fault = f"it holds NaN or infinity: {record!r:.200}" if is_nan else error
+            advice = "for a missing value use None, or give the data frame itself"
+            fault = f"it holds NaN or infinity: {record!r:.200}; {advice}" if is_nan else error
             raise (TypeError if isinstance(error, TypeError) else ValueError)(
                 f"the metadata in row {first_row + at} cannot be stored: {fault}"
             ) from None

@@ -1,15 +1,18 @@
 """Removals and updates, as functions from a snapshot to its new parts."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from index_store.columns import masks
-from index_store.columns.ids import read_ids, read_known_ids
+from index_store.columns.ids import read_known_ids, read_sought_ids
 from index_store.columns.metadata import read_metadata
+from index_store.columns.paths import drop_path, set_path
+from index_store.columns.records import is_one_record
 from index_store.columns.values import Record
-from index_store.snapshot import LiveSegment, Snapshot, metadata_at
+from index_store.rows import Array
+from index_store.snapshot import Found, LiveSegment, Snapshot, metadata_at
 
 
 def check_removal(ids: Any, where: Any) -> None:
@@ -23,18 +26,14 @@ def removed(
 ) -> tuple[list[LiveSegment], int]:
     """The parts without the objects that have these ids and pass `where`, and how many went."""
     check_removal(ids, where)
-    passing = {part.base: part.mask for part in snapshot.select(where)}
     if ids is None:
-        doomed = {base: masks.to_rows(mask) for base, mask in passing.items()}
+        doomed = {part.base: masks.to_rows(part.mask) for part in snapshot.select(where)}
     else:
-        found = (
-            snapshot.find(read_ids(ids, skip_huge=True)) if missing_ok else snapshot.find_all(ids)
-        )
-        doomed = {
-            part.base: rows if where is None else rows[masks.holds(passing[part.base], rows)]
-            for part, _, _, rows in found
-            if part.base in passing
-        }
+        if missing_ok:
+            found = list(snapshot.find(read_sought_ids(ids, snapshot.id_kind)))
+        else:
+            found = snapshot.find_all(ids)
+        doomed = {hits.part.base: hits.rows for hits in _passing(snapshot, found, where)}
     parts = [
         part.without(doomed[part.base]) if len(doomed.get(part.base, ())) else part
         for part in snapshot.parts
@@ -42,24 +41,65 @@ def removed(
     return parts, len(snapshot) - sum(part.count for part in parts)
 
 
+def _passing(snapshot: Snapshot, found: list[Found], where: Any) -> Iterator[Found]:
+    """Those of the found objects that pass `where`."""
+    if where is None:
+        yield from found
+        return
+    selected = {part.base: part.mask for part in snapshot.select(where)}
+    for part, wanted, ranks, rows in found:
+        if part.base in selected and (kept := masks.holds(selected[part.base], rows)).any():
+            yield Found(part, wanted[kept], ranks[kept], rows[kept])
+
+
 def updated(
-    snapshot: Snapshot, ids: Any, metadata: Any, drop: Any
+    snapshot: Snapshot, ids: Any, metadata: Any, drop: Any, where: Any = None
 ) -> tuple[list[LiveSegment], int]:
-    """The parts with keys merged into some objects' metadata, and how many objects that is."""
-    given, dropped = read_known_ids(ids), _read_keys(drop)
+    """The parts with new metadata for the objects that have these ids and pass `where`.
+
+    Also returns how many objects that is.
+    """
+    if ids is None:
+        if where is None:
+            raise TypeError("update needs `ids` or `where`; to update everything, pass where={}")
+        if not _is_shared(metadata):
+            raise TypeError("an update without `ids` takes one dict, for all that match `where`")
+        ids = snapshot.ids(where)
+        where = None
+    given = read_known_ids(ids)
     given.refuse_repeats()
+    dropped = _read_keys(drop)
     changes = _read_changes(metadata, len(given))
     parts = {part.base: part for part in snapshot.parts}
-    for part, wanted, ranks, _ in snapshot.find_all(given):
-        records = metadata_at([(part.segment, rank) for rank in ranks.tolist()])
-        for record, at in zip(records, wanted.tolist(), strict=True):
-            record.update(changes[at])
-            for key in dropped:
-                record.pop(key, None)
+    count = 0
+    for part, wanted, ranks, _ in _passing(snapshot, snapshot.find_all(given), where):
+        records = _changed_records(part, ranks, [changes[at] for at in wanted.tolist()], dropped)
         parts[part.base] = part._replace(
             segment=part.segment.updated(ranks, read_metadata(records))
         )
-    return list(parts.values()), len(given)
+        count += len(records)
+    return list(parts.values()), count
+
+
+def _changed_records(
+    part: LiveSegment, ranks: Array, changes: list[Record], dropped: list[str]
+) -> list[Record]:
+    """The metadata at each rank, with its change made and then the dropped paths deleted."""
+    records = metadata_at([(part.segment, rank) for rank in ranks.tolist()])
+    for rank, record, change in zip(ranks.tolist(), records, changes, strict=True):
+        for path, value in change.items():
+            try:
+                set_path(record, path, value)
+            except ValueError as error:
+                id_ = part.segment.ids.item(rank)
+                raise ValueError(f"{path!r:.200} cannot be set for {id_!r}: {error}") from None
+        for path in dropped:
+            drop_path(record, path)
+    return records
+
+
+def _is_shared(metadata: Any) -> bool:
+    return metadata is None or is_one_record(metadata)
 
 
 def _read_keys(drop: Any) -> list[str]:
@@ -72,7 +112,7 @@ def _read_keys(drop: Any) -> list[str]:
 
 def _read_changes(metadata: Any, count: int) -> list[Record]:
     """A checked dict for each of `count` ids. A lone dict is for them all."""
-    is_shared = metadata is None or isinstance(metadata, Mapping)
+    is_shared = _is_shared(metadata)
     checked = read_metadata([metadata] if is_shared else metadata)
     if not is_shared and len(checked) != count:
         raise ValueError(f"got {len(checked)} metadata dicts for {count} ids")

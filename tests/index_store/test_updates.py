@@ -103,7 +103,9 @@ def test_remove_takes_ids_a_filter_or_both_and_counts(index):
     put(30, 0, index)
     assert index.remove([1, 1, 2]) == 2
     assert index.remove([1, 4, 99, 2**70], missing_ok=True) == 1
-    assert index.remove(["text"], missing_ok=True) == index.remove([]) == 0
+    assert index.remove([], missing_ok=True) == index.remove([]) == 0
+    with pytest.raises(TypeError, match="has integer ids, but was given the string '3'"):
+        index.remove(["3"], missing_ok=True)
     assert index.remove(range(5, 10), where={"group": 0}) == 2
     with pytest.raises(KeyError):
         index.remove([0, 99], where={"group": 0})
@@ -111,3 +113,69 @@ def test_remove_takes_ids_a_filter_or_both_and_counts(index):
         index.remove()
     assert (index.remove(where={"group": 0}), index.remove(where={"group": 0})) == (8, 0)
     assert (index.remove(where={}), len(index)) == (17, 0)
+
+
+@pytest.mark.parametrize(
+    ("before", "path", "after_setting", "after_dropping"),
+    [
+        ({"a": {"b": 1, "c": 2}}, "a.b", {"a": {"b": 9, "c": 2}}, {"a": {"c": 2}}),
+        ({"a": {"c": 2}}, "a.b", {"a": {"c": 2, "b": 9}}, {"a": {"c": 2}}),
+        ({}, "a.b.c", {"a": {"b": {"c": 9}}}, {}),
+        ({"a": None}, "a.b", {"a": {"b": 9}}, {"a": None}),
+        ({"a": [{"b": 1}, 5, {}]}, "a.b", {"a": [{"b": 9}, 5, {"b": 9}]}, {"a": [{}, 5, {}]}),
+        ({"a.b": 1, "a": {"b": 2}}, "a.b", {"a.b": 9, "a": {"b": 2}}, {"a": {}}),
+        ({"a": {"bob@x.org": 1}}, "a.bob@x.org", {"a": {"bob@x.org": 9}}, {"a": {}}),
+        ({"a": 1, "a.b": {}}, "a.b.c", {"a": 1, "a.b": {"c": 9}}, {"a": 1, "a.b": {}}),
+        (
+            {"a.b": {"c": 1}, "a": {"b": {"c": 2}}},
+            "a.b.c",
+            {"a.b": {"c": 9}, "a": {"b": {"c": 9}}},
+            {"a.b": {}, "a": {"b": {}}},
+        ),
+        ({}, ".gitignore", {".gitignore": 9}, {}),
+    ],
+)
+def test_a_dotted_path_is_set_and_dropped_where_filters_read_it(
+    before, path, after_setting, after_dropping
+):
+    index = Index.build(points(2), metadata=[before, before])
+    index.update(0, {path: 9})
+    index.update(1, drop=path)
+    assert index.metadata([0, 1]) == [after_setting, after_dropping]
+    assert index.ids({path: 9}).tolist() == index.ids({path: {"$exists": True}}).tolist() == [0]
+    assert index.count({path: {"$lt": 9}}) == 0
+
+
+@pytest.mark.parametrize("obstacle", ["public", ["ann"], [], False])
+def test_a_path_through_another_value_is_refused(obstacle):
+    records = [{"acl": {}}, {"acl": obstacle}]
+    index = Index.build(points(2), ids=["a", "b"], metadata=records)
+    with pytest.raises(ValueError, match=r"'acl\.bob' cannot be set for 'b': 'acl' holds"):
+        index.update(metadata={"acl.bob": True}, where={})
+    assert index.metadata(["a", "b"]) == records
+
+
+def test_objects_do_not_share_the_value_that_they_are_given():
+    index = Index.build(points(2), metadata=[{"a.b": 0}, {}])
+    index.update([0, 1], {"a": {}, "a.b": 1})
+    assert index.metadata([0, 1]) == [{"a.b": 1, "a": {}}, {"a": {"b": 1}}]
+
+
+def test_update_takes_ids_a_filter_or_both_and_counts(index):
+    for first in 0, 300:
+        index.add(points(300), metadata=[{"n": (first + row) % 3} for row in range(300)])
+    index.remove(0)
+    assert index.update(metadata={"sale": True}, drop="n", where={"n": 0}) == 199
+    assert index.ids({"sale": True, "n": {"$exists": False}}).tolist() == list(range(3, 600, 3))
+    assert index.update([599, 4, 2], [{"m": 0}, {"m": 1}, {"m": 2}], where={"n": 2}) == 2
+    assert index.metadata([599, 4, 2]) == [{"n": 2, "m": 0}, {"n": 1}, {"n": 2, "m": 2}]
+    assert index.update(metadata={"m": 5}, where={"n": 7}) == 0
+    with pytest.raises(KeyError):
+        index.update([0, 1], {"m": 5}, where={"n": 1})
+    with pytest.raises(TypeError, match="needs `ids` or `where`"):
+        index.update(metadata={"m": 5})
+    with pytest.raises(TypeError, match="takes one dict"):
+        index.update(metadata=[{"m": 5}], where={"m": 0})
+    with pytest.raises(ValueError, match="NaN"):
+        index.update(metadata={"m": float("nan")}, where={"n": 7})
+    assert index.update(drop="m", where={}) == 599

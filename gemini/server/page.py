@@ -63,7 +63,7 @@ def routes(workers: Workers, access: Access) -> list[Route]:
     return [
         _static("/", "page.html", "text/html"),
         _static("/page/page.js", "page.js", "text/javascript"),
-        _static("/page/page.css", "page.css", "text/css", before=html.STYLE),
+        _static("/page/page.css", "page.css", "text/css", before=html.style()),
         *(call.route(workers) for call in calls),
         Route("/page/upload", upload, methods=["POST"]),
         Route("/page/clip", clip),

@@ -3,7 +3,6 @@
 import math
 from datetime import datetime
 from functools import partial
-from html import escape
 from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlencode
@@ -13,6 +12,7 @@ from msgspec import Meta, Struct
 from gemini.media import html
 from gemini.media.results import Match, Query
 from gemini.media.searcher import Searcher
+from gemini.media.templating import render
 from gemini.search.results import Explanation
 from gemini.server import bodies, files, notices, queries, wire
 from gemini.server.guard import Access
@@ -129,29 +129,33 @@ class Results:
         matches: list[Match],
     ) -> str:
         footer = partial(self._footer, served, _PLAYERS.get(searcher.kind.name))
-        return html.section(heading, query, matches, searcher.preview, footer)
+        return str(html.section(heading, query, matches, searcher.preview, footer))
 
     def _footer(self, served: Served, player: str | None, match: Match) -> str:
         # As JSON, since HTML would change some characters, and as text, since JavaScript rounds.
         like = {"id": str(match.id), "at": int(match.offset or 0) if served.holds_series else 0}
-        spelt = escape(wire.encode(like).decode())
-        facts, actions = "", [f'<button class="like" data-like="{spelt}">More like this</button>']
-        status = None
-        if served.holds_files and served.view().table.entry(id_ := str(match.id)):
-            status = files.status_of(files.path_of(served, id_))
-        if status is not None:
-            changed = datetime.fromtimestamp(status.st_mtime).strftime("%Y-%m-%d %H:%M")
-            facts = f'<small class="facts">{_size(status.st_size)} \xb7 {changed}</small>'
-            key = self._access.key_for(id_)
-            link = escape(urlencode({"id": id_} | ({"key": key} if key else {})))
-            page = (match.metadata or {}).get("page")
-            anchor = f"#page={page}" if isinstance(page, int) else ""
-            if player:
-                data = f'data-player="{player}" data-file="{link}"'
-                start = max(match.offset or 0, 0)
-                actions.append(f'<button class="play" {data} data-start="{start}">Play</button>')
-            actions.append(f'<a href="file?{link}{anchor}" target="_blank">Open</a>')
-        return f'{facts}<div class="actions">{"".join(actions)}</div>'
+        return render(
+            __package__,
+            "footer.html",
+            like=wire.encode(like).decode(),
+            file=self._file_facts(served, str(match.id)),
+            player=player,
+            start=max(match.offset or 0, 0),
+            page=(match.metadata or {}).get("page"),
+        )
+
+    def _file_facts(self, served: Served, id_: str) -> dict[str, str] | None:
+        """The size, date and link of a hit, if it is a file that can be sent."""
+        if not (served.holds_files and served.view().table.entry(id_)):
+            return None
+        if (status := files.status_of(files.path_of(served, id_))) is None:
+            return None
+        key = self._access.key_for(id_)
+        return {
+            "size": _size(status.st_size),
+            "changed": datetime.fromtimestamp(status.st_mtime).strftime("%Y-%m-%d %H:%M"),
+            "link": urlencode({"id": id_} | ({"key": key} if key else {})),
+        }
 
 
 def _queries(
@@ -186,16 +190,6 @@ def _size(n_bytes: int) -> str:
 def _funnel(found: Explanation) -> str:
     """A table with a bar for each stage. The bars are logarithmic, or the last would not show."""
     most = math.log1p(max(found.total, 1))
-    rows = "".join(
-        f'<tr><th scope="row">{escape(name)}</th>'
-        f'<td class="bar"><progress aria-hidden="true" value="{math.log1p(left) / most:.3f}">'
-        f"</progress></td><td>{examined:,}</td><td>{examined - left:,}</td><td>{left:,}</td>"
-        f"<td>{seconds * 1e3:.3f}</td></tr>"
-        for name, examined, left, seconds in found.stages
-    )
-    names = "Examined", "Dropped", "Left", "ms"
-    head = '<th scope="col">Stage</th><th scope="col" class="bar">Left, on a log scale</th>'
-    head += "".join(f'<th scope="col">{name}</th>' for name in names)
-    lines = str(found).splitlines()[len(found.stages) + 1 :]  # What it prints below its table.
-    remarks = "".join(f"<p>{escape(line)}</p>" for line in lines)
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>{remarks}"
+    stages = [(stage, math.log1p(stage.left) / most) for stage in found.stages]
+    remarks = str(found).splitlines()[len(found.stages) + 1 :]  # What it prints below its table.
+    return str(render(__package__, "funnel.html", stages=stages, remarks=remarks))

@@ -11,7 +11,7 @@ import numpy as np
 from gemini.media.exclusions import Patterns, as_patterns
 from gemini.media.file_table import FileTable, Record
 from gemini.media.ingest import Ingest
-from gemini.media.inputs import PathLike, absolute, choose_kind, gather
+from gemini.media.inputs import absolute, choose_kind, gather
 from gemini.media.kinds.base import AnyIndex, Where, id_path, path_id
 from gemini.media.kinds.by_model.base import ModelKind
 from gemini.media.options import Scope, in_scope
@@ -20,6 +20,7 @@ from gemini.media.searcher import Searcher, stored_id
 from gemini.models import Model, ModelLike
 from gemini.search.results import Explanation
 from gemini.series.collection import open_any
+from index_store.storage.folder import PathLike
 
 
 class FileIndex:

@@ -10,9 +10,7 @@ from gemini.media.exclusions import Exclusions, is_hidden, is_system_folder
 from gemini.media.kinds import KINDS, Registration, plain_kinds, with_model
 from gemini.media.kinds.base import AnyKind
 from gemini.media.kinds.by_model.base import ModelKind
-from index_store.storage.folder import CATALOG
-
-PathLike = str | os.PathLike[str]
+from index_store.storage.folder import CATALOG, PathLike
 
 
 class Inputs(NamedTuple):

@@ -11,11 +11,12 @@ from gemini.media import html
 from gemini.media.duplicates import duplicate_groups
 from gemini.media.errors import UnreadableFileError, warn
 from gemini.media.file_table import FileTable, present
-from gemini.media.inputs import PathLike, absolute, gather
+from gemini.media.inputs import absolute, gather
 from gemini.media.kinds.base import AnyIndex, AnyKind, Where, id_path, path_id
 from gemini.media.results import Match, Preview, Query, Section
 from gemini.search.results import Explanation
 from index_store.native.threads import parallel_map
+from index_store.storage.folder import PathLike
 
 
 class Searcher:

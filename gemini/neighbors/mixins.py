@@ -41,7 +41,7 @@ def _object_array(items: Sequence[Any]) -> Array:
     return np.fromiter(items, object, len(items))
 
 
-class Indexed(BaseEstimator):  # type: ignore[misc]
+class IndexedEstimator(BaseEstimator):  # type: ignore[misc]
     """Builds an `Index` when the estimator is fitted. It must come first among the bases."""
 
     _index: Index | None = None
@@ -98,7 +98,7 @@ class Indexed(BaseEstimator):  # type: ignore[misc]
         return None if self.n_jobs is None else int(effective_n_jobs(self.n_jobs))
 
 
-class IndexedKNeighbors(Indexed):
+class IndexedKNeighbors(IndexedEstimator):
     """`kneighbors`, on which scikit-learn builds its graphs, votes and outlier scores."""
 
     def kneighbors(
@@ -151,7 +151,7 @@ class IndexedKNeighbors(Indexed):
         return (self._translation.distances(distances), indices) if return_distance else indices
 
 
-class IndexedRadiusNeighbors(Indexed):
+class IndexedRadiusNeighbors(IndexedEstimator):
     """`radius_neighbors`, on which scikit-learn builds its graphs and votes."""
 
     def radius_neighbors(
@@ -238,7 +238,7 @@ def _radii(radius: ArrayLike, count: int) -> Array:
     return np.broadcast_to(radii.astype(np.float64), count)
 
 
-class IndexedClassifier(Indexed):
+class IndexedClassifier(IndexedEstimator):
     """Keeps a classifier's votes on the index."""
 
     def predict_proba(self, X: Vectors | None) -> Array | list[Array]:

@@ -10,13 +10,14 @@ import scipy
 
 from gemini.media.exclusions import as_patterns
 from gemini.media.file_index import FileIndex
-from gemini.media.inputs import PathLike, choose_kind, gather
+from gemini.media.inputs import choose_kind, gather
 from gemini.media.readers.tables.table import folded, listed
 from gemini.quality.measures import shuffled
 from gemini.quality.plots import MOST_COLOURS
+from index_store.storage.folder import PathLike
 
 
-class Sample(NamedTuple):
+class FileSample(NamedTuple):
     """Some objects, in the order of their files."""
 
     objects: Any
@@ -57,7 +58,7 @@ def _shorten_folders(metadata: list[dict[str, Any]]) -> None:
 
 def sample_files(
     inputs: Sequence[PathLike], most: int, seed: int, label: str | None = None, **options: Any
-) -> Sample:
+) -> FileSample:
     """Up to `most` objects. The options are `FileIndex.build`'s; `label` is kept out of vectors."""
     found = gather(inputs, as_patterns(options.get("exclude")))
     plain = {name: value for name, value in options.items() if name != "model"}
@@ -76,6 +77,6 @@ def sample_files(
         metadata = [row or {} for row in index.metadata(ids)]
         if not is_table and "folder" in metadata[0]:
             _shorten_folders(metadata)
-        return Sample(
+        return FileSample(
             objects, options.get("metric") or index.info()["metric"], metadata, len(index)
         )

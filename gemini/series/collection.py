@@ -35,7 +35,7 @@ class SeriesCollection(BaseIndex):
         return WindowMetric.from_settings(self._collection.snapshot().settings["subsequences"])
 
     def windows(self, where: Where = None) -> SeriesIndex:
-        """The windows of the series that match the filter now. Closing it closes the shelf."""
+        """The windows of the series that match the filter now. Closing it closes the collection."""
         return SeriesIndex(self._collection, where)
 
     def add(

@@ -103,7 +103,7 @@ class WindowSearcher:
         k = min(k, int((-(-self.window_counts // (zone + 1))).sum()))
         # Each match suppresses at most 2 * zone windows, so the k-th is among this many nearest.
         collector = Collector(1, min((k - 1) * (2 * zone + 1) + 1, self.size))
-        search = _Search(self, prepared, collector, k, zone, threads)
+        search = _WindowSearch(self, prepared, collector, k, zone, threads)
         search.run(stages)
         distances, series, offsets = self.spaced(*search.hits(), zone)
         return Matches(distances[:k], series[:k], offsets[:k])
@@ -118,12 +118,12 @@ class WindowSearcher:
     ) -> Matches:
         """The same, of the windows within a radius."""
         collector = Collector(1, 0, radius)
-        _Search(self, prepared, collector, 0, zone, threads).run(stages)
+        _WindowSearch(self, prepared, collector, 0, zone, threads).run(stages)
         distances, positions, _ = collector.within()
         return self.spaced(distances, positions, min(zone, self.most_windows))
 
 
-class _Search:
+class _WindowSearch:
     """Collects every window that is no farther than the k-th match, or the radius."""
 
     def __init__(

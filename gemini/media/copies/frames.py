@@ -25,7 +25,7 @@ _JOINED_SECONDS = 2.0
 """Decoding on through a gap this short is quicker than seeking."""
 
 
-class Found(NamedTuple):
+class FoundFrame(NamedTuple):
     """A frame that shows a still, and the distance between their descriptors."""
 
     second: float
@@ -38,7 +38,9 @@ def outline(picture: "Image", box: Box | Array = WHOLE) -> Array:
     return np.asarray(grey - grey.mean())
 
 
-def find_still(still: Sketch, path: Path, spans: Iterable[tuple[float, float]]) -> Found | None:
+def find_still(
+    still: Sketch, path: Path, spans: Iterable[tuple[float, float]]
+) -> FoundFrame | None:
     """The frame within these spans of seconds that is most like a still, if it shows that scene."""
     turned = turn_descriptors(np.array([view.descriptor for view in still.views]))
     outlines = [outline(still.picture, view.box) for view in still.views]
@@ -60,7 +62,7 @@ def find_still(still: Sketch, path: Path, spans: Iterable[tuple[float, float]]) 
     for alignment in alignments(shown, still):
         other = turn_picture(still.picture, alignment.turn)
         if pixel_difference(shown.picture, other, alignment, shown.views[0].box, _SAME_SCENE) <= 1:
-            return Found(round(best[2].second, 3), best[1])
+            return FoundFrame(round(best[2].second, 3), best[1])
     return None
 
 

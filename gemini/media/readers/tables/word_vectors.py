@@ -25,7 +25,7 @@ _WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _WORD_COLUMN = ("1", "word")
 
 
-class Layout(NamedTuple):
+class WordVectorLayout(NamedTuple):
     """What the start of a file of word vectors shows."""
 
     width: int
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
     """The number of words, if a first line gives it."""
 
 
-def find_layout(path: Path) -> Layout | None:
+def find_layout(path: Path) -> WordVectorLayout | None:
     """None unless the file's first lines are each a word and as many numbers, between spaces."""
     head = _head(path)
     is_whole = len(head) < _HEAD_BYTES
@@ -56,7 +56,7 @@ def find_layout(path: Path) -> Layout | None:
         others = sum(bool(re.fullmatch(rb'".+"|.+[,;|].*|[-+.\deE]*\d', row[0])) for row in rows)
         if 2 * others > len(rows) or rows[0][1:] == [b"%d" % place for place in range(width)]:
             return None
-    return Layout(width, int(counts[1]) if counts else None)
+    return WordVectorLayout(width, int(counts[1]) if counts else None)
 
 
 def _head(path: Path) -> bytes:
@@ -87,7 +87,9 @@ def read_word_vectors(path: Path, options: TableOptions) -> Parsed | None:
         return _read(path, stream, layout, options)
 
 
-def _read(path: Path, lines: Iterable[bytes], layout: Layout, options: TableOptions) -> Parsed:
+def _read(
+    path: Path, lines: Iterable[bytes], layout: WordVectorLayout, options: TableOptions
+) -> Parsed:
     filled = ((row, line) for row, line in enumerate(lines, 1) if line.strip(b" \t\r\n\x1a"))
     if layout.n_words is not None:
         next(filled)

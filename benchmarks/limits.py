@@ -9,6 +9,7 @@ from benchmarks.support import datasets
 from benchmarks.support.harness import best_time, duration, options, table, time_each, warn_if_busy
 from benchmarks.support.peers import Faiss, let_threads_rest
 from gemini import Index
+from gemini.base_index import collection_of
 from gemini.search.searchers.ladder.products import add_products
 from gemini.search.searchers.ladder.queries import weights_of
 from index_store.native import simd
@@ -52,7 +53,7 @@ def machine_rate(total_bytes: int) -> float:
 
 def work_of(index: Index, queries: np.ndarray) -> tuple[float, float]:
     """The mean bytes read and multiply-adds of a query, from its stages."""
-    searcher = index._executor().plans[0].searcher
+    searcher = collection_of(index).snapshot().parts[0].segment.searcher
     whole, split, by_row = searcher._codes.layout
     explained = [index.explain(query).stages for query in queries[:200]]
     _, boxes, *rungs, refined = np.mean([[s.examined for s in stages] for stages in explained], 0)

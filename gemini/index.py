@@ -1,5 +1,6 @@
 """`Index`, the public face of a collection. Arguments are checked here and trusted below."""
 
+import math
 import os
 from collections.abc import Iterator
 from functools import partial
@@ -11,7 +12,6 @@ from gemini.arguments import (
     adapted_chunks,
     check_count,
     check_lock_timeout,
-    check_radius,
     check_threads,
     one_query,
     progress_bar,
@@ -21,10 +21,18 @@ from gemini.base_index import BaseIndex, PathLike, Where
 from gemini.contents import items_of, objects_of, summary_of
 from gemini.embeddings.base import Embedding
 from gemini.metrics.registry import metric_to_json, resolve_metric
-from gemini.search.executor import QueryExecutor
 from gemini.search.join import Join
 from gemini.search.planner import SegmentIndexer, settings_for
-from gemini.search.query import Request, hits_at, locate, metric_of
+from gemini.search.query import (
+    explain,
+    hits_at,
+    locate,
+    metric_of,
+    nearest_first,
+    neighbor_table,
+    neighbors_at,
+)
+from gemini.search.request import Request
 from gemini.search.results import Explanation, Neighbors, Pairs
 from index_store.collection import LOCK_TIMEOUT, Collection
 from index_store.rows import Rows
@@ -305,9 +313,6 @@ class Index(BaseIndex):
         indexer_for = partial(SegmentIndexer, metric=metric, embedding=embedding)
         return salvage(damaged_path, new_path, indexer_for, check_threads(threads))
 
-    def _executor(self, where: Where = None, among: Any = None) -> QueryExecutor:
-        return QueryExecutor.of(self._collection.snapshot(), where, among)
-
     def query(
         self,
         query: Any,
@@ -364,9 +369,11 @@ class Index(BaseIndex):
         """
         snapshot = self._collection.snapshot()
         metric = metric_of(snapshot)
-        request = Request.checked(metric, k, radius, offset, group_by, objects)
+        request = Request.checked(
+            metric, k, radius, where, among, offset, group_by, objects, threads
+        )
         rows, single = metric.read_queries(query)
-        found = locate(snapshot, rows, request, where, among, check_threads(threads))
+        found = locate(snapshot, rows, request)
         hits = [hits_at(snapshot, each, request.objects) for each in found]
         return hits[0] if single else hits
 
@@ -408,10 +415,13 @@ class Index(BaseIndex):
         >>> Index.build([[0, 0], [3, 4], [6, 8]]).search([[0, 0], [6, 7]], k=2).ids.tolist()
         [[0, 1], [2, 1]]
         """
-        k, threads = check_count("k", k), check_threads(threads)
-        executor = self._executor(where, among)
-        rows, single = executor.metric.read_queries(query)
-        return (executor.search_one if single else executor.search)(rows, k, threads)
+        request = Request(
+            check_count("k", k), math.inf, where, among, threads=check_threads(threads)
+        )
+        snapshot = self._collection.snapshot()
+        rows, single = metric_of(snapshot).read_queries(query)
+        found = locate(snapshot, rows, request)
+        return neighbors_at(snapshot, found[0]) if single else neighbor_table(snapshot, found)
 
     def range_search(
         self,
@@ -447,11 +457,12 @@ class Index(BaseIndex):
         >>> Index.build([[0, 0], [3, 4], [6, 8]]).range_search([0, 0], radius=5).ids.tolist()
         [0, 1]
         """
-        threads, executor = check_threads(threads), self._executor(where, among)
-        radius = check_radius(radius, executor.metric)
-        rows, single = executor.metric.read_queries(query)
-        search = executor.range_search_one if single else executor.range_search
-        return search(rows, radius, threads)
+        snapshot = self._collection.snapshot()
+        metric = metric_of(snapshot)
+        request = Request.within(metric, radius, where, among, threads)
+        rows, single = metric.read_queries(query)
+        found = [neighbors_at(snapshot, each) for each in locate(snapshot, rows, request)]
+        return found[0] if single else found
 
     def nearest(
         self, query: Any, where: Where = None, among: Any = None
@@ -480,9 +491,10 @@ class Index(BaseIndex):
         >>> next(Index.build([[0, 0], [3, 4]]).nearest([3, 3]))
         (1.0, 1)
         """
-        executor = self._executor(where, among)
-        rows = one_query(executor.metric.read_queries(query), "nearest")
-        return executor.ranking(rows.copy())  # A copy, as the caller may change the query.
+        snapshot = self._collection.snapshot()
+        rows = one_query(metric_of(snapshot).read_queries(query), "nearest")
+        # A copy, as the caller may change the query.
+        return nearest_first(snapshot, rows.copy(), Request(where=where, among=among))
 
     def explain(
         self,
@@ -519,11 +531,11 @@ class Index(BaseIndex):
         >>> Index.build([[0, 0], [3, 4]]).explain([3, 3], k=1).neighbors.ids.tolist()
         [1]
         """
-        k, executor = check_count("k", k), self._executor(where, among)
-        radius = None if radius is None else check_radius(radius, executor.metric)
-        return executor.explain(
-            one_query(executor.metric.read_queries(query), "explain"), k, radius
-        )
+        k = check_count("k", k)
+        snapshot = self._collection.snapshot()
+        metric = metric_of(snapshot)
+        request = Request.checked(metric, k if radius is None else None, radius, where, among)
+        return explain(snapshot, one_query(metric.read_queries(query), "explain"), request)
 
     def pairs(
         self,
@@ -560,7 +572,7 @@ class Index(BaseIndex):
         >>> left.tolist(), right.tolist()
         ([0], [2])
         """
-        return self._join(radius, other, self._executor(where, among), threads).whole()
+        return self._join(radius, other, where, among, threads).whole()
 
     def iter_pairs(
         self,
@@ -587,16 +599,17 @@ class Index(BaseIndex):
         >>> sum(len(piece.left) for piece in Index.build([[0], [1], [2]]).iter_pairs(radius=1))
         2
         """
-        return self._join(radius, other, self._executor(where, among), threads).stream()
+        return self._join(radius, other, where, among, threads).stream()
 
-    @staticmethod
-    def _join(radius: float, other: Any, left: QueryExecutor, threads: int | None) -> Join:
+    def _join(self, radius: float, other: Any, where: Where, among: Any, threads: Any) -> Join:
         if other is not None and not isinstance(other, Index):
             raise TypeError(f"other must be an Index, not {type(other).__name__}")
-        right = None if other is None else other._executor()
-        if right is not None and not left.metric.agrees_with(right.metric):
-            raise ValueError(f"the indexes' metrics differ: {left.metric!r} and {right.metric!r}")
-        return Join(left, right, check_radius(radius, left.metric), check_threads(threads))
+        left = self._collection.snapshot()
+        right = None if other is None else other._collection.snapshot()
+        metric = metric_of(left)
+        if right is not None and not metric.agrees_with(metric_of(right)):
+            raise ValueError(f"the indexes' metrics differ: {metric!r} and {metric_of(right)!r}")
+        return Join(left, right, Request.within(metric, radius, where, among, threads))
 
     def add(
         self,

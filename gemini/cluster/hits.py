@@ -7,7 +7,8 @@ from typing import Any
 from gemini.cluster.shard import Shard
 from gemini.cluster.workers import Tasks, WorkerShards
 from gemini.search.grouping import Groups
-from gemini.search.query import Request, hits_at, locate
+from gemini.search.query import hits_at, locate
+from gemini.search.request import Request
 from gemini.search.results import Hit
 from index_store.rows import Array, Rows
 
@@ -27,12 +28,14 @@ def _best(parts: tuple[Stamped, ...], request: Request) -> Stamped:
 def _ask_worker(
     assignment: WorkerShards, request: Request, where: Any, queries: Rows, among: Array | None
 ) -> list[Stamped]:
+    own = request._replace(where=where, among=among, threads=assignment.threads)
+
     def ask(shard: Shard) -> list[Stamped]:
         with shard.reading() as held:
-            found = locate(held.snapshot, queries, request, where, among, assignment.threads)
+            found = locate(held.snapshot, queries, own)
             hits = (hits_at(held.snapshot, each, request.objects) for each in found)
-            stamps = (held.stamps_at(each.ids).tolist() for each in found)
-            return [list(zip(*own, strict=True)) for own in zip(stamps, hits, strict=True)]
+            stamps = (held.stamps_at(each.positions).tolist() for each in found)
+            return [list(zip(*pair, strict=True)) for pair in zip(stamps, hits, strict=True)]
 
     return [_best(parts, request) for parts in zip(*map(ask, assignment.shards), strict=True)]
 
@@ -45,7 +48,7 @@ def ask(
         tasks.shared(queries, queries.nbytes),
         None if among is None else tasks.shared(among, among.nbytes),
     )
-    from_the_top = request._replace(offset=0)
+    from_the_top = request.from_the_top()
     futures = [
         tasks.submit(
             "query", partial(_ask_worker, own, from_the_top, where), *inputs, assignment=own

@@ -9,8 +9,10 @@ import numpy as np
 from gemini.cluster.locality import like_together
 from gemini.cluster.shard import Shard, ShardSnapshot
 from gemini.cluster.workers import Tasks, WorkerShards
-from gemini.search.collect.collector import ELSEWHERE
-from gemini.search.executor import TILE, QueryExecutor
+from gemini.search.executor import TILE
+from gemini.search.query import locate
+from gemini.search.ranking import joined
+from gemini.search.request import Request
 from index_store.columns.ids import Ids
 from index_store.native.threads import spans
 from index_store.rows import Array, Dense, Rows
@@ -41,13 +43,13 @@ def merged(parts: Sequence[ShardHits | None], k: int) -> ShardHits | None:
     present = [part for part in parts if part is not None]
     if len(present) <= 1:
         return present[0] if present else None
-    joined = ShardHits(*map(np.concatenate, zip(*present, strict=True)))
+    every = ShardHits(*map(np.concatenate, zip(*present, strict=True)))
     # Objects with one stamp come from one shard, in order, and this sort is stable.
-    order = np.lexsort((joined.stamps, joined.distances, joined.queries))
+    order = np.lexsort((every.stamps, every.distances, every.queries))
     if k:
-        queries = joined.queries[order]
+        queries = every.queries[order]
         order = order[np.arange(len(order)) - queries.searchsorted(queries) < k]
-    return ShardHits(*(column[order] for column in joined))
+    return ShardHits(*(column[order] for column in every))
 
 
 def _search_shard(
@@ -58,22 +60,16 @@ def _search_shard(
     known: ShardHits | None,
     threads: int,
 ) -> ShardHits | None:
-    view, count = (
-        QueryExecutor.of(shard_snapshot.snapshot, spec.where, among).by_position(),
-        len(queries),
-    )
-    if not view.total:
+    count = len(queries)
+    is_full = spec.k and known is not None and len(known.distances) == count * spec.k
+    best = known.distances.reshape(count, -1) if known is not None and is_full else None
+    radius = np.inf if spec.k else spec.radius
+    request = Request(spec.k or None, radius, spec.where, among, threads=threads)
+    found = list(locate(shard_snapshot.snapshot, queries, request, best))
+    owners = np.repeat(np.arange(count), [len(each.positions) for each in found])
+    distances, positions, _ = joined(found)
+    if not len(positions):
         return None
-    if spec.k:
-        is_full = known is not None and len(known.distances) == count * spec.k
-        initial_best = known.distances.reshape(count, -1) if known is not None and is_full else None
-        distances, positions = view.search(queries, spec.k, threads, initial_best)
-        places = np.nonzero(positions != ELSEWHERE)
-        owners, distances, positions = places[0], distances[places], positions[places]
-    else:
-        found = view.range_search(queries, spec.radius, threads)
-        owners = np.repeat(np.arange(count), [len(each.ids) for each in found])
-        distances, positions = map(np.concatenate, zip(*found, strict=True))
     ids = shard_snapshot.snapshot.ids_at(positions)
     return ShardHits(owners, distances, shard_snapshot.stamps_at(positions), ids)
 

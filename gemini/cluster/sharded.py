@@ -24,7 +24,7 @@ from gemini.embeddings.base import Embedding
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import resolve_metric
 from gemini.search.planner import SegmentIndexer, settings_for
-from gemini.search.query import Request
+from gemini.search.request import Request
 from gemini.search.results import Neighbors
 from index_store.columns import filters
 from index_store.columns.ids import Ids, read_ids, read_known_ids
@@ -270,7 +270,7 @@ class ShardedIndex:
         [Hit(id=1, distance=1.0, metadata={}, object=None)]
         """
         metric = self._metric(self._manifest())
-        request = Request.checked(metric, k, radius, offset, group_by, objects)
+        request = Request.checked(metric, k, radius, None, None, offset, group_by, objects)
         rows, single = metric.read_queries(query)
         allowed = _checked_filters(where, among)
         found = self._read(lambda _, tasks: hits.ask(tasks, request, where, rows, allowed))

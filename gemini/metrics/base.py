@@ -22,6 +22,7 @@ class Distance(ABC):
     name: ClassVar[str]
     aliases: ClassVar[tuple[str, ...]] = ()
     least: float = 0.0  # No distance, and so no radius, is smaller.
+    greatest: float = np.inf  # An object that is farther from a query is no hit.
     compiled: ClassVar[bool] = True  # False if it runs Python code, which gets one thread.
     is_metric: bool = False  # It is symmetric and obeys the triangle inequality.
     is_euclidean: bool = False  # Its distances are those of points in some Euclidean space.

@@ -15,7 +15,8 @@ from gemini.metrics.registry import resolve_metric
 from gemini.search import readiness
 from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import Collector
-from gemini.search.searchers.product_scan import ProductScan
+from gemini.search.plain.refiners import CompiledRefiner
+from gemini.search.plain.vectors import ProductScan
 from index_store.columns import masks
 from index_store.native.jit import frozen
 from index_store.rows import Array
@@ -55,7 +56,7 @@ def _exercise_product_scan(metric: Distance, objects: Any) -> None:
     if type(metric) in PRODUCT_BOUNDS:
         rows = metric.read(objects).rows
         live_rows = LiveRows(masks.full(1), frozen(np.zeros(1, np.int32)), 0)
-        ProductScan(metric, rows).search(rows, live_rows, Collector(1, 1), 1)
+        ProductScan(metric, rows, CompiledRefiner).search(rows, live_rows, Collector(1, 1))
 
 
 def _exercise(metric: Any, make: Callable[[], Any]) -> None:

@@ -1,19 +1,16 @@
 """The nearest object for each of the nearest distinct values of a key."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
-import numpy as np
-
-from gemini.search.executor import QueryExecutor
-from gemini.search.results import Neighbors
+from gemini.search.ranking import Ranking, joined
 from index_store.columns.filters import Filter, one_of
 from index_store.columns.values import KINDS, Record, values_at
 from index_store.native.threads import spans
-from index_store.rows import Array, Rows
+from index_store.rows import Array
 from index_store.snapshot import LiveSegment, Snapshot, metadata_at
 
-FIRST_ROUND = 3  # Objects asked for at first, for each group wanted.
+_OBJECTS_PER_GROUP = 3
 _GROWTH = 2
 _PARSED_AT_ONCE = 64
 
@@ -48,53 +45,56 @@ class Groups:
 
     def unmet(self) -> Filter:
         """A filter that passes every object with a new value, and none with a met scalar."""
-        lone = (values[0] for values in self._met if len(values) == 1)
-        scalars = one_of(self._key, [value for kind, value in lone if kind in KINDS.values()])
+        single = (values[0] for values in self._met if len(values) == 1)
+        scalars = one_of(self._key, [value for kind, value in single if kind in KINDS.values()])
         met = "$and", (("$single", self._key), scalars)
         return "$and", (("$exists", self._key), ("$not", met))
 
 
-def first_of_groups(
-    snapshot: Snapshot, found: Neighbors, groups: Groups, wanted: int | None
-) -> Neighbors:
-    """Those of the objects, given by position, that start a group, until there are `wanted`."""
+def first_round_size(wanted: int | None) -> int | None:
+    """How many objects to ask for at first, to find so many groups."""
+    return None if wanted is None else _OBJECTS_PER_GROUP * wanted
+
+
+def _first_of_groups(
+    snapshot: Snapshot, found: Ranking, groups: Groups, wanted: int | None
+) -> Ranking:
+    """Those of the objects that start a group, until there are `wanted` groups."""
     kept = []
-    for span in spans(len(found.ids), _PARSED_AT_ONCE):
-        records = metadata_at(snapshot.places_at(found.ids[span].tolist()))
+    for span in spans(len(found.positions), _PARSED_AT_ONCE):
+        records = metadata_at(snapshot.places_at(found.positions[span].tolist()))
         for at, record in enumerate(records, span.start):
             if len(groups) != wanted and groups.add(record):
                 kept.append(at)
         if len(groups) == wanted:
             break
-    return Neighbors(found.distances[kept], found.ids[kept])
+    return found.take(kept)
 
 
 def nearest_groups(
     snapshot: Snapshot,
     parts: tuple[LiveSegment, ...],
-    query: Rows,
-    found: Neighbors,
+    found: Ranking,
     key: str,
-    wanted: int,
-    radius: float,
-    threads: int | None,
-) -> Neighbors:
-    """The first object of each of the `wanted` nearest groups, by position, or of fewer.
+    wanted: int | None,
+    search: Callable[[tuple[LiveSegment, ...], int], Ranking],
+) -> Ranking:
+    """The first object of each of the `wanted` nearest groups, or of all if there are fewer.
 
-    `found` are the query's nearest objects in `parts`. Each further round leaves out the objects
-    and the groups that were met, so it continues the same ranking, and a large group costs nothing.
-    Groups beyond the radius may be missing.
+    `found` is a query's first round in `parts`, and `search(parts, k)` makes further ones. Each
+    leaves out the objects and the groups that were met, so it continues the same ranking, and a
+    large group costs nothing.
     """
-    groups, rounds = Groups(key), []
+    groups = Groups(key)
+    rounds = []
+    asked = first_round_size(wanted)
     while True:
-        rounds.append(first_of_groups(snapshot, found, groups, wanted))
-        is_last = len(found.ids) == sum(part.count for part in parts)
-        if is_last or len(groups) == wanted or found.distances[-1] > radius:
-            columns: Any = zip(*rounds, strict=True)
-            return Neighbors(*map(np.concatenate, columns))
-        parts = _without(parts, found.ids, groups.unmet())
-        executor = QueryExecutor(snapshot, parts).by_position()
-        found = executor.search_one(query, _GROWTH * len(found.ids), threads)
+        rounds.append(_first_of_groups(snapshot, found, groups, wanted))
+        if asked is None or len(found.positions) < asked or len(groups) == wanted:
+            return joined(rounds)
+        parts = _without(parts, found.positions, groups.unmet())
+        asked *= _GROWTH
+        found = search(parts, asked)
 
 
 def _without(

@@ -1,44 +1,55 @@
 """Similarity joins: each tile of one side's objects is a batch of range queries on the other."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from gemini.search.executor import QueryExecutor
+from gemini.search import paths
+from gemini.search.collect.goal import Goal
+from gemini.search.plan import QueryPlan
+from gemini.search.query import executor_of
+from gemini.search.request import Request
 from gemini.search.results import Pairs
-from gemini.search.searchers.base import SegmentPlan, rows_of
-from index_store.native.jit import frozen
-from index_store.native.simd import LANES
+from index_store.columns import masks
 from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array
+from index_store.snapshot import LiveSegment, Snapshot
 
 _TILE = 128
 _TILES_PER_THREAD = 4  # How much of a streamed result is in memory at once.
 
 
 class _Tile(NamedTuple):
-    plan: int
+    """Some rows of one of the left side's parts."""
+
+    part: int
     rows: Array
 
 
-def _from_row(plan: SegmentPlan, row: int) -> SegmentPlan:
-    """The plan without its live rows before `row`."""
-    mask = plan.live_rows.mask.copy()
-    mask[: row // LANES] = 0
-    mask[row // LANES] &= 0xFFFF << row % LANES & 0xFFFF
-    return plan._replace(live_rows=plan.live_rows._replace(mask=frozen(mask)))
+def _from_row(part: LiveSegment, row: int) -> LiveSegment:
+    """The part without its rows before `row`."""
+    later = masks.full(len(part.segment)).copy()
+    earlier = masks.full(row)
+    later[: len(earlier)] &= ~earlier
+    return part.narrowed(later)
 
 
 class Join:
-    """The pairs within a radius between two executors or, with no `right`, inside one."""
+    """The pairs within a radius between two snapshots or, with no `right`, inside one.
 
-    def __init__(
-        self, left: QueryExecutor, right: QueryExecutor | None, radius: float, threads: int | None
-    ) -> None:
-        self._left, self._right, self._is_self_join = left, right or left, right is None
-        self._radius = radius
-        self._threads = min(left.threads(threads), self._right.threads(threads))
+    The request's filters apply to the left.
+    """
+
+    def __init__(self, left: Snapshot, right: Snapshot | None, request: Request) -> None:
+        self._is_self_join = right is None
+        self._left_ids = left.ids_at
+        self._right_ids = left.ids_at if right is None else right.ids_at
+        self._left = executor_of(left, request.where, request.among)
+        self._right = self._left if right is None else executor_of(right)
+        self._parts = sorted(self._left.plan.parts, key=lambda part: -part.count)
+        self._goal = Goal(0, request.radius)
+        self._threads = min(side.threads(request.threads) for side in (self._left, self._right))
 
     def stream(self) -> Iterator[Pairs]:
         """The pairs in pieces, none empty, in no particular order."""
@@ -52,39 +63,30 @@ class Join:
         return self._with_ids(Pairs(left[order], right[order], distances[order]))
 
     def _with_ids(self, found: Pairs) -> Pairs:
-        return Pairs(
-            self._left.ids_at(found.left), self._right.ids_at(found.right), found.distances
-        )
+        return Pairs(self._left_ids(found.left), self._right_ids(found.right), found.distances)
 
     def _positions(self) -> Iterator[Pairs]:
-        for at, plan in enumerate(self._left.plans):
-            rows = rows_of(plan.live_rows)
+        for at, part in enumerate(self._parts):
+            rows = masks.to_rows(part.mask)
             tiles = [_Tile(at, rows[span]) for span in spans(len(rows), _TILE)]
             for span in spans(len(tiles), _TILES_PER_THREAD * self._threads):
                 yield from parallel_map(self._match, tiles[span], self._threads)
 
     def _match(self, tile: _Tile) -> Pairs:
         """The positions of the pairs that a tile's objects are in."""
-        source = self._left.plans[tile.plan]
-        objects = self._left.metric.export(source.objects.take(tile.rows))
-        queries = self._right.metric.read_queries(objects).rows
-
-        def search(executor: QueryExecutor) -> tuple[Array, Array, Array]:
-            targets = executor.plans
-            if self._is_self_join:  # Earlier tiles have found their pairs with this one.
-                targets = [
-                    _from_row(targets[tile.plan], int(tile.rows[0])),
-                    *targets[tile.plan + 1 :],
-                ]
-            collector = executor.collector_class(len(queries), 0, self._radius)
-            for searcher, live_rows, _ in targets:
-                searcher.search(queries, live_rows, collector, 1)
-            return collector.within()
-
-        distances, right, ends = self._right.by_either_path(search, queries)
-        own = source.live_rows.base + source.live_rows.ranks[tile.rows].astype(np.int64)
-        left = np.repeat(own, np.diff(ends, prepend=0))
+        source = self._parts[tile.part]
+        plan = self._right.plan
+        objects = self._left.plan.indexer.metric.export(source.segment.objects.take(tile.rows))
+        queries = plan.indexer.metric.read_queries(objects).rows
+        if self._is_self_join:  # Earlier tiles have found their pairs with this one.
+            later = _from_row(source, int(tile.rows[0])), *self._parts[tile.part + 1 :]
+            plan = QueryPlan(plan.indexer, later)
+        answer = paths.search(plan, self._right.history, queries, self._goal, 1)
+        own = source.base + source.segment.ranks[tile.rows].astype(np.int64)
+        left = np.repeat(own, np.diff(cast(Array, answer.ends), prepend=0))
+        right = answer.positions
         if not self._is_self_join:
-            return Pairs(left, right, distances)
+            return Pairs(left, right, answer.distances)
         once = (left < right) | ~np.isin(right, own)
-        return Pairs(np.minimum(left, right)[once], np.maximum(left, right)[once], distances[once])
+        earlier = np.minimum(left, right)
+        return Pairs(earlier[once], np.maximum(left, right)[once], answer.distances[once])

@@ -1,49 +1,26 @@
-"""`query`: a search whose hits bring their metadata and objects, all from one snapshot."""
+"""A `Request` answered from one snapshot: the engine's entry for every front."""
 
-import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import repeat
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
-from gemini.arguments import check_count, check_radius
 from gemini.metrics.base import Distance
 from gemini.search import grouping
 from gemini.search.executor import QueryExecutor
+from gemini.search.plan import QueryPlan
 from gemini.search.planner import SegmentIndexer
-from gemini.search.results import Hit, Neighbors
-from index_store.rows import Rows
-from index_store.snapshot import Snapshot, metadata_at, objects_at
+from gemini.search.ranking import Ranking, RankingTable, nearest_to_any
+from gemini.search.request import Request
+from gemini.search.results import Explanation, Hit, Neighbors
+from index_store.rows import Array, Rows
+from index_store.snapshot import LiveSegment, Snapshot, metadata_at, objects_at
 
+_FIRST_RANKED = 10  # How many objects the first round of `nearest_first` finds.
+_RANKING_GROWTH = 4
 _new_hit = partial(tuple.__new__, Hit)  # `Hit._make`, without a call in Python for each.
-
-
-class Request(NamedTuple):
-    """The checked arguments of `query`. The hits wanted are those from `offset` up to `stop`."""
-
-    offset: int
-    stop: int | None
-    radius: float
-    group_by: str | None
-    objects: bool
-
-    @classmethod
-    def checked(
-        cls, metric: Distance, k: Any, radius: Any, offset: Any, group_by: Any, objects: Any
-    ) -> "Request":
-        """The request that a user's arguments make."""
-        if k is None and radius is None:
-            raise ValueError("k=None needs a radius; to rank every object, use `nearest`")
-        if group_by is not None and not isinstance(group_by, str):
-            raise TypeError(f"group_by must be the name of a metadata key, not {group_by!r}")
-        if not isinstance(objects, bool | np.bool_):
-            raise TypeError(f"objects must be True or False, not {objects!r:.80}")
-        offset = check_count("offset", offset, least=0)
-        stop = None if k is None else offset + check_count("k", k)
-        radius = math.inf if radius is None else check_radius(radius, metric)
-        return cls(offset, stop, radius, group_by, bool(objects))
 
 
 def metric_of(snapshot: Snapshot) -> Distance:
@@ -51,60 +28,124 @@ def metric_of(snapshot: Snapshot) -> Distance:
     return cast(SegmentIndexer, snapshot.indexer).metric
 
 
+def executor_of(snapshot: Snapshot, where: Any = None, among: Any = None) -> QueryExecutor:
+    """The executor of a snapshot under a filter. Those for no filter and the last one are kept."""
+    is_whole = where is None and among is None
+    parts = snapshot.parts if is_whole else snapshot.select(where, among)
+    key = "whole" if is_whole else "filtered"
+    executor: QueryExecutor | None = snapshot.scratch.get(key)
+    if executor is None or executor.plan.parts is not parts:
+        executor = snapshot.scratch[key] = _executor_for(snapshot, parts)
+    return executor
+
+
+def _executor_for(
+    snapshot: Snapshot, parts: tuple[LiveSegment, ...], memo: dict[Hashable, Any] | None = None
+) -> QueryExecutor:
+    return QueryExecutor(QueryPlan(cast(SegmentIndexer, snapshot.indexer), parts), memo)
+
+
 def locate(
-    snapshot: Snapshot, queries: Rows, request: Request, where: Any, among: Any, threads: int | None
-) -> list[Neighbors]:
-    """The distances and positions of each query's hits."""
-    executor = _by_position(snapshot, QueryExecutor.of(snapshot, where, among))
-    offset, stop, radius, key, _ = request
-    found: Iterable[Neighbors]
-    if stop is None:
-        found = executor.range_search(queries, radius, threads)
-        if key is not None:
-            found = (
-                grouping.first_of_groups(snapshot, each, grouping.Groups(key), None)
-                for each in found
-            )
+    snapshot: Snapshot, queries: Rows, request: Request, known: Array | None = None
+) -> Sequence[Ranking]:
+    """The hits of each query, or for a `combined` request of all together.
+
+    `known` is as for `QueryExecutor.search`, and needs a request that neither groups nor combines.
+    """
+    executor = executor_of(snapshot, request.where, request.among)
+    found: Sequence[Ranking]
+    if request.group_by is None:
+        found = _search(executor, queries, request, request.stop, known)
     else:
-        k = stop if key is None else grouping.FIRST_ROUND * stop
-        if len(queries) == 1:
-            found = [executor.search_one(queries, k, threads)]
-        else:
-            found = map(Neighbors, *executor.search(queries, k, threads))
-        if key is not None:
-            found = (
-                grouping.nearest_groups(
-                    snapshot, executor.parts, query, each, key, stop, radius, threads
-                )
-                for at, each in enumerate(found)
-                for query in [queries.part(slice(at, at + 1))]
-            )
-    if not offset and radius == math.inf:
-        return list(found)
-    return [_page(each, offset, radius) for each in found]
+        found = _first_of_groups(snapshot, executor, queries, request)
+    if request.offset:
+        return [ranking.take(slice(request.offset, None)) for ranking in found]
+    return found
 
 
-def _by_position(snapshot: Snapshot, executor: QueryExecutor) -> QueryExecutor:
-    """`executor.by_position()`, kept for the next query under the same filter."""
-    known: QueryExecutor | None = snapshot.scratch.get(__name__)
-    if known is None or known.parts is not executor.parts:
-        known = snapshot.scratch[__name__] = executor.by_position()
-    return known
+def _search(
+    executor: QueryExecutor,
+    queries: Rows,
+    request: Request,
+    k: int | None,
+    known: Array | None = None,
+) -> Sequence[Ranking]:
+    found = executor.search(queries, k, request.radius, request.threads, known)
+    return [nearest_to_any(found, k)] if request.combined else found
 
 
-def _page(found: Neighbors, offset: int, radius: float) -> Neighbors:
-    span = slice(min(offset, len(found.ids)), found.distances.searchsorted(radius, "right"))
-    return Neighbors(found.distances[span], found.ids[span])
+def _first_of_groups(
+    snapshot: Snapshot, executor: QueryExecutor, queries: Rows, request: Request
+) -> list[Ranking]:
+    def search_again(at: int, parts: tuple[LiveSegment, ...], k: int) -> Ranking:
+        own = queries if request.combined else queries.part(slice(at, at + 1))
+        return _search(_executor_for(snapshot, parts), own, request, k)[0]
+
+    key = cast(str, request.group_by)
+    first_round = _search(executor, queries, request, grouping.first_round_size(request.stop))
+    return [
+        grouping.nearest_groups(
+            snapshot, executor.plan.parts, ranking, key, request.stop, partial(search_again, at)
+        )
+        for at, ranking in enumerate(first_round)
+    ]
 
 
-def hits_at(snapshot: Snapshot, found: Neighbors, with_objects: bool) -> list[Hit]:
-    """The hits for objects given by position."""
-    places = snapshot.places_at(found.ids.tolist())
+def nearest_first(snapshot: Snapshot, query: Rows, request: Request) -> Iterator[tuple[float, Any]]:
+    """The distance and id of every object, nearest first. The filters are checked at once."""
+
+    def rounds(parts: tuple[LiveSegment, ...]) -> Iterator[tuple[float, Any]]:
+        k = _FIRST_RANKED
+        memo: dict[Hashable, Any] = {}
+        while True:
+            (found,) = _search(_executor_for(snapshot, parts, memo), query, request, k)
+            ids = snapshot.ids_at(found.positions)
+            yield from zip(found.distances.tolist(), ids.tolist(), strict=True)
+            if len(ids) < k:
+                return
+            parts = tuple(part.without_positions(found.positions) for part in parts)
+            k *= _RANKING_GROWTH
+
+    return rounds(snapshot.select(request.where, request.among))
+
+
+def explain(snapshot: Snapshot, query: Rows, request: Request) -> Explanation:
+    """Answer one query, and say what each stage did."""
+    executor = executor_of(snapshot, request.where, request.among)
+    ranking, funnel = executor.explain(query, request.k, request.radius)
+    return Explanation(neighbors_at(snapshot, ranking), *funnel)
+
+
+def neighbors_at(snapshot: Snapshot, ranking: Ranking) -> Neighbors:
+    """The distances and ids of some hits."""
+    return Neighbors(ranking.distances, snapshot.ids_at(ranking.positions))
+
+
+def neighbor_table(snapshot: Snapshot, found: Sequence[Ranking]) -> Neighbors:
+    """The distances and ids of a batch's hits, with one row for each query."""
+    if isinstance(found, RankingTable) and found.is_full:
+        return Neighbors(found.distances, snapshot.ids_at(found.positions))
+    rows = [neighbors_at(snapshot, ranking) for ranking in found]
+    return Neighbors(as_table([row.distances for row in rows]), as_table([row.ids for row in rows]))
+
+
+def as_table(rows: Sequence[Array]) -> Array:
+    """A 2-D array of the rows or, if their lengths differ, a 1-D array that holds them."""
+    if len({len(row) for row in rows}) <= 1:
+        return np.array(rows, ndmin=2)
+    table = np.empty(len(rows), object)
+    table[:] = rows
+    return table
+
+
+def hits_at(snapshot: Snapshot, ranking: Ranking, with_objects: bool) -> list[Hit]:
+    """Some hits with their metadata, and perhaps their objects."""
+    places = snapshot.places_at(ranking.positions.tolist())
     objects: Iterable[Any] = repeat(None)
     if with_objects and places:
         objects = each_object(metric_of(snapshot), objects_at(places))
     ids = [segment.ids.item(rank) for segment, rank in places]
-    fields = zip(ids, found.distances.tolist(), metadata_at(places), objects, strict=False)
+    fields = zip(ids, ranking.distances.tolist(), metadata_at(places), objects, strict=False)
     return list(map(_new_hit, fields))
 
 

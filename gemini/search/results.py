@@ -103,6 +103,17 @@ class Stage(NamedTuple):
     seconds: float
 
 
+class SearchCounts(NamedTuple):
+    """What the stages of one search did: an `Explanation` without its answer."""
+
+    total: int
+    refined: int
+    stages: tuple[Stage, ...]
+    seconds: float
+    exact: bool
+    path: str
+
+
 @dataclass(frozen=True)
 class Explanation:
     """How one query was answered. Print it for a table.
@@ -121,8 +132,10 @@ class Explanation:
         The time of the whole query, on one thread.
     exact : bool
         False if the index has an embedding that is not contractive.
-    path : {"compiled", "numpy"}
-        "numpy" if NumPy answered in place of the kernels, which `gemini.warmup` waits for.
+    path : {"compiled", "products", "numpy"}
+        What answered, as it would for `search`: the index's kernels; a scan by matrix product,
+        because the bounds have lately pruned too little; or NumPy in place of kernels that are not
+        compiled yet, which `gemini.warmup` waits for.
 
     Examples
     --------
@@ -153,6 +166,8 @@ class Explanation:
         )
         if self.path == "numpy":
             lines.append("NumPy answered; gemini.warmup() waits for the compiled kernels.")
+        if self.path == "products":
+            lines.append("A scan answered, since the bounds prune too little for such queries.")
         if not self.exact:
             lines.append("The embedding is not contractive, so the answer may miss neighbours.")
         return "\n".join(lines)

@@ -10,8 +10,10 @@ from gemini.media.kinds.base import Kind
 from gemini.media.kinds.vectors import Vectors
 from gemini.media.results import Match, Query
 from gemini.media.searcher import Searcher, stored_id
-from gemini.search.query import Request, hits_at, locate, metric_of
-from gemini.search.results import Explanation, Neighbors
+from gemini.search.query import hits_at, locate, metric_of
+from gemini.search.ranking import Ranking
+from gemini.search.request import Request
+from gemini.search.results import Explanation
 from gemini.series.collection import SeriesCollection
 from gemini.server import bodies, limits
 from gemini.server.bodies import Extent, Hit
@@ -163,25 +165,35 @@ def _object_hits(
     """The steps of `Index.query` with the limits between them, and whether it was one query."""
     metric = metric_of(snapshot)
     request = Request.checked(
-        metric, extent.k, extent.radius, extent.offset, extent.group_by, extent.objects
+        metric,
+        extent.k,
+        extent.radius,
+        extent.where,
+        extent.among,
+        extent.offset,
+        extent.group_by,
+        extent.objects,
+        threads,
     )
     rows, is_single = metric.read_queries(objects)
     limits.check_queries(len(rows))
     if request.stop is not None:
         limits.check_hits(len(rows) * min(request.stop, len(snapshot)))
-        found = locate(snapshot, rows, request, extent.where, extent.among, threads)
+        found = list(locate(snapshot, rows, request))
     else:
         found, count = [], 0
         for span in spans(len(rows), _PAIRS_AT_ONCE // (len(snapshot) + 1) + 1):
-            some = locate(snapshot, rows.part(span), request, extent.where, extent.among, threads)
-            limits.check_hits(count := count + sum(len(each.ids) for each in some))
+            some = locate(snapshot, rows.part(span), request)
+            limits.check_hits(count := count + sum(len(each.positions) for each in some))
             found += some
 
-    def piece(each: Neighbors, span: slice) -> bytes:
-        hits = hits_at(snapshot, Neighbors(each.distances[span], each.ids[span]), request.objects)
+    def piece(each: Ranking, span: slice) -> bytes:
+        hits = hits_at(snapshot, each.take(span), request.objects)
         return writer.piece([Hit(*(hit if request.objects else hit[:3])) for hit in hits])
 
-    lists = [[piece(each, span) for span in spans(len(each.ids), _HITS_AT_ONCE)] for each in found]
+    lists = [
+        [piece(each, span) for span in spans(len(each.positions), _HITS_AT_ONCE)] for each in found
+    ]
     return lists, is_single
 
 

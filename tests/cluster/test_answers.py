@@ -6,10 +6,12 @@ import pytest
 
 from gemini import Index, Metric
 from gemini.cluster import ShardedIndex, queries
-from gemini.search.executor import QueryExecutor
+from gemini.search.query import locate
+from gemini.search.request import Request
 from index_store.rows import Dense
 from tests.cluster.twins import assert_same, assert_twins, grid, labels
 from tests.support import oracle
+from tests.support.internals import snapshot_of
 
 QUERIES = grid(12, seed=9)
 
@@ -133,10 +135,10 @@ def test_answers_match_a_scan(client, tmp_path, name):
 
 def test_rivals_displace_nothing_that_ties_with_them():
     index = Index.build(np.arange(10.0)[:, None])
-    view = QueryExecutor.of(index._collection.snapshot()).by_position()
-    distances, positions = view.search(Dense(np.zeros((1, 1))), 4, 1, np.array([[0.5, 2, 2, 2]]))
-    assert distances.tolist() == [[0, 0.5, 1, 2]]
-    assert positions.tolist() == [[0, queries.ELSEWHERE, 1, 2]]
+    known = np.array([[0.5, 2, 2, 2]])
+    (found,) = locate(snapshot_of(index), Dense(np.zeros((1, 1))), Request(4), known)
+    assert found.distances.tolist() == [0, 1, 2]
+    assert found.positions.tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize("as_ids", [lambda ids: None, lambda ids: [f"é{-id}" for id in ids]])

@@ -9,6 +9,7 @@ from gemini import Index
 from gemini.metrics import Minkowski
 from index_store.rows import Dense
 from tests.support import oracle
+from tests.support.internals import searchers_of
 
 rng = np.random.default_rng(0)
 
@@ -30,7 +31,7 @@ def test_common_and_rare_members_together(tmp_path):
     marks = rng.random((700, 90)) < np.linspace(0, 0.9, 90)
     Index.build(marks[3:], "jaccard", path=tmp_path / "index").close()
     with Index.open(tmp_path / "index") as index:
-        assert 0 < len(index._executor().plans[0].searcher._bitmaps.terms) < 90
+        assert 0 < len(searchers_of(index)[0]._bitmaps.terms) < 90
         oracle.check_index(index, marks[:3], cdist(marks[:3], marks[3:], "jaccard"))
 
 

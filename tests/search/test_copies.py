@@ -9,6 +9,7 @@ from gemini.metrics import DTW
 from gemini.search import copies
 from index_store.rows import Dense
 from tests.support import oracle
+from tests.support.internals import searchers_of
 
 COUNT, DISTINCT = 3000, 6
 rng = np.random.default_rng(0)
@@ -67,6 +68,6 @@ def test_rows_with_equal_checksums_are_not_taken_for_copies(monkeypatch):
 @pytest.mark.parametrize(("rows", "sizes"), [([0, COUNT], [2]), ([0, 1], [3]), ([0, 1], [3, -1])])
 def test_an_impossible_list_of_copies_is_damage(rows, sizes):
     index = Index.build(VECTORS[PICKS])
-    index._executor().plans[0].searcher.copies = copies.Copies(np.int32(rows), np.int32(sizes))
+    searchers_of(index)[0].copies = copies.Copies(np.int32(rows), np.int32(sizes))
     with pytest.raises(StoreError, match="copies"):
         index.search(VECTORS[0])

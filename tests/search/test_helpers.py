@@ -12,7 +12,9 @@ from gemini.search.executor import QueryExecutor
 from gemini.search.searchers.ladder import helpers, searcher
 from index_store.native.intrinsics import atomic_add
 from index_store.native.jit import kernel, subroutine
+from index_store.rows import Dense
 from tests.support import oracle
+from tests.support.internals import searchers_of
 
 ROWS = np.random.default_rng(0).standard_normal((20_030, 96)).astype(np.float32)
 OBJECTS, QUERIES = ROWS[30:], ROWS[:30]
@@ -128,11 +130,6 @@ def test_short_searches_and_one_thread_ask_for_no_help(index, monkeypatch):
 def test_a_batch_that_is_reordered_answers_in_the_order_given():
     index, queries = Index.build(OBJECTS), OBJECTS[::100]
     own = np.arange(0, len(OBJECTS), 100).tolist()
-    assert (
-        index._executor()
-        .plans[0]
-        .searcher.order_of(index._executor().metric.read(queries).rows)
-        .any()
-    )
+    assert searchers_of(index)[0].order_of(Dense(queries)).any()
     assert index.search(queries, 2).ids[:, 0].tolist() == own
     assert [found.ids.item() for found in index.range_search(queries, 0)] == own

@@ -1,5 +1,7 @@
 """The NumPy path gives what the kernels give, to the last bit, and its bounds are sound."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,10 +9,12 @@ from hypothesis import strategies as st
 
 from gemini import Index
 from gemini.bounds.products import PRODUCT_BOUNDS
-from gemini.search import readiness
-from gemini.search.collect.collector import ELSEWHERE
-from gemini.search.plain import vectors
+from gemini.search import executor, readiness
+from gemini.search.plain import refiners, vectors
+from gemini.search.query import locate
+from gemini.search.request import Request
 from index_store.rows import Dense
+from tests.support.internals import snapshot_of
 from tests.support.vectors import awkward, decaying
 
 METRICS = pytest.mark.parametrize("metric", [each() for each in PRODUCT_BOUNDS], ids=repr)
@@ -73,8 +77,10 @@ def test_every_dtype(metric, dtype):
 @METRICS
 @pytest.mark.parametrize("share", [1, 0.5, 0.05])
 def test_blocks_filters_and_segments(metric, share, monkeypatch):
-    for name, small in ("KEYS", 1100 * 7), ("QUERIES", 7), ("CONVERTED", 999), ("MEASURED", 500):
+    for name, small in ("KEYS", 1100 * 7), ("CONVERTED", 999):
         monkeypatch.setattr(vectors, f"_{name}_AT_ONCE", small)
+    monkeypatch.setattr(refiners, "_MEASURED_AT_ONCE", 500)
+    monkeypatch.setattr(executor, "TILE", 7)
     rows = decaying(5030, 40)
     rows[::97], rows[5::997], rows[100:140] = 0, rows[5::997] * 1e20, rows[3]
     index = Index.build(rows[:5000], metric)
@@ -91,9 +97,10 @@ def test_blocks_filters_and_segments(metric, share, monkeypatch):
 
 def test_a_search_can_start_from_another_shards_distances():
     index = Index.build([[0.0], [1.0], [2.0]])
-    executor, queries = index._executor().by_position(), Dense(np.zeros((1, 1)))
-    found = by_both_paths(lambda: executor.search(queries, 3, 1, np.array([[0.5, 1.0, 9.0]])))
-    assert found.ids.tolist() == [[0, ELSEWHERE, 1]]
+    known = np.array([[0.5, 1.0, 9.0]])
+    ask = partial(locate, snapshot_of(index), Dense(np.zeros((1, 1))), Request(3), known)
+    distances, positions = by_both_paths(lambda: ask()[0][:2])
+    assert (distances.tolist(), positions.tolist()) == ([0, 1], [0, 1])
 
 
 @METRICS

@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 from gemini import Index
-from gemini.search.executor import TILE, QueryExecutor
+from gemini.search import paths
+from gemini.search.executor import TILE
 from gemini.search.planner import SEARCHERS
 from tests.search import checked_searches
+from tests.support.internals import searchers_of
 from tests.support.python import run_python
 from tests.support.vectors import decaying
 
@@ -53,15 +55,15 @@ def test_an_index_in_memory_pickles_whole(index):
 
 
 def test_ctrl_c_stops_a_batch_and_the_index_goes_on(index, monkeypatch):
-    tiles, fill = [], QueryExecutor._fill
+    tiles, search = [], paths.search
 
     def interrupting(*arguments):
         tiles.append(None)
         if len(tiles) == 3:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        return fill(*arguments)
+        return search(*arguments)
 
-    monkeypatch.setattr(QueryExecutor, "_fill", interrupting)
+    monkeypatch.setattr(paths, "search", interrupting)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -86,5 +88,5 @@ def test_kernels_with_bounds_checks_for_a_generic_processor_and_nowhere_to_cache
 
 def test_the_checked_searches_reach_every_searcher():
     indexes = (each[0] for make in checked_searches.GROUPS.values() for each in make())
-    used = {type(plan.searcher) for index in indexes for plan in index._executor().plans}
+    used = {type(searcher) for index in indexes for searcher in searchers_of(index)}
     assert used >= set(SEARCHERS.values())

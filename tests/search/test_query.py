@@ -9,7 +9,12 @@ import scipy.sparse
 from gemini import Hit, Index, Metric
 from gemini.search.collect.collector import Collector
 from gemini.search.executor import QueryExecutor
+from gemini.search.query import locate
+from gemini.search.request import Request
+from index_store.rows import Dense
 from tests.index_store.model import Model, points, put
+from tests.support import oracle
+from tests.support.internals import snapshot_of
 
 QUERIES = points(3, seed=77)
 
@@ -58,8 +63,8 @@ def test_a_large_group_near_the_query_is_not_ranked_to_its_end(monkeypatch):
     index = Index.build(
         np.arange(3000)[:, None], metadata=[{"doc": n // 2990} for n in range(3000)]
     )
-    asked, search = [], QueryExecutor.search_one
-    monkeypatch.setattr(QueryExecutor, "search_one", lambda *x: asked.append(x[2]) or search(*x))
+    asked, search = [], QueryExecutor.search
+    monkeypatch.setattr(QueryExecutor, "search", lambda *x: asked.append(x[2]) or search(*x))
     assert [hit.id for hit in index.query([0], k=3, group_by="doc")] == [0, 2990]
     assert sum(asked) < 100
 
@@ -176,3 +181,21 @@ def test_a_lone_range_search_does_not_allocate_for_the_batch_before_it(monkeypat
     )
     assert index.range_search(rows[0], 0).ids.tolist() == [0]
     assert capacities[0] < 20_000
+
+
+@pytest.mark.parametrize("group_by", [None, "doc"])
+@pytest.mark.parametrize("k, radius", [(1, np.inf), (12, np.inf), (12, 1.0), (None, 2.0)])
+def test_combined_queries_rank_by_the_least_distance_from_any(k, radius, group_by):
+    rng = np.random.default_rng(3)
+    rows = rng.integers(9, size=(900, 3))
+    views = rng.integers(9, size=(4, 3))
+    index = Index.build(rows, metadata=[{"doc": n // 25} for n in range(900)])
+    table = np.array([oracle.euclidean(rows, view) for view in views])
+    least = table.min(axis=0)
+    expected = [n for n in np.argsort(least, kind="stable").tolist() if least[n] <= radius]
+    if group_by:
+        expected = [n for n in expected if n == next(m for m in expected if m // 25 == n // 25)]
+    request = Request(k, radius, group_by=group_by, combined=True)
+    (found,) = locate(snapshot_of(index), Dense(views), request)
+    assert found.positions.tolist() == expected[:k]
+    assert found.details.tolist() == table.argmin(axis=0)[expected[:k]].tolist()

@@ -14,6 +14,7 @@ from gemini.search import readiness
 from gemini.search.searchers.deferred import DeferredSearcher
 from index_store.native import cache_folders
 from tests.support import oracle
+from tests.support.internals import searchers_of
 from tests.support.python import ROOT, run_python
 from tests.support.vectors import decaying
 
@@ -209,7 +210,7 @@ def test_compacting_stores_the_index_that_was_deferred(monkeypatch):
         patch.setattr(readiness, "mode", "never")
         index = Index.build(ROWS)
     for is_deferred in True, False:
-        assert isinstance(index._executor().plans[0].searcher, DeferredSearcher) == is_deferred
+        assert isinstance(searchers_of(index)[0], DeferredSearcher) == is_deferred
         index.compact()
 
 

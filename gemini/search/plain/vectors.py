@@ -1,60 +1,90 @@
 """A scan by BLAS, whose rounded products only choose which rows get their true distance."""
 
 from collections.abc import Iterator
-from itertools import pairwise
-from time import perf_counter
 from typing import cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from gemini.bounds.products import PRODUCT_BOUNDS, ProductBound
+from gemini.metrics.base import Distance
 from gemini.metrics.families.dense import VectorMetric
 from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import Collector
 from gemini.search.plain.base import PlainScan
+from gemini.search.plain.refiners import NumpyRefiner, Refiner
+from gemini.search.searchers.base import rows_of
 from index_store.columns import masks
 from index_store.native import paging
 from index_store.native.threads import spans
 from index_store.rows import Array, Dense, Rows
 
-_QUERIES_AT_ONCE, _KEYS_AT_ONCE = 128, 1 << 23
-_CONVERTED_AT_ONCE, _MEASURED_AT_ONCE = 1 << 19, 1 << 15  # Numbers, so that copies stay cached.
+_KEYS_AT_ONCE = 1 << 23
+_CONVERTED_AT_ONCE = 1 << 19  # So many numbers stay in the processor's cache.
 _GATHERED_BELOW = 1 / 6  # Copying a row out costs about as much as passing over six.
 _LEAST_GROUPS = 256
-_SECONDS_PER_BYTE, _SECONDS_PER_PRODUCT, _SECONDS_PER_KEY = 1.5e-10, 3e-11, 2e-9
+_SECONDS_PER_BYTE = 1.5e-10
+_SECONDS_PER_PRODUCT = 3e-11
+_SECONDS_PER_KEY = 2e-9
 
 # The terms of each segment's rows, and which rows are unsafe.
 _known_terms: WeakKeyDictionary[Rows, tuple[Array, Array]] = WeakKeyDictionary()
 
 
-class VectorScan(PlainScan):
-    """The scan of the metrics that have a `ProductBound`."""
+class ProductScan(PlainScan):
+    """A scan in which one matrix product rules out nearly all rows, by a metric's `ProductBound`.
+
+    The `refiner` takes the true distances of the rest.
+    """
+
+    def __init__(
+        self, metric: Distance, objects: Rows, refiner: type[Refiner] = NumpyRefiner
+    ) -> None:
+        super().__init__(metric, objects)
+        self._refiner = refiner
+        self.stage = refiner.filter_stage
 
     @staticmethod
     def seconds(objects: Rows, queries: Rows | None = None) -> float:
-        reading, each = VectorScan.costs(cast(Dense, objects), len(objects))
-        return reading + each * (1 if queries is None else len(queries))
+        reading, each_query = ProductScan.costs(cast(Dense, objects), len(objects))
+        return reading + each_query * (1 if queries is None else len(queries))
 
     @staticmethod
     def costs(objects: Dense, live: int) -> tuple[float, float]:
         """Roughly the seconds of reading the rows when so many are live, and of each query."""
         count, width = objects.values.shape
-        read = min(live / _GATHERED_BELOW, count)
-        each = (live if read < count else count) * (width * _SECONDS_PER_PRODUCT + _SECONDS_PER_KEY)
-        return read * width * max(objects.values.itemsize, 4) * _SECONDS_PER_BYTE, each
+        n_read = min(live / _GATHERED_BELOW, count)
+        n_multiplied = live if n_read < count else count
+        reading = n_read * width * max(objects.values.itemsize, 4) * _SECONDS_PER_BYTE
+        return reading, n_multiplied * (width * _SECONDS_PER_PRODUCT + _SECONDS_PER_KEY)
 
     def _scan(self, queries: Rows, live_rows: LiveRows, collector: Collector) -> tuple[int, float]:
-        metric, objects = cast(VectorMetric, self._metric), cast(Dense, self._objects)
-        table = KeyTable(PRODUCT_BOUNDS[type(metric)], objects, live_rows.mask)
-        refiner = _Refiner(metric, objects, cast(Dense, queries).as_float64(), live_rows, collector)
-        for span in spans(len(queries), _QUERIES_AT_ONCE):
-            for asked, rows in table.candidates(refiner.queries[span], np.r_[span], collector):
-                edges = [*np.flatnonzero(np.diff(asked, prepend=-1)).tolist(), len(rows)]
-                for start, stop in pairwise(edges):
-                    refiner.add(int(asked[start]), rows[start:stop])
-                refiner.flush()
+        metric = cast(VectorMetric, self._metric)
+        objects = cast(Dense, self._objects)
+        vectors = cast(Dense, queries).as_float64()
+        refiner = self._refiner(metric, objects, vectors, live_rows, collector)
+        bound = PRODUCT_BOUNDS[type(metric)]
+        asked = np.arange(len(vectors))
+        if collector.k and bound.zero_ties_all:
+            # All rows tie for a query of zeros, so only the earliest can be hits.
+            is_zero = ~vectors.any(axis=1)
+            if is_zero.any():
+                rows = _earliest(live_rows, collector.k)
+                refiner.refine(asked[is_zero].repeat(len(rows)), np.tile(rows, is_zero.sum()))
+                asked = asked[~is_zero]
+        if len(asked):
+            table = KeyTable(bound, objects, live_rows.mask)
+            for pairs in table.candidates(vectors[asked], asked, collector):
+                refiner.refine(*pairs)
         return refiner.count, refiner.seconds
+
+
+def _earliest(live_rows: LiveRows, count: int) -> Array:
+    """The live rows that were inserted first."""
+    rows = rows_of(live_rows)
+    if len(rows) <= count:
+        return rows
+    return rows[np.argpartition(live_rows.ranks[rows], count)[:count]]
 
 
 def _least_keys(keys: Array, count: int) -> Array:
@@ -142,45 +172,3 @@ class KeyTable:
         queries, places = np.divmod(np.flatnonzero(flags), flags.shape[1])
         places += span.start
         return asked[queries], places if self._rows is None else self._rows[places]
-
-
-class _Refiner:
-    """True distances, for the candidates of several queries at a time."""
-
-    def __init__(
-        self,
-        metric: VectorMetric,
-        objects: Dense,
-        queries: Array,
-        live_rows: LiveRows,
-        collector: Collector,
-    ) -> None:
-        self._metric, self._values, self.queries = metric, objects.values, queries
-        self._live_rows, self._collector = live_rows, collector
-        self._step = _MEASURED_AT_ONCE // objects.width + 1
-        self._waiting: list[tuple[int, Array]] = []
-        self._n_waiting, self.count, self.seconds = 0, 0, 0.0
-
-    def add(self, query: int, rows: Array) -> None:
-        """Have these rows measured and collected, at the latest by `flush`."""
-        for start in range(0, len(rows), self._step):
-            self._waiting.append((query, rows[start : start + self._step]))
-            self._n_waiting += len(self._waiting[-1][1])
-            if self._n_waiting >= self._step:
-                self.flush()
-
-    def flush(self) -> None:
-        """Measure and collect the rows that wait."""
-        if not self._waiting:
-            return
-        began, (asked, rows) = perf_counter(), zip(*self._waiting, strict=True)
-        vectors = self._values[np.concatenate(rows)].astype(np.float64, copy=False)
-        queries = self.queries[list(asked)].repeat(list(map(len, rows)), axis=0)
-        distances, start = self._metric.definition(vectors, queries), 0
-        for query, own in self._waiting:
-            self._collector.collect(
-                self._live_rows, query, own, distances[start : start + len(own)]
-            )
-            start += len(own)
-        self._waiting, self._n_waiting = [], 0
-        self.count, self.seconds = self.count + start, self.seconds + perf_counter() - began

@@ -50,7 +50,7 @@ class DeferredSearcher(ScanSearcher):
             self._build_if_due()
         if self._built is None:
             began = perf_counter()
-            self._scan.search(queries, live_rows, collector, threads)
+            self._scan.search(queries, live_rows, collector)
             self._scanned_seconds += perf_counter() - began
             return
         plan = partial(self._plan, self._built, live_rows)

@@ -1,0 +1,83 @@
+"""Hits as the engine passes them around: by their positions in one snapshot."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+
+from gemini.search.collect.collector import ELSEWHERE
+from index_store.rows import Array
+
+
+class Ranking(NamedTuple):
+    """The hits of one query, by distance and then by position.
+
+    For a `combined` request, `details` says which of the queries each hit is nearest to. For a
+    query of several fields, it has a row for each hit with its distance in each field.
+    """
+
+    distances: Array
+    positions: Array
+    details: Array | None = None
+
+    def take(self, chosen: Any) -> "Ranking":
+        """The hits that a slice, a mask or a list of places selects."""
+        details = None if self.details is None else self.details[chosen]
+        return Ranking(self.distances[chosen], self.positions[chosen], details)
+
+
+def joined(rankings: Sequence[Ranking]) -> Ranking:
+    """One or more rankings end to end."""
+    details = [each.details for each in rankings if each.details is not None]
+    return Ranking(
+        np.concatenate([each.distances for each in rankings]),
+        np.concatenate([each.positions for each in rankings]),
+        np.concatenate(details) if details else None,
+    )
+
+
+def nearest_to_any(rankings: Sequence[Ranking], k: int | None) -> Ranking:
+    """The first k objects by their least distance from any of several queries.
+
+    Each of those is among the first k of the query that it is nearest to, so no more are needed.
+    """
+    if not rankings:
+        return Ranking(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
+    sources = np.repeat(np.arange(len(rankings)), [len(each.positions) for each in rankings])
+    every = joined(rankings)._replace(details=sources)
+    order = np.lexsort((every.positions, every.distances))
+    _, firsts = np.unique(every.positions[order], return_index=True)
+    return every.take(order[np.sort(firsts)[:k]])
+
+
+class RankingTable(Sequence[Ranking]):
+    """The k nearest of each query of a batch, as two arrays of shape (queries, k).
+
+    A place whose position is `ELSEWHERE` holds no hit.
+    """
+
+    def __init__(self, distances: Array, positions: Array) -> None:
+        self.distances = distances
+        self.positions = positions
+        self.is_full = not (positions == ELSEWHERE).any()
+
+    def __len__(self) -> int:
+        return len(self.distances)
+
+    def __iter__(self) -> Iterator[Ranking]:
+        rows = map(Ranking, self.distances, self.positions)
+        return rows if self.is_full else map(without_gaps, rows)
+
+    @overload
+    def __getitem__(self, query: int) -> Ranking: ...
+    @overload
+    def __getitem__(self, query: slice) -> "RankingTable": ...
+    def __getitem__(self, query: int | slice) -> "Ranking | RankingTable":
+        if isinstance(query, slice):
+            return RankingTable(self.distances[query], self.positions[query])
+        return without_gaps(Ranking(self.distances[query], self.positions[query]))
+
+
+def without_gaps(ranking: Ranking) -> Ranking:
+    """The ranking without the places that hold no hit."""
+    return ranking.take(ranking.positions != ELSEWHERE)

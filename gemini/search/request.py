@@ -1,0 +1,74 @@
+"""The one form that a search's arguments take, from every front down to the engine."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gemini.arguments import check_count, check_radius, check_threads
+from gemini.metrics.base import Distance
+
+
+class Request(NamedTuple):
+    """What is wanted of a search, apart from the query itself.
+
+    The fields mean what the arguments of `Index.query` mean. With `combined`, the queries of a
+    batch are views of one thing: they give one list of hits, each at its least distance from any.
+    """
+
+    k: int | None = None
+    radius: float = math.inf
+    where: Any = None
+    among: Any = None
+    offset: int = 0
+    group_by: str | None = None
+    objects: bool = False
+    threads: int | None = None
+    combined: bool = False
+
+    @classmethod
+    def checked(
+        cls,
+        metric: Distance,
+        k: Any = None,
+        radius: Any = None,
+        where: Any = None,
+        among: Any = None,
+        offset: Any = 0,
+        group_by: Any = None,
+        objects: Any = False,
+        threads: Any = None,
+    ) -> "Request":
+        """The request that a user's arguments make. The snapshot checks the two filters."""
+        if k is None and radius is None:
+            raise ValueError("k=None needs a radius; to rank every object, use `nearest`")
+        if group_by is not None and not isinstance(group_by, str):
+            raise TypeError(f"group_by must be the name of a metadata key, not {group_by!r}")
+        if not isinstance(objects, bool | np.bool_):
+            raise TypeError(f"objects must be True or False, not {objects!r:.80}")
+        return cls(
+            None if k is None else check_count("k", k),
+            math.inf if radius is None else check_radius(radius, metric),
+            where,
+            among,
+            check_count("offset", offset, least=0),
+            group_by,
+            bool(objects),
+            check_threads(threads),
+        )
+
+    @classmethod
+    def within(
+        cls, metric: Distance, radius: Any, where: Any, among: Any, threads: Any = None
+    ) -> "Request":
+        """The request of a call that must have a radius, and takes no k."""
+        return cls(None, check_radius(radius, metric), where, among, threads=check_threads(threads))
+
+    @property
+    def stop(self) -> int | None:
+        """How many hits there are up to the end of the page, or `None` for no limit."""
+        return None if self.k is None else self.offset + self.k
+
+    def from_the_top(self) -> "Request":
+        """The request for this page and all those before it."""
+        return self._replace(k=self.stop, offset=0)

@@ -1,0 +1,13 @@
+"""The inner parts of an index, for the tests of those parts."""
+
+from gemini.base_index import collection_of
+from gemini.search.query import executor_of
+
+
+def snapshot_of(index):
+    return collection_of(index).snapshot()
+
+
+def searchers_of(index):
+    """The searchers of an unfiltered query, the largest segment's first."""
+    return [segment.searcher for segment in executor_of(snapshot_of(index)).plan.segments]

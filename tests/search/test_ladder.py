@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gemini import Index
+from gemini.bounds.projection import Projection
 from gemini.embeddings import PCA
 from gemini.metrics import Mahalanobis
 from gemini.search.planner import SegmentIndexer, settings_for
@@ -80,6 +81,25 @@ def test_every_layout_equals_a_scan_on_awkward_data(layout, data, metric, copies
     truths = [oracle.METRICS[metric](objects, query) for query in queries]
     oracle.check_index(index, queries, truths, floor=oracle.FLOORS[metric])
     check_against_own_scan(index, queries, 3)
+
+
+@pytest.mark.parametrize(
+    ("width", "layout"),
+    [(2**17 + 32, "by row"), (2**17 + 64, "by row"), (2_200_000, "by row"), (300_000, "mixed")],
+)
+def test_sums_of_the_largest_codes_do_not_overflow_on_wide_vectors(width, layout, monkeypatch):
+    """The widths are one sum in int32, one rung more, and more than even one lane could hold."""
+    monkeypatch.setattr(PCA, "_projection", lambda _, scaler, *__: Projection.unrotated(scaler))
+    monkeypatch.setattr(ladder, "layout_for", lambda *_: LAYOUTS[layout](width // 32))
+    rows = np.repeat(np.array([[9], [9], [-9], [-9]], np.int8), width, axis=1)
+    rows[1::2, -49:] -= 1
+    index = Index.build(rows)
+    monkeypatch.setattr(index._executor().plans[0].searcher, "scan_below", 0)
+    for query, expected in (rows[0], [0, 1]), (rows[3], [3, 2]):
+        for found in index.search(query, 2), index.range_search(query, 7):
+            assert found.ids.tolist() == expected
+            assert found.distances.tolist() == [0, 7]
+    assert "codes by row" in [stage.name for stage in index.explain(rows[0], 2).stages]
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -5,13 +5,26 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.search.collect.ordering import BUCKETS_PER_HIT, after, sink, sort_heap, sort_hits
+from gemini.search.collect.ordering import (
+    BUCKETS_PER_HIT,
+    after,
+    counts_to_starts,
+    sink,
+    sort_heap,
+    sort_hits,
+)
 from index_store.native.intrinsics import atomic_add, atomic_swap, spin
 from index_store.native.jit import inlined, kernel, subroutine
 from index_store.rows import Array
 
-LOCK, FILLED, COUNTS = 0, 1, 2  # In `ResultBuffers.state`; query q's count is at COUNTS + q.
+# The items of `ResultBuffers.state`.
+LOCK = 0
+FILLED = 1  # How many hits a range search has found.
+COUNTS = 2  # From here on, how many hits each query of a kNN search holds.
+
+# A range search's hit holds its position in its low 48 bits, and its query above them.
 _QUERY_SHIFT = 48
+_AFTER_EVERY_POSITION = 1 << _QUERY_SHIFT
 _BUCKETED_FROM = 48  # Fewer hits are sorted sooner as the heap that they are.
 
 
@@ -48,25 +61,30 @@ def _lock(state: Array) -> None:
 
 @subroutine
 def last_wanted(buffers: ResultBuffers, query: int) -> tuple[float, int]:
-    """A distance and a position. No hit that comes `after` them would be kept."""
-    k, state = buffers.k, buffers.state
+    """The distance and position of the last hit that a query wants. None `after` it is kept."""
+    k = buffers.k
+    state = buffers.state
     _lock(state)
     is_full = k > 0 and state[COUNTS + query] == k
-    last = buffers.cutoffs[query], buffers.positions[query * k] if is_full else 1 << _QUERY_SHIFT
+    position = buffers.positions[query * k] if is_full else _AFTER_EVERY_POSITION
+    last = buffers.cutoffs[query], position
     atomic_swap(state, LOCK, 0)
     return last
 
 
 @subroutine
 def _keep_if_best(buffers: ResultBuffers, query: int, distance: float, position: int) -> None:
-    k, state = buffers.k, buffers.state
+    """Add a hit to a query's heap if it is among the k best, and tighten the cutoff."""
+    k = buffers.k
+    state = buffers.state
     distances = buffers.distances[query * k : query * k + k]
     positions = buffers.positions[query * k : query * k + k]
     _lock(state)
     free = k - state[COUNTS + query]
     if free or after(distances[0], positions[0], distance, position):
         sink(distances, positions, max(free - 1, 0), distance, position)
-        state[COUNTS + query] += free > 0
+        if free:
+            state[COUNTS + query] += 1
         if free <= 1:
             buffers.cutoffs[query] = distances[0]
     atomic_swap(state, LOCK, 0)
@@ -84,7 +102,7 @@ def append(buffers: ResultBuffers, slot: int, query: int, distance: float, posit
     """Fill a reserved slot."""
     if slot < len(buffers.distances):
         buffers.distances[slot] = distance
-        buffers.positions[slot] = position | query << _QUERY_SHIFT
+        buffers.positions[slot] = position | (query << _QUERY_SHIFT)
 
 
 @inlined
@@ -114,7 +132,8 @@ def _sort_in_place(hits: tuple[Array, Array], spare: tuple[Array, Array], bucket
     """`sort_hits`, by way of a copy. `spare` and `buckets` may be longer than is needed."""
     count = len(hits[0])
     for at in range(count):
-        spare[0][at], spare[1][at] = hits[0][at], hits[1][at]
+        spare[0][at] = hits[0][at]
+        spare[1][at] = hits[1][at]
     sort_hits((spare[0][:count], spare[1][:count]), hits, buckets[: BUCKETS_PER_HIT * count])
 
 
@@ -139,11 +158,10 @@ def sort_best(k: int, distances: Array, positions: Array, state: Array) -> bool:
 def _group_by_query(
     buffers: ResultBuffers, ends: Array, distances: Array, positions: Array
 ) -> None:
+    """Copy out appended hits by a counting sort on their queries, and set where each one's end."""
     for at in range(len(distances)):
         ends[buffers.positions[at] >> _QUERY_SHIFT] += 1
-    start = 0
-    for query in range(len(ends)):
-        ends[query], start = start, start + ends[query]
+    counts_to_starts(ends)
     for at in range(len(distances)):
         query = buffers.positions[at] >> _QUERY_SHIFT
         distances[ends[query]] = buffers.distances[at]
@@ -157,7 +175,9 @@ def sort_appended(buffers: ResultBuffers, ends: Array, distances: Array, positio
 
     The buffers then serve as scratch, since touching fresh memory costs as much as sorting.
     """
-    count, start, spare = len(distances), 0, (buffers.distances, buffers.positions)
+    count = len(distances)
+    start = 0
+    spare = (buffers.distances, buffers.positions)
     buckets = np.empty(BUCKETS_PER_HIT * count, np.int64)
     if len(ends) == 1:
         ends[0] = count

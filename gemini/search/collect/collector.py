@@ -31,7 +31,8 @@ EMBEDDING = "embedding"  # The name of the stage that embeds the query.
 REFINING = "true distance"  # The name of every searcher's last stage.
 ELSEWHERE = np.iinfo(np.int64).max  # The position of a hit from another index: it loses ties.
 _CAPACITY_PER_QUERY = 1 << 14  # Pages that are never written cost nothing.
-_sort_best, _sort_appended = FixedTypes(sort_best), FixedTypes(sort_appended)
+_sort_best = FixedTypes(sort_best)
+_sort_appended = FixedTypes(sort_appended)
 
 
 def too_few_hits() -> DamagedStoreError:
@@ -40,7 +41,7 @@ def too_few_hits() -> DamagedStoreError:
 
 
 class Collector:
-    """The k nearest of each of `count` queries or, with k = 0, all within `radius`.
+    """Gathers the k nearest of each of `count` queries or, with k = 0, all within `radius`.
 
     If `explaining`, searchers `record` what each of their stages did. A range search starts with
     `capacity` for that many hits, at least. Searches for one and the same query may share a `memo`,
@@ -57,8 +58,9 @@ class Collector:
         explaining: bool = False,
         capacity: int = 0,
     ) -> None:
-        capacity = count * k or max(count * _CAPACITY_PER_QUERY, capacity)
-        cutoffs, state = np.empty(count), np.zeros(COUNTS + count, np.int64)
+        capacity = count * k if k else max(count * _CAPACITY_PER_QUERY, capacity)
+        cutoffs = np.empty(count)
+        state = np.zeros(COUNTS + count, np.int64)
         cutoffs.fill(radius)
         self.buffers = ResultBuffers(
             k, cutoffs, np.empty(capacity), np.empty(capacity, np.int64), state
@@ -79,11 +81,10 @@ class Collector:
     def start_from(self, initial_best: Array) -> None:
         """Begin a kNN search from k ascending distances per query that were found elsewhere."""
         _, cutoffs, distances, positions, state = self.buffers
-        distances[:], positions[:] = (
-            initial_best[:, ::-1].ravel(),
-            ELSEWHERE,
-        )  # Descending is a max-heap.
-        cutoffs[:], state[COUNTS:] = initial_best[:, -1], self.k
+        distances[:] = initial_best[:, ::-1].ravel()  # In descending order, they are a max-heap.
+        positions[:] = ELSEWHERE
+        cutoffs[:] = initial_best[:, -1]
+        state[COUNTS:] = self.k
 
     def gather(self, search: Callable[..., Result], *more: Any) -> Result:
         """Call `search(buffers, *more)` to fill them. If they overflow, enlarge them and repeat."""
@@ -152,13 +153,14 @@ class Collector:
         if not self.explaining:
             buffers = self.buffers  # Those of a kNN search cannot overflow.
             return search(buffers, NO_STATS) if buffers.k else self.gather(search, NO_STATS)
-        totals, began = np.zeros((len(stages), 3), np.int64), perf_counter()
+        totals = np.zeros((len(stages), 3), np.int64)
+        began = perf_counter()
         result = self.gather(search, Stats(totals, clock_address()))
-        first = int(stages[0] == EMBEDDING)
+        first = 1 if stages[0] == EMBEDDING else 0
         totals[first, NANOSECONDS] += (perf_counter() - began) * 1e9 - totals[:, NANOSECONDS].sum()
-        totals[first, EXAMINED] = totals[:first, LEFT] = sum(
-            masks.count(each.mask) for each in live_rows
-        )
+        n_live = sum(masks.count(each.mask) for each in live_rows)
+        totals[:first, LEFT] = n_live  # Embedding the query rules nothing out.
+        totals[first, EXAMINED] = n_live
         for name, (examined, left, spent) in zip(stages, totals.tolist(), strict=True):
             if name:
                 self.record(name, examined, left, spent / 1e9)
@@ -183,7 +185,8 @@ class Collector:
         It uses up the buffers, so it can be called only once.
         """
         found = int(self.buffers.state[FILLED])
-        distances, positions = np.empty(found), np.empty(found, np.int64)
+        distances = np.empty(found)
+        positions = np.empty(found, np.int64)
         ends = np.zeros(len(self.buffers.cutoffs), np.int64)
         _sort_appended.call(self.buffers, ends, distances, positions)
         return distances, positions, ends

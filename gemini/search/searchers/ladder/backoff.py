@@ -7,7 +7,9 @@ int64 `waits`.
 from index_store.native.jit import inlined
 from index_store.rows import Array
 
-_LEFT, _LAST, COLUMNS = range(3)  # How many turns are still to be left out, and of how many.
+_LEFT = 0  # How many more turns go without the test.
+_LAST = 1  # How many will go without it after its next poor result.
+COLUMNS = 2
 _LONGEST_WAIT = 15
 _TELLING_COUNT = 24  # A test of fewer leaves says too little.
 

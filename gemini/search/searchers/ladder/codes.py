@@ -32,11 +32,19 @@ from index_store.rows import Array
 RUNG = AXIS_GROUP
 RUN = LANES * LANES  # The points under one node of the tree's lowest level.
 BLOCK = LANES * RUN  # Those under one node of the next.
-LEAF_WORDS = 4 * LANES  # The int32 that hold one plane of a leaf.
+CODES_PER_WORD = 4  # A word is an int32. It holds four codes, or four weights, of a byte each.
+RUNG_WORDS = RUNG // CODES_PER_WORD  # A rung of one point, at a byte for each code.
+PLANE_WORDS = RUNG_WORDS // 2  # A plane of one point, at half a byte.
+LEAF_WORDS = PLANE_WORDS * LANES  # A plane of one leaf.
 
 # A code stored by leaf is 16 (high - MIDDLE) + (low - MIDDLE), where both planes hold 0 to 15.
 MIDDLE = 8
 LEAF_CODE = 119  # The largest magnitude that this allows on both sides.
+PLANE_BITS = 4
+HIGH_WEIGHT = 1 << PLANE_BITS  # A step of the high plane is this many of the low one.
+_LOW_HALF = 0x0F  # The bits of a byte.
+_HIGH_HALF = 0xF0
+_LOW_HALVES = 0x0F0F0F0F  # The low half of each byte of a word.
 LOW_LENGTH = 28  # The most that `low - MIDDLE` may have as a vector. Its mean is 26.
 ROW_CODE = 63  # The largest magnitude of a code stored by row. It is stored plus this.
 
@@ -45,6 +53,11 @@ ROW_CODE = 63  # The largest magnitude of a code stored by row. It is stored plu
 GROWTH = 1 + 64 * ROUNDOFF_32
 # Scales and lengths are at least this, so that no product of two underflows.
 _LEAST = 2.0**-60
+
+# A *side* is a float32 that holds two facts about a rung. Its value is at least the unread length,
+# and its low 16 bits are the high ones of the rung's scale, whose other bits are 0.
+_SCALE_BITS = 16
+_LOW_BITS = (1 << _SCALE_BITS) - 1
 
 
 class Layout(NamedTuple):
@@ -65,9 +78,7 @@ class Codes(NamedTuple):
     # For each row, the four words j of each split rung's low plane, then eight words for each rung
     # stored by row. 16 more words follow the last row, since rows are read in whole vectors.
     rows: NDArray[np.int32]
-    # [rung, row], with one for all rungs stored by row: at least the unread length, whose low 16
-    # bits are the scale's high ones
-    sides: NDArray[np.float32]
+    sides: NDArray[np.float32]  # [rung, row], with one side for all the rungs stored by row
     norms_sq: NDArray[np.float32]  # [row]
     errors: NDArray[np.float32]  # [leaf]: the largest error of its points
     centres: NDArray[np.float32]  # [block, coordinate of the first rung]
@@ -88,7 +99,7 @@ def high_plane(layout: Layout, rung: int) -> int:
 @inlined
 def row_words(layout: Layout) -> int:
     """How many words of `Codes.rows` a row has."""
-    return 4 * layout.split + 8 * layout.by_row
+    return PLANE_WORDS * layout.split + RUNG_WORDS * layout.by_row
 
 
 class Quantised(NamedTuple):
@@ -104,21 +115,29 @@ class Quantised(NamedTuple):
 def scale_for(magnitude: float, largest_code: int) -> float:
     """A scale of 8 significant bits, so that its product with a code or another scale is exact."""
     least = np.float32(max(magnitude * (GROWTH / largest_code), _LEAST))
-    bits = np.int32((simd.reinterpret(least, np.int32) | 0xFFFF) + 1)
+    bits = np.int32((simd.reinterpret(least, np.int32) | _LOW_BITS) + 1)
     scale: float = simd.reinterpret(bits, np.float32)
     return scale
 
 
 @inlined
-def scale_of(side: Any) -> Any:
-    """The scale in a side, or in each lane of a vector of them."""
-    return simd.reinterpret(simd.reinterpret(side, np.int32) << 16, np.float32)
+def scales_of(sides: Vector) -> Vector:
+    """The scale in each lane of a vector of sides."""
+    return simd.reinterpret(simd.reinterpret(sides, np.int32) << _SCALE_BITS, np.float32)
+
+
+@inlined
+def scale_of(side: float) -> float:
+    """The scale in one side."""
+    bits = np.int32(simd.reinterpret(side, np.int32) << _SCALE_BITS)
+    scale: float = simd.reinterpret(bits, np.float32)
+    return scale
 
 
 @inlined
 def halves(words: Vector) -> tuple[Vector, Vector]:
     """The low and the high four bits of each byte, as bytes."""
-    return words & 0x0F0F0F0F, words >> 4 & 0x0F0F0F0F
+    return words & _LOW_HALVES, (words >> PLANE_BITS) & _LOW_HALVES
 
 
 @inlined
@@ -141,8 +160,10 @@ def largest_magnitude(coordinates: Array) -> float:
 def quantise(first: Vector, second: Vector, scale: float) -> Quantised:
     """Code 32 float32 coordinates."""
     inverse = np.float32(1) / scale
-    first_codes, second_codes = simd.rint(first * inverse), simd.rint(second * inverse)
-    first_gaps, second_gaps = first - first_codes * scale, second - second_codes * scale
+    first_codes = simd.rint(first * inverse)
+    second_codes = simd.rint(second * inverse)
+    first_gaps = first - first_codes * scale
+    second_gaps = second - second_codes * scale
     codes_sq = np.float64(simd.total(first_codes * first_codes + second_codes * second_codes))
     error_sq = np.float64(simd.total(first_gaps * first_gaps + second_gaps * second_gaps))
     return Quantised(first_codes, second_codes, codes_sq * scale * scale, error_sq)
@@ -188,14 +209,17 @@ def tree_point(coordinates: Array, tail: float, head: int, point: Array) -> None
 def _side(unread_sq: float, scale: float) -> float:
     """The least float32 above the unread length whose low 16 bits are the high ones of `scale`."""
     bits = simd.reinterpret(unread_length(unread_sq), np.int32)
-    word = bits & ~0xFFFF | simd.reinterpret(scale, np.int32) >> 16
-    side: float = simd.reinterpret(np.int32(word + 0x10000 * (word < bits)), np.float32)
+    word = (bits & ~_LOW_BITS) | (simd.reinterpret(scale, np.int32) >> _SCALE_BITS)
+    if word < bits:
+        word += 1 << _SCALE_BITS
+    side: float = simd.reinterpret(np.int32(word), np.float32)
     return side
 
 
 @inlined
 def _stored(codes: Vector) -> Vector:
-    return simd.convert(codes, np.int32) + 17 * MIDDLE
+    """Signed codes as bytes whose two halves are the high and the low plane."""
+    return simd.convert(codes, np.int32) + (HIGH_WEIGHT + 1) * MIDDLE
 
 
 @inlined
@@ -205,8 +229,8 @@ def _leaf_scale(first: Vector, second: Vector) -> float:
     while True:
         scale = scale_for(magnitude, LEAF_CODE)
         coded = quantise(first, second, scale)
-        one = simd.convert(_stored(coded.first) & 15, np.float32) - MIDDLE
-        other = simd.convert(_stored(coded.second) & 15, np.float32) - MIDDLE
+        one = simd.convert(_stored(coded.first) & _LOW_HALF, np.float32) - MIDDLE
+        other = simd.convert(_stored(coded.second) & _LOW_HALF, np.float32) - MIDDLE
         if simd.total(one * one + other * other) <= LOW_LENGTH**2 or not magnitude < np.inf:
             return scale
         magnitude = np.float32(scale * (LEAF_CODE * 1.02))  # type: ignore[assignment]
@@ -214,41 +238,54 @@ def _leaf_scale(first: Vector, second: Vector) -> float:
 
 @inlined
 def _write_plane(plane: Array, row: int, octets: Vector, words: Array) -> None:
+    """Write a point's 16 bytes among those of its leaf. `words` is scratch space."""
     simd.store_bytes(words, 0, octets)
-    for word in range(4):
+    for word in range(PLANE_WORDS):
         plane[np.uint64(row // LANES * LEAF_WORDS + word * LANES + row % LANES)] = words[word]
 
 
 @subroutine
 def _encode_point(coordinates: Array, extras: Array, row: int, codes: Codes, words: Array) -> None:
-    layout, norm_sq, error_sq = codes.layout, np.float64(extras[TAIL]) ** 2, 0.0
-    by_leaf, own = layout.whole + layout.split, codes.rows[row * row_words(layout) :]
+    """Write a point's codes, sides, squared length and error, from its last rung to its first."""
+    layout = codes.layout
+    norm_sq = np.float64(extras[TAIL]) ** 2
+    error_sq = 0.0
+    by_leaf = layout.whole + layout.split
+    own = codes.rows[row * row_words(layout) :]
     if layout.by_row:
         rest = coordinates[by_leaf * RUNG :]
         scale = scale_for(largest_magnitude(rest), ROW_CODE)
         codes.sides[by_leaf, row] = _side(norm_sq, scale)
         for start in range(0, len(rest), RUNG):
             coded = quantise(simd.load(rest, start), simd.load(rest, start + LANES), scale)
-            word = 4 * layout.split + start // 4
+            word = PLANE_WORDS * layout.split + start // CODES_PER_WORD
             simd.store_bytes(own, word, simd.convert(coded.first + ROW_CODE, np.int32))
-            simd.store_bytes(own, word + 4, simd.convert(coded.second + ROW_CODE, np.int32))
-            norm_sq, error_sq = norm_sq + coded.length_sq, error_sq + coded.error_sq
+            simd.store_bytes(
+                own, word + RUNG_WORDS // 2, simd.convert(coded.second + ROW_CODE, np.int32)
+            )
+            norm_sq += coded.length_sq
+            error_sq += coded.error_sq
     for rung in range(by_leaf - 1, -1, -1):
         first = simd.load(coordinates, rung * RUNG)
         second = simd.load(coordinates, rung * RUNG + LANES)
         if rung == 0:
             first = first - simd.load(codes.centres, (row // BLOCK, 0))
             second = second - simd.load(codes.centres, (row // BLOCK, LANES))
-        scale, plane = _leaf_scale(first, second), high_plane(layout, rung)
+        scale = _leaf_scale(first, second)
+        plane = high_plane(layout, rung)
         coded = quantise(first, second, scale)
-        first, second = _stored(coded.first), _stored(coded.second)
-        _write_plane(codes.planes[plane], row, first >> 4 | second & 0xF0, words)
+        first = _stored(coded.first)
+        second = _stored(coded.second)
+        high = (first >> PLANE_BITS) | (second & _HIGH_HALF)
+        low = (first & _LOW_HALF) | (second << PLANE_BITS)
+        _write_plane(codes.planes[plane], row, high, words)
         if rung < layout.whole:
-            _write_plane(codes.planes[plane + 1], row, first & 15 | second << 4, words)
+            _write_plane(codes.planes[plane + 1], row, low, words)
         else:
-            simd.store_bytes(own, 4 * (rung - layout.whole), first & 15 | second << 4)
+            simd.store_bytes(own, PLANE_WORDS * (rung - layout.whole), low)
         codes.sides[rung, row] = _side(norm_sq, scale)
-        norm_sq, error_sq = norm_sq + coded.length_sq, error_sq + coded.error_sq
+        norm_sq += coded.length_sq
+        error_sq += coded.error_sq
     codes.norms_sq[row] = shrunk(norm_sq, by_leaf)
     error = total_error(error_sq, norm_sq, extras[ERROR])
     codes.errors[row // LANES] = max(codes.errors[row // LANES], error)
@@ -263,9 +300,12 @@ def encode(
     Their block's centre is set already, and their errors are 0. `spare` is 4 int32 and twice 16
     float32.
     """
-    (lows, highs), (words, point, errors) = corners, spare
+    lows, highs = corners
+    words, point, errors = spare
     for at in range(len(points.coordinates)):
-        coordinates, extras, leaf = points.coordinates[at], points.extras[at], (first + at) // LANES
+        coordinates = points.coordinates[at]
+        extras = points.extras[at]
+        leaf = (first + at) // LANES
         _encode_point(coordinates, extras, first + at, codes, words)
         tree_point(coordinates, extras[TAIL], head, point)
         simd.store(errors, 0, simd.splat(extras[HEAD_ERROR]))

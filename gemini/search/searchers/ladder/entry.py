@@ -16,7 +16,7 @@ from gemini.bounds.projection import (
 from gemini.search.collect.buffers import ResultBuffers
 from gemini.search.collect.stats import Stats, count_time
 from gemini.search.searchers.ladder import backoff, helpers
-from gemini.search.searchers.ladder.codes import BLOCK
+from gemini.search.searchers.ladder.codes import BLOCK, PLANE_WORDS, RUNG_WORDS
 from gemini.search.searchers.ladder.leaves import PAIR
 from gemini.search.searchers.ladder.queries import FACTS, RECORD, ROW_PARTS, EncodedQueries, prepare
 from gemini.search.searchers.ladder.state import (
@@ -33,6 +33,7 @@ from gemini.search.searchers.ladder.state import (
 from gemini.search.searchers.ladder.walk import walk
 from index_store.native.arena import arena_at, take
 from index_store.native.dtypes import read_row
+from index_store.native.integers import round_up
 from index_store.native.intrinsics import (
     CACHE_LINE,
     address,
@@ -47,6 +48,7 @@ from index_store.native.simd import LANES
 from index_store.rows import Array
 
 AS_HELPER = -1  # In place of the number of helpers. The other arguments then only give their types.
+_WORD_BYTES = 8  # Memory is allocated as int64.
 
 
 class Ladder(NamedTuple):
@@ -74,8 +76,11 @@ class Job(NamedTuple):
 
 @inlined
 def _encoded_in(arena: Any, job: Job) -> EncodedQueries:
-    ladder, codes, count = job.ladder, job.ladder.first.codes, len(job.raw)
-    words = -(-max(4 * codes.layout.split, 8 * codes.layout.by_row) // LANES) * LANES
+    """Take the arrays for the coded queries from an arena. The threads share the coordinates."""
+    ladder = job.ladder
+    codes = job.ladder.first.codes
+    count = len(job.raw)
+    words = round_up(max(PLANE_WORDS * codes.layout.split, RUNG_WORDS * codes.layout.by_row), LANES)
     common = arena_at(address(job.shared, NEXT_INITIAL + count))
     return EncodedQueries(
         ladder.projector.scaler,
@@ -93,8 +98,10 @@ def _encoded_in(arena: Any, job: Job) -> EncodedQueries:
 
 @inlined
 def _scratch_in(arena: Any, job: Job) -> Scratch:
-    count, width = len(job.raw), len(job.ladder.projector.scaler.centre)
-    padded = count + -count % GROUP
+    """Take one thread's scratch space from an arena."""
+    count = len(job.raw)
+    width = len(job.ladder.projector.scaler.centre)
+    padded = round_up(count, GROUP)
     return Scratch(
         placed=Placed(
             take(arena, (count, width), np.float32),
@@ -121,16 +128,18 @@ def _scratch_in(arena: Any, job: Job) -> Scratch:
 
 @subroutine
 def _search_in(arena: Any, job: Job) -> Search:
-    """What one thread works with. Nothing is written to it yet."""
-    encoded, scratch = _encoded_in(arena, job), _scratch_in(arena, job)
+    """Take one thread's search state from an arena. Nothing is written to it yet."""
+    encoded = _encoded_in(arena, job)
+    scratch = _scratch_in(arena, job)
     return Search(job.ladder.first, job.ladder.segments, job.buffers, encoded, scratch, job.stats)
 
 
 @subroutine
 def _words_per_thread(job: Job) -> int:
+    """The size of one thread's arena, with room to skip to the start of a cache line."""
     arena = arena_at(0)
     _search_in(arena, job)
-    return int(arena[0] + 2 * CACHE_LINE) // 8  # It may have to skip to the start of a line.
+    return int(arena[0] + 2 * CACHE_LINE) // _WORD_BYTES
 
 
 @inlined
@@ -140,8 +149,13 @@ def _project_together(search: Search, job: Job, is_helper: bool) -> None:
     The leader takes them from the front and helpers from the back, so that each finds the same
     axes in its own cache as last time.
     """
-    projector, shared, placed = job.ladder.projector, job.shared, search.scratch.placed
-    coordinates, pieces, own, turn = search.encoded.projected.coordinates, n_pieces(projector), 0, 0
+    projector = job.ladder.projector
+    shared = job.shared
+    placed = search.scratch.placed
+    coordinates = search.encoded.projected.coordinates
+    pieces = n_pieces(projector)
+    own = 0
+    turn = 0
     place_rows(projector, job.raw, job.kind, True, placed)
     while atomic_add(shared, PIECES_TAKEN, 1) < pieces:
         piece = pieces - 1 - atomic_add(shared, HELPED_PIECES, 1) if is_helper else own
@@ -171,6 +185,7 @@ def _work(job: Job, memory: Array, seat: int) -> int:
 
 @subroutine
 def _lead(job: Job, memory: Array, board: Array) -> int:
+    """Offer a job to helpers, and work on it. Returns the work that all threads did."""
     seats = helpers.post(board, (job, memory), len(memory) - 1)
     _work(job, memory, 0)
     helpers.withdraw(board, seats)
@@ -179,7 +194,9 @@ def _lead(job: Job, memory: Array, board: Array) -> int:
 
 @subroutine
 def _help(alike: tuple[Job, Array], board: Array) -> int:
-    work_done, seat = 0, helpers.take_seat(board, 0)
+    """Work on others' jobs for as long as they keep coming. Returns the work done."""
+    work_done = 0
+    seat = helpers.take_seat(board, 0)
     while seat:
         job, memory = helpers.posted_job(board, alike)
         work_done += _work(job, memory, seat)
@@ -202,7 +219,9 @@ def search_ladder(
     The leader allocates for its helpers too, so that none can fail once it has a seat.
     """
     n_axes = 0 if n_helpers == AS_HELPER else ladder.n_axes
-    shared = np.zeros(NEXT_INITIAL + len(raw) * (1 + n_axes // 2) + CACHE_LINE // 8, np.int64)
+    counters = NEXT_INITIAL + len(raw)
+    coordinate_words = len(raw) * (n_axes // 2)  # Two float32 fill a word.
+    shared = np.zeros(counters + coordinate_words + CACHE_LINE // _WORD_BYTES, np.int64)
     job = Job(ladder, raw, kind, buffers, stats, shared)
     if n_helpers == AS_HELPER:
         return _help((job, np.empty((0, 0), np.int64)), board)

@@ -1,4 +1,7 @@
-"""When a new segment takes over another's projection. Any is sound, so only speed is at stake."""
+"""Deciding whether a new segment can reuse the projection of another.
+
+Any projection gives exact answers, so only speed is at stake.
+"""
 
 import hashlib
 from typing import NamedTuple, Self
@@ -9,8 +12,8 @@ from gemini.bounds.projection import ERROR, TAIL, Projection, project
 from index_store.rows import Array, Arrays, Rows, checked_array
 
 _SAMPLE = 256
-# A fit serves segments up to this many times as large as its own, or any if that had so many rows.
-_GROWTH, _AMPLE_ROWS = 4, 32_768
+_GROWTH = 4  # A fit serves segments up to this many times as large as its own.
+_AMPLE_ROWS = 32_768  # A fit to this many rows serves segments of any size.
 _DRIFT_FROM = 2048  # A smaller segment is quick to search whatever its projection.
 _MOST_DRIFT = 2  # The factor by which either spread may have changed.
 
@@ -32,7 +35,7 @@ def _spreads(bound: Projection, objects: Rows) -> Array:
 
 
 class Fit(NamedTuple):
-    """Names a projection, and describes the objects that it was fitted to."""
+    """A projection's digest, with the count and spread of the objects that it was fitted to."""
 
     digest: bytes
     rows: int
@@ -40,7 +43,7 @@ class Fit(NamedTuple):
 
     @classmethod
     def of(cls, bound: Projection, objects: Rows) -> Self:
-        """For a projection that has just been fitted to the objects."""
+        """The record of a projection that has just been fitted to the objects."""
         return cls(_digest(bound), len(objects), _spreads(bound, objects))
 
     @classmethod
@@ -52,7 +55,8 @@ class Fit(NamedTuple):
 
     def to_arrays(self) -> dict[str, Array]:
         """The record as plain arrays."""
-        digest, rows = np.frombuffer(self.digest, np.uint8), np.array([self.rows], np.int64)
+        digest = np.frombuffer(self.digest, np.uint8)
+        rows = np.array([self.rows], np.int64)
         return {"digest": digest, "rows": rows, "spreads": self.spreads}
 
     def serves(self, bound: Projection, objects: Rows) -> bool:

@@ -1,4 +1,4 @@
-"""Helpers for searches so short that waking a thread, or running Python, would cost much of them.
+"""Helper threads for searches so short that waking a thread would take much of their time.
 
 The *leader* posts its job on a board, with a number of seats, and starts on it. It never waits for
 a helper to arrive, only for those that took a seat to finish. A helper stays in its kernel for as
@@ -17,9 +17,13 @@ from index_store.native.reference import ENTRY_WORDS, read_entry, write_entry
 from index_store.native.threads import start
 from index_store.rows import Array
 
-# The items of the board: whether a leader is using it, how many jobs it has had, the free seats,
-# the helpers that have finished, and from there on the job itself.
-_IN_USE, _N_JOBS, _SEATS, _FINISHED, _JOB = range(5)
+# The items of the board.
+_IN_USE = 0  # Whether a leader has it.
+_N_JOBS = 1  # How many jobs it has had.
+_SEATS = 2  # How many seats are free.
+_FINISHED = 3  # How many helpers have finished.
+_JOB = 4  # From here on, the job itself.
+
 _LINGERING_TURNS = 1 << 13  # Of `spin`: between 0.1 and 0.4 milliseconds, by the processor.
 
 board = np.zeros(_JOB + ENTRY_WORDS, np.int64)
@@ -68,7 +72,8 @@ def post(board: Array, job: Any, seats: int) -> int:
 def withdraw(board: Array, seats: int) -> None:
     """Given what `post` returned, admit no more helpers and wait for those that came."""
     if seats:
-        taken, turn = seats - max(atomic_swap(board, _SEATS, 0), 0), 0
+        taken = seats - max(atomic_swap(board, _SEATS, 0), 0)
+        turn = 0
         while atomic_read(board, _FINISHED) < taken:
             turn += 1
             spin(turn)
@@ -90,7 +95,7 @@ def take_seat(board: Array, last_job: int) -> int:
 
 @inlined
 def posted_job(board: Array, alike: Any) -> Any:
-    """For a helper with a seat: the job, which has the type of `alike`."""
+    """The job on the board, of the type of `alike`. Only a helper with a seat may read it."""
     return read_entry(board, _JOB, alike)
 
 

@@ -14,7 +14,8 @@ from index_store.native.jit import instruction
 from index_store.native.simd import LANES, call_llvm
 
 _I8, _I16, _I32 = (ir.IntType(bits) for bits in (8, 16, 32))
-_WORDS, _HALVES = ir.VectorType(_I32, LANES), ir.VectorType(_I16, 2 * LANES)
+_WORDS = ir.VectorType(_I32, LANES)
+_HALVES = ir.VectorType(_I16, 2 * LANES)
 
 
 def _in_pieces(builder: Any, count: int, combine: Any, *vectors: Any) -> Any:
@@ -37,10 +38,13 @@ def _as_bytes(builder: Any, *vectors: Any) -> list[Any]:
 
 
 def _vnni(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
+    """Add each lane's four products to `sums`, on x86 with AVX-512 VNNI."""
     return call_llvm(builder, "llvm.x86.avx512.vpdpbusd.512", _WORDS, sums, codes, weights)
 
 
 def _sdot(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
+    """Add each lane's four products to `sums`, on ARM."""
+
     def piece(own: Any, *factors: Any) -> Any:
         name = "llvm.aarch64.neon.sdot.v4i32.v16i8"
         return call_llvm(builder, name, own.type, own, *_as_bytes(builder, *factors))
@@ -49,25 +53,32 @@ def _sdot(builder: Any, sums: Any, codes: Any, weights: Any) -> Any:
 
 
 def _pairs_avx2(builder: Any, codes: Any, weights: Any) -> Any:
+    """The sum of each two neighbouring products as an int16, on x86 with AVX2."""
+
     def piece(*factors: Any) -> Any:
-        name, halves = "llvm.x86.avx2.pmadd.ub.sw", ir.VectorType(_I16, LANES)
+        name = "llvm.x86.avx2.pmadd.ub.sw"
+        halves = ir.VectorType(_I16, LANES)
         return call_llvm(builder, name, halves, *_as_bytes(builder, *factors))
 
     return _in_pieces(builder, 2, piece, codes, weights)
 
 
 def _pairs_generic(builder: Any, codes: Any, weights: Any) -> Any:
-    codes, weights = builder.bitcast(codes, _HALVES), builder.bitcast(weights, _HALVES)
-    eight, low_byte = _HALVES([8] * 2 * LANES), _HALVES([255] * 2 * LANES)
-    low = builder.mul(
-        builder.and_(codes, low_byte), builder.ashr(builder.shl(weights, eight), eight)
-    )
-    return builder.add(low, builder.mul(builder.lshr(codes, eight), builder.ashr(weights, eight)))
+    """The sum of each two neighbouring products as an int16, on any processor."""
+    codes = builder.bitcast(codes, _HALVES)
+    weights = builder.bitcast(weights, _HALVES)
+    eight = _HALVES([8] * 2 * LANES)
+    low_codes = builder.and_(codes, _HALVES([0xFF] * 2 * LANES))
+    low_weights = builder.ashr(builder.shl(weights, eight), eight)
+    low = builder.mul(low_codes, low_weights)
+    high = builder.mul(builder.lshr(codes, eight), builder.ashr(weights, eight))
+    return builder.add(low, high)
 
 
 def _widened(builder: Any, halves: Any) -> Any:
     """The sum of each lane's two int16."""
-    words, sixteen = builder.bitcast(halves, _WORDS), _WORDS([16] * LANES)
+    words = builder.bitcast(halves, _WORDS)
+    sixteen = _WORDS([16] * LANES)
     low = builder.ashr(builder.shl(words, sixteen), sixteen)
     return builder.add(low, builder.ashr(words, sixteen))
 

@@ -8,13 +8,14 @@ from gemini.search.collect.buffers import append, collect, reserve
 from gemini.search.collect.stats import count_rows, count_time
 from gemini.search.searchers.ladder.queries import code_limit
 from gemini.search.searchers.ladder.rows import finish_bounds, query_of, row_of
-from gemini.search.searchers.ladder.state import BY_ROW, REFINE, Search, Segment
+from gemini.search.searchers.ladder.state import BY_ROW, REFINE, Search, SegmentArrays
+from index_store.native.integers import one_if
 from index_store.native.intrinsics import CACHE_LINE, nanoseconds, prefetch
 from index_store.native.jit import inlined, subroutine
 from index_store.native.paging import is_cold, request_row
 
-# Candidates are fetched about so many bytes before they are measured, but at most so many rows.
-_BYTES_AHEAD, _ROWS_AHEAD = 6144, 16
+_BYTES_AHEAD = 6144  # A candidate is fetched about this many bytes before it is measured.
+_ROWS_AHEAD = 16  # It is never fetched more than this many rows before.
 _NO_ROW = -1
 
 
@@ -25,7 +26,7 @@ def _is_near(search: Search, key: int) -> bool:
 
 
 @inlined
-def _rows_ahead(segment: Segment, count: int, is_best_first: bool) -> int:
+def _rows_ahead(segment: SegmentArrays, count: int, is_best_first: bool) -> int:
     """How many candidates are on their way while one is measured."""
     if is_cold(segment.computer.advice):
         return min(_ROWS_AHEAD, count) if is_best_first else count
@@ -35,13 +36,14 @@ def _rows_ahead(segment: Segment, count: int, is_best_first: bool) -> int:
 
 @inlined
 def _fetch_candidate(
-    search: Search, segment: Segment, block: int, slot: int, is_best_first: bool, n_bytes: int
+    search: Search, segment: SegmentArrays, block: int, slot: int, is_best_first: bool, n_bytes: int
 ) -> int:
     """Settle which candidate has a slot, and start fetching its rank and its first bytes.
 
     Returns its row, or `_NO_ROW` if there is none or it is no longer near.
     """
-    keys, objects = search.scratch.survivors, segment.computer.objects
+    keys = search.scratch.survivors
+    objects = segment.computer.objects
     if slot < 0:
         return _NO_ROW
     key = node_heap.pop(keys, slot + 1) if is_best_first else keys[np.uint64(slot)]
@@ -57,12 +59,17 @@ def _fetch_candidate(
 
 
 @inlined
-def _measure_one(search: Search, segment: Segment, block: int, slot: int, upcoming: int) -> None:
+def _measure_one(
+    search: Search, segment: SegmentArrays, block: int, slot: int, upcoming: int
+) -> None:
     """Take a candidate's true distance. A kNN search collects it at once, to tighten its cutoff."""
-    scratch, buffers = search.scratch, search.buffers
+    scratch = search.scratch
+    buffers = search.buffers
     key = scratch.survivors[np.uint64(slot)]
-    query, row = query_of(key), row_of(key, block)
-    vector, cutoff = search.encoded.vectors[np.uint64(query)], buffers.cutoffs[np.uint64(query)]
+    query = query_of(key)
+    row = row_of(key, block)
+    vector = search.encoded.vectors[np.uint64(query)]
+    cutoff = buffers.cutoffs[np.uint64(query)]
     upcoming = row if upcoming == _NO_ROW else upcoming
     distance = distance_while_fetching(segment.computer, vector, row, cutoff, upcoming)
     if buffers.k:
@@ -73,13 +80,18 @@ def _measure_one(search: Search, segment: Segment, block: int, slot: int, upcomi
 
 
 @inlined
-def _measure(search: Search, segment: Segment, block: int, count: int, is_best_first: bool) -> int:
+def _measure(
+    search: Search, segment: SegmentArrays, block: int, count: int, is_best_first: bool
+) -> int:
     """Measure the candidates, from the last slot to the first. Returns how many it took.
 
     If `is_best_first`, their keys are sorted as by heapsort, but only as far as they are needed.
     """
-    keys, lead, measured = search.scratch.survivors, _rows_ahead(segment, count, is_best_first), 0
-    node_heap.heapify(keys, count * is_best_first)
+    keys = search.scratch.survivors
+    lead = _rows_ahead(segment, count, is_best_first)
+    measured = 0
+    if is_best_first:
+        node_heap.heapify(keys, count)
     for slot in range(count - 1, count - 1 - lead, -1):
         _fetch_candidate(search, segment, block, slot, is_best_first, _BYTES_AHEAD)
     for slot in range(count - 1, -1, -1):
@@ -95,13 +107,17 @@ def _measure(search: Search, segment: Segment, block: int, count: int, is_best_f
 
 
 @inlined
-def _append_hits(search: Search, segment: Segment, block: int, count: int) -> None:
+def _append_hits(search: Search, segment: SegmentArrays, block: int, count: int) -> None:
     """Report those of a range search's candidates that are within the radius, in one piece."""
-    keys, distances, buffers = search.scratch.survivors, search.scratch.distances, search.buffers
-    found, live_rows = 0, segment.live_rows
+    keys = search.scratch.survivors
+    distances = search.scratch.distances
+    buffers = search.buffers
+    found = 0
+    live_rows = segment.live_rows
     for at in range(count):
-        keys[np.uint64(found)], distances[np.uint64(found)] = keys[at], distances[at]
-        found += distances[at] <= buffers.cutoffs[np.uint64(query_of(keys[at]))]
+        keys[np.uint64(found)] = keys[at]
+        distances[np.uint64(found)] = distances[at]
+        found += one_if(distances[at] <= buffers.cutoffs[np.uint64(query_of(keys[at]))])
     first = reserve(buffers, found) if found else 0
     for at in range(found):
         position = live_rows.base + live_rows.ranks[np.uint64(row_of(keys[at], block))]
@@ -109,9 +125,12 @@ def _append_hits(search: Search, segment: Segment, block: int, count: int) -> No
 
 
 @subroutine
-def refine(search: Search, segment: Segment, block: int, count: int, is_one_query: bool) -> None:
+def refine(
+    search: Search, segment: SegmentArrays, block: int, count: int, is_one_query: bool
+) -> None:
     """Collect those of a block's `count` listed survivors that are within their cutoffs."""
-    began, k = nanoseconds(search.stats.clock), search.buffers.k
+    began = nanoseconds(search.stats.clock)
+    k = search.buffers.k
     candidates = finish_bounds(search, segment, block, count)
     count_rows(search.stats, BY_ROW, count, candidates)
     began = count_time(search.stats, BY_ROW, began)

@@ -7,28 +7,41 @@ import numpy as np
 
 from gemini.search.collect import node_heap
 from gemini.search.searchers.ladder import backoff
-from gemini.search.searchers.ladder.codes import BLOCK, Codes, halves, row_words, scale_of
+from gemini.search.searchers.ladder.codes import (
+    BLOCK,
+    CODES_PER_WORD,
+    PLANE_WORDS,
+    RUNG,
+    Codes,
+    halves,
+    row_words,
+    scale_of,
+    scales_of,
+)
 from gemini.search.searchers.ladder.products import add_products
 from gemini.search.searchers.ladder.queries import (
+    BY_ROW_OFFSET,
     FACTOR,
     FACTORS,
     FIRST_WEIGHTS,
     LATER_WEIGHTS,
-    OFFSET,
     OFFSETS,
     SECOND_WEIGHTS,
     UNREAD,
     number,
 )
-from gemini.search.searchers.ladder.state import LOW_PLANES, Search, Segment
+from gemini.search.searchers.ladder.state import LOW_PLANES, Search, SegmentArrays
 from index_store.native import simd
+from index_store.native.integers import one_if
 from index_store.native.intrinsics import lowest_bit, prefetch
 from index_store.native.jit import inlined
-from index_store.native.simd import LANES, Vector
+from index_store.native.simd import LANES
 from index_store.rows import Array
 
 _WORDS_AHEAD = 128  # The processor fetches the rest of longer codes by itself.
 _OVERHEAD_BYTES = 100  # Reading so many takes about as long as the fixed work of a test.
+# A stored code times a weight is at most 126 * 127, so int32 holds the sum of 2**17 such products.
+_WORDS_PER_SUM = (1 << 17) // CODES_PER_WORD
 
 
 @inlined
@@ -40,7 +53,9 @@ def list_survivors(
     A key holds the point's sum, its query, and its row in the block. Its codes are fetched now,
     so that they arrive while other leaves are read.
     """
-    keys, rows, width = search.scratch.survivors, codes.rows, row_words(codes.layout)
+    keys = search.scratch.survivors
+    rows = codes.rows
+    width = row_words(codes.layout)
     prefetch(codes.sides, (len(codes.sides) - 1, leaf * LANES))
     while points:
         lane = lowest_bit(points)
@@ -49,7 +64,8 @@ def list_survivors(
         item = query * BLOCK + row % BLOCK
         keys[np.uint64(listed)] = node_heap.make_key(sums[np.uint64(lane)], item)
         listed += 1
-        for word in range(row * width & -LANES, row * width + min(width, _WORDS_AHEAD), LANES):
+        line_start = (row * width) & -LANES  # Rounded down to a multiple of LANES.
+        for word in range(line_start, row * width + min(width, _WORDS_AHEAD), LANES):
             prefetch(rows, word)
     return listed
 
@@ -63,33 +79,52 @@ def query_of(key: int) -> int:
 @inlined
 def row_of(key: int, block: int) -> int:
     """The segment's row of a survivor's key."""
-    return block * BLOCK + (key & BLOCK - 1)
+    return block * BLOCK + node_heap.item_of(key) % BLOCK
+
+
+@inlined
+def _sum_of_products(
+    rows: Array, first: int, by_row: Array, query: Any, start: int, stop: int
+) -> int:
+    """The product of a query's weights with the codes at `rows[first:]`, over a span of words."""
+    products = simd.splat(np.int32(0))
+    word = start
+    while word < stop:
+        weights = simd.load(by_row, (query, LATER_WEIGHTS, word))
+        products = add_products(products, (simd.load(rows, first + word),), (weights,))
+        word += LANES
+    total: int = simd.integer_total(products)
+    return total
 
 
 @inlined
 def _add_later_rungs(search: Search, codes: Codes, block: int, count: int) -> None:
     """Turn the survivors' sums into squared bounds, with the rungs that are stored by row."""
-    keys, sides, norms_sq = search.scratch.survivors, codes.sides[-1], search.scratch.norms_sq
-    records, by_row, rows = search.encoded.records[-1], search.encoded.by_row, codes.rows
-    first, width = 4 * codes.layout.split, row_words(codes.layout)
+    keys = search.scratch.survivors
+    norms_sq = search.scratch.norms_sq
+    records = search.encoded.records[-1]
+    by_row = search.encoded.by_row
+    facts = search.encoded.facts
+    sides = codes.sides[-1]
+    rows = codes.rows
+    width = row_words(codes.layout)
+    low_words = PLANE_WORDS * codes.layout.split
+    n_words = width - low_words
     for at in range(count):
         key = keys[at]
-        query, row = np.uint64(query_of(key)), row_of(key, block)
-        record, side, products, word = records[query], sides[np.uint64(row)], _no_products(), 0
-        while word < width - first:
-            weights = simd.load(by_row, (query, LATER_WEIGHTS, word))
-            later = simd.load(rows, row * width + first + word)
-            products, word = add_products(products, (later,), (weights,)), word + LANES
-        product = np.float32(simd.integer_total(products) + record[OFFSET])
-        scale = simd.reinterpret(np.int32(simd.reinterpret(side, np.int32) << 16), np.float32)
+        query = np.uint64(query_of(key))
+        row = row_of(key, block)
+        first = row * width + low_words
+        product = np.int64(facts[query, BY_ROW_OFFSET])
+        product += _sum_of_products(rows, first, by_row, query, 0, min(n_words, _WORDS_PER_SUM))
+        for start in range(_WORDS_PER_SUM, n_words, _WORDS_PER_SUM):
+            stop = min(n_words, start + _WORDS_PER_SUM)
+            product += _sum_of_products(rows, first, by_row, query, start, stop)
+        record = records[query]
+        side = sides[np.uint64(row)]
         bound_sq = node_heap.priority_of(key) + (side * number(record, UNREAD) + norms_sq[query])
-        bound_sq += scale * number(record, FACTOR) * product
+        bound_sq += scale_of(side) * number(record, FACTOR) * np.float32(product)
         keys[at] = node_heap.make_key(bound_sq, node_heap.item_of(key))
-
-
-@inlined
-def _no_products() -> Vector:
-    return simd.splat(np.int32(0))
 
 
 @inlined
@@ -98,60 +133,68 @@ def _add_low_planes(search: Search, codes: Codes, block: int, count: int) -> Non
 
     Each plane fills a quarter of a vector.
     """
-    keys, by_row, rows = search.scratch.survivors, search.encoded.by_row, codes.rows
-    width, last = row_words(codes.layout), len(codes.sides) - 1
-    for start in range(0, 4 * codes.layout.split, LANES):
-        rung = codes.layout.whole + start // 4
-        a, b = codes.sides[rung], codes.sides[min(rung + 1, last)]
-        c, d = codes.sides[min(rung + 2, last)], codes.sides[min(rung + 3, last)]
+    keys = search.scratch.survivors
+    by_row = search.encoded.by_row
+    rows = codes.rows
+    width = row_words(codes.layout)
+    last = len(codes.sides) - 1
+    for start in range(0, PLANE_WORDS * codes.layout.split, LANES):
+        rung = codes.layout.whole + start // PLANE_WORDS
+        a = codes.sides[rung]
+        b = codes.sides[min(rung + 1, last)]
+        c = codes.sides[min(rung + 2, last)]
+        d = codes.sides[min(rung + 3, last)]
         for at in range(count):
             key = keys[at]
-            query, row = query_of(key), np.uint64(row_of(key, block))
+            query = query_of(key)
+            row = np.uint64(row_of(key, block))
             sides = simd.quarters(a[row], b[row], c[row], d[row])
             first = simd.load(by_row, (query, FIRST_WEIGHTS, start))
             second = simd.load(by_row, (query, SECOND_WEIGHTS, start))
             offsets = simd.load(by_row, (query, OFFSETS, start))
             factors = simd.reinterpret(simd.load(by_row, (query, FACTORS, start)), np.float32)
             words = simd.load(rows, np.int64(row) * width + start)
-            products = simd.convert(
-                add_products(offsets, halves(words), (first, second)), np.float32
-            )
-            terms = simd.total(scale_of(sides) * factors * products)
-            keys[at] = node_heap.make_key(
-                node_heap.priority_of(key) + terms, node_heap.item_of(key)
-            )
+            products = add_products(offsets, halves(words), (first, second))
+            terms = scales_of(sides) * factors * simd.convert(products, np.float32)
+            bound_sq = node_heap.priority_of(key) + simd.total(terms)
+            keys[at] = node_heap.make_key(bound_sq, node_heap.item_of(key))
 
 
 @inlined
 def _keep_near(search: Search, codes: Codes, block: int, count: int) -> int:
     """Drop the survivors whose squared bounds are beyond their limits. Returns how many stay."""
-    keys, limits, kept = search.scratch.survivors, search.scratch.limits, 0
+    keys = search.scratch.survivors
+    limits = search.scratch.limits
+    kept = 0
     for key in keys[:count]:
         error = codes.errors[np.uint64(row_of(key, block) // LANES)]
         limit = limits[np.uint64(query_of(key))] + error
-        keys[np.uint64(kept)] = key
-        kept += node_heap.priority_of(key) <= limit * limit
+        keys[np.uint64(kept)] = key  # Storing every key spares a branch that cannot be predicted.
+        kept += one_if(node_heap.priority_of(key) <= limit * limit)
     return kept
 
 
 @inlined
-def _low_planes_share(segment: Segment) -> float:
+def _low_planes_share(segment: SegmentArrays) -> float:
     """About what a row's low planes cost, as a share of its true distance."""
     row_bytes: int = segment.computer.objects.shape[1]
-    return (32 * segment.codes.layout.split + _OVERHEAD_BYTES) / (row_bytes + 2 * _OVERHEAD_BYTES)
+    return (RUNG * segment.codes.layout.split + _OVERHEAD_BYTES) / (row_bytes + 2 * _OVERHEAD_BYTES)
 
 
 @inlined
-def finish_bounds(search: Search, segment: Segment, block: int, count: int) -> int:
+def finish_bounds(search: Search, segment: SegmentArrays, block: int, count: int) -> int:
     """Key the survivors by their least distance from their query's codes. Returns how many stay."""
-    keys, waits, codes = search.scratch.survivors, search.scratch.waits, segment.codes
+    keys = search.scratch.survivors
+    waits = search.scratch.waits
+    codes = segment.codes
     zero: Any = np.float32(0)
     _add_later_rungs(search, codes, block, count)
     count = _keep_near(search, codes, block, count)
     # A range's candidates need no order, and most are hits, so the low planes may not pay.
     if codes.layout.split and (search.buffers.k or backoff.is_due(waits, LOW_PLANES)):
         _add_low_planes(search, codes, block, count)
-        tested, count = count, _keep_near(search, codes, block, count)
+        tested = count
+        count = _keep_near(search, codes, block, count)
         backoff.learn(waits, LOW_PLANES, tested, tested - count, _low_planes_share(segment))
     for at in range(count):
         key = keys[at]

@@ -24,7 +24,7 @@ from gemini.search.searchers.ladder.build import (
 from gemini.search.searchers.ladder.codes import RUNG, Codes
 from gemini.search.searchers.ladder.entry import AS_HELPER, Ladder, search_ladder
 from gemini.search.searchers.ladder.fit import Fit
-from gemini.search.searchers.ladder.state import Segment
+from gemini.search.searchers.ladder.state import SegmentArrays
 from gemini.search.searchers.ladder.walk import MOST_SEGMENTS
 from index_store.cache import cached_property
 from index_store.native import paging
@@ -35,16 +35,19 @@ from index_store.rows import Array, Arrays, Dense, Rows, strip_prefix
 from index_store.trees import PackedTree
 from index_store.workspace import Workspace
 
-_search, _ladders, _segment_tables = FixedTypes(search_ladder), Tables(), Tables()
-# Fewer queries share too few neighbours, and fewer bytes stay in the cache whatever the order.
-_ORDERED_FROM, _CACHED_BYTES = 128, 1 << 22
-_LARGE_PLANES = 1 << 23
+_search = FixedTypes(search_ladder)
+_ladders = Tables()
+_segment_tables = Tables()
+_ORDERED_FROM = 128  # Fewer queries share too few neighbours for their order to matter.
+_CACHED_BYTES = 1 << 22  # Fewer bytes of objects stay in the cache whatever that order.
+_LARGE_PLANES = 1 << 23  # In bytes. See `is_unread`.
 _WORK_PER_HELPER = 600  # A helper with less to do costs more than it saves.
-_NO_ROWS, _NO_BUFFERS = frozen(np.empty((0, 0), np.uint8)), Collector(0, 1).buffers
+_NO_ROWS = frozen(np.empty((0, 0), np.uint8))
+_NO_BUFFERS = Collector(0, 1).buffers
 
 
 class LadderSearcher(Searcher):
-    """The default for projections on the packed tree."""
+    """Searches a projection by the packed tree, then rungs of codes, then true distances."""
 
     name = "ladder"
     most_together = MOST_SEGMENTS
@@ -52,15 +55,20 @@ class LadderSearcher(Searcher):
     def __init__(
         self, bound: Projection, objects: Dense, tree: PackedTree, stored: tuple[Codes, Fit] | None
     ) -> None:
-        self.bound, self._objects, self._tree, self._stored = bound, objects, tree, stored
+        self.bound = bound
+        self._objects = objects
+        self._tree = tree
+        self._stored = stored
         self.is_outdated = stored is None
-        self.usual_work = 0  # Of the last few lone queries.
-        # A process may ask only once, so a first lone query spares large codes from being read
+        self.usual_work = 0  # Of the last few single queries.
+        # A process may ask only once, so a first single query spares large codes from being read
         # whole. Later queries are better served by the system's reading ahead.
         self.is_unread = stored is not None and stored[0].planes.nbytes > _LARGE_PLANES
-        # About what it costs to project a query, and to walk a tree under so loose a cutoff.
+        # A scan wins on fewer rows than it costs to project a query, and to walk a tree under so
+        # loose a cutoff. Both costs are in rows scanned.
+        projecting = bound.n_axes // 2 if bound.is_rotated else 0
         walking = min(len(objects) // 100, 20 * objects.width, 2400)
-        self.scan_below = 32 + bound.n_axes // 2 * bound.is_rotated + walking
+        self.scan_below = 32 + projecting + walking
 
     @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
@@ -71,14 +79,16 @@ class LadderSearcher(Searcher):
     def build_alike(self, objects: Rows, workspace: Workspace) -> tuple[Bound, Built] | None:
         if self._stored is None or not self._stored[1].serves(self.bound, objects):
             return None
-        layout, fit = self._stored[0].layout, self._stored[1]
+        layout = self._stored[0].layout
+        fit = self._stored[1]
         return self.bound, build_ladder(self.bound, objects, layout, fit, workspace)
 
     @classmethod
     def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
         if not isinstance(bound, Projection):
             raise ValueError("the embedding is not a projection")
-        count, stored = len(objects), None
+        count = len(objects)
+        stored = None
         tree = PackedTree.from_arrays(strip_prefix("tree", arrays), count, tree_axes(bound)[1])
         if "pairs" not in arrays:
             codes = load_codes(bound, count, arrays)
@@ -87,8 +97,9 @@ class LadderSearcher(Searcher):
 
     @cached_property
     def _codes(self) -> Codes:
-        """Format 1 stored other codes, as `pairs`. Such a segment is coded anew, in memory."""
-        bound, objects = self.bound, self._objects
+        """The segment's codes. Format 1 stored others, as `pairs`, so those are made anew."""
+        bound = self.bound
+        objects = self._objects
         codes, _ = self._stored or code_objects(
             bound, objects, layout_for(bound, objects), Workspace()
         )
@@ -104,15 +115,18 @@ class LadderSearcher(Searcher):
     def together(cls, plans: Sequence[SegmentPlan]) -> Search:
         return _Segments([(cast(Self, plan.searcher), plan.live_rows) for plan in plans]).search
 
-    def segment(self, live_rows: LiveRows, first_block: int, is_scattered: bool = False) -> Segment:
-        """This segment for the kernel. If `is_scattered`, it reads only the codes that it needs."""
+    def segment(
+        self, live_rows: LiveRows, first_block: int, is_scattered: bool = False
+    ) -> SegmentArrays:
+        """The arrays for the kernel. If `is_scattered`, it reads only the codes that it needs."""
         computer = self.bound.scaler.metric.computer(self._objects, is_scattered=True)
-        nodes, codes = self._tree.nodes, self._codes
+        nodes = self._tree.nodes
+        codes = self._codes
         advice = paging.for_kernel(codes.planes, is_scattered)[1]
         if paging.is_cold(advice):
             nodes = nodes._replace(boxes=paging.scattered(nodes.boxes))
             codes = Codes(codes.layout, *map(paging.scattered, codes[1:]))
-        return Segment(nodes, codes, computer, live_rows, first_block, advice)
+        return SegmentArrays(nodes, codes, computer, live_rows, first_block, advice)
 
     def order_of(self, queries: Rows) -> Array | None:
         if len(queries) < _ORDERED_FROM or self._objects.nbytes < _CACHED_BYTES:
@@ -131,18 +145,24 @@ class _Segments:
     def __init__(
         self, parts: list[tuple[LadderSearcher, LiveRows]], is_scattered: bool = False
     ) -> None:
-        self._parts, self._first, self._is_scattered = parts, parts[0][0], is_scattered
+        self._parts = parts
+        self._first = parts[0][0]
+        self._is_scattered = is_scattered
         self._live_rows = [live_rows for _, live_rows in parts]
 
     @cached_property
     def _prepared(self) -> tuple[Pinned, list[str]]:
         """The kernel's `Ladder`, and the names of its stages."""
-        bound, segments, blocks = self._first.bound, [], 0
+        bound = self._first.bound
+        segments = []
+        blocks = 0
         for searcher, live_rows in self._parts:
             segments.append(searcher.segment(live_rows, blocks, self._is_scattered))
             blocks += len(segments[-1].codes.centres)
-        first, nodes = _segment_tables.of(segments), sum(len(each.nodes.boxes) for each in segments)
-        width, head = cast(int, bound.scaler.metric.width), tree_axes(bound)[0]
+        first = _segment_tables.of(segments)
+        nodes = sum(len(each.nodes.boxes) for each in segments)
+        width = cast(int, bound.scaler.metric.width)
+        head = tree_axes(bound)[0]
         whole, split, by_row = layout = segments[0].codes.layout
         ladder = Ladder(bound.projector, width, RUNG * sum(layout), head, nodes, first, first.table)
         rungs = [f"axes {at * RUNG + 1}-{(at + 1) * RUNG}" for at in range(whole + split)]
@@ -155,7 +175,8 @@ class _Segments:
             _Segments(self._parts, len(queries) == 1).search(queries, collector, threads)
             return
         raw, kind = cast(Dense, queries).raw
-        (ladder, stages), first = self._prepared, self._first
+        ladder, stages = self._prepared
+        first = self._first
         n_helpers = min(threads - 1, first.usual_work // _WORK_PER_HELPER)
         if n_helpers > len(helpers.awake):
             helpers.wake(_serve, n_helpers)

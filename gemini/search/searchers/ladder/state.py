@@ -1,4 +1,4 @@
-"""What one thread works with while it searches the segments of one projection."""
+"""The state of one thread while it searches the segments that share a projection."""
 
 from typing import NamedTuple
 
@@ -13,18 +13,30 @@ from gemini.search.searchers.ladder.codes import Codes
 from gemini.search.searchers.ladder.queries import EncodedQueries
 from index_store.trees.packed import Nodes
 
-# The stages in `Search.stats`. The rungs stored by leaf follow the tree, and these two come last.
-EMBED, TREE, FIRST_RUNG, BY_ROW, REFINE = 0, 1, 2, -2, -1
-LOW_PLANES, BOXES = -2, -1  # The last rows of `Scratch.waits`.
+# The stages in `Search.stats`.
+EMBED = 0
+TREE = 1
+FIRST_RUNG = 2  # The other rungs that are stored by leaf follow it.
+BY_ROW = -2
+REFINE = -1
+
+# The last rows of `Scratch.waits`.
+LOW_PLANES = -2
+BOXES = -1
+
 GROUP = 64  # The queries of a batch that share each load of codes: one for each bit of a mask.
 
-# The counters that the threads of one search share: three for the pieces of the projection, the
-# next block to sweep, the summed work and, for each query, the next of its initial runs.
-PIECES_TAKEN, HELPED_PIECES, PIECES_DONE, NEXT_BLOCK, WORK_DONE, NEXT_INITIAL = range(6)
+# The counters that the threads of one search share.
+PIECES_TAKEN = 0  # The pieces of the projection that any thread has started.
+HELPED_PIECES = 1  # Those that helpers have started.
+PIECES_DONE = 2
+NEXT_BLOCK = 3  # The next block to sweep.
+WORK_DONE = 4  # How many planes of leaves were read.
+NEXT_INITIAL = 5  # From here on, the next initial run of each query.
 
 
-class Segment(NamedTuple):
-    """One segment as the kernel sees it."""
+class SegmentArrays(NamedTuple):
+    """The tree, codes, objects and live rows of one segment, in the form that the kernel takes."""
 
     nodes: Nodes
     codes: Codes
@@ -40,8 +52,8 @@ class Scratch(NamedTuple):
     placed: Placed  # The queries, on their way to being projected.
     nodes: NDArray[np.int64]  # A `node_heap` of the tree's nodes.
     swept_from: NDArray[np.int64]  # [query]: the key of the first run that was not an initial one
-    leaves: NDArray[np.int64]  # Those that a lone query has not ruled out.
-    # A point's squared length, less twice the products so far: [row in the block] for a lone
+    leaves: NDArray[np.int64]  # Those that a single query has not ruled out.
+    # A point's squared length, less twice the products so far: [row in the block] for a single
     # query, and [query in the group * 32 + point of the pair] for a group.
     sums: NDArray[np.float32]
     survivors: NDArray[np.int64]  # Keys of `node_heap`, as `list_survivors` makes them.
@@ -57,10 +69,15 @@ class Scratch(NamedTuple):
 
 
 class Search(NamedTuple):
-    """All of it. It is passed on by reference."""
+    """One thread's search state: segments, encoded queries, result buffers and scratch space.
 
-    first: Segment  # A reference, which gives the type of the table's entries.
-    segments: NDArray[np.int64]  # A table of every `Segment`, as `reference.py` lays them out.
+    Subroutines take it by reference.
+    """
+
+    first: SegmentArrays  # A reference, which gives the type of the table's entries.
+    segments: NDArray[
+        np.int64
+    ]  # A table of every `SegmentArrays`, as `reference.py` lays them out.
     buffers: ResultBuffers
     encoded: EncodedQueries
     scratch: Scratch

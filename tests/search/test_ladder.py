@@ -15,6 +15,7 @@ from gemini.bounds.projection import Projection
 from gemini.embeddings import PCA
 from gemini.metrics import Mahalanobis
 from gemini.search.planner import SegmentIndexer, settings_for
+from gemini.search.query import metric_of
 from gemini.search.searchers.ladder import searcher as ladder
 from gemini.search.searchers.ladder.codes import LOW_LENGTH, MIDDLE, Layout
 from gemini.search.searchers.ladder.products import add_products
@@ -23,6 +24,7 @@ from index_store.native.jit import kernel
 from index_store.rows import Dense
 from index_store.workspace import Workspace
 from tests.support import oracle
+from tests.support.internals import searchers_of, snapshot_of
 from tests.support.metric_cases import check_against_own_scan
 from tests.support.vectors import KINDS, awkward, decaying
 
@@ -94,7 +96,7 @@ def test_sums_of_the_largest_codes_do_not_overflow_on_wide_vectors(width, layout
     rows = np.repeat(np.array([[9], [9], [-9], [-9]], np.int8), width, axis=1)
     rows[1::2, -49:] -= 1
     index = Index.build(rows)
-    monkeypatch.setattr(index._executor().plans[0].searcher, "scan_below", 0)
+    monkeypatch.setattr(searchers_of(index)[0], "scan_below", 0)
     for query, expected in (rows[0], [0, 1]), (rows[3], [3, 2]):
         for found in index.search(query, 2), index.range_search(query, 7):
             assert found.ids.tolist() == expected
@@ -106,7 +108,7 @@ def test_sums_of_the_largest_codes_do_not_overflow_on_wide_vectors(width, layout
 def test_no_low_plane_is_longer_than_the_high_planes_bound_allows(kind, monkeypatch):
     monkeypatch.setattr(ladder, "layout_for", lambda *_: Layout(0, 2, 0))
     rows = KINDS[kind](np.random.default_rng(0), (2000, 64))
-    codes = Index.build(rows, embedding=PCA(64))._executor().plans[0].searcher._codes
+    codes = searchers_of(Index.build(rows, embedding=PCA(64)))[0]._codes
     octets = codes.rows[:-16].view(np.uint8).reshape(-1, 16).astype(int)
     assert len(octets) == 4000
     assert (
@@ -168,17 +170,16 @@ def test_a_few_long_rows_do_not_stop_pruning_under_inner_product(n_long):
     oracle.check_index(index, rows[:4], -rows[:4] @ rows[4:].T, [50], floor=1e4)
 
 
-def test_dear_distances_get_more_axes():
+def test_expensive_distances_get_more_axes():
     rows = decaying(1500, 300)
-    cheap, dear = (Index.build(rows, metric) for metric in ("euclidean", Mahalanobis(np.eye(300))))
-    assert (
-        dear._executor().plans[0].searcher.bound.n_axes
-        > cheap._executor().plans[0].searcher.bound.n_axes
+    cheap, expensive = (
+        Index.build(rows, metric) for metric in ("euclidean", Mahalanobis(np.eye(300)))
     )
+    assert searchers_of(expensive)[0].bound.n_axes > searchers_of(cheap)[0].bound.n_axes
 
 
 def searcher_of(rows, earlier=()):
-    metric = Index.build(rows[:1])._executor().metric
+    metric = metric_of(snapshot_of(Index.build(rows[:1])))
     indexer = SegmentIndexer(settings_for(metric, None, None, True))
     _, objects, recipe, arrays = indexer.index(Dense(rows), Workspace(), earlier)
     return indexer.load_searcher(recipe, objects, arrays)

@@ -14,6 +14,7 @@ from gemini import Index
 from gemini.bounds.projection import Projection
 from gemini.embeddings import PCA
 from gemini.metrics import Mahalanobis
+from gemini.search.fallback import PruningHistory
 from gemini.search.planner import SegmentIndexer, settings_for
 from gemini.search.query import metric_of
 from gemini.search.searchers.ladder import searcher as ladder
@@ -93,6 +94,7 @@ def test_sums_of_the_largest_codes_do_not_overflow_on_wide_vectors(width, layout
     """The widths are one sum in int32, one rung more, and more than even one lane could hold."""
     monkeypatch.setattr(PCA, "_projection", lambda _, scaler, *__: Projection.unrotated(scaler))
     monkeypatch.setattr(ladder, "layout_for", lambda *_: LAYOUTS[layout](width // 32))
+    monkeypatch.setattr(PruningHistory, "favours_scan", lambda *_: False)
     rows = np.repeat(np.array([[9], [9], [-9], [-9]], np.int8), width, axis=1)
     rows[1::2, -49:] -= 1
     index = Index.build(rows)

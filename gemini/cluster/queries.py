@@ -1,6 +1,7 @@
 """Queries across shards: how batches travel between the workers, and how hits merge."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,83 +11,111 @@ from gemini.cluster.locality import like_together
 from gemini.cluster.shard import Shard, ShardSnapshot
 from gemini.cluster.workers import Tasks, WorkerShards
 from gemini.search.executor import TILE
-from gemini.search.query import locate
-from gemini.search.ranking import joined
+from gemini.search.grouping import Groups
+from gemini.search.query import hits_at, locate
+from gemini.search.ranking import Ranking, end_to_end
 from gemini.search.request import Request
 from index_store.columns.ids import Ids
+from index_store.native.integers import ceil_div, round_up
 from index_store.native.threads import spans
 from index_store.rows import Array, Dense, Rows
+from index_store.snapshot import Snapshot
 
 # A task costs Dask a few milliseconds, so a batch is large, but a lost worker loses it whole.
-BATCH_QUERIES, _BATCH_BYTES = 2048, 1 << 23
-
-
-class QuerySpec(NamedTuple):
-    """The k nearest or, with k = 0, all within the radius, of the objects that pass `where`."""
-
-    k: int
-    radius: float
-    where: Any
+BATCH_QUERIES = 2048
+_BATCH_BYTES = 1 << 23
 
 
 class ShardHits(NamedTuple):
-    """Neighbours of a batch, ordered by query, then distance, then order of insertion."""
+    """The hits of a batch, ordered by query, then distance, then order of insertion."""
 
     queries: Array
     distances: Array
     stamps: Array
-    ids: Array
+    found: Array
+    """What a `HitReader` gave for each."""
+
+    def take(self, chosen: Array) -> "ShardHits":
+        """The hits at some places."""
+        return ShardHits(*(column[chosen] for column in self))
 
 
-def merged(parts: Sequence[ShardHits | None], k: int) -> ShardHits | None:
-    """The hits of separate shards as one; unless k is 0, only the first k of each query."""
+HitReader = Callable[[Snapshot, Ranking, Request], Array]
+"""What a worker sends back for each of its hits."""
+
+
+def read_hit_ids(snapshot: Snapshot, ranking: Ranking, request: Request) -> Array:
+    """A `HitReader` that gives ids."""
+    return snapshot.ids_at(ranking.positions)
+
+
+def read_whole_hits(snapshot: Snapshot, ranking: Ranking, request: Request) -> Array:
+    """A `HitReader` that gives a `Hit` for each, as a request with `group_by` needs."""
+    return np.fromiter(hits_at(snapshot, ranking, request.objects), object)
+
+
+def merged(parts: Sequence[ShardHits | None], request: Request) -> ShardHits | None:
+    """The hits of separate shards as one, up to the end of each query's page."""
     present = [part for part in parts if part is not None]
     if len(present) <= 1:
         return present[0] if present else None
     every = ShardHits(*map(np.concatenate, zip(*present, strict=True)))
     # Objects with one stamp come from one shard, in order, and this sort is stable.
     order = np.lexsort((every.stamps, every.distances, every.queries))
-    if k:
+    if request.group_by is not None:
+        order = order[_start_groups(every.take(order), request.group_by)]
+    if request.stop is not None:
         queries = every.queries[order]
-        order = order[np.arange(len(order)) - queries.searchsorted(queries) < k]
-    return ShardHits(*(column[order] for column in every))
+        ranks = np.arange(len(order)) - queries.searchsorted(queries)
+        order = order[ranks < request.stop]
+    return every.take(order)
+
+
+def _start_groups(hits: ShardHits, key: str) -> Array:
+    """Whether each hit is its query's first with its value of the key."""
+    groups: dict[int, Groups] = defaultdict(partial(Groups, key))
+    owned = zip(hits.queries.tolist(), hits.found, strict=True)
+    return np.array([groups[query].add(hit.metadata) for query, hit in owned], bool)
+
+
+def _best_so_far(known: ShardHits | None, request: Request, n_queries: int) -> Array | None:
+    """A row of distances for each query to prune by, if every page is full already."""
+    if known is None or request.stop is None or request.group_by is not None:
+        return None
+    is_full = len(known.distances) == n_queries * request.stop
+    return known.distances.reshape(n_queries, request.stop) if is_full else None
 
 
 def _search_shard(
     shard_snapshot: ShardSnapshot,
-    spec: QuerySpec,
+    request: Request,
+    read: HitReader,
     queries: Rows,
-    among: Array | None,
     known: ShardHits | None,
-    threads: int,
 ) -> ShardHits | None:
-    count = len(queries)
-    is_full = spec.k and known is not None and len(known.distances) == count * spec.k
-    best = known.distances.reshape(count, -1) if known is not None and is_full else None
-    radius = np.inf if spec.k else spec.radius
-    request = Request(spec.k or None, radius, spec.where, among, threads=threads)
-    found = list(locate(shard_snapshot.snapshot, queries, request, best))
-    owners = np.repeat(np.arange(count), [len(each.positions) for each in found])
-    distances, positions, _ = joined(found)
-    if not len(positions):
+    snapshot = shard_snapshot.snapshot
+    best = _best_so_far(known, request, len(queries))
+    owners, ranking = end_to_end(locate(snapshot, queries, request, best))
+    if not len(owners):
         return None
-    ids = shard_snapshot.snapshot.ids_at(positions)
-    return ShardHits(owners, distances, shard_snapshot.stamps_at(positions), ids)
+    stamps = shard_snapshot.stamps_at(ranking.positions)
+    return ShardHits(owners, ranking.distances, stamps, read(snapshot, ranking, request))
 
 
 def _search_assignment(
     shards: list[Shard],
-    spec: QuerySpec,
-    threads: int,
+    request: Request,
+    read: HitReader,
     queries: Rows,
     among: Array | None,
     known: ShardHits | None,
 ) -> ShardHits | None:
     """`known` merged with what these shards hold. Each shard is pruned by what is known so far."""
+    request = request._replace(among=among)
     for shard in shards:
         with shard.reading() as shard_snapshot:
-            found = _search_shard(shard_snapshot, spec, queries, among, known, threads)
-        known = merged([known, found], spec.k)
+            found = _search_shard(shard_snapshot, request, read, queries, known)
+        known = merged([known, found], request)
     return known
 
 
@@ -96,12 +125,12 @@ def _batches(queries: Rows, assignments: int) -> list[Array]:
     A tile holds like queries. Tiles are dealt out in turn, so that no batch gets all the hard ones.
     """
     count = len(queries)
-    needed = max(-(-count // BATCH_QUERIES), -(-queries.nbytes // _BATCH_BYTES), 1)
-    batches = max(needed, min(-(-needed // assignments) * assignments, count // TILE))
+    needed = max(ceil_div(count, BATCH_QUERIES), ceil_div(queries.nbytes, _BATCH_BYTES), 1)
+    batches = max(needed, min(round_up(needed, assignments), count // TILE))
     if not (batches := min(batches, count)):
         return []
     order = like_together(queries.values) if isinstance(queries, Dense) else None
-    rounds = -(-count // (batches * TILE))
+    rounds = ceil_div(count, batches * TILE)
     tiles = np.array_split(np.arange(count) if order is None else order, batches * rounds)
     return [np.concatenate(tiles[first::batches]) for first in range(batches)]
 
@@ -113,33 +142,36 @@ def _relays(assignments: list[WorkerShards], length: int, batch: int) -> list[li
 
 
 def ask(
-    tasks: Tasks, spec: QuerySpec, queries: Rows, among: Array | None
+    tasks: Tasks, request: Request, read: HitReader, queries: Rows
 ) -> list[tuple[Array, ShardHits | None]]:
-    """For each batch, the places of its queries and the hits of all shards.
+    """For each batch, the places of its queries and the hits of all shards, before any offset.
 
     A kNN batch passes from worker to worker with its best so far, as far as there are other
-    batches to keep the workers busy meanwhile. A lone batch goes to all workers at once.
+    batches to keep the workers busy meanwhile. A single batch goes to all workers at once.
     """
     batches = _batches(queries, len(tasks.assignments))
-    shared_among = None if among is None else tasks.shared(among, among.nbytes)
+    # The ids may be many, so they travel once and not inside each task's request.
+    among = None if request.among is None else tasks.shared(request.among, request.among.nbytes)
+    request = request.from_the_top()._replace(among=None)
+    relay_length = 1 if request.k is None else len(batches)
     futures = []
     for number, places in enumerate(batches):
         rows = queries.take(places)
-        shared_rows, ends = tasks.shared(rows, rows.nbytes), []
-        for relay in _relays(tasks.assignments, len(batches) if spec.k else 1, number):
+        shared_rows = tasks.shared(rows, rows.nbytes)
+        ends = []
+        for relay in _relays(tasks.assignments, relay_length, number):
             known = None
+            batches_at_once = ceil_div(len(batches), len(relay))
             for assignment in relay:
-                at_once = -(-len(batches) // len(relay))
-                job = partial(
-                    _search_assignment, assignment.shards, spec, -(-assignment.threads // at_once)
-                )
+                own = request._replace(threads=ceil_div(assignment.threads, batches_at_once))
+                job = partial(_search_assignment, assignment.shards, own, read)
                 known = tasks.submit(
-                    "search", job, shared_rows, shared_among, known, assignment=assignment
+                    "search", job, shared_rows, among, known, assignment=assignment
                 )
             ends.append(known)
         futures.append(ends)
     answers = zip(batches, tasks.gather(futures), strict=True)
-    return [(places, merged(parts, spec.k)) for places, parts in answers]
+    return [(places, merged(parts, request)) for places, parts in answers]
 
 
 def places_held(ids: Ids, shard: Shard) -> Array:

@@ -5,16 +5,17 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 from uuid import uuid4
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.arguments import check_count, check_radius
-from gemini.cluster import hits, queries
+from gemini.arguments import check_count
+from gemini.base_index import Where
+from gemini.cluster import queries
 from gemini.cluster.manifest import Manifest, ShardDirectory
-from gemini.cluster.queries import QuerySpec
+from gemini.cluster.queries import HitReader
 from gemini.cluster.shard import OvertakenError, Shard, forget
 from gemini.cluster.shard_state import MOST_SHARDS
 from gemini.cluster.workers import Tasks, check_client
@@ -24,16 +25,24 @@ from gemini.embeddings.base import Embedding
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import resolve_metric
 from gemini.search.planner import SegmentIndexer, settings_for
+from gemini.search.query import as_table
 from gemini.search.request import Request
 from gemini.search.results import Neighbors
 from index_store.columns import filters
 from index_store.columns.ids import Ids, read_ids, read_known_ids
 from index_store.errors import LockedStoreError, StoreError
 from index_store.rows import Array, Rows
-from index_store.storage.folder import PathLike
+from index_store.storage.location import PathLike
 
 Result = TypeVar("Result")
-Where = dict[str, Any] | None
+
+
+class _Answers(NamedTuple):
+    """The hits of a batch, query after query, and the slice of them that each query asked for."""
+
+    distances: Array
+    found: Array
+    pages: list[slice]
 
 
 class ShardedIndex:
@@ -217,20 +226,20 @@ class ShardedIndex:
         with self._writer() as writer:
             return attempt(writer.manifest)
 
-    def _ask(
-        self, rows: Rows, spec: QuerySpec, among: Any
-    ) -> tuple[Array, NDArray[np.float64], Array]:
-        """For each neighbour in order: its query, its distance and its id."""
-        allowed = _checked_filters(spec.where, among)
+    def _ask(self, rows: Rows, request: Request, read: HitReader) -> _Answers:
+        """The hits of a batch, all from one commit."""
+        request = request._replace(among=_checked_filters(request.where, request.among))
 
-        def action(manifest: Manifest, tasks: Tasks) -> tuple[Array, Array, Array]:
+        def action(manifest: Manifest, tasks: Tasks) -> _Answers:
             columns = [(np.empty(0, np.int64), np.empty(0), _no_ids(manifest))]
-            for places, found in queries.ask(tasks, spec, rows, allowed):
-                if found is not None:
-                    columns.append((places[found.queries], found.distances, found.ids))
-            owners, distances, ids = map(np.concatenate, zip(*columns, strict=True))
+            for places, hits in queries.ask(tasks, request, read, rows):
+                if hits is not None:
+                    columns.append((places[hits.queries], hits.distances, hits.found))
+            owners, distances, found = map(np.concatenate, zip(*columns, strict=True))
             order = np.argsort(owners, kind="stable")
-            return owners[order], distances[order], ids[order]
+            cuts = owners[order].searchsorted(np.arange(len(rows) + 1)).tolist()
+            pages = [slice(start + request.offset, stop) for start, stop in pairwise(cuts)]
+            return _Answers(distances[order], found[order], pages)
 
         return self._read(action)
 
@@ -270,11 +279,11 @@ class ShardedIndex:
         [Hit(id=1, distance=1.0, metadata={}, object=None)]
         """
         metric = self._metric(self._manifest())
-        request = Request.checked(metric, k, radius, None, None, offset, group_by, objects)
+        request = Request.checked(metric, k, radius, where, among, offset, group_by, objects)
         rows, single = metric.read_queries(query)
-        allowed = _checked_filters(where, among)
-        found = self._read(lambda _, tasks: hits.ask(tasks, request, where, rows, allowed))
-        return found[0] if single else found
+        answers = self._ask(rows, request, queries.read_whole_hits)
+        hits = [answers.found[page].tolist() for page in answers.pages]
+        return hits[0] if single else hits
 
     def search(self, query: Any, k: int = 10, where: Where = None, among: Any = None) -> Neighbors:
         """The distances and ids of the k nearest objects, as arrays.
@@ -301,12 +310,17 @@ class ShardedIndex:
         >>> index.search([[0, 0], [6, 7]], k=2).ids.tolist()  # doctest: +SKIP
         [[0, 1], [2, 1]]
         """
-        k = check_count("k", k)
+        request = Request(check_count("k", k), where=where, among=among)
         rows, single = self._metric(self._manifest()).read_queries(query)
-        _, distances, ids = self._ask(rows, QuerySpec(k, np.inf, where), among)
-        width = len(ids) // len(rows) if len(rows) else min(k, len(self))
-        shape = (width,) if single else (len(rows), width)
-        return Neighbors(distances.reshape(shape), ids.reshape(shape))
+        distances, ids, pages = self._ask(rows, request, queries.read_hit_ids)
+        if single:
+            return Neighbors(distances, ids)
+        if not pages:
+            shape = (0, min(k, len(self)))
+            return Neighbors(distances.reshape(shape), ids.reshape(shape))
+        return Neighbors(
+            as_table([distances[page] for page in pages]), as_table([ids[page] for page in pages])
+        )
 
     def range_search(
         self, query: Any, radius: float, where: Where = None, among: Any = None
@@ -336,11 +350,10 @@ class ShardedIndex:
         [0, 1]
         """
         metric = self._metric(self._manifest())
-        spec = QuerySpec(0, check_radius(radius, metric), where)
+        request = Request.within(metric, radius, where, among)
         rows, single = metric.read_queries(query)
-        owners, distances, ids = self._ask(rows, spec, among)
-        cuts = pairwise(owners.searchsorted(np.arange(len(rows) + 1)).tolist())
-        found = [Neighbors(distances[start:stop], ids[start:stop]) for start, stop in cuts]
+        distances, ids, pages = self._ask(rows, request, queries.read_hit_ids)
+        found = [Neighbors(distances[page], ids[page]) for page in pages]
         return found[0] if single else found
 
     def add(self, objects: Any, ids: Any = None, metadata: Any = None) -> NDArray[Any]:

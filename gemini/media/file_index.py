@@ -8,19 +8,20 @@ from typing import Any, Self
 
 import numpy as np
 
+from gemini.base_index import Where
 from gemini.media.exclusions import Patterns, as_patterns
 from gemini.media.file_table import FileTable, Record
 from gemini.media.ingest import Ingest
 from gemini.media.inputs import absolute, choose_kind, gather
-from gemini.media.kinds.base import AnyIndex, Where, id_path, path_id
+from gemini.media.kinds.base import AnyIndex, id_path, path_id
 from gemini.media.kinds.by_model.base import ModelKind
 from gemini.media.options import Scope, in_scope
 from gemini.media.results import Match, Section, Summary
-from gemini.media.searcher import Searcher, stored_id
+from gemini.media.searcher import DEFAULT_K, FileSearcher, stored_id
 from gemini.models import Model, ModelLike
 from gemini.search.results import Explanation
 from gemini.series.collection import open_any
-from index_store.storage.folder import PathLike
+from index_store.storage.location import PathLike
 
 
 class FileIndex:
@@ -298,7 +299,7 @@ class FileIndex:
     def search(
         self,
         *queries: PathLike | int,
-        k: int = 10,
+        k: int | None = DEFAULT_K,
         radius: float | None = None,
         where: Where = None,
         html: PathLike | None = None,
@@ -316,7 +317,7 @@ class FileIndex:
         k : int, default 10
             How many matches each query gets.
         radius : float, optional
-            In place of `k`, all matches within this distance.
+            In place of `k`, all matches within this distance. A `k` given too causes a warning.
         where : dict, optional
             A filter on metadata.
         html : path, optional
@@ -352,15 +353,14 @@ class FileIndex:
         [('Ayr', 0.0), ('Ely', 5.0)]
         """
         searcher = searcher_of(self, **options)
-        sections = searcher.answer(searcher.read(queries, typed, stored), k, radius, where)
-        if html is not None:
-            searcher.write_page(html, sections)
+        request = searcher.nearest_or_within(k, radius, where)
+        sections = searcher.search(queries, request, typed, stored, html)
         return [match for section in sections for match in section.matches]
 
     def explain(
         self,
         *queries: PathLike | int,
-        k: int = 10,
+        k: int | None = DEFAULT_K,
         radius: float | None = None,
         where: Where = None,
         typed: bool = False,
@@ -388,8 +388,9 @@ class FileIndex:
         ['3,3']
         """
         searcher = searcher_of(self, **options)
+        request = searcher.nearest_or_within(k, radius, where)
         for query in searcher.read(queries, typed, stored):
-            yield query.label, searcher.explain(query, k, radius, where)
+            yield query.label, searcher.explain(query, request)
 
     def duplicates(
         self, radius: float | None = None, html: PathLike | None = None
@@ -467,10 +468,10 @@ class FileIndex:
         self.close()
 
 
-def searcher_of(files: FileIndex, **options: Any) -> Searcher:
+def searcher_of(files: FileIndex, **options: Any) -> FileSearcher:
     """The steps of `search` one by one, for the packages that build on a collection."""
     table = files._file_table
-    return Searcher(files.index, table, table.kind(files._with_model(options)))
+    return FileSearcher(files.index, table, table.kind(files._with_model(options)))
 
 
 def _clear(folder: Path, keep_folder: bool) -> None:

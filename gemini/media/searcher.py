@@ -2,32 +2,83 @@
 
 import os
 import unicodedata
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from gemini.arguments import check_count
+from gemini.base_index import Where
 from gemini.media import html
 from gemini.media.duplicates import duplicate_groups
 from gemini.media.errors import UnreadableFileError, warn
 from gemini.media.file_table import FileTable, present
 from gemini.media.inputs import absolute, gather
-from gemini.media.kinds.base import AnyIndex, AnyKind, Where, id_path, path_id
+from gemini.media.kinds.base import AnyIndex, AnyKind, id_path, path_id
 from gemini.media.results import Match, Preview, Query, Section
+from gemini.metrics.base import Distance
+from gemini.search.request import Request
 from gemini.search.results import Explanation
 from index_store.native.threads import parallel_map
-from index_store.storage.folder import PathLike
+from index_store.storage.location import PathLike
 
 
-class Searcher:
-    """A collection as one call sees it.
+class _Default(int):
+    """A default value, which can be told from the same number given by a caller."""
+
+
+DEFAULT_K: int = _Default(10)
+
+
+class FileSearcher:
+    """Reads and answers queries on a collection of files, with the options of one call.
 
     Only `read` guesses whether text names a file. Text from anyone but the collection's owner
     belongs in `kind.typed_query` or `stored_queries`, and an upload in `kind.file_queries`.
     """
 
     def __init__(self, index: AnyIndex, file_table: FileTable, kind: AnyKind) -> None:
-        self.index, self._file_table, self.kind = index, file_table, kind
+        self.index = index
+        self.kind = kind
+        self._file_table = file_table
+
+    @property
+    def metric(self) -> Distance:
+        """The collection's metric."""
+        return self.kind.metric_of(self.index)
+
+    def request(self, **arguments: Any) -> Request:
+        """The request for arguments that mean what those of `Index.query` do."""
+        return Request.checked(self.metric, **arguments)
+
+    def nearest_or_within(
+        self, k: int | None = DEFAULT_K, radius: float | None = None, where: Where = None
+    ) -> Request:
+        """The request for the arguments of `FileIndex.search`, whose radius replaces its k."""
+        if radius is None:
+            return self.request(k=check_count("k", k), where=where)
+        if k is not None and k is not DEFAULT_K:
+            warnings.warn(
+                f"k={check_count('k', k)} is not applied, since a radius gives all matches within "
+                "it; leave out one of the two",
+                stacklevel=3,
+            )
+        return self.request(radius=radius, where=where)
+
+    def search(
+        self,
+        queries: Sequence[PathLike | int],
+        request: Request,
+        typed: bool,
+        stored: bool,
+        page: PathLike | None,
+    ) -> list[Section]:
+        """Read the queries and answer them, and write the results to a page if one is named."""
+        sections = self.answer(self.read(queries, typed, stored), request)
+        if page is not None:
+            self.write_page(page, sections)
+        return sections
 
     def read(
         self, queries: Sequence[PathLike | int], typed: bool = False, stored: bool = False
@@ -93,24 +144,43 @@ class Searcher:
             return [self.kind.object_query(self.index, id_)]
         raise KeyError(f"{str(target)!r} is no id of the collection")
 
-    def answer(
-        self, queries: list[Query], k: int = 10, radius: float | None = None, where: Where = None
-    ) -> list[Section]:
-        """Each query with its `k` nearest, or with all within `radius` if that is given."""
-        check_count("k", k)
-        answers = self.kind.find(self.index, queries, k, radius, where) if queries else []
-        return [Section(*pair) for pair in zip(queries, answers, strict=True)]
+    def queries_like(self, id_: str | int, offset: int) -> list[Query]:
+        """The queries for more like a match. Only a window of a series needs the offset."""
+        if not self.kind.hits_are_windows:
+            return self.stored_queries(id_)
+        if (held := stored_id(self.index, id_)) is None:
+            raise KeyError(f"{str(id_)!r} is no id of the collection")
+        return [self.kind.window_query(self.index, held, offset)]
 
-    def explain(
-        self, query: Query, k: int = 10, radius: float | None = None, where: Where = None
-    ) -> Explanation:
+    def find(self, queries: list[Query], request: Request) -> Iterable[Iterable[Match]]:
+        """Each query's matches, which may be found and read only as they are taken."""
+        return self.kind.find(self.index, queries, request) if queries else []
+
+    def answer(self, queries: list[Query], request: Request) -> list[Section]:
+        """Each query with all its matches."""
+        found = zip(queries, self.find(queries, request), strict=True)
+        return [Section(query, list(matches)) for query, matches in found]
+
+    def explain(self, query: Query, request: Request) -> Explanation:
         """What each stage of a query's search did."""
-        return self.kind.explain(self.index, query, k, radius, where)
+        return self.kind.explain(self.index, query, request)
+
+    def objects_of(self, matches: list[Match]) -> list[Any]:
+        """The stored object of each match of a request with `objects`."""
+        batch = self.index.get([match.id for match in matches])
+        return [batch[at] for at in range(len(matches))]
+
+    def count_pairs(self, radius: float | None) -> Iterable[int]:
+        """Numbers that add up to the pairs that `duplicates` would hold, unless those are few."""
+        return self.kind.count_pairs(self.index, self._duplicate_radius(radius))
+
+    def _duplicate_radius(self, given: float | None) -> float:
+        return self.kind.duplicate_radius if given is None else given
 
     def duplicates(self, radius: float | None = None) -> list[list[Match]]:
         """The groups of copies, the largest first."""
         kind = self.kind
-        links = kind.links(self.index, kind.duplicate_radius if radius is None else radius)
+        links = kind.links(self.index, self._duplicate_radius(radius))
         return [
             kind.members(self.index, list(group), list(group.values()))
             for group in duplicate_groups(links, self._file_table, kind.shares_ids)

@@ -15,11 +15,13 @@ from gemini.search.planner import SegmentIndexer
 from gemini.search.ranking import Ranking, RankingTable, nearest_to_any
 from gemini.search.request import Request
 from gemini.search.results import Explanation, Hit, Neighbors
+from index_store.native.threads import spans
 from index_store.rows import Array, Rows
 from index_store.snapshot import LiveSegment, Snapshot, metadata_at, objects_at
 
 _FIRST_RANKED = 10  # How many objects the first round of `nearest_first` finds.
 _RANKING_GROWTH = 4
+_PAIRS_AT_ONCE = 1 << 23  # Of a query and an object, any of which a radius may turn into a hit.
 _new_hit = partial(tuple.__new__, Hit)  # `Hit._make`, without a call in Python for each.
 
 
@@ -52,6 +54,8 @@ def locate(
 
     `known` is as for `QueryExecutor.search`, and needs a request that neither groups nor combines.
     """
+    if request.most_hits is not None:
+        return _locate_within_limit(snapshot, queries, request)
     executor = executor_of(snapshot, request.where, request.among)
     found: Sequence[Ranking]
     if request.group_by is None:
@@ -60,6 +64,27 @@ def locate(
         found = _first_of_groups(snapshot, executor, queries, request)
     if request.offset:
         return [ranking.take(slice(request.offset, None)) for ranking in found]
+    return found
+
+
+def _locate_within_limit(snapshot: Snapshot, queries: Rows, request: Request) -> Sequence[Ranking]:
+    """`locate`, which refuses an answer of too many hits before it has filled the memory."""
+    unlimited = request._replace(most_hits=None)
+    if request.stop is not None:
+        n_rankings = 1 if request.combined else len(queries)
+        request.check_size(n_rankings * min(request.stop, len(snapshot)))
+        return locate(snapshot, queries, unlimited)
+    batches = [queries]
+    if not request.combined:
+        size = _PAIRS_AT_ONCE // (len(snapshot) + 1) + 1
+        batches = [queries.part(span) for span in spans(len(queries), size)]
+    found: list[Ranking] = []
+    n_hits = 0
+    for batch in batches:
+        rankings = locate(snapshot, batch, unlimited)
+        n_hits += sum(len(ranking.positions) for ranking in rankings)
+        request.check_size(n_hits)
+        found += rankings
     return found
 
 

@@ -43,8 +43,8 @@ def nearest_to_any(rankings: Sequence[Ranking], k: int | None) -> Ranking:
     """
     if not rankings:
         return Ranking(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
-    sources = np.repeat(np.arange(len(rankings)), [len(each.positions) for each in rankings])
-    every = joined(rankings)._replace(details=sources)
+    sources, every = end_to_end(rankings)
+    every = every._replace(details=sources)
     order = np.lexsort((every.positions, every.distances))
     _, firsts = np.unique(every.positions[order], return_index=True)
     return every.take(order[np.sort(firsts)[:k]])
@@ -81,3 +81,12 @@ class RankingTable(Sequence[Ranking]):
 def without_gaps(ranking: Ranking) -> Ranking:
     """The ranking without the places that hold no hit."""
     return ranking.take(ranking.positions != ELSEWHERE)
+
+
+def end_to_end(rankings: Sequence[Ranking]) -> tuple[Array, Ranking]:
+    """All the hits of a batch as one ranking, and before it the query that each belongs to."""
+    if isinstance(rankings, RankingTable):
+        places = np.nonzero(rankings.positions != ELSEWHERE)
+        return places[0], Ranking(rankings.distances[places], rankings.positions[places])
+    lengths = [len(each.positions) for each in rankings]
+    return np.repeat(np.arange(len(rankings)), lengths), joined(rankings)

@@ -9,11 +9,16 @@ from gemini.arguments import check_count, check_radius, check_threads
 from gemini.metrics.base import Distance
 
 
+class TooManyHitsError(ValueError):
+    """An answer would hold more than its request's `most_hits`."""
+
+
 class Request(NamedTuple):
     """What is wanted of a search, apart from the query itself.
 
     The fields mean what the arguments of `Index.query` mean. With `combined`, the queries of a
     batch are views of one thing: they give one list of hits, each at its least distance from any.
+    `most_hits` limits the hits of all queries together, with those that `offset` skips.
     """
 
     k: int | None = None
@@ -25,6 +30,7 @@ class Request(NamedTuple):
     objects: bool = False
     threads: int | None = None
     combined: bool = False
+    most_hits: int | None = None
 
     @classmethod
     def checked(
@@ -72,3 +78,11 @@ class Request(NamedTuple):
     def from_the_top(self) -> "Request":
         """The request for this page and all those before it."""
         return self._replace(k=self.stop, offset=0)
+
+    def check_size(self, n_hits: int) -> None:
+        """Refuse an answer of this many hits, if they are too many."""
+        if self.most_hits is not None and n_hits > self.most_hits:
+            raise TooManyHitsError(
+                f"over the limit of {self.most_hits:,} hits in an answer; "
+                "lower k, offset or radius, or send fewer queries"
+            )

@@ -160,14 +160,21 @@ class Explanation:
             f"{name:<{width}}  {examined:>11,}  {left:>11,}  {seconds * 1e3:>9.3f}"
             for name, examined, left, seconds in self.stages
         ]
-        lines.append(
-            f"{self.refined:,} true distances for {self.total:,} objects "
-            f"({self.refined / max(self.total, 1):.2%}) in {self.seconds * 1e3:.3f} ms"
-        )
-        if self.path == "numpy":
-            lines.append("NumPy answered; gemini.warmup() waits for the compiled kernels.")
-        if self.path == "products":
-            lines.append("A scan answered, since the bounds prune too little for such queries.")
-        if not self.exact:
-            lines.append("The embedding is not contractive, so the answer may miss neighbours.")
-        return "\n".join(lines)
+        return "\n".join([*lines, *remarks_on(self)])
+
+
+def remarks_on(explanation: Explanation) -> list[str]:
+    """The sentences that follow an explanation's table."""
+    refined = explanation.refined
+    total = explanation.total
+    lines = [
+        f"{refined:,} true distances for {total:,} objects "
+        f"({refined / max(total, 1):.2%}) in {explanation.seconds * 1e3:.3f} ms"
+    ]
+    if explanation.path == "numpy":
+        lines.append("NumPy answered; gemini.warmup() waits for the compiled kernels.")
+    if explanation.path == "products":
+        lines.append("A scan answered, since the bounds prune too little for such queries.")
+    if not explanation.exact:
+        lines.append("The embedding is not contractive, so the answer may miss neighbours.")
+    return lines

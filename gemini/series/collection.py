@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 
 from gemini.base_index import BaseIndex, Where
 from gemini.index import Index
+from gemini.search.request import Request
 from gemini.search.results import Explanation
 from gemini.series.arguments import as_window_metric, read_series
 from gemini.series.index import SeriesIndex, WholeObjectsError, indexer_for
 from gemini.series.trails import WindowMetric
 from index_store.collection import Collection
 from index_store.rows import Array, Ragged
-from index_store.storage.folder import PathLike
+from index_store.storage.location import PathLike
 
 
 class SeriesCollection(BaseIndex):
@@ -51,11 +52,9 @@ class SeriesCollection(BaseIndex):
                 self._collection.compact()  # Windows are found only through their trails.
         return added
 
-    def explain(
-        self, query: Array, k: int, radius: float | None, exclusion: int | None, where: Where
-    ) -> Explanation:
-        """Answer one query, by `radius` if there is one, and count the windows at each stage."""
-        return self.windows(where)._explain(query, k, radius, exclusion)
+    def explain(self, query: Array, request: Request, exclusion: int | None) -> Explanation:
+        """Answer one query, and count the windows at each stage."""
+        return self.windows(request.where)._explain(query, request, exclusion)
 
     def get(self, ids: Any) -> Array:
         """The series with this id, as a view and not a copy."""

@@ -12,6 +12,7 @@ from gemini.inputs.arrays import as_matrix
 from gemini.metrics.dtw import DTW
 from gemini.metrics.kernels.dtw import PreparedQuery, prepare_query
 from gemini.search.collect.collector import REFINING
+from gemini.search.request import Request
 from gemini.search.results import Explanation, Neighbors, Stage
 from gemini.series.arguments import as_window_metric, check_exclusion, read_series
 from gemini.series.search import Matches, WindowSearcher
@@ -19,7 +20,7 @@ from gemini.series.trails import TrailIndexer, WindowMetric
 from gemini.series.windows import as_window
 from index_store.collection import Collection
 from index_store.errors import StoreError
-from index_store.storage.folder import PathLike
+from index_store.storage.location import PathLike
 
 
 class WholeObjectsError(StoreError):
@@ -288,17 +289,15 @@ class SeriesIndex:
             query, lambda prepared: searcher.within(prepared, radius, zone, threads)
         )
 
-    def _explain(
-        self, query: ArrayLike, k: int, radius: float | None, exclusion: int | None
-    ) -> Explanation:
-        """Answer one query, by `radius` if there is one, and count the windows at each stage."""
+    def _explain(self, query: ArrayLike, request: Request, exclusion: int | None) -> Explanation:
+        """Answer one query, by k if there is one, and count the windows at each stage."""
         searcher, zone = self._searcher, check_exclusion(exclusion, self.window)
         stages: dict[str, Stage] = {}
 
         def search(prepared: PreparedQuery) -> Matches:
-            if radius is None:
-                return searcher.nearest(prepared, k, zone, None, stages)
-            return searcher.within(prepared, radius, zone, None, stages)
+            if request.k is None:
+                return searcher.within(prepared, request.radius, zone, request.threads, stages)
+            return searcher.nearest(prepared, request.k, zone, request.threads, stages)
 
         began = time.perf_counter()
         distances, series, _ = self._answer(query, search)

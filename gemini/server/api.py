@@ -1,5 +1,7 @@
 """The JSON routes, as one table from which they are both served and described."""
 
+import json
+import re
 from collections.abc import Awaitable, Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -55,7 +57,7 @@ class Call(NamedTuple):
 _query, _read_files, _write = Workers.query, Workers.read_files, Workers.write
 
 CALLS = [
-    Call("/query", "Find the nearest", _query, queries.query, bodies.Query, bodies.Hits),
+    Call("/query", "Find the nearest", _query, queries.query, bodies.QueryBody, bodies.Hits),
     Call(
         "/query/like", "Find more like a hit", _read_files, queries.like, bodies.Like, bodies.Hits
     ),
@@ -66,7 +68,7 @@ CALLS = [
         _read_files,
         queries.duplicates,
         bodies.Duplicates,
-        bodies.Groups,
+        bodies.GroupsBody,
     ),
     Call("/add", "Insert objects", _write, writes.add, bodies.Add, bodies.Added),
     Call(
@@ -120,12 +122,17 @@ def routes(workers: Workers) -> list[Route]:
     ]
 
 
+def _with_published_names(schemas: Any) -> Any:
+    """Schemas without the suffix "Body" in their names, titles and references."""
+    return json.loads(re.sub(r'(?<=[a-z])Body"', '"', json.dumps(schemas)))
+
+
 @cache
 def description() -> dict[str, Any]:
     """The OpenAPI description."""
     forms = [form for call in CALLS for form in (call.body, call.answer) if form] + [bodies.Error]
-    listed, components = msgspec.json.schema_components(
-        forms, ref_template="#/components/schemas/{name}"
+    listed, components = _with_published_names(
+        msgspec.json.schema_components(forms, ref_template="#/components/schemas/{name}")
     )
     schemas = dict(zip(forms, listed, strict=True))
 

@@ -8,6 +8,8 @@ import asyncio
 from dataclasses import dataclass, field
 from typing import Any
 
+from msgspec.structs import replace
+
 from gemini.server import bodies, queries, wire
 from gemini.server.served import Served, Workers
 from index_store.native.threads import available_cores
@@ -22,7 +24,7 @@ Outcome = bytes | Exception
 class _Queue:
     """The waiting queries that have the same arguments, and the tasks that answer them."""
 
-    waiting: list[tuple[bodies.Query, "asyncio.Future[bytes]"]] = field(default_factory=list)
+    waiting: list[tuple[bodies.QueryBody, "asyncio.Future[bytes]"]] = field(default_factory=list)
     tasks: set["asyncio.Task[Any] | None"] = field(default_factory=set)
 
 
@@ -37,10 +39,10 @@ class Batcher:
         """The hits for a request's JSON."""
         if len(content) > _PARSED_ON_THE_LOOP:
             return await self._workers.query(_parse_and_answer, content)
-        body = wire.decode(content, bodies.Query)
+        body = wire.decode(content, bodies.QueryBody)
         if not (self._workers.served.takes_vectors and _is_small_and_single(body)):
             return await self._workers.query(queries.query, body)
-        key = wire.encode([body.k, body.radius, body.where, body.offset, body.objects])
+        key = wire.encode(replace(body, query=None))
         queue = self._queues.setdefault(key, _Queue())
         answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
         queue.waiting.append((body, answer))
@@ -65,7 +67,7 @@ class Batcher:
             if not queue.tasks:
                 del self._queues[key]
 
-    async def _outcomes(self, batch: list[bodies.Query]) -> list[Outcome]:
+    async def _outcomes(self, batch: list[bodies.QueryBody]) -> list[Outcome]:
         try:
             return list(await self._workers.query(queries.together, batch))
         except Exception as error:
@@ -75,7 +77,7 @@ class Batcher:
         return [outcome for body in batch for outcome in await self._outcomes([body])]
 
 
-def _is_small_and_single(body: bodies.Query) -> bool:
+def _is_small_and_single(body: bodies.QueryBody) -> bool:
     query = body.query
     is_vector = isinstance(query, list) and bool(query) and type(query[0]) in (int, float)
     is_small = body.k is not None and body.k + body.offset <= _MOST_HITS
@@ -83,4 +85,4 @@ def _is_small_and_single(body: bodies.Query) -> bool:
 
 
 def _parse_and_answer(served: Served, content: bytes) -> bytes:
-    return queries.query(served, wire.decode(content, bodies.Query))
+    return queries.query(served, wire.decode(content, bodies.QueryBody))

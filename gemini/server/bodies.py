@@ -1,6 +1,7 @@
 """What the routes take and give. These types both check requests and make the OpenAPI description.
 
 Vectors and filters are typed `Any`, since the library checks them faster and names the bad row.
+A class whose name the library also uses ends in "Body", which the description leaves out.
 """
 
 from typing import Annotated, Any
@@ -32,7 +33,7 @@ class Body(Struct, forbid_unknown_fields=True):
     """A request, in which a misspelt argument is an error."""
 
 
-class Sparse(Body):
+class SparseBody(Body):
     """A sparse vector."""
 
     indices: list[Annotated[int, Meta(ge=0)]]
@@ -52,7 +53,7 @@ class Extent(Body):
     objects: bool = False
 
 
-class Query(Extent, kw_only=True):
+class QueryBody(Extent, kw_only=True):
     """The arguments of `Index.query`."""
 
     query: Objects
@@ -113,7 +114,7 @@ class Remove(Body):
     missing_ok: bool = False
 
 
-class Hit(Struct, gc=False):
+class HitBody(Struct, gc=False):
     """One thing found. `offset` is in seconds or, in a series, in points."""
 
     id: Id
@@ -127,16 +128,16 @@ class Hit(Struct, gc=False):
 class Hits(Struct):
     """The hits of a query, nearest first, or a list of them for each query of a batch."""
 
-    hits: list[Hit | list[Hit]]
+    hits: list[HitBody | list[HitBody]]
 
 
-class Groups(Struct):
+class GroupsBody(Struct):
     """Groups of copies, the largest first."""
 
-    groups: list[list[Hit]]
+    groups: list[list[HitBody]]
 
 
-class Stage(Struct):
+class StageBody(Struct):
     """How many objects a step of the search looked at, and how many it could not rule out."""
 
     name: str
@@ -150,7 +151,7 @@ class Funnel(Struct):
 
     total: int
     refined: int
-    stages: list[Stage]
+    stages: list[StageBody]
     seconds: float
     exact: bool
     path: str

@@ -5,6 +5,7 @@ import logging
 from starlette.exceptions import HTTPException
 
 from gemini.messages import explain_error
+from gemini.search.request import TooManyHitsError
 from index_store.errors import LockedStoreError, ReadOnlyStoreError, StoreError
 
 _LONGEST_MESSAGE = 1000  # Messages quote the input, which may be megabytes long.
@@ -17,6 +18,7 @@ _STATUSES: list[tuple[type[Exception], int]] = [
     (KeyError, 404),
     (ImportError, 415),
     (MemoryError, 413),
+    (TooManyHitsError, 413),
     (ValueError, 400),
     (TypeError, 400),
     (OverflowError, 400),

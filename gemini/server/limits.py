@@ -24,6 +24,6 @@ def check_queries(count: int) -> None:
     check(count, QUERIES, "queries in a request", "send them in several")
 
 
-def check_hits(count: int) -> None:
-    """Refuse an answer of too many hits."""
-    check(count, HITS, "hits in an answer", "lower k, offset or radius, or send fewer queries")
+def check_copies(count: int) -> None:
+    """Refuse groups of copies with too many members."""
+    check(count, HITS, "hits in an answer", "lower the radius")

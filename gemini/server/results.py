@@ -10,10 +10,11 @@ from urllib.parse import urlencode
 from msgspec import Meta, Struct
 
 from gemini.media import html
+from gemini.media.kinds.base import AnyKind
 from gemini.media.results import Match, Query
-from gemini.media.searcher import Searcher
+from gemini.media.searcher import FileSearcher
 from gemini.media.templating import render
-from gemini.search.results import Explanation
+from gemini.search.results import Explanation, remarks_on
 from gemini.server import bodies, files, notices, queries, wire
 from gemini.server.guard import Access
 from gemini.server.served import Served
@@ -21,7 +22,6 @@ from gemini.server.uploads import Upload
 
 _SAMPLED, _MOST_CARDS, _MOST_SECTIONS, _CARDS_OF_DUPLICATES = 24, 500, 20, 60
 _LONGEST_HEADING = 200
-_PLAYERS = {"sound": "audio", "video": "video"}
 
 
 class SearchAsked(bodies.Body):
@@ -68,10 +68,7 @@ class Results:
             return Shown("This collection is empty.", "")
         held = table.files() if served.holds_files else index.ids(limit=_SAMPLED).tolist()
         ids = held[:: max(len(held) // _SAMPLED, 1)][:_SAMPLED]
-        if served.holds_series:
-            matches = [Match("", id_, math.nan, 0) for id_ in ids]
-        else:
-            matches = searcher.kind.members(index, ids, [math.nan] * len(ids))
+        matches = searcher.kind.members(index, ids, [math.nan] * len(ids))
         return Shown(
             "", self._section(served, searcher, "Or start from one of these", None, matches)
         )
@@ -81,10 +78,11 @@ class Results:
         searcher = served.view().searcher
         k = asked.k or (_SAMPLED if asked.radius is None else None)
         extent = bodies.Extent(k=k, radius=asked.radius, where=asked.where)
+        request = queries.request_of(searcher.metric, extent)
         with notices.collected() as noted:
-            described = _queries(served, searcher, asked, upload)
+            described = _queries(searcher, asked, upload)
             shown = described[:_MOST_SECTIONS]
-            found = list(queries.matches_of(searcher, shown, extent))
+            found = [matches for _, matches in searcher.answer(shown, request)]
         if len(shown) < len(described):
             noted.append(f"Only the first {len(shown)} of {len(described):,} queries are shown.")
         total, most = sum(map(len, found)), _MOST_CARDS // len(shown)
@@ -94,8 +92,7 @@ class Results:
             self._section(served, searcher, _heading(query, asked), query, matches[:most])
             for query, matches in zip(shown, found, strict=True)
         ]
-        radius = asked.radius if k is None else None
-        funnel = _funnel(searcher.explain(shown[0], k or 1, radius, asked.where))
+        funnel = _funnel(searcher.explain(shown[0], request))
         status = f"{total:,} found. A smaller distance is more alike." if total else "None found."
         noted = list(map(upload.renamed, noted)) if upload else noted
         return Shown(status, "".join(sections), funnel, list(dict.fromkeys(noted)))
@@ -123,23 +120,23 @@ class Results:
     def _section(
         self,
         served: Served,
-        searcher: Searcher,
+        searcher: FileSearcher,
         heading: str,
         query: Query | None,
         matches: list[Match],
     ) -> str:
-        footer = partial(self._footer, served, _PLAYERS.get(searcher.kind.name))
+        footer = partial(self._footer, served, searcher.kind)
         return str(html.section(heading, query, matches, searcher.preview, footer))
 
-    def _footer(self, served: Served, player: str | None, match: Match) -> str:
+    def _footer(self, served: Served, kind: AnyKind, match: Match) -> str:
         # As JSON, since HTML would change some characters, and as text, since JavaScript rounds.
-        like = {"id": str(match.id), "at": int(match.offset or 0) if served.holds_series else 0}
+        like = {"id": str(match.id), "at": int(match.offset or 0) if kind.hits_are_windows else 0}
         return render(
             __package__,
             "footer.html",
             like=wire.encode(like).decode(),
             file=self._file_facts(served, str(match.id)),
-            player=player,
+            player=kind.player,
             start=max(match.offset or 0, 0),
             page=(match.metadata or {}).get("page"),
         )
@@ -158,19 +155,14 @@ class Results:
         }
 
 
-def _queries(
-    served: Served, searcher: Searcher, asked: SearchAsked, upload: Upload | None
-) -> list[Query]:
+def _queries(searcher: FileSearcher, asked: SearchAsked, upload: Upload | None) -> list[Query]:
     if upload is not None:
         return upload.queries(searcher.kind)
     if asked.id is not None:
-        return queries.stored_queries(searcher, asked.id, asked.at)
+        return searcher.queries_like(asked.id, asked.at)
     if not (text := (asked.text or "").strip()):
         raise ValueError("the query is empty")
-    if served.holds_lists and searcher.kind.name != "words":  # Sets, typed as their members.
-        members = [int(w) if w.removeprefix("-").isdecimal() else w for w in text.split()]
-        return [Query(text, [members])]
-    return [searcher.kind.typed_query(text)]
+    return [searcher.kind.search_box_query(searcher.index, text)]
 
 
 def _heading(query: Query, asked: SearchAsked) -> str:
@@ -191,5 +183,4 @@ def _funnel(found: Explanation) -> str:
     """A table with a bar for each stage. The bars are logarithmic, or the last would not show."""
     most = math.log1p(max(found.total, 1))
     stages = [(stage, math.log1p(stage.left) / most) for stage in found.stages]
-    remarks = str(found).splitlines()[len(found.stages) + 1 :]  # What it prints below its table.
-    return str(render(__package__, "funnel.html", stages=stages, remarks=remarks))
+    return str(render(__package__, "funnel.html", stages=stages, remarks=remarks_on(found)))

@@ -5,30 +5,30 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from threading import Lock
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
-from gemini.base_index import BaseIndex, PathLike, collection_of
+from gemini.base_index import BaseIndex, collection_of
 from gemini.index import Index
 from gemini.media.file_index import FileIndex, searcher_of
 from gemini.media.file_table import FileTable
-from gemini.media.searcher import Searcher
+from gemini.media.searcher import FileSearcher
 from gemini.metrics.families.dense import VectorMetric
-from gemini.search.query import metric_of
 from gemini.server.errors import RequestError
 from index_store.cache import cached_property
 from index_store.errors import ReplacedStoreError
 from index_store.native.threads import available_cores
 from index_store.snapshot import Snapshot
+from index_store.storage.location import PathLike
 
 T = TypeVar("T")
 Source = PathLike | Index | FileIndex
 
 
-class View(NamedTuple):
+class ServedView(NamedTuple):
     """One state of a collection, which no write reaches."""
 
     snapshot: Snapshot
-    searcher: Searcher
+    searcher: FileSearcher
     table: FileTable
 
 
@@ -36,35 +36,33 @@ class Served:
     """An open collection, and what is fixed about it."""
 
     def __init__(self, files: FileIndex, writable: bool) -> None:
-        self.files, self.index = files, files.index
-        kind = FileTable(self.index).kind()
-        self.holds_series = kind.name == "series"
-        self.holds_files = kind.name not in ("vectors", "words", "series")
-        """Whether a hit is a file, and not a row of one."""
-        self.rescales = self.holds_series or bool(kind.facts().get("standardized"))
-        """Whether numbers are not searched with as they come."""
-        metric = None if self.rescales else metric_of(collection_of(self.index).snapshot())
+        self.files = files
+        self.index = files.index
+        self._kind = FileTable(self.index).kind()
+        self.holds_files = self._kind.hits_are_files
+        self.converts_numbers = self._kind.converts_numbers
+        metric = None if self.converts_numbers else self._kind.metric_of(self.index)
         self.takes_vectors = isinstance(metric, VectorMetric)
         """Whether a list of numbers is a dense vector, to search with as it is."""
         self.is_busy = False
         """Whether other queries are running, so that there is no core to spare."""
         self._writable, self._lock = writable, Lock()
-        self._view: View | None = None
+        self._view: ServedView | None = None
 
     @cached_property
     def holds_lists(self) -> bool:
         """Whether the objects are strings or sets themselves, so that text is no description."""
-        return isinstance(self.index, Index) and isinstance(self.index.get([]), list)
+        return self._kind.holds_lists(self.index)
 
-    def view(self) -> View:
+    def view(self) -> ServedView:
         """The latest state. A search through it agrees with the metadata that it then reads."""
         with self._lock:
             snapshot, view = self.snapshot(), self._view
             if view is None or view.snapshot is not snapshot:
                 frozen = self.index.snapshot()
                 table = FileTable(frozen)
-                searcher = Searcher(frozen, table, searcher_of(self.files).kind)
-                view = self._view = View(snapshot, searcher, table)
+                searcher = FileSearcher(frozen, table, searcher_of(self.files).kind)
+                view = self._view = ServedView(snapshot, searcher, table)
             return view
 
     def snapshot(self) -> Snapshot:
@@ -79,10 +77,10 @@ class Served:
         if not self._writable:
             raise RequestError(403, "the server is read-only; start it with --writable")
         # Ids and metadata there name the files to show, so a client could have any file read.
-        if self.holds_files or not isinstance(self.index, Index) or (adds and self.rescales):
+        if self.holds_files or self._kind.hits_are_windows or (adds and self.converts_numbers):
             advice = "use gemini-search add and remove"
             raise RequestError(403, f"this collection is made from files; {advice}")
-        return self.index
+        return cast(Index, self.index)
 
 
 class Workers:

@@ -62,7 +62,7 @@ def _sparse(value: Any) -> Any:
     from scipy.sparse import coo_array
 
     try:
-        vector = msgspec.convert(value, bodies.Sparse)
+        vector = msgspec.convert(value, bodies.SparseBody)
     except msgspec.ValidationError as error:
         raise ValueError(f'a sparse vector is {{"indices", "values", "width"}}: {error}') from None
     return coo_array((vector.values, (np.array(vector.indices, np.int64),)), (vector.width,))
@@ -109,7 +109,7 @@ class HitWriter:
     def __init__(self) -> None:
         self._size = 0
 
-    def piece(self, hits: list[bodies.Hit]) -> bytes:
+    def piece(self, hits: list[bodies.HitBody]) -> bytes:
         """Some hits, without the brackets of a list."""
         content = encode(hits)[1:-1]
         self._size += len(content)

@@ -12,6 +12,7 @@ from gemini.media import FileIndex, ReadingWarning, UnreadableFileError
 from gemini.media.kinds.moments import nearest_files
 from gemini.media.kinds.sounds import Sounds
 from gemini.media.readers import audio, samples
+from gemini.search.request import Request
 from tests.media.samples import encode, tune, write_tunes
 
 
@@ -62,9 +63,9 @@ def test_recordings_rank_as_a_scan_of_their_windows_does(music, tmp_path):
     assert music.search(clip, radius=2, where=others) == matches[1:]
     vectors = Sounds({}).file_queries(clip)[0].objects
     for k in (1, 3, 10):
-        hits = nearest_files(music.index, vectors, k, None, None)
+        hits = nearest_files(music.index, vectors, Request(k))
         assert [hit.moment["path"] for hit in hits] == list(names[:k])
-    assert len(nearest_files(music.index, vectors, 5, matches[2].distance, None)) == 3
+    assert len(nearest_files(music.index, vectors, Request(5, matches[2].distance))) == 3
 
 
 def test_the_spectrogram_does_not_depend_on_how_the_file_is_read(tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ import scipy.sparse
 from starlette.applications import Starlette
 
 from gemini import Index
-from gemini.server import create_app, limits, queries
+from gemini.server import create_app, limits
 from tests.server.running import post, refusal, running, serving
 
 POINTS = np.random.default_rng(0).standard_normal((300, 6))
@@ -54,7 +54,7 @@ def test_hits_are_those_of_a_scan(client):
     ids=str,
 )
 def test_every_argument_of_query_gives_what_the_library_does(client, index, arguments, monkeypatch):
-    monkeypatch.setattr(queries, "_PAIRS_AT_ONCE", 400)
+    monkeypatch.setattr("gemini.search.query._PAIRS_AT_ONCE", 400)
     batch = np.vstack([POINTS[:2], POINTS[2:5] + 0.1]).tolist()
     fields = ["id", "distance", "metadata", *["object"] * ("objects" in arguments)]
     expected = [
@@ -207,7 +207,7 @@ def test_a_fault_of_the_server_is_logged_and_not_shown(client, monkeypatch, capl
     def fail(*_):
         raise RuntimeError("a secret")
 
-    monkeypatch.setattr(queries, "locate", fail)
+    monkeypatch.setattr("gemini.search.query.locate", fail)
     assert "secret" not in refusal(client.post("/query", json={"query": [0] * 6}), 500)
     assert "a secret" in caplog.text
 

@@ -57,12 +57,12 @@ def run(arguments: argparse.Namespace) -> None:
     extent = options.given(arguments, ("k", "radius", "where"))
     with FileIndex.open(arguments.index, read_only=True) as files:
         searcher = searcher_of(files, **options.kind_options(arguments))
-        queries = searcher.read(arguments.queries, arguments.typed, arguments.stored)
-        sections = searcher.answer(queries, **extent)
-        if arguments.html is not None:
-            searcher.write_page(arguments.html, sections)
-        explained = queries if arguments.explain else []
-        explanations = [(query.label, searcher.explain(query, **extent)) for query in explained]
+        request = searcher.nearest_or_within(**extent)
+        sections = searcher.search(
+            arguments.queries, request, arguments.typed, arguments.stored, arguments.html
+        )
+        explained = [query for query, _ in sections if query and arguments.explain]
+        explanations = [(query.label, searcher.explain(query, request)) for query in explained]
     shown = searcher.kind.shown_metadata()
     records = [_record(match, shown, arguments.format) for _, found in sections for match in found]
     columns = [name for name in ("offset", *shown) if any(name in each for each in records)]

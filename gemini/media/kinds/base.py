@@ -3,24 +3,34 @@
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from gemini.base_index import PathLike
+from gemini.base_index import collection_of
 from gemini.index import Index
 from gemini.media.kinds import with_model
 from gemini.media.results import Match, Preview, Query
+from gemini.metrics.base import Distance
+from gemini.search.query import explain, hits_at, locate, metric_of
+from gemini.search.ranking import Ranking
+from gemini.search.request import Request
 from gemini.search.results import Explanation
 from gemini.series.collection import SeriesCollection
+from index_store.native.threads import spans
+from index_store.rows import Array
+from index_store.snapshot import Snapshot
+from index_store.storage.location import PathLike
 
 AnyIndex = Index | SeriesCollection
 IndexT = TypeVar("IndexT", Index, SeriesCollection)
-Where = dict[str, Any] | None
 Link = tuple[Any, Any, float]
 """Two ids and their distance."""
+
+_MATCHES_AT_ONCE = 256
+_ASKED_OF_EVERY_KIND = ("k", "radius", "where", "offset", "threads", "most_hits")
 
 
 class Described(NamedTuple):
@@ -70,6 +80,14 @@ class BaseKind(ABC, Generic[IndexT]):
     duplicate_radius: ClassVar[float] = 0.0
     accepts_text: ClassVar[bool] = False
     """Whether a query may be typed."""
+    hits_are_files: ClassVar[bool] = True
+    """Whether a match is a file, and not a row or a stretch of one."""
+    hits_are_windows: ClassVar[bool] = False
+    """Whether a match is a stretch of a series, which takes its offset to identify."""
+    player: ClassVar[str | None] = None
+    """The HTML element that plays such a file."""
+    caps_candidates: ClassVar[bool] = False
+    """Whether `links` considers only a few others for each file, however large the radius."""
     shares_ids: ClassVar[bool] = False
     """Whether several files may hold one object, as word lists do."""
     threads: ClassVar[int | None] = 1
@@ -90,6 +108,19 @@ class BaseKind(ABC, Generic[IndexT]):
     def takes_query(cls, path: Path) -> bool:
         """Whether a file's name says that it can be a query."""
         return cls.takes(path)
+
+    @property
+    def converts_numbers(self) -> bool:
+        """Whether numbers must go through `numbers_query`, instead of straight to the index."""
+        return False
+
+    def holds_lists(self, index: IndexT) -> bool:
+        """Whether the objects are strings or sets themselves, so that text is no description."""
+        return False
+
+    @abstractmethod
+    def metric_of(self, index: IndexT) -> Distance:
+        """The metric that an index of this kind measures with."""
 
     def default_metric(self, paths: Sequence[Path]) -> str:
         """The metric for a new collection of these files."""
@@ -141,6 +172,18 @@ class BaseKind(ABC, Generic[IndexT]):
             )
         raise ValueError(f"a query among {self.name} must be a file, not the text {text!r}{hint}")
 
+    def search_box_query(self, index: IndexT, text: str) -> Query:
+        """The query for text from a page's search box."""
+        return self.typed_query(text)
+
+    def numbers_query(self, numbers: Array, label: str) -> Query:
+        """The query that a list of numbers stands for."""
+        raise ValueError(f"a query among {self.name} cannot be a list of numbers")
+
+    def window_query(self, index: IndexT, id_: str | int, start: int) -> Query:
+        """The query for more like a match, if `hits_are_windows`."""
+        raise ValueError(f"a query among {self.name} cannot be a stored window")
+
     def stored_queries(self, index: IndexT, path: Path, ids: list[Any]) -> list[Query]:
         """The queries for more like a file of the collection, whose objects have these ids."""
         return self.file_queries(path)
@@ -151,19 +194,21 @@ class BaseKind(ABC, Generic[IndexT]):
 
     @abstractmethod
     def find(
-        self, index: IndexT, queries: list[Query], k: int, radius: float | None, where: Where
-    ) -> list[list[Match]]:
-        """Each query's `k` nearest, or all within `radius` if that is given."""
+        self, index: IndexT, queries: list[Query], request: Request
+    ) -> Iterable[Iterable[Match]]:
+        """Each query's matches. A part of the request that cannot be acted on is refused."""
 
     @abstractmethod
-    def explain(
-        self, index: IndexT, query: Query, k: int, radius: float | None, where: Where
-    ) -> Explanation:
+    def explain(self, index: IndexT, query: Query, request: Request) -> Explanation:
         """What each stage of a query's search did."""
 
     @abstractmethod
     def links(self, index: IndexT, radius: float) -> list[Link]:
         """The pairs that count as duplicates."""
+
+    def count_pairs(self, index: IndexT, radius: float) -> Iterable[int]:
+        """Numbers that add up to the pairs that `links` would hold, if nothing else bounds them."""
+        return ()
 
     def members(self, index: IndexT, ids: list[Any], distances: list[float]) -> list[Match]:
         """A group of duplicates, given by the ids that `links` uses."""
@@ -187,24 +232,32 @@ class Kind(BaseKind[Index]):
     def object_query(self, index: Index, id_: str | int) -> Query:
         return Query(str(id_), index.get([id_]))
 
+    def holds_lists(self, index: Index) -> bool:
+        return isinstance(index.get([]), list)
+
+    def metric_of(self, index: Index) -> Distance:
+        return metric_of(collection_of(index).snapshot())
+
     def find(
-        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
-    ) -> list[list[Match]]:
+        self, index: Index, queries: list[Query], request: Request
+    ) -> Iterable[Iterable[Match]]:
         batch = self.join([query.objects for query in queries])
-        results: Any
-        if radius is None:
-            results = zip(*index.search(batch, k=k, where=where), strict=True)
-        else:
-            results = index.range_search(batch, radius=radius, where=where)
+        snapshot, rankings = locate_in(index, batch, request)
         return [
-            as_matches(index, query.label, ids.tolist(), distances.tolist())
-            for query, (distances, ids) in zip(queries, results, strict=True)
+            matches_at(snapshot, query.label, ranking)
+            for query, ranking in zip(queries, rankings, strict=True)
         ]
 
-    def explain(
-        self, index: Index, query: Query, k: int, radius: float | None, where: Where
-    ) -> Explanation:
-        return index.explain(query.objects[:1], k, where, radius=radius)
+    def explain(self, index: Index, query: Query, request: Request) -> Explanation:
+        snapshot = collection_of(index).snapshot()
+        rows, _ = metric_of(snapshot).read_queries(query.objects[:1])
+        return explain(snapshot, rows, request)
+
+    def count_pairs(self, index: Index, radius: float) -> Iterable[int]:
+        # At radius 0, files are paired by their fingerprints.
+        if self.caps_candidates or (self.hits_are_files and not radius):
+            return ()
+        return (len(piece.left) for piece in index.iter_pairs(radius))
 
     def links(self, index: Index, radius: float) -> list[Link]:
         return list(zip(*(part.tolist() for part in index.pairs(radius=radius)), strict=True))
@@ -217,3 +270,35 @@ def as_matches(index: AnyIndex, label: str, ids: list[Any], distances: list[floa
     """Found objects, with their metadata."""
     found = zip(ids, distances, index.metadata(ids) if ids else [], strict=True)
     return [Match(label, id_, distance, None, metadata or {}) for id_, distance, metadata in found]
+
+
+def locate_in(index: Index, objects: Any, request: Request) -> tuple[Snapshot, Sequence[Ranking]]:
+    """The hits of a batch in an index's latest snapshot, and that snapshot."""
+    snapshot = collection_of(index).snapshot()
+    rows, _ = metric_of(snapshot).read_queries(objects)
+    return snapshot, locate(snapshot, rows, request)
+
+
+def matches_at(snapshot: Snapshot, label: str, ranking: Ranking) -> Iterator[Match]:
+    """Hits as matches. Metadata is read as they are taken, so that a caller may stop early."""
+    for span in spans(len(ranking.positions), _MATCHES_AT_ONCE):
+        for hit in hits_at(snapshot, ranking.take(span), False):
+            yield Match(label, hit.id, hit.distance, None, hit.metadata)
+
+
+def find_each(
+    matches_of: Callable[[Query, Request], list[Match]], queries: list[Query], request: Request
+) -> Iterator[list[Match]]:
+    """`find` for a kind whose query or match is more than one stored object.
+
+    `matches_of` answers one query, and is given no offset.
+    """
+    for name, default in Request._field_defaults.items():
+        if name not in _ASKED_OF_EVERY_KIND and getattr(request, name) is not default:
+            raise ValueError(f"{name} does not apply to this kind of query")
+    count = 0
+    for query in queries:
+        matches = matches_of(query, request.from_the_top())
+        count += len(matches)
+        request.check_size(count)
+        yield matches[request.offset :]

@@ -1,11 +1,11 @@
 """Pictures, described by their coarse layout of light and colour."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,14 +23,17 @@ from gemini.media.kinds.base import (
     Described,
     Kind,
     Link,
-    Where,
-    as_matches,
     file_metadata,
+    find_each,
     id_path,
+    locate_in,
+    matches_at,
     path_id,
 )
 from gemini.media.readers.image import PICTURE_SUFFIXES, view
 from gemini.media.results import Match, Preview, Query
+from gemini.search.ranking import Ranking, nearest_to_any
+from gemini.search.request import Request
 from index_store.native.threads import parallel_map, spans
 from index_store.rows import Array
 
@@ -75,6 +78,7 @@ class Pictures(Kind):
     name = "pictures"
     suffixes = PICTURE_SUFFIXES
     duplicate_radius = 1.3
+    caps_candidates = True
     threads = None
 
     def describe(self, path: Path) -> Described:
@@ -87,21 +91,15 @@ class Pictures(Kind):
     def file_queries(self, path: Path) -> list[Query]:
         return [Query(path_id(path), query_descriptors(path), path)]
 
-    def find(
-        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
-    ) -> list[list[Match]]:
-        def matches(query: Query) -> list[Match]:
-            results: Any
-            if radius is None:
-                results = zip(*index.search(query.objects, k, where), strict=True)
-            else:
-                results = index.range_search(query.objects, radius, where)
-            nearest = list(_nearest_first(results).items())[: k if radius is None else None]
-            return as_matches(index, query.label, [n[0] for n in nearest], [n[1] for n in nearest])
+    def find(self, index: Index, queries: list[Query], request: Request) -> Iterator[list[Match]]:
+        def matches(query: Query, request: Request) -> list[Match]:
+            snapshot, (ranking,) = locate_in(index, query.objects, request._replace(combined=True))
+            return list(matches_at(snapshot, query.label, ranking))
 
-        return [matches(query) for query in queries]
+        return find_each(matches, queries, request)
 
     def links(self, index: Index, radius: float) -> list[Link]:
+        index = index.snapshot()
         comparer = PictureComparer()
         finder = _CandidateFinder(index, comparer, radius)
         candidates = finder.candidates(index.ids().tolist(), _MOST_CANDIDATES)
@@ -120,16 +118,6 @@ class Pictures(Kind):
         return thumbnail(id_path(match.id))
 
 
-def _nearest_first(results: Iterable[tuple[Array, Array]]) -> dict[Any, float]:
-    """Each id's least distance in several results."""
-    distances, ids = (np.concatenate(part) for part in zip(*results, strict=True))
-    nearest: dict[Any, float] = {}
-    order = np.argsort(distances, kind="stable")
-    for id_, distance in zip(ids[order].tolist(), distances[order].tolist(), strict=True):
-        nearest.setdefault(id_, distance)
-    return nearest
-
-
 class _CandidateFinder:
     """Finds each picture's nearest others, over all the views and turns of both."""
 
@@ -139,10 +127,14 @@ class _CandidateFinder:
                 return [own.descriptor for own in comparer.sketch(file).views]
             return []
 
-        self._index, self._radius = index, radius
+        self._index = index
+        self._radius = radius
+        self._files = index.ids()
+        self._numbers = {file: number for number, file in enumerate(self._files.tolist())}
         bordered = index.ids(where={"bordered": True}).tolist()
         self._other_views = dict(zip(bordered, parallel_map(other_views, bordered), strict=True))
-        self._owners = np.array([f for f, rows in self._other_views.items() for _ in rows], object)
+        owners = [self._numbers[file] for file, rows in self._other_views.items() for _ in rows]
+        self._owners = np.array(owners, np.int64)
         rows = [row for own in self._other_views.values() for row in own]
         self._other_index = Index.build(np.array(rows)) if rows else None
 
@@ -154,14 +146,16 @@ class _CandidateFinder:
             own = [[row, *self._other_views.get(file, ())] for file, row in stored]
             rows = turn_descriptors(np.concatenate(own))
             rows = rows.reshape(-1, rows.shape[2])
-            results = [self._search(self._index, rows, k + 1)]
+            distances, ids = self._search(self._index, rows, k + 1)
+            results = [(distances, np.vectorize(self._numbers.get, [np.int64])(ids))]
             if self._other_index is not None:
                 distances, places = self._search(self._other_index, rows, k + 1)
                 results.append((distances, self._owners[places]))
             ends = np.cumsum([0, *map(len, own)]) * len(TURNS)
             for file, (first, end) in zip(files[span], pairwise(ends), strict=True):
-                found = ((d[first:end].ravel(), ids[first:end].ravel()) for d, ids in results)
-                near = _nearest_first(found).items()
+                found = [Ranking(d[first:end].ravel(), n[first:end].ravel()) for d, n in results]
+                nearest = nearest_to_any(found, k + 1)
+                near = zip(self._files[nearest.positions], nearest.distances.tolist(), strict=True)
                 links += [(file, id_, d) for id_, d in near if id_ != file and d < np.inf][:k]
         return links
 

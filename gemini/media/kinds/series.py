@@ -1,5 +1,6 @@
 """Long series from tables and arrays, searched for the stretches most like a short query."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -7,19 +8,21 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gemini.arguments import check_count
-from gemini.base_index import PathLike
 from gemini.media.errors import UnreadableFileError, reading, warn
-from gemini.media.kinds.base import BaseKind, Described, Link, Where, file_metadata, path_id
+from gemini.media.kinds.base import BaseKind, Described, Link, file_metadata, find_each, path_id
 from gemini.media.kinds.vectors import table_options, typed_numbers
 from gemini.media.readers.tables import READERS, TableOptions
 from gemini.media.readers.tables.compression import format_suffix
 from gemini.media.readers.tables.series import SeriesReader
 from gemini.media.readers.tables.table import check_choice, listed
 from gemini.media.results import Match, Preview, Query
+from gemini.metrics.base import Distance
+from gemini.search.request import Request
 from gemini.search.results import Explanation
 from gemini.series.collection import SeriesCollection
 from gemini.series.windows import as_window
 from index_store.rows import Array
+from index_store.storage.location import PathLike
 
 
 class Series(BaseKind[SeriesCollection]):
@@ -28,6 +31,8 @@ class Series(BaseKind[SeriesCollection]):
     name = "series"
     suffixes = frozenset({*READERS, ".txt", ".dat"})
     accepts_text = True
+    hits_are_files = False
+    hits_are_windows = True
     reorders: ClassVar[bool] = True
     """Whether rows are put in order of time without being told to."""
 
@@ -45,6 +50,13 @@ class Series(BaseKind[SeriesCollection]):
     @classmethod
     def takes(cls, path: Path) -> bool:
         return format_suffix(path) in cls.suffixes
+
+    @property
+    def converts_numbers(self) -> bool:
+        return True
+
+    def metric_of(self, index: SeriesCollection) -> Distance:
+        return index.window_metric.metric
 
     def new_index(self, metric: Any, path: PathLike | None) -> SeriesCollection:
         return SeriesCollection.create(path, self._window, metric, self._normalize)
@@ -95,39 +107,48 @@ class Series(BaseKind[SeriesCollection]):
             return [Query(id_, self._whole(each, "a query")) for id_, each in series.items()]
 
     def typed_query(self, text: str) -> Query:
-        return Query(text, self._whole(typed_numbers(text), repr(text)))
+        return self.numbers_query(typed_numbers(text), text)
+
+    def numbers_query(self, numbers: Array, label: str) -> Query:
+        return Query(label, self._whole(numbers, repr(label)))
+
+    def window_query(self, index: SeriesCollection, id_: str | int, start: int) -> Query:
+        points = index.get(id_)
+        if start > (last := len(points) - self._window):
+            raise ValueError(f"at must be at most {last:,} for this series, not {start:,}")
+        return Query(f"{id_} at point {start:,}", points[start : start + self._window])
 
     def find(
-        self,
-        index: SeriesCollection,
-        queries: list[Query],
-        k: int,
-        radius: float | None,
-        where: Where,
-    ) -> list[list[Match]]:
-        windows, exclusion = (
-            index.windows(where),
-            self.settings.get("exclusion"),
-        )
+        self, index: SeriesCollection, queries: list[Query], request: Request
+    ) -> Iterator[list[Match]]:
+        windows = index.windows(request.where)
+        exclusion = self.settings.get("exclusion")
 
-        def matches(query: Query) -> list[Match]:
-            if radius is None:
-                found = windows.search(query.objects, k, exclusion)
+        def matches(query: Query, request: Request) -> list[Match]:
+            if request.k is None:
+                found = windows.range_search(
+                    query.objects, request.radius, exclusion, request.threads
+                )
             else:
-                found = windows.range_search(query.objects, radius, exclusion)
-            distances, ids, offsets = (field.tolist() for field in found)
+                found = windows.search(query.objects, request.k, exclusion, request.threads)
+            is_near = found.distances <= request.radius
+            request.check_size(int(is_near.sum()))
+            distances, ids, offsets = (field[is_near].tolist() for field in found)
             listing = zip(ids, distances, offsets, index.metadata(ids) if ids else [], strict=True)
             return [Match(query.label, *fields) for fields in listing]
 
-        return [matches(query) for query in queries]
+        return find_each(matches, queries, request)
 
-    def explain(
-        self, index: SeriesCollection, query: Query, k: int, radius: float | None, where: Where
-    ) -> Explanation:
-        return index.explain(query.objects, k, radius, self.settings.get("exclusion"), where)
+    def explain(self, index: SeriesCollection, query: Query, request: Request) -> Explanation:
+        return index.explain(query.objects, request, self.settings.get("exclusion"))
 
     def links(self, index: SeriesCollection, radius: float) -> list[Link]:
         raise ValueError("long series have no duplicates to list; search for a stretch of one")
+
+    def members(
+        self, index: SeriesCollection, ids: list[Any], distances: list[float]
+    ) -> list[Match]:
+        return [Match("", id_, distance, 0) for id_, distance in zip(ids, distances, strict=True)]
 
     def preview_query(self, query: Query) -> Preview:
         return Preview(curve=as_window(np.array(query.objects, np.float64), self._normalize))

@@ -1,5 +1,6 @@
 """Recordings, described window by window, so that a clip finds its recording and its time."""
 
+from collections.abc import Iterator
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -7,21 +8,32 @@ from typing import Any
 
 import numpy as np
 
+from gemini.base_index import Where
 from gemini.index import Index
 from gemini.media.copies.sounds import FRAME_RATE, clip_likeness, confirmed, fine_spectrogram
 from gemini.media.descriptors.sounds import WINDOW_SECONDS, Windows
 from gemini.media.errors import UnreadableFileError
-from gemini.media.kinds.base import Described, Kind, Link, Where, file_metadata, id_path, path_id
+from gemini.media.kinds.base import (
+    Described,
+    Kind,
+    Link,
+    file_metadata,
+    find_each,
+    id_path,
+    path_id,
+)
 from gemini.media.kinds.moments import (
-    Hit,
+    MomentHit,
     both,
     nearest_files,
+    nearest_moments,
     probe_links,
     probed_files,
 )
 from gemini.media.readers.audio import read_spectrogram
 from gemini.media.readers.samples import SOUND_SUFFIXES
 from gemini.media.results import Match, Preview, Query
+from gemini.search.request import Request
 from index_store.rows import Array
 
 # Windows a second. A recording keeps few; a clip tries many, so that one of them lines up. Telling
@@ -38,7 +50,7 @@ _SURE_DISTANCE = 0.4
 """A recording that cannot be read again holds the clip if their windows are this near."""
 
 
-def _timed(index: Index, query: Query, hits: list[Hit], where: Where) -> list[Match]:
+def _timed(index: Index, query: Query, hits: list[MomentHit], where: Where) -> list[Match]:
     """Find where in each recording the clip starts, from finely spaced windows around its hit."""
 
     @cache
@@ -50,9 +62,9 @@ def _timed(index: Index, query: Query, hits: list[Hit], where: Where) -> list[Ma
     matches = []
     for hit in hits:
         vectors, starts = section(int(_clip_start(query, hit) / _STRIDE_SECONDS))
-        distances, ids = index.search(vectors, 1, both(where, {"path": hit.moment["path"]}))
-        best = np.lexsort((ids[:, 0], distances[:, 0]))[0]
-        offset = round(index.metadata(ids[best, 0])["start"] - float(starts[best]), 3)
+        in_recording = Request(k=1, where=both(where, {"path": hit.moment["path"]}))
+        (best,) = nearest_moments(index, vectors, in_recording)
+        offset = round(best.moment["start"] - float(starts[best.row]), 3)
         matches.append(hit.as_match(query.label, offset))
     return matches
 
@@ -62,7 +74,7 @@ def spread_windows(windows: Windows) -> Array:
     return windows.runs(_CLIP_PLACES, round(_CLIP_RATE * _STRIDE_SECONDS))
 
 
-def _clip_start(query: Query, hit: Hit) -> float:
+def _clip_start(query: Query, hit: MomentHit) -> float:
     return float(np.asarray(query.starts)[hit.row])
 
 
@@ -82,6 +94,8 @@ class Sounds(Kind):
     name = "sound"
     suffixes = SOUND_SUFFIXES
     duplicate_radius = 0.7
+    player = "audio"
+    caps_candidates = True
     threads = None
 
     def describe(self, path: Path) -> Described:
@@ -104,22 +118,22 @@ class Sounds(Kind):
     def _clip_windows(self, windows: Windows) -> Array:
         return np.union1d(spread_windows(windows), windows.from_onset(2))
 
-    def find(
-        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
-    ) -> list[list[Match]]:
-        def hits(query: Query) -> list[Hit]:
-            if radius is None:
-                return self._nearest(index, query, k, where)
-            return nearest_files(index, query.objects, None, radius, where)
+    def find(self, index: Index, queries: list[Query], request: Request) -> Iterator[list[Match]]:
+        def matches(query: Query, request: Request) -> list[Match]:
+            return _timed(index, query, self._nearest(index, query, request), request.where)
 
-        return [_timed(index, query, hits(query), where) for query in queries]
+        return find_each(matches, queries, request)
 
-    def _nearest(self, index: Index, query: Query, k: int, where: Where) -> list[Hit]:
+    def _nearest(self, index: Index, query: Query, request: Request) -> list[MomentHit]:
+        """All recordings within the radius or, given k, the nearest that really hold the clip."""
+        if request.k is None:
+            return nearest_files(index, query.objects, request)
+
         @cache
         def clip(start: float) -> Array:
             return fine_spectrogram(Path(query.path or ""), start, seconds)
 
-        def holds_clip(hit: Hit) -> bool:
+        def holds_clip(hit: MomentHit) -> bool:
             in_clip, in_recording = _clip_start(query, hit), hit.moment["start"]
             lead = min(_CHECKED_MARGIN_SECONDS, in_clip, in_recording)
             heard = clip(in_clip - lead)
@@ -132,8 +146,9 @@ class Sounds(Kind):
             return clip_likeness(heard, section) >= 1
 
         seconds = WINDOW_SECONDS + 2 * _CHECKED_MARGIN_SECONDS
-        nearest = nearest_files(index, query.objects, max(k, _LEAST_CHECKED), None, where)
-        return list(islice(filter(holds_clip, nearest), k))
+        checked = request._replace(k=max(request.k, _LEAST_CHECKED))
+        nearest = nearest_files(index, query.objects, checked)
+        return list(islice(filter(holds_clip, nearest), request.k))
 
     def links(self, index: Index, radius: float) -> list[Link]:
         return confirmed(probe_links(index, radius))

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +13,7 @@ import numpy as np
 
 from gemini.index import Index
 from gemini.media.errors import ReadingWarning, UnreadableFileError, reading
-from gemini.media.kinds.base import Described, Kind, Where, path_id
+from gemini.media.kinds.base import Described, Kind, path_id
 from gemini.media.readers.tables import (
     READERS,
     TableOptions,
@@ -27,6 +27,7 @@ from gemini.media.readers.tables.lists import as_list
 from gemini.media.readers.tables.scaling import Scaling, fit_scaling
 from gemini.media.readers.tables.table import OPTION_NAMES, Parsed, folded, listed
 from gemini.media.results import Match, Preview, Query
+from gemini.search.request import Request
 from gemini.search.results import Explanation
 from index_store.rows import Array
 
@@ -80,6 +81,7 @@ class Vectors(Kind):
     name = "vectors"
     suffixes = frozenset(READERS)
     accepts_text = True
+    hits_are_files = False
 
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__(settings)
@@ -91,6 +93,10 @@ class Vectors(Kind):
     @classmethod
     def takes(cls, path: Path) -> bool:
         return is_table(path)
+
+    @property
+    def converts_numbers(self) -> bool:
+        return self._scaling is not None
 
     def default_metric(self, paths: Sequence[Path]) -> str:
         return next(filter(None, map(declared_metric, paths[:1])), self.metric)
@@ -182,23 +188,33 @@ class Vectors(Kind):
             if not self.settings.get("has_own_ids"):
                 raise
             vector = np.zeros(1)
-        if (expected := self.settings.get("width")) in (None, len(vector)):
-            return Query(text, self._scaled(vector[None]))
-        if len(vector) == 1 and self.settings.get("has_own_ids"):  # A word, which `find` looks up.
+        is_word = len(vector) == 1 and self.settings.get("width") not in (None, 1)
+        if is_word and self.settings.get("has_own_ids"):  # `find` looks it up.
             return Query(text, unicodedata.normalize("NFC", text))
-        raise ValueError(
-            f"{text!r} has {len(vector)} numbers, but the collection's vectors have {expected}"
-        )
+        return self.numbers_query(vector, text)
+
+    def numbers_query(self, numbers: Array, label: str) -> Query:
+        if (expected := self.settings.get("width")) not in (None, len(numbers)):
+            raise ValueError(
+                f"{label!r} has {len(numbers)} numbers, "
+                f"but the collection's vectors have {expected}"
+            )
+        return Query(label, self._scaled(numbers[None]))
+
+    def search_box_query(self, index: Index, text: str) -> Query:
+        if not self.holds_lists(index):
+            return self.typed_query(text)
+        # The objects are sets, and one is typed as its members.
+        members = [int(w) if w.removeprefix("-").isdecimal() else w for w in text.split()]
+        return Query(text, [members])
 
     def find(
-        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
-    ) -> list[list[Match]]:
-        return super().find(index, [_looked_up(index, q) for q in queries], k, radius, where)
+        self, index: Index, queries: list[Query], request: Request
+    ) -> Iterable[Iterable[Match]]:
+        return super().find(index, [_looked_up(index, query) for query in queries], request)
 
-    def explain(
-        self, index: Index, query: Query, k: int, radius: float | None, where: Where
-    ) -> Explanation:
-        return super().explain(index, _looked_up(index, query), k, radius, where)
+    def explain(self, index: Index, query: Query, request: Request) -> Explanation:
+        return super().explain(index, _looked_up(index, query), request)
 
     def preview_query(self, query: Query) -> Preview:
         return Preview(curve=query.objects[0] if isinstance(query.objects, np.ndarray) else None)

@@ -1,5 +1,6 @@
 """Videos, described frame by frame, so that a still or a clip finds its video and its time."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,20 @@ from gemini.media.descriptors.videos import (
 )
 from gemini.media.errors import UnreadableFileError
 from gemini.media.kinds import pictures
-from gemini.media.kinds.base import Described, Kind, Link, Where, file_metadata, id_path, path_id
-from gemini.media.kinds.moments import Hit, nearest_files, probe_links, probed_files
+from gemini.media.kinds.base import (
+    Described,
+    Kind,
+    Link,
+    file_metadata,
+    find_each,
+    id_path,
+    path_id,
+)
+from gemini.media.kinds.moments import MomentHit, nearest_files, probe_links, probed_files
 from gemini.media.readers.image import PICTURE_SUFFIXES, view
 from gemini.media.readers.video import VIDEO_SUFFIXES, frame_at, is_video, still_at
 from gemini.media.results import Match, Preview, Query
+from gemini.search.request import Request
 from index_store.native.threads import parallel_map
 
 _N_PROBES, _N_CLIP_FRAMES, _N_CHECKED_FRAMES = 8, 16, 3
@@ -53,6 +63,8 @@ class Videos(Kind):
     name = "video"
     suffixes = VIDEO_SUFFIXES
     duplicate_radius = 0.6
+    player = "video"
+    caps_candidates = True
     threads = None
     batch_files = 8
 
@@ -79,27 +91,27 @@ class Videos(Kind):
         starts, descriptors = read_timeline(path)[0]
         return [Query(path_id(path), descriptors, path, starts)]
 
-    def find(
-        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
-    ) -> list[list[Match]]:
-        def matches(query: Query) -> list[Match]:
+    def find(self, index: Index, queries: list[Query], request: Request) -> Iterator[list[Match]]:
+        def matches(query: Query, request: Request) -> list[Match]:
             search = _StillSearch(query) if query.starts is None else _ClipSearch(query)
-            if radius is not None:
-                hits = nearest_files(index, search.vectors, None, radius, where)
+            if request.k is None:
+                hits = nearest_files(index, search.vectors, request)
                 return [hit.as_match(query.label, search.offset(index, hit)) for hit in hits]
 
-            def check(hit: Hit) -> Match | None:
+            def check(hit: MomentHit) -> Match | None:
                 try:
                     return search.confirm(index, hit)
                 except UnreadableFileError:
                     is_sure = hit.distance <= _SURE_DISTANCE
                     return hit.as_match(query.label, search.offset(index, hit)) if is_sure else None
 
-            hits = nearest_files(index, search.vectors, max(k, _LEAST_CHECKED), _FARTHEST, where)
-            found = filter(None, parallel_map(check, hits))
-            return sorted(found, key=lambda match: match.distance)[:k]
+            # Confirming a hit changes its distance, so the request's radius applies only after it.
+            checked = request._replace(k=max(request.k, _LEAST_CHECKED), radius=_FARTHEST)
+            found = parallel_map(check, nearest_files(index, search.vectors, checked))
+            near = [match for match in found if match and match.distance <= request.radius]
+            return sorted(near, key=lambda match: match.distance)[: request.k]
 
-        return [matches(query) for query in queries]
+        return find_each(matches, queries, request)
 
     def links(self, index: Index, radius: float) -> list[Link]:
         return confirmed(probe_links(index, radius), lambda file: _stored_timeline(index, file))
@@ -124,11 +136,11 @@ class _StillSearch:
         self.vectors, self._label = query.objects, query.label
         self._still = Sketch(*view(Path(query.path or ""), SKETCH_SIDE))
 
-    def offset(self, index: Index, hit: Hit) -> float:
+    def offset(self, index: Index, hit: MomentHit) -> float:
         """As far as the stored frames tell."""
         return float(hit.moment["start"])
 
-    def confirm(self, index: Index, hit: Hit) -> Match | None:
+    def confirm(self, index: Index, hit: MomentHit) -> Match | None:
         """Look at every frame around the stored ones that are about as near as the nearest."""
         file = hit.moment["path"]
         starts, descriptors = _stored_timeline(index, file)
@@ -148,11 +160,11 @@ class _ClipSearch:
         self._query, self._clip = query, Timeline(np.asarray(query.starts), query.objects)
         self.vectors = query.objects[self._clip.spread(_N_CLIP_FRAMES)]
 
-    def offset(self, index: Index, hit: Hit) -> float:
+    def offset(self, index: Index, hit: MomentHit) -> float:
         """As far as the stored frames tell."""
         return round(best_offset(self._clip, _stored_timeline(index, hit.moment["path"]))[0], 3)
 
-    def confirm(self, index: Index, hit: Hit) -> Match | None:
+    def confirm(self, index: Index, hit: MomentHit) -> Match | None:
         """Most of a few frames from all over the clip must be where the offset puts them."""
         file, (starts, descriptors) = hit.moment["path"], self._clip
         offset = self.offset(index, hit)

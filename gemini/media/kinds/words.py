@@ -22,6 +22,7 @@ class Words(Kind):
     metric = "levenshtein"
     duplicate_radius = 1.0
     accepts_text = True
+    hits_are_files = False
     shares_ids = True
 
     def __init__(self, settings: dict[str, Any]) -> None:

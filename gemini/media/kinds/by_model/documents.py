@@ -1,11 +1,12 @@
 """Documents as passages, so that a match is a file, its best passage and its page."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from gemini.index import Index
 from gemini.media import wording
-from gemini.media.kinds.base import Described, Link, Where, file_metadata, id_path, path_id
+from gemini.media.kinds.base import Described, Link, file_metadata, find_each, id_path, path_id
 from gemini.media.kinds.by_model.base import ModelKind, near_files, spread
 from gemini.media.kinds.moments import nearest_files, whole_files
 from gemini.media.passages import PASSAGE_BYTES, passages_of, snippet
@@ -13,6 +14,7 @@ from gemini.media.readers.documents import SUFFIXES, Document, other_content, re
 from gemini.media.readers.text import check_encoding
 from gemini.media.results import Match, Preview, Query
 from gemini.media.terms import terms_of
+from gemini.search.request import Request
 
 _SHORTEST_MARKED_WORD = 4  # Shorter English ones are mostly "the" and "of".
 
@@ -54,16 +56,14 @@ class Passages(ModelKind):
     def file_queries(self, path: Path) -> list[Query]:
         return [Query(path_id(path), self.encode(spread(self.describe(path).objects)), path)]
 
-    def find(
-        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
-    ) -> list[list[Match]]:
-        def matches(query: Query) -> list[Match]:
-            hits = nearest_files(index, query.objects, k if radius is None else None, radius, where)
+    def find(self, index: Index, queries: list[Query], request: Request) -> Iterator[list[Match]]:
+        def matches(query: Query, request: Request) -> list[Match]:
+            hits = nearest_files(index, query.objects, request)
             for hit in hits:
                 hit.moment.pop(wording.FINGERPRINT, None)
             return [hit.as_match(query.label, None) for hit in hits]
 
-        return [matches(query) for query in queries]
+        return find_each(matches, queries, request)
 
     def links(self, index: Index, radius: float) -> list[Link]:
         near = near_files(index, radius) if radius else []

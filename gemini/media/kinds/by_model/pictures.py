@@ -1,6 +1,6 @@
 """Pictures and video under a model such as CLIP, which puts words and pictures in one space."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,13 +13,14 @@ from gemini.media.copies import pictures as picture_copies
 from gemini.media.copies import videos as video_copies
 from gemini.media.errors import UnreadableFileError
 from gemini.media.kinds import pictures, videos
-from gemini.media.kinds.base import Described, Link, Where, file_metadata, id_path, path_id
+from gemini.media.kinds.base import Described, Link, file_metadata, find_each, id_path, path_id
 from gemini.media.kinds.by_model.base import ModelKind, spread
 from gemini.media.kinds.moments import nearest_files, probe_links, whole_files
 from gemini.media.readers.image import view
 from gemini.media.readers.video import stills
 from gemini.media.results import Match, Preview, Query
 from gemini.models.model import PICTURES_A_CALL
+from gemini.search.request import Request
 from index_store.native.threads import spans
 from index_store.rows import Array
 
@@ -43,6 +44,7 @@ class _Visual(ModelKind):
 
     reads_pictures = True
     duplicate_radius = 0.25
+    caps_candidates = True
 
     def probes(self) -> Sequence[Any]:
         rows, columns = np.indices((224, 224))
@@ -94,6 +96,7 @@ class VideosByModel(_Visual):
     name = "video"
     suffixes = videos.Videos.suffixes
     unit = None  # A long video's frames would not fit in memory.
+    player = "video"
     batch_files = 1
 
     @classmethod
@@ -127,14 +130,12 @@ class VideosByModel(_Visual):
             return [self._still_query(path)]
         return [Query(path_id(path), np.array(spread(list(self._frames(path)[1]))), path)]
 
-    def find(
-        self, index: Index, queries: list[Query], k: int, radius: float | None, where: Where
-    ) -> list[list[Match]]:
-        def matches(query: Query) -> list[Match]:
-            hits = nearest_files(index, query.objects, k if radius is None else None, radius, where)
+    def find(self, index: Index, queries: list[Query], request: Request) -> Iterator[list[Match]]:
+        def matches(query: Query, request: Request) -> list[Match]:
+            hits = nearest_files(index, query.objects, request)
             return [hit.as_match(query.label, float(hit.moment["start"])) for hit in hits]
 
-        return [matches(query) for query in queries]
+        return find_each(matches, queries, request)
 
     def links(self, index: Index, radius: float) -> list[Link]:
         return video_copies.confirmed(probe_links(index, radius))

@@ -20,6 +20,7 @@ class TextRows(ModelKind):
 
     name = "vectors"
     suffixes = Vectors.suffixes
+    hits_are_files = False
     unit = "rows"
 
     def __init__(self, settings: dict[str, Any]) -> None:

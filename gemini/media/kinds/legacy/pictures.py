@@ -4,26 +4,30 @@ from pathlib import Path
 
 from gemini.index import Index
 from gemini.media.descriptors.pictures import describe_picture
-from gemini.media.kinds.base import Described, Kind, Link, file_metadata, path_id
-from gemini.media.kinds.pictures import Pictures
-from gemini.media.readers.image import view
-from gemini.media.results import Query
+from gemini.media.kinds.base import Described, Kind, file_metadata, id_path, path_id
+from gemini.media.kinds.pictures import thumbnail
+from gemini.media.readers.image import PICTURE_SUFFIXES, view
+from gemini.media.results import Match, Preview, Query
 
 _DECODED_SIDE = 128
 
 
-class PicturesV1(Pictures):
+class PicturesV1(Kind):
     """One descriptor for the whole of each picture. Duplicates are not confirmed."""
 
+    name = "pictures"
+    suffixes = PICTURE_SUFFIXES
     duplicate_radius = 0.3
+    caps_candidates = True
+    threads = None
 
     def describe(self, path: Path) -> Described:
         picture, (width, height) = view(path, _DECODED_SIDE)
         metadata = file_metadata(path) | {"width": width, "height": height}
         return Described(describe_picture(picture)[None], [path_id(path)], [metadata])
 
-    def file_queries(self, path: Path) -> list[Query]:
-        return Kind.file_queries(self, path)
+    def preview_query(self, query: Query) -> Preview:
+        return thumbnail(query.path or Path(query.label))
 
-    def links(self, index: Index, radius: float) -> list[Link]:
-        return Kind.links(self, index, radius)
+    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
+        return thumbnail(id_path(match.id))

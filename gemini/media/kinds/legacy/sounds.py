@@ -8,10 +8,11 @@ import numpy as np
 
 from gemini.index import Index
 from gemini.media.descriptors.sounds import Windows
-from gemini.media.kinds.base import Described, Kind, Link, Where, file_metadata, path_id
-from gemini.media.kinds.moments import Hit, nearest_files, whole_files
+from gemini.media.kinds.base import Described, Kind, Link, file_metadata, path_id
+from gemini.media.kinds.moments import MomentHit, nearest_files, whole_files
 from gemini.media.kinds.sounds import Sounds, spread_windows
 from gemini.media.results import Match, Query
+from gemini.search.request import Request
 from index_store.rows import Array
 
 _STORED_RATE = 2.5
@@ -32,8 +33,8 @@ class SoundsV1(Sounds):
     def _clip_windows(self, windows: Windows) -> Array:
         return spread_windows(windows)
 
-    def _nearest(self, index: Index, query: Query, k: int, where: Where) -> list[Hit]:
-        return nearest_files(index, query.objects, k, None, where)
+    def _nearest(self, index: Index, query: Query, request: Request) -> list[MomentHit]:
+        return nearest_files(index, query.objects, request)
 
     def links(self, index: Index, radius: float) -> list[Link]:
         """Two recordings are duplicates if half of each one's windows are near the other's."""

@@ -40,7 +40,11 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("name", MODULES)
 def test_docstring_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    failed, attempted = doctest.testmod(importlib.import_module(name))
+    runner = doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(importlib.import_module(name)):
+        if ".ShardedIndex." not in test.name:  # `cluster/test_examples.py` gives those a cluster.
+            runner.run(test)
+    failed, attempted = runner.summarize(verbose=False)
     assert attempted
     assert not failed
 

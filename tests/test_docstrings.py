@@ -52,6 +52,8 @@ def faults(value, text):
         return
     if ">>>" not in sections.get("Examples", ""):
         yield "no example"
+    if "+SKIP" in sections.get("Examples", ""):
+        yield "an example is never run"
     if value.__name__ in NOT_CALLED:
         return
     signature = inspect.signature(value)
@@ -134,6 +136,7 @@ def halve(number, *more, flag=False) -> int:
         ("Returns", "Notes", ["no Returns"]),
         ("Raises", "Notes", ["no Raises"]),
         (">>> ", "", ["no example"]),
+        ("halve(2)", "halve(2)  # doctest: +SKIP", ["an example is never run"]),
     ],
 )
 def test_what_a_docstring_lacks_is_noticed(old, new, expected):

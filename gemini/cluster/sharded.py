@@ -125,7 +125,11 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> ShardedIndex.build("/shared/part-*.npy", "/shared/all", shards=8)  # doctest: +SKIP
+        >>> np.save("part-0.npy", np.zeros((5, 2)))
+        >>> np.save("part-1.npy", np.ones((5, 2)))
+        >>> with ShardedIndex.build("part-*.npy", "parts.shards", shards=2) as parts:
+        ...     len(parts)
+        10
         """
         client = check_client(client)
         count = max(len(client.nthreads()), 1) if shards is None else check_count("shards", shards)
@@ -173,7 +177,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> len(ShardedIndex.open("points.shards", client))  # doctest: +SKIP
+        >>> len(ShardedIndex.open("points.shards", client))
         3
         """
         directory = ShardDirectory(path)
@@ -275,7 +279,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.query([3, 3], k=1)  # doctest: +SKIP
+        >>> index.query([3, 3], k=1)
         [Hit(id=1, distance=1.0, metadata={}, object=None)]
         """
         metric = self._metric(self._manifest())
@@ -307,7 +311,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.search([[0, 0], [6, 7]], k=2).ids.tolist()  # doctest: +SKIP
+        >>> index.search([[0, 0], [6, 7]], k=2).ids.tolist()
         [[0, 1], [2, 1]]
         """
         request = Request(check_count("k", k), where=where, among=among)
@@ -346,7 +350,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.range_search([0, 0], radius=5).ids.tolist()  # doctest: +SKIP
+        >>> index.range_search([0, 0], radius=5).ids.tolist()
         [0, 1]
         """
         metric = self._metric(self._manifest())
@@ -376,7 +380,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.add([[1, 1]], metadata=[{"year": 2025}]).tolist()  # doctest: +SKIP
+        >>> index.add([[1, 1]], metadata=[{"year": 2025}]).tolist()
         [3]
         """
         return self._insert(objects, ids, metadata, replaces=False)
@@ -401,7 +405,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.upsert([[2, 2]], ids=[0]).tolist()  # doctest: +SKIP
+        >>> index.upsert([[2, 2]], ids=[0]).tolist()
         [0]
         """
         if ids is None:
@@ -435,7 +439,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.remove([0, 99], missing_ok=True)  # doctest: +SKIP
+        >>> index.remove([0, 99], missing_ok=True)
         1
         """
         _checked_filters(where)
@@ -463,7 +467,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.count({"year": {"$exists": False}})  # doctest: +SKIP
+        >>> index.count({"year": {"$exists": False}})
         3
         """
         if where is None:
@@ -504,7 +508,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.get(1).tolist()  # doctest: +SKIP
+        >>> index.get(1).tolist()
         [3, 4]
         """
         asked = AskedIds(ids)
@@ -531,7 +535,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.metadata([0, 1])  # doctest: +SKIP
+        >>> index.metadata([0, 1])
         [{}, {}]
         """
         asked = AskedIds(ids)
@@ -564,7 +568,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.verify()  # doctest: +SKIP
+        >>> index.verify()
         """
 
         def action(manifest: Manifest, tasks: Tasks) -> None:
@@ -577,7 +581,7 @@ class ShardedIndex:
 
         Examples
         --------
-        >>> index.close()  # doctest: +SKIP
+        >>> index.close()
         """
         was_closed, self._is_closed = self._is_closed, True
         if not was_closed and self._client.status == "running":

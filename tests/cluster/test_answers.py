@@ -60,6 +60,15 @@ def test_batches_that_pass_from_worker_to_worker(twins, monkeypatch):
     assert_twins(*twins, grid(230, seed=3), radius=0, among=range(30))
 
 
+@pytest.mark.parametrize("options", [{}, {"radius": 0.5}, {"group_by": "label"}], ids=str)
+def test_hits_that_pass_from_worker_to_worker(twins, monkeypatch, options):
+    monkeypatch.setattr(queries, "BATCH_QUERIES", 4)
+    sharded, single = twins
+    options = options | {"k": 3, "offset": 2}
+    assert sharded.query(QUERIES, **options) == single.query(QUERIES, **options)
+    assert sharded.query(QUERIES[:0], **options) == []
+
+
 def test_a_large_batch_is_answered_in_its_own_order(twins):
     assert_twins(*twins, grid(1100, seed=3), k=3, radius=0)
 

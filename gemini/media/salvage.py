@@ -9,7 +9,7 @@ from gemini.series import index as series
 from gemini.series.collection import open_any
 from index_store.salvage import SalvageReport, salvage
 from index_store.segment import Indexer
-from index_store.storage.folder import PathLike
+from index_store.storage.location import PathLike
 
 
 def _indexer_for(settings: dict[str, Any]) -> Indexer:

@@ -14,7 +14,7 @@ from gemini.media.inputs import choose_kind, gather
 from gemini.media.readers.tables.table import folded, listed
 from gemini.quality.measures import shuffled
 from gemini.quality.plots import MOST_COLOURS
-from index_store.storage.folder import PathLike
+from index_store.storage.location import PathLike
 
 
 class FileSample(NamedTuple):

@@ -1,5 +1,7 @@
 """Integer arithmetic that Python and kernels share."""
 
+import numpy as np
+
 from index_store.native.jit import inlined
 
 
@@ -16,7 +18,7 @@ def round_up(number: int, step: int) -> int:
 
 
 @inlined
-def one_if(condition: bool) -> int:
+def one_if(condition: bool | np.bool_) -> int:
     """1 or 0, without a branch. It is for a condition that the processor could not predict."""
     return int(condition)
 

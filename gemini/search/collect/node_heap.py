@@ -10,6 +10,7 @@ from index_store.rows import Array
 LAST_KEY = np.iinfo(np.int64).max
 _ITEM_BITS = 32  # The low bits of a key. The priority's bits lie above them.
 _ITEM_MASK = (1 << _ITEM_BITS) - 1
+_MAGNITUDE_MASK = LAST_KEY & ~_ITEM_MASK  # The priority's bits, without its sign.
 
 
 @inlined
@@ -17,6 +18,15 @@ def make_key(priority: float, item: int) -> int:
     """A key that sorts by priority and then by item, if the priority is not negative."""
     bits = np.int64(simd.reinterpret(np.float32(priority), np.int32))
     return (int(bits) << _ITEM_BITS) | item
+
+
+@inlined
+def make_signed_key(priority: float, item: int) -> int:
+    """A key that sorts by a priority of either sign. Only its item can be read back."""
+    key = make_key(priority, item)
+    if key < 0:  # The bits of negative floats sort the other way round.
+        key ^= _MAGNITUDE_MASK
+    return key
 
 
 @inlined

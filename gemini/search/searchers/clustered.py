@@ -34,7 +34,7 @@ from index_store.workspace import Workspace
 
 
 class _Boxes(NamedTuple):
-    """Around each cluster's points in the overview, and the largest error of those points."""
+    """Each cluster's box around its points in the overview, and those points' largest error."""
 
     lows: Array
     highs: Array
@@ -42,7 +42,7 @@ class _Boxes(NamedTuple):
 
 
 def _searcher_for(plan: Plan) -> type[Searcher]:
-    """Every cluster's bound is a projection."""
+    """The searcher of each cluster, whose bound is always a projection."""
     return LadderSearcher if plan.tree == "packed" else MultiStepSearcher
 
 
@@ -51,7 +51,9 @@ def _narrowed(collector: Collector, queries: Array, live_rows: LiveRows) -> Iter
     """A collector for some of the queries, whose hits then pass to the whole."""
     capacity = len(collector.buffers.distances)
     some = Collector(len(queries), collector.k, explaining=collector.explaining, capacity=capacity)
-    some.stages, some.memo, k = collector.stages, collector.memo, collector.k
+    some.stages = collector.stages
+    some.memo = collector.memo
+    k = collector.k
     some.buffers.cutoffs[:] = collector.buffers.cutoffs[queries]
     yield some
     _, _, distances, positions, state = some.buffers
@@ -70,19 +72,23 @@ def _narrowed(collector: Collector, queries: Array, live_rows: LiveRows) -> Iter
 
 
 class ClusteredSearcher(Searcher):
-    """The clusters lie one after another in storage."""
+    """Searches a segment cluster by cluster. The clusters lie one after another in storage."""
 
     name = "by_cluster"
 
     def __init__(self, bound: Clustered, starts: Array, boxes: _Boxes, parts: list[Searcher]):
-        self._bound, self._starts, self._boxes, self._parts = bound, starts.tolist(), boxes, parts
+        self._bound = bound
+        self._starts = starts.tolist()
+        self._boxes = boxes
+        self._parts = parts
         self.scan_below = max(part.scan_below for part in parts)
 
     @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
         clustered = cast(Clustered, bound)
         (points, errors), labels = clustered.survey(objects)
-        orders, boxes = [], []
+        orders = []
+        boxes = []
         arrays: dict[str, Array] = {}
         for at, part in enumerate(clustered.parts):
             rows = np.flatnonzero(labels == at)
@@ -107,7 +113,8 @@ class ClusteredSearcher(Searcher):
             raise ValueError("the clusters do not divide the objects")
         lows = checked_array(arrays, "lows", np.float64, count, bound.n_coordinates)
         highs = checked_array(arrays, "highs", np.float64, count, bound.n_coordinates)
-        boxes, parts = _Boxes(lows, highs, checked_array(arrays, "errors", np.float64, count)), []
+        boxes = _Boxes(lows, highs, checked_array(arrays, "errors", np.float64, count))
+        parts = []
         for at, (part, ends) in enumerate(zip(bound.parts, pairwise(starts.tolist()), strict=True)):
             own = objects.part(slice(*ends)), strip_prefix(f"cluster{at}", arrays)
             parts.append(_searcher_for(plan).load(plan, part, *own))
@@ -128,9 +135,8 @@ class ClusteredSearcher(Searcher):
                 span = slice(self._starts[at], self._starts[at + 1])
                 if not wanted[span].any():
                     continue
-                own = LiveRows(
-                    masks.from_flags(wanted[span]), live_rows.ranks[span], live_rows.base
-                )
+                mask = masks.from_flags(wanted[span])
+                own = LiveRows(mask, live_rows.ranks[span], live_rows.base)
                 visitors = np.flatnonzero(visits[:, at])
                 with _narrowed(collector, visitors, own) as theirs:
                     self._parts[at].search(queries.take(visitors), own, theirs, threads)
@@ -143,9 +149,8 @@ class ClusteredSearcher(Searcher):
         """Whether each cluster may hold an object within each query's cutoff."""
         feature_radii = np.full(len(queries), np.inf)
         for query in np.flatnonzero(collector.buffers.cutoffs < np.inf).tolist():
-            feature_radii[query] = self._bound.feature_radius(
-                collector.cutoff(query), queries, query
-            )
+            cutoff = collector.cutoff(query)
+            feature_radii[query] = self._bound.feature_radius(cutoff, queries, query)
         lows, highs, box_errors = self._boxes
         # A gap, its square and the root are rounded once each, the sum once for each coordinate,
         # and the limit three times.

@@ -17,6 +17,7 @@ from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.collect.stats import Stats, count_rows
 from gemini.search.searchers.base import Built, Plan, Searcher
 from index_store.native import simd
+from index_store.native.integers import ceil_div, one_if
 from index_store.native.intrinsics import count_bits, lowest_bit, prefetch
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.simd import LANES, counts_at_most, differing_bits
@@ -27,7 +28,11 @@ from index_store.workspace import Workspace
 _RUN_BLOCKS = 4
 _RUN = _RUN_BLOCKS * LANES
 _BLOCKS_AHEAD = 8  # Of the one being counted, for prefetching.
-_SHARED, _VALUE = 0, 1
+# The columns of `_BitCodes.prefixes`.
+_SHARED = 0  # A mask of the bits on which the run's first words agree.
+_VALUE = 1  # The run's first word, which has the values of those bits.
+_WORD_BYTES = 8
+_NO_LIMIT = 2.0**40  # More bits than any code has. It stands for an infinite cutoff.
 _CACHED_BYTES = 1 << 15  # Every query of a tile visits this much before the sweep moves on.
 _BYTES_PER_THREAD = 1 << 22  # Waking a thread for less than this costs more than it saves.
 # Unrelated words differ in about 32 bits, so a cutoff above this many a word seldom drops a block.
@@ -36,51 +41,64 @@ _STAGES = "leading bits", "first words", REFINING
 _PREFIXES, _WORDS, _TRUE = range(3)
 
 
-class _Codes(NamedTuple):
+class _BitCodes(NamedTuple):
+    """A segment's sorted codes, in blocks, and the bits that each run of blocks shares."""
+
     blocks: NDArray[np.int64]  # [block, word * 16 + code within the block]
-    prefixes: NDArray[np.int64]  # [run, the mask of the first word's shared bits or their value]
+    prefixes: NDArray[np.int64]  # [run, _SHARED or _VALUE]
 
 
 class _Sweep(NamedTuple):
-    codes: _Codes
+    """One thread's search state."""
+
+    codes: _BitCodes
     queries: NDArray[np.int64]
     live_rows: LiveRows
     buffers: ResultBuffers
-    counts: NDArray[np.int64]  # Scratch for one block's.
+    counts: NDArray[np.int64]  # Scratch space for the distances of one block.
     stats: Stats
 
 
 @inlined
 def _limit(sweep: _Sweep, query: int) -> int:
-    return int(min(sweep.buffers.cutoffs[query], 2.0**40))
+    """The query's cutoff as a whole number of bits."""
+    return int(min(sweep.buffers.cutoffs[query], _NO_LIMIT))
 
 
 @subroutine
 def _collect_block(sweep: _Sweep, query: int, block: int, near: Any) -> None:
+    """Collect a block's `near` codes, a bit each, whose distances are in `sweep.counts`."""
     while near:
         lane = lowest_bit(near)
         near &= near - 1
-        collect(
-            sweep.buffers, sweep.live_rows, query, block * LANES + lane, float(sweep.counts[lane])
-        )
+        distance = float(sweep.counts[lane])
+        collect(sweep.buffers, sweep.live_rows, query, block * LANES + lane, distance)
 
 
 @subroutine
 def _visit(sweep: _Sweep, query: int, first_run: int, stop_run: int) -> None:
-    (blocks, prefixes), code, mask = sweep.codes, sweep.queries[query], sweep.live_rows.mask
-    explaining, last = len(sweep.stats.totals) > 0, len(code) - 1
+    """Collect one query's hits in a span of runs."""
+    blocks, prefixes = sweep.codes
+    code = sweep.queries[query]
+    mask = sweep.live_rows.mask
+    explaining = len(sweep.stats.totals) > 0
+    last = len(code) - 1
     for run in range(first_run, stop_run):
         limit = _limit(sweep, query)
         if count_bits((code[0] ^ prefixes[run, _VALUE]) & prefixes[run, _SHARED]) > limit:
             continue
-        limits, unchecked = simd.splat(limit), min(limit // _TELLING_BITS, last)
+        limits = simd.splat(limit)
+        unchecked = min(limit // _TELLING_BITS, last)
         for block in range(run * _RUN_BLOCKS, min((run + 1) * _RUN_BLOCKS, len(mask))):
-            near, counts = np.int64(mask[np.uint64(block)]), simd.splat(np.int64(0))
+            near = np.int64(mask[np.uint64(block)])
+            counts = simd.splat(np.int64(0))
             ahead = min(block + _BLOCKS_AHEAD, len(blocks) - 1)
             if explaining:
                 count_rows(sweep.stats, _PREFIXES, 0, count_bits(near))
                 count_rows(sweep.stats, _WORDS, count_bits(near), 0)
-            for word in range(len(code) if near else 0):
+            if not near:
+                continue
+            for word in range(len(code)):
                 prefetch(blocks, (ahead, word * LANES))
                 prefetch(blocks, (ahead, word * LANES + LANES // 2))
                 words = simd.load(blocks, (block, word * LANES))
@@ -100,23 +118,27 @@ def _visit(sweep: _Sweep, query: int, first_run: int, stop_run: int) -> None:
 @inlined
 def _home(prefixes: Array, word: int) -> int:
     """The run where a code with this first word would be."""
-    first, count = 0, len(prefixes)
+    first = 0
+    count = len(prefixes)
     while count > 1:
         half = count // 2
-        first += half * int(np.uint64(prefixes[first + half, _VALUE]) <= np.uint64(word))
+        is_beyond_half = np.uint64(prefixes[first + half, _VALUE]) <= np.uint64(word)
+        first += half * one_if(is_beyond_half)
         count -= half
     return first
 
 
 @kernel
 def _sweep_runs(sweep: _Sweep, first_run: int, stop_run: int) -> None:
-    """Each query's own neighbourhood first, to tighten its cutoff, and then the rest."""
-    prefixes, count = sweep.codes.prefixes, len(sweep.queries)
-    step = max(_CACHED_BYTES // (sweep.queries.shape[1] * 8 * _RUN), 1)
+    """Search a span of runs. Each query starts at its own place, which tightens its cutoff."""
+    prefixes = sweep.codes.prefixes
+    count = len(sweep.queries)
+    step = max(_CACHED_BYTES // (sweep.queries.shape[1] * _WORD_BYTES * _RUN), 1)
     homes = np.empty(count, np.int64)
     for query in range(count):
         home = first_run + _home(prefixes[first_run:stop_run], sweep.queries[query, 0])
-        start = homes[query] = home - (home - first_run) % step
+        start = home - (home - first_run) % step
+        homes[query] = start
         _visit(sweep, query, home, min(start + step, stop_run))
         _visit(sweep, query, start, home)
     for start in range(first_run, stop_run, step):
@@ -134,11 +156,11 @@ def _prefixes(first_words: NDArray[np.uint64]) -> NDArray[np.int64]:
 
 
 class HammingSearcher(Searcher):
-    """The default for Hamming distance."""
+    """Searches bit codes under Hamming distance, by sweeping them in sorted order."""
 
     name = "bit sweep"
 
-    def __init__(self, codes: _Codes) -> None:
+    def __init__(self, codes: _BitCodes) -> None:
         self._codes = codes
 
     @classmethod
@@ -146,26 +168,27 @@ class HammingSearcher(Searcher):
         order = np.argsort(words_of(objects)[:, 0].view(np.uint64)).astype(np.int32)
         objects = objects.take(order, workspace.allocate)
         words = words_of(objects)
-        blocks = workspace.allocate((-(-len(words) // LANES), words.shape[1], LANES), np.int64)
+        blocks = workspace.allocate((ceil_div(len(words), LANES), words.shape[1], LANES), np.int64)
         blocks[-1] = 0
         for lane in range(LANES):
             blocks[: len(words[lane::LANES]), :, lane] = words[lane::LANES]
-        codes = _Codes(blocks.reshape(len(blocks), -1), _prefixes(words[:, 0].view(np.uint64)))
+        codes = _BitCodes(blocks.reshape(len(blocks), -1), _prefixes(words[:, 0].view(np.uint64)))
         return Built(order, objects, codes._asdict())
 
     @classmethod
     def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
         count, width = words_of(objects).shape
-        blocks = checked_array(arrays, "blocks", np.int64, -(-count // LANES), width * LANES)
-        prefixes = checked_array(arrays, "prefixes", np.int64, -(-count // _RUN), 2)
-        return cls(_Codes(frozen(blocks), frozen(prefixes)))
+        blocks = checked_array(arrays, "blocks", np.int64, ceil_div(count, LANES), width * LANES)
+        prefixes = checked_array(arrays, "prefixes", np.int64, ceil_div(count, _RUN), 2)
+        return cls(_BitCodes(frozen(blocks), frozen(prefixes)))
 
     def search(
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
     ) -> None:
-        codes, words = self._codes, words_of(queries)
+        codes = self._codes
+        words = words_of(queries)
         threads = min(threads, codes.blocks.nbytes // _BYTES_PER_THREAD + 1)
-        shares = spans(len(codes.prefixes), -(-len(codes.prefixes) // threads))
+        shares = spans(len(codes.prefixes), ceil_div(len(codes.prefixes), threads))
 
         def search(buffers: ResultBuffers, stats: Stats) -> None:
             def sweep(share: slice) -> None:

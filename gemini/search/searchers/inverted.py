@@ -24,11 +24,12 @@ from gemini.metrics.families.terms import (
 )
 from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
 from gemini.search.collect.collector import REFINING, Collector
-from gemini.search.collect.node_heap import item_of, make_key, push, sink
+from gemini.search.collect.node_heap import item_of, make_signed_key, push, sink
 from gemini.search.collect.stats import Stats, count_rows, count_time
 from gemini.search.searchers.base import Built, Plan, Searcher
 from index_store.cache import cached_property
 from index_store.native import simd
+from index_store.native.integers import one_if, round_up
 from index_store.native.intrinsics import lowest_bit, nanoseconds
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.simd import LANES
@@ -46,7 +47,10 @@ _TYPICAL_CUTOFF = 0.75  # Sets the slope by which the first candidates are picke
 
 
 class Lists(NamedTuple):
-    """Term t's postings are `rows` and `weights` from `starts[t]` to `starts[t + 1]`."""
+    """A segment's postings lists.
+
+    Term t's postings are `rows` and `weights` from `starts[t]` to `starts[t + 1]`.
+    """
 
     terms: NDArray[np.int64]  # Ascending.
     starts: NDArray[np.int64]
@@ -62,7 +66,9 @@ class Bitmaps(NamedTuple):
     words: NDArray[np.uint16]  # [term, group of 16 rows]
 
 
-class _Segment(NamedTuple):
+class _PostingsSegment(NamedTuple):
+    """One segment's postings and objects, with the addresses of its metric's routines."""
+
     lists: Lists
     bitmaps: Bitmaps
     objects: TermRows
@@ -73,13 +79,15 @@ class _Segment(NamedTuple):
     disjoint_is_one: bool
 
 
-class _Scratch(NamedTuple):
+class _PostingsScratch(NamedTuple):
+    """One thread's working memory, used for each query in turn."""
+
     terms: NDArray[np.int64]
     weights: NDArray[np.float64]
     scores: NDArray[np.float64]
     waiting: NDArray[np.uint16]  # The live rows that have not been collected yet.
-    initial: NDArray[np.int64]
-    line: NDArray[np.float64]
+    initial: NDArray[np.int64]  # A `node_heap` of the first candidates.
+    line: NDArray[np.float64]  # The least score that a row needs, as a line in its size.
 
 
 @subroutine
@@ -108,23 +116,26 @@ def _weigh_all(routine: int, objects: TermRows, out: Any) -> int:
 @inlined
 def _place_of(terms: Array, term: int) -> int:
     """Where a term is among the ascending terms, or -1."""
-    first, count = 0, len(terms)
+    first = 0
+    count = len(terms)
     while count > 1:
         half = count // 2
-        first += half * (terms[np.uint64(first + half)] <= term)
+        first += half * one_if(terms[np.uint64(first + half)] <= term)
         count -= half
     return first if count and terms[first] == term else -1
 
 
 @subroutine
 def _score(lists: Lists, bitmaps: Bitmaps, terms: Array, weights: Array, scores: Array) -> None:
+    """Write every row's score for a query's terms and weights."""
     for row in range(len(scores)):
         scores[row] = -0.0
     last = np.uint64(len(scores) - 1)  # A damaged row number must not write out of bounds.
     for at in range(len(terms)):
         place = _place_of(bitmaps.terms, terms[at])
         if place >= 0:
-            words, weight = bitmaps.words[place], weights[at]
+            words = bitmaps.words[place]
+            weight = weights[at]
             for word in range(np.uint64(len(words))):
                 first = word * np.uint64(LANES)
                 old = simd.load(scores, first)
@@ -132,25 +143,30 @@ def _score(lists: Lists, bitmaps: Bitmaps, terms: Array, weights: Array, scores:
             continue
         place = _place_of(lists.terms, terms[at])
         if place >= 0:
-            start, stop, weight = lists.starts[place], lists.starts[place + 1], weights[at]
-            rows, row_weights = lists.rows[start:stop], lists.weights[start:stop]
+            start = lists.starts[place]
+            stop = lists.starts[place + 1]
+            weight = weights[at]
+            rows = lists.rows[start:stop]
+            row_weights = lists.weights[start:stop]
             for posting in range(len(rows)):
                 scores[min(np.uint64(rows[posting]), last)] += weight * row_weights[posting]
 
 
 @subroutine
-def _pick_initial_candidates(sizes: Array, scratch: _Scratch) -> int:
+def _pick_initial_candidates(sizes: Array, scratch: _PostingsScratch) -> int:
     """Fill `scratch.initial`, a heap, with the most promising live rows. Returns how many."""
-    scores, initial, slope = scratch.scores, scratch.initial, scratch.line[SLOPE]
-    count, floor = 0, -np.inf
+    scores = scratch.scores
+    initial = scratch.initial
+    slope = scratch.line[SLOPE]
+    count = 0
+    floor = -np.inf
     for word in range(len(scratch.waiting)):
         merits = simd.load(scores, word * LANES) - simd.load(sizes, word * LANES) * slope
         better = scratch.waiting[word] & ~simd.at_most(merits, floor)
         while better:
             row = word * LANES + lowest_bit(better)
             better &= better - 1
-            key = make_key(scores[row] - sizes[row] * slope, row)
-            key ^= key >> 63 & 0x7FFFFFFF << 32  # Negative floats sort the other way round.
+            key = make_signed_key(scores[row] - sizes[row] * slope, row)
             if count < len(initial):
                 push(initial, count, key)
                 count += 1
@@ -162,36 +178,37 @@ def _pick_initial_candidates(sizes: Array, scratch: _Scratch) -> int:
 
 @subroutine
 def _search_one(
-    segment: _Segment,
+    segment: _PostingsSegment,
     queries: TermRows,
     query: int,
     live_rows: LiveRows,
     buffers: ResultBuffers,
-    scratch: _Scratch,
+    scratch: _PostingsScratch,
     stats: Stats,
 ) -> None:
-    scores, waiting, line, sizes = (
-        scratch.scores,
-        scratch.waiting,
-        scratch.line,
-        segment.lists.sizes,
-    )
+    """Score every row, and measure those whose scores are high enough for the cutoff."""
+    scores = scratch.scores
+    waiting = scratch.waiting
+    line = scratch.line
+    sizes = segment.lists.sizes
     count, size = _weigh(segment.weigh, queries, query, scratch.terms, scratch.weights)
     _score(segment.lists, segment.bitmaps, scratch.terms[:count], scratch.weights[:count], scores)
     for word in range(len(waiting)):
         waiting[word] = live_rows.mask[word]
-    refined, key_count = 0, segment.longest + count
+    refined = 0
+    key_count = segment.longest + count
     if buffers.k and buffers.cutoffs[query] == np.inf:
         call_least_score(segment.least_score, (_TYPICAL_CUTOFF, size, key_count, line))
         refined = _pick_initial_candidates(sizes, scratch)
     began = nanoseconds(stats.clock)
     for candidate in scratch.initial[:refined]:
         row = item_of(candidate)
-        waiting[row // LANES] ^= 1 << row % LANES
+        waiting[row // LANES] ^= 1 << (row % LANES)
         distance = measure_pair(segment.distance, queries, query, segment.objects, row)
         collect(buffers, live_rows, query, row, distance)
+    cutoff = np.nan
     # Rows lie in order of insertion, so of those that tie by sharing no term, k are enough.
-    cutoff, disjoint_wanted = np.nan, buffers.k if buffers.k and size > 0 else len(scores)
+    disjoint_wanted = buffers.k if buffers.k and size > 0 else len(scores)
     for word in range(len(waiting)):
         if cutoff != buffers.cutoffs[query]:
             cutoff = buffers.cutoffs[query]
@@ -205,7 +222,8 @@ def _search_one(
         while left:
             row = word * LANES + lowest_bit(left)
             left &= left - 1
-            distance, is_disjoint = 1.0, simd.reinterpret(scores[row], np.int64) == _UNTOUCHED
+            distance = 1.0
+            is_disjoint = simd.reinterpret(scores[row], np.int64) == _UNTOUCHED
             if segment.disjoint_is_one and is_disjoint and size + sizes[row] > 0:
                 disjoint_wanted -= 1
             else:
@@ -219,10 +237,14 @@ def _search_one(
 
 @kernel
 def _search(
-    segment: _Segment, queries: TermRows, live_rows: LiveRows, buffers: ResultBuffers, stats: Stats
+    segment: _PostingsSegment,
+    queries: TermRows,
+    live_rows: LiveRows,
+    buffers: ResultBuffers,
+    stats: Stats,
 ) -> None:
     capacity = len(queries.keys)
-    scratch = _Scratch(
+    scratch = _PostingsScratch(
         np.empty(capacity, np.int64),
         np.empty(capacity),
         np.empty(len(segment.lists.sizes)),
@@ -234,12 +256,10 @@ def _search(
         _search_one(segment, queries, query, live_rows, buffers, scratch, stats)
 
 
-def _padded(count: int) -> int:
-    return -(-count // LANES) * LANES
-
-
 def _bitmaps_of(lists: Lists) -> Bitmaps:
-    terms, maps = [], []
+    """The bitmaps of those terms that can have one and are common."""
+    terms = []
+    maps = []
     for place in np.flatnonzero(np.diff(lists.starts) >= _COMMON_SHARE * len(lists.sizes)):
         own = slice(*lists.starts[place : place + 2])
         flags = np.zeros(len(lists.sizes), bool)
@@ -252,19 +272,23 @@ def _bitmaps_of(lists: Lists) -> Bitmaps:
 
 
 class InvertedSearcher(Searcher):
-    """The default for sparse vectors and sets."""
+    """Searches sparse vectors and sets through postings lists."""
 
     name = "postings"
 
     def __init__(self, metric: TermMetric, objects: Rows, lists: Lists, bitmaps: Bitmaps) -> None:
-        self._metric, self._objects, self._lists, self._bitmaps = metric, objects, lists, bitmaps
+        self._metric = metric
+        self._objects = objects
+        self._lists = lists
+        self._bitmaps = bitmaps
         self.scan_below = len(objects) // 256  # About what scoring every row costs.
 
     @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
         order = np.arange(len(objects), dtype=np.int32)
         objects = objects.take(order, workspace.allocate)
-        view, sizes = term_rows(objects), np.zeros(_padded(len(objects)))
+        view = term_rows(objects)
+        sizes = np.zeros(round_up(len(objects), LANES))
         terms, rows, weights = (
             workspace.allocate(view.keys.shape, dtype) for dtype in (np.int64, np.uint32, float)
         )
@@ -287,9 +311,10 @@ class InvertedSearcher(Searcher):
         starts = checked_array(arrays, "starts", np.int64, len(terms) + 1)
         rows = checked_array(arrays, "rows", np.uint32, None)
         weights = checked_array(arrays, "weights", np.float64, len(rows))
-        sizes = checked_array(arrays, "sizes", np.float64, _padded(len(objects)))
+        sizes = checked_array(arrays, "sizes", np.float64, round_up(len(objects), LANES))
         lists = Lists(*map(frozen, (terms, starts, rows, weights, sizes)))
-        common, words = np.empty(0, np.int64), np.empty((0, 0), np.uint16)
+        common = np.empty(0, np.int64)
+        words = np.empty((0, 0), np.uint16)
         if "bitmaps.terms" in arrays:
             common = checked_array(arrays, "bitmaps.terms", np.int64, None)
             shape = len(common), len(sizes) // LANES
@@ -298,9 +323,10 @@ class InvertedSearcher(Searcher):
         return cls(cast(TermMetric, plan.metric), objects, lists, bitmaps)
 
     @cached_property
-    def _segment(self) -> _Segment:
-        metric, objects = self._metric, term_rows(self._objects)
-        return _Segment(
+    def _segment(self) -> _PostingsSegment:
+        metric = self._metric
+        objects = term_rows(self._objects)
+        return _PostingsSegment(
             self._lists,
             self._bitmaps,
             objects,

@@ -32,12 +32,8 @@ from gemini.search.collect.collector import REFINING, Collector
 from gemini.search.collect.stats import NO_STATS, Stats, count_rows, count_time
 from gemini.search.searchers.base import Built, Plan, Searcher
 from index_store.native import simd
-from index_store.native.intrinsics import (
-    CACHE_LINE,
-    lowest_bit,
-    nanoseconds,
-    prefetch,
-)
+from index_store.native.integers import round_up
+from index_store.native.intrinsics import CACHE_LINE, lowest_bit, nanoseconds, prefetch
 from index_store.native.jit import frozen, inlined, instruction, kernel, subroutine
 from index_store.native.simd import LANES, Vector
 from index_store.native.threads import spans
@@ -62,15 +58,15 @@ _STAGES = "tree and letter counts", REFINING
 _COUNTS, _TRUE = range(2)
 
 
-class Layout(NamedTuple):
-    """A segment as the kernel sees it."""
+class _StringSegment(NamedTuple):
+    """The tree, letter counts and strings of one segment, in the form that the kernel takes."""
 
     nodes: Nodes
     counts: Array  # [coordinate, row], in whole blocks; uint8, or uint16 if that is too small
     strings: Strings
 
 
-class EncodedQueries(NamedTuple):
+class _StringQueries(NamedTuple):
     """A tile of queries and its working memory."""
 
     strings: Strings
@@ -99,11 +95,14 @@ def _surplus(_: Any, left: Any, right: Any) -> Any:
 def _box_bounds(nodes: Nodes, level: int, node: int, point: Array) -> Vector:
     """A lower bound on the edit distance to any string under each child of a node."""
     place = nodes.levels[level, FIRST_NODE] + node
-    length, (lows, highs) = simd.splat(point[LENGTH]), child_spans(nodes.boxes, place, LENGTH)
+    length = simd.splat(point[LENGTH])
+    lows, highs = child_spans(nodes.boxes, place, LENGTH)
     # What the query has too much of must go, and then it must grow to the other's length.
-    excess, deficit = simd.maximum(lows - length, 0), simd.maximum(length - highs, 0)
+    excess = simd.maximum(lows - length, 0)
+    deficit = simd.maximum(length - highs, 0)
     for axis in range(1, axes_of(nodes.boxes)):
-        count, (lows, highs) = simd.splat(point[axis]), child_spans(nodes.boxes, place, axis)
+        count = simd.splat(point[axis])
+        lows, highs = child_spans(nodes.boxes, place, axis)
         excess += simd.maximum(count - highs, 0)
         deficit += simd.maximum(lows - count, 0)
     return simd.maximum(excess, deficit)
@@ -115,7 +114,8 @@ def _row_bounds(counts: Array, block: int, point: Array, axes: Array, bounds: Ar
 
     It is all in the counts' narrow type, for wide vectors. A sum that wraps only gets smaller.
     """
-    start, narrow = block * _BLOCK, bounds.dtype.type
+    start = block * _BLOCK
+    narrow = bounds.dtype.type
     most = np.iinfo(bounds.dtype).max
     length = simd.splat(narrow(min(point[LENGTH], most)))
     for row in range(0, _BLOCK, LANES):
@@ -130,7 +130,7 @@ def _row_bounds(counts: Array, block: int, point: Array, axes: Array, bounds: Ar
 @subroutine
 def _refine(
     strings: Strings,
-    encoded: EncodedQueries,
+    encoded: _StringQueries,
     query: int,
     count: int,
     live_rows: LiveRows,
@@ -154,7 +154,7 @@ def _refine(
 
 @inlined
 def _list_rows(
-    encoded: EncodedQueries, block: int, limits: Any, live_rows: LiveRows, waiting: int
+    encoded: _StringQueries, block: int, limits: Any, live_rows: LiveRows, waiting: int
 ) -> Any:
     """Add a block's live rows with bounds in (low, high] to the `waiting` candidates.
 
@@ -178,11 +178,13 @@ def _list_rows(
 @subroutine
 def _list_blocks(nodes: Nodes, point: Array, limit: Any, blocks: Array, spare: Array) -> int:
     """List, ascending, the blocks whose boxes are within `limit`. Returns how many."""
-    blocks[0], count = 0, 1
+    blocks[0] = 0
+    count = 1
     for level in range(len(nodes.levels) - 1, 0, -1):
         for at in range(count):
             spare[at] = blocks[at]
-        parents, count = spare[:count], 0
+        parents = spare[:count]
+        count = 0
         for node in parents:
             children = children_mask(nodes, level, node)
             children &= simd.at_most(_box_bounds(nodes, level, node, point), limit)
@@ -195,106 +197,111 @@ def _list_blocks(nodes: Nodes, point: Array, limit: Any, blocks: Array, spare: A
 
 @subroutine
 def _walk(
-    layout: Layout,
-    encoded: EncodedQueries,
+    segment: _StringSegment,
+    encoded: _StringQueries,
     query: int,
     high: float,
     live_rows: LiveRows,
     buffers: ResultBuffers,
 ) -> bool:
     """Refine the live rows whose bounds are up to `high`, once. False if none can be above that."""
-    point, blocks = encoded.points[query], encoded.blocks[0]
+    point = encoded.points[query]
+    blocks = encoded.blocks[0]
     used = 0
     for axis in range(len(point)):
-        encoded.axes[used] = axis
-        used += axis == LENGTH or point[axis] > 0
+        if axis == LENGTH or point[axis] > 0:
+            encoded.axes[used] = axis
+            used += 1
     limit = np.float32(min(high, buffers.cutoffs[query]))
-    count = _list_blocks(layout.nodes, point, limit, blocks, encoded.blocks[1])
-    waiting, passed_over = 0, len(blocks) - count
+    count = _list_blocks(segment.nodes, point, limit, blocks, encoded.blocks[1])
+    waiting = 0
+    has_farther = count < len(blocks)
     for at in range(count):
         for axis in encoded.axes[:used]:
             for row in range(0, _BLOCK, CACHE_LINE):
-                prefetch(layout.counts, (axis, blocks[min(at + _AHEAD, count - 1)] * _BLOCK + row))
-        _row_bounds(layout.counts, blocks[at], point, encoded.axes[1:used], encoded.bounds)
+                prefetch(segment.counts, (axis, blocks[min(at + _AHEAD, count - 1)] * _BLOCK + row))
+        _row_bounds(segment.counts, blocks[at], point, encoded.axes[1:used], encoded.bounds)
         limits = encoded.done[blocks[at]], np.float32(min(high, buffers.cutoffs[query]))
         waiting, above = _list_rows(encoded, blocks[at], limits, live_rows, waiting)
         encoded.done[blocks[at]] = high
-        passed_over |= above
+        if above:
+            has_farther = True
         if waiting >= _CANDIDATES_AT_ONCE or at == count - 1:
-            _refine(layout.strings, encoded, query, waiting, live_rows, buffers)
+            _refine(segment.strings, encoded, query, waiting, live_rows, buffers)
             waiting = 0
-    return passed_over != 0
+    return has_farther
 
 
 @kernel
 def _search(
-    layout: Layout,
-    encoded: EncodedQueries,
+    segment: _StringSegment,
+    encoded: _StringQueries,
     first: int,
     stop: int,
     live_rows: LiveRows,
     buffers: ResultBuffers,
 ) -> None:
+    """Search for a span of the queries, each in rounds of growing bounds."""
     for query in range(first, stop):
         learn(encoded.pattern, encoded.strings.codes[span_of(encoded.strings, query)])
         encoded.done[:] = -1
         high = 1.0 if buffers.k else np.inf
-        while _walk(layout, encoded, query, high, live_rows, buffers):
+        while _walk(segment, encoded, query, high, live_rows, buffers):
             if high >= buffers.cutoffs[query]:
                 break
             high += 1 + high // 4
 
 
 class LevenshteinSearcher(Searcher):
-    """The search for `levenshtein` with its default embedding and tree."""
+    """Searches strings under edit distance, by their letter counts in the packed tree."""
 
     name = "strings"
 
     def __init__(self, buckets: Buckets, tree: PackedTree, counts: Array, objects: Rows) -> None:
-        self._buckets, self._tree, self._counts, self._objects = buckets, tree, counts, objects
+        self._buckets = buckets
+        self._tree = tree
+        self._counts = counts
+        self._objects = objects
 
     @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
-        buckets, count = cast(Buckets, bound), len(objects)
+        buckets = cast(Buckets, bound)
+        count = len(objects)
         points = workspace.allocate((count, buckets.n_coordinates), np.uint16)
         for span in spans(count, _EMBEDDED_AT_ONCE):
             points[span] = buckets.points(objects.part(span))
             workspace.advance("embedding", span.stop, count)
         order = PackedTree.arrange(points[:, : PackedTree.max_axes].astype(np.float32))
-        dtype = np.uint8 if points.max() < 256 else np.uint16
-        counts = workspace.allocate((buckets.n_coordinates, _padded(count)), dtype)
+        dtype = np.uint8 if points.max() <= np.iinfo(np.uint8).max else np.uint16
+        counts = workspace.allocate((buckets.n_coordinates, round_up(count, _BLOCK)), dtype)
         counts[:, count:] = 0
         for span in spans(count, _EMBEDDED_AT_ONCE):
             counts[:, span] = points[order[span]].T
         corners = counts[: PackedTree.max_axes, :count].T.astype(np.float32)
-        arrays = {"counts": counts} | add_prefix(
-            "tree", PackedTree.build(corners, corners).to_arrays()
-        )
+        tree = PackedTree.build(corners, corners)
+        arrays = {"counts": counts} | add_prefix("tree", tree.to_arrays())
         return Built(order, objects.take(order, workspace.allocate), arrays)
 
     @classmethod
     def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
         if not isinstance(bound, Buckets):
             raise ValueError("the letter counts' buckets are missing")
-        count, width = len(objects), bound.n_coordinates
-        dtype = (
-            np.uint8
-            if checked_array(arrays, "counts", None, None, None).itemsize == 1
-            else np.uint16
-        )
-        counts = frozen(checked_array(arrays, "counts", dtype, width, _padded(count)))
-        tree = PackedTree.from_arrays(
-            strip_prefix("tree", arrays), count, min(width, PackedTree.max_axes)
-        )
+        count = len(objects)
+        width = bound.n_coordinates
+        is_narrow = checked_array(arrays, "counts", None, None, None).itemsize == 1
+        dtype = np.uint8 if is_narrow else np.uint16
+        counts = frozen(checked_array(arrays, "counts", dtype, width, round_up(count, _BLOCK)))
+        axes = min(width, PackedTree.max_axes)
+        tree = PackedTree.from_arrays(strip_prefix("tree", arrays), count, axes)
         return cls(bound, tree, counts, objects)
 
     def search(
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
     ) -> None:
         asked = as_strings(queries)
-        layout = Layout(self._tree.nodes, self._counts, as_strings(self._objects))
+        segment = _StringSegment(self._tree.nodes, self._counts, as_strings(self._objects))
         blocks = self._counts.shape[1] // _BLOCK
-        encoded = EncodedQueries(
+        encoded = _StringQueries(
             asked,
             self._buckets.points(queries),
             new_pattern(asked),
@@ -307,14 +314,10 @@ class LevenshteinSearcher(Searcher):
         )
 
         def search(span: slice, buffers: ResultBuffers, stats: Stats) -> None:
-            _search(
-                layout, encoded._replace(stats=stats), span.start, span.stop, live_rows, buffers
-            )
+            counted = encoded._replace(stats=stats)
+            _search(segment, counted, span.start, span.stop, live_rows, buffers)
 
-        steps = (len(layout.strings.codes) + 1) * (len(asked.codes) // (STRIP * len(queries)) + 1)
+        strips = len(asked.codes) // (STRIP * len(queries)) + 1  # Of a typical query.
+        steps = (len(segment.strings.codes) + 1) * strips
         for span in spans(len(queries), _STEPS_AT_ONCE // steps + 1):
             collector.run(_STAGES, partial(search, span), live_rows)
-
-
-def _padded(count: int) -> int:
-    return -(-count // _BLOCK) * _BLOCK

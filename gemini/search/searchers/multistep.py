@@ -27,12 +27,14 @@ from index_store.trees import TREES, Tree
 from index_store.workspace import Workspace
 
 _EMBEDDED_AT_ONCE = 4096
-_REEMBEDDED = 3
+_REEMBEDDED = 3  # This many rows are embedded again, to check the user's code after opening.
+_FIRST_STEP = 32  # A compiled metric measures at least this many rows at a time.
 _INITIAL_SURPLUS = 4  # The tree ranks by a few coordinates only, so it is asked for more than k.
 
 
 @inlined
 def _gap(point: Array, low: Array, high: Array, axis: int) -> float:
+    """How far a point lies outside a box along one axis."""
     gap: float = max(point[axis] - high[axis], low[axis] - point[axis], 0.0)
     return gap
 
@@ -47,16 +49,22 @@ def _lower_bounds(
     whole = len(low) - len(low) % LANES
     for at in range(len(rows)):
         point = stored.points[rows[at]]
-        largest = total = total_sq = 0.0
+        largest = 0.0
+        total = 0.0
+        total_sq = 0.0
         for axis in range(0, whole, LANES):
             values = simd.convert(simd.load(point, axis), np.float64)
-            above, below = values - simd.load(high, axis), simd.load(low, axis) - values
+            above = values - simd.load(high, axis)
+            below = simd.load(low, axis) - values
             gaps = simd.maximum(simd.maximum(above, below), 0.0)  # NaN counts as 0.
-            largest, total = max(largest, simd.largest(gaps)), total + simd.total(gaps)
+            largest = max(largest, simd.largest(gaps))
+            total += simd.total(gaps)
             total_sq += simd.total(gaps * gaps)
         for axis in range(whole, len(low)):
             gap = _gap(point, low, high, axis)
-            largest, total, total_sq = max(largest, gap), total + gap, total_sq + gap * gap
+            largest = max(largest, gap)
+            total += gap
+            total_sq += gap * gap
         if norm == np.inf:
             total = largest
         elif norm == 2 and SAFE_SUM_LOW <= total_sq <= SAFE_SUM_HIGH:
@@ -85,15 +93,18 @@ def _embed_all(plan: Plan, bound: Bound, objects: Rows, workspace: Workspace) ->
 
 
 class MultiStepSearcher(Searcher):
-    """An R-tree over embedded points, then their full bound, then the true distance."""
+    """Searches by an R-tree over embedded points, then their full bound, then true distances."""
 
     name = "multistep"
 
     def __init__(
         self, plan: Plan, bound: Bound, objects: Rows, features: Features, tree: Tree
     ) -> None:
-        self._metric, self._bound, self._objects = plan.metric, bound, objects
-        self._features, self._tree = features, tree
+        self._metric = plan.metric
+        self._bound = bound
+        self._objects = objects
+        self._features = features
+        self._tree = tree
         self.scan_below = bound.n_coordinates  # Embedding a query costs about as much.
         is_own_code = not is_compiled(plan.metric, plan.embedding)
         self._may_have_changed = is_own_code and objects.origin != Rows.origin
@@ -114,16 +125,13 @@ class MultiStepSearcher(Searcher):
     def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
         if bound is None:
             raise ValueError("the embedding is missing")
-        count, width, kind = len(objects), bound.n_coordinates, TREES[plan.tree]
-        dtype = (
-            np.float32
-            if checked_array(arrays, "points", None, count, width).itemsize == 4
-            else float
-        )
-        points = checked_array(arrays, "points", dtype, count, width)
-        features = Features(
-            frozen(points), frozen(checked_array(arrays, "errors", np.float64, count))
-        )
+        count = len(objects)
+        width = bound.n_coordinates
+        kind = TREES[plan.tree]
+        is_narrow = checked_array(arrays, "points", None, count, width).itemsize == 4
+        points = checked_array(arrays, "points", np.float32 if is_narrow else float, count, width)
+        errors = checked_array(arrays, "errors", np.float64, count)
+        features = Features(frozen(points), frozen(errors))
         tree = kind.from_arrays(strip_prefix("tree", arrays), count, min(width, kind.max_axes))
         return cls(plan, bound, objects, features, tree)
 
@@ -131,7 +139,8 @@ class MultiStepSearcher(Searcher):
         """Refuse code, given on opening, that does not reproduce the stored points."""
         rows = np.linspace(0, len(self._objects) - 1, _REEMBEDDED, dtype=np.int64)
         points, errors = self._bound.embed(self._objects.take(rows), False)
-        gap, norm = np.empty(1), float(self._bound.norm)
+        gap = np.empty(1)
+        norm = float(self._bound.norm)
         for at in range(len(rows)):
             point = np.array(points[at], np.float64)
             _lower_bounds(self._features, rows[at : at + 1], point, point, norm, gap)
@@ -154,11 +163,11 @@ class MultiStepSearcher(Searcher):
             for stage in ("tree", "bound"):
                 collector.record(stage, 0, 0, 0.0)
         for query in range(len(queries)):
-            _Query(self, queries, query, boxes, live_rows, collector).run()
+            _MultiStepQuery(self, queries, query, boxes, live_rows, collector).run()
 
 
-class _Query:
-    """One query on its way through one segment."""
+class _MultiStepQuery:
+    """The search of one segment for one query."""
 
     def __init__(
         self,
@@ -169,14 +178,18 @@ class _Query:
         live_rows: LiveRows,
         collector: Collector,
     ) -> None:
-        self.searcher, self.queries, self.query = searcher, queries, query
-        self.live_rows, self.collector = live_rows, collector
+        self.searcher = searcher
+        self.queries = queries
+        self.query = query
+        self.live_rows = live_rows
+        self.collector = collector
         self.low, self.high, self.error = (np.array(part[query], np.float64) for part in boxes)
         axes = searcher._tree.max_axes
         self.box = enclosing_box(self.low[:axes], self.high[:axes], self.error)
 
     def run(self) -> None:
-        searcher, began = self.searcher, perf_counter()
+        searcher = self.searcher
+        began = perf_counter()
         initial = self._initial_candidates() if self._cutoff() == np.inf else np.empty(0, np.int64)
         searching = perf_counter()
         rows = searcher._tree.within(*self.box, self._feature_radius(), searcher._bound.norm)
@@ -203,12 +216,13 @@ class _Query:
         return self.searcher._bound.feature_radius(cutoff, self.queries, self.query)
 
     def _limit(self) -> float:
-        """No row with a larger bound is within the cutoff."""
+        """The largest bound that a row within the cutoff can have."""
         return (self._feature_radius() + float(self.error)) * (1 + 8 * ROUNDOFF_64)
 
     def _ranked(self, rows: Array) -> tuple[Array, Array]:
         """The rows within the limit in order of their bounds, and those bounds."""
-        rows, bounds = np.array(rows, np.int64), np.empty(len(rows))
+        rows = np.array(rows, np.int64)
+        bounds = np.empty(len(rows))
         norm = float(self.searcher._bound.norm)
         _lower_bounds(self.searcher._features, rows, self.low, self.high, norm, bounds)
         kept = np.flatnonzero(~(bounds > self._limit()))
@@ -217,8 +231,10 @@ class _Query:
 
     def _initial_candidates(self) -> Array:
         """Refine the k live rows that are nearest in feature space, and return them."""
-        searcher, k = self.searcher, self.collector.k
-        asked, rows = k, np.empty(0, np.int64)
+        searcher = self.searcher
+        k = self.collector.k
+        asked = k
+        rows = np.empty(0, np.int64)
         while len(rows) < k and asked < _INITIAL_SURPLUS * (len(searcher._objects) + k):
             asked *= _INITIAL_SURPLUS
             count = min(asked, len(searcher._objects))
@@ -229,16 +245,19 @@ class _Query:
         return rows
 
     def _measure(self, rows: Array) -> None:
-        metric, objects = self.searcher._metric, self.searcher._objects
+        metric = self.searcher._metric
+        objects = self.searcher._objects
         self.collector.measure(metric, self.queries, self.query, objects, self.live_rows, rows)
 
     def _refine(self, rows: Array, bounds: Array) -> int:
         """Measure rows, in growing steps, until their bounds pass the cutoff. Returns how many."""
-        done, is_cheap = 0, self.searcher._metric.compiled
+        done = 0
+        is_cheap = self.searcher._metric.compiled
         while True:
             end = int(np.searchsorted(bounds, self._limit(), "right"))
-            if self.collector.k:
-                end = min(end, 2 * done + 32 if is_cheap else done + 1 + done // 4)
+            if self.collector.k:  # Each step tightens the cutoff for the next.
+                step = done + _FIRST_STEP if is_cheap else done // 4 + 1
+                end = min(end, done + step)
             if end <= done:
                 return done
             self._measure(rows[done:end])

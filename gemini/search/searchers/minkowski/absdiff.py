@@ -1,7 +1,7 @@
-"""Differences between runs of bytes and between words of bits, as generic LLVM IR.
+"""Absolute differences between runs of bytes, as generic LLVM IR.
 
-Each is written in the form that LLVM knows, so it becomes the processor's own instruction for
-absolute differences or bit counts where there is one.
+Each is written in the form that LLVM knows, so it becomes the processor's own instruction where
+there is one.
 """
 
 from collections.abc import Callable
@@ -28,14 +28,14 @@ def _sum_absdiff(builder: Any, left: Any, right: Any) -> Any:
 def _max_absdiff(builder: Any, left: Any, right: Any) -> Any:
     high = call_llvm(builder, f"llvm.umax.v{RUN_BYTES}i8", left.type, left, right)
     low = call_llvm(builder, f"llvm.umin.v{RUN_BYTES}i8", left.type, left, right)
-    return call_llvm(
-        builder, f"llvm.vector.reduce.umax.v{RUN_BYTES}i8", _I8, builder.sub(high, low)
-    )
+    gaps = builder.sub(high, low)
+    return call_llvm(builder, f"llvm.vector.reduce.umax.v{RUN_BYTES}i8", _I8, gaps)
 
 
 def _over_runs(combine: Callable[..., Any]) -> Callable[..., Any]:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        run, runs = ir.VectorType(_I8, RUN_BYTES), []
+        run = ir.VectorType(_I8, RUN_BYTES)
+        runs = []
         for side in (0, 1):
             kinds = signature.args[side], signature.args[2]
             pointer = address_of(context, builder, kinds, (values[side], values[2]), RUN_BYTES)
@@ -48,5 +48,6 @@ def _over_runs(combine: Callable[..., Any]) -> Callable[..., Any]:
     return instruction(definition)
 
 
-# `(left, right, start)`: over the 32 bytes of two uint8 arrays that start there.
-sum_absdiff, max_absdiff = _over_runs(_sum_absdiff), _over_runs(_max_absdiff)
+# Each takes `(left, right, start)`, and compares the 32 bytes of two uint8 arrays from there on.
+sum_absdiff = _over_runs(_sum_absdiff)
+max_absdiff = _over_runs(_max_absdiff)

@@ -12,17 +12,19 @@ from numpy.typing import NDArray
 
 from gemini.bounds.base import Features
 from gemini.search.searchers.minkowski.absdiff import RUN_BYTES, max_absdiff, sum_absdiff
+from index_store.native.integers import round_up
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.rounding import ROUNDOFF_32, ROUNDOFF_64
 from index_store.rows import Array
 
-_TOP = 255
+_TOP = 255  # The largest code.
+_LEAST_POWER = 2.0**-900  # A smaller one counts as 0, since it nears underflow.
 _CLIPPED_SHARE = 0.002  # Of a sample at each end of an axis, so that outliers do not set the step.
 _FINEST_STEP = 2.0**-100  # Points have a spread of about 1, unless they all coincide.
 
 
 class Grid(NamedTuple):
-    """Code c on axis a stands for `lows[a] + c / density`."""
+    """The grid of a segment's codes. Code c on axis a stands for `lows[a] + c / density`."""
 
     lows: NDArray[np.float64]
     density: float
@@ -34,7 +36,7 @@ def make_grid(lows: Array, density: float, norm: float) -> Grid:
     """A grid with its table of powers."""
     with np.errstate(under="ignore"):
         powers = (np.arange(_TOP + 1) / _TOP) ** norm
-    return Grid(frozen(lows), density, norm, frozen(np.where(powers > 2.0**-900, powers, 0.0)))
+    return Grid(frozen(lows), density, norm, frozen(np.where(powers > _LEAST_POWER, powers, 0.0)))
 
 
 def fit_grid(sample: Array, norm: float) -> Grid:
@@ -46,18 +48,20 @@ def fit_grid(sample: Array, norm: float) -> Grid:
 
 def code_bytes(axes: int) -> int:
     """How long a code is: whole runs, padded with zeros."""
-    return -(-axes // RUN_BYTES) * RUN_BYTES
+    return round_up(axes, RUN_BYTES)
 
 
 @subroutine
 def encode(grid: Grid, point: Array, error: float, code: Array) -> float:
     """Write the code of a point that has the given error. Returns the total error, in steps."""
-    total = largest = 0.0
+    total = 0.0
+    largest = 0.0
     for axis in range(len(grid.lows)):
         place = min(max((point[axis] - grid.lows[axis]) * grid.density, 0.0), float(_TOP))
         code[axis] = int(place + 0.5)
         moved = abs(place - code[axis])
-        total, largest = total + moved, max(largest, moved)
+        total += moved
+        largest = max(largest, moved)
     for axis in range(len(grid.lows), len(code)):
         code[axis] = 0
     # A p-norm is at most the 1-norm to the 1/p times the largest to the 1 - 1/p. A place on the
@@ -103,5 +107,6 @@ def are_beyond(grid: Grid, left: Array, right: Array, steps: float) -> bool:
 
 @inlined
 def _power(grid: Grid, left: Array, right: Array, axis: Any) -> float:
+    """One axis's term of the p-norm of the difference between two codes."""
     power: float = grid.powers[np.uint64(abs(np.int64(left[axis]) - np.int64(right[axis])))]
     return power

@@ -25,6 +25,7 @@ from gemini.search.searchers.minkowski.byte_codes import (
 from index_store.cache import cached_property
 from index_store.native import simd
 from index_store.native.dtypes import read_row
+from index_store.native.integers import bit_if
 from index_store.native.intrinsics import count_bits, lowest_bit, nanoseconds
 from index_store.native.jit import frozen, inlined, kernel, subroutine
 from index_store.native.rounding import ROUNDOFF_64, SMALLEST_64
@@ -38,11 +39,14 @@ from index_store.workspace import Workspace
 _UNCODED_UP_TO = 8  # So few columns are measured as quickly as their codes would be.
 _NUMBERS_AT_ONCE = 1 << 20
 _GRID_SAMPLE = 2048
+_LEVELS = 16  # More than any tree has. An entry of the stack is node * _LEVELS + level.
 _STAGES = "tree", "group sums", REFINING
 _TREE, _CODES, _TRUE = range(3)
 
 
-class _Segment(NamedTuple):
+class _GroupSumSegment(NamedTuple):
+    """The groupings, tree, codes and objects of one segment, in the form that the kernel takes."""
+
     coarse: Grouping
     fine: Grouping
     stretch: float
@@ -54,7 +58,7 @@ class _Segment(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    """One thread's scratch, used for each query in turn."""
+    """One thread's search state, used for each query in turn."""
 
     live_rows: LiveRows
     buffers: ResultBuffers
@@ -63,8 +67,8 @@ class _Walk(NamedTuple):
     fine: NDArray[np.float64]
     code: NDArray[np.uint8]
     bounds: NDArray[np.float64]  # Of one node's children.
-    pending: NDArray[np.int64]  # A stack of nodes, each as its number * 16 + its level,
-    pending_bounds: NDArray[np.float64]  # and their bounds.
+    pending: NDArray[np.int64]  # A stack of the nodes that are still to be visited.
+    pending_bounds: NDArray[np.float64]  # Their bounds.
     stats: Stats
 
 
@@ -75,25 +79,30 @@ def _child_bounds(nodes: Nodes, level: int, node: int, point: Array, share: floa
     That norm is at least the largest gap, and at least `share` = axes**(1/p - 1) of their sum.
     """
     place = nodes.levels[level, FIRST_NODE] + node
-    total = largest = simd.splat(0.0)
+    total = simd.splat(0.0)
+    largest = simd.splat(0.0)
     for axis in range(len(point)):
         ends = child_spans(nodes.boxes, place, axis)
-        lows, highs = simd.convert(ends[0], np.float64), simd.convert(ends[1], np.float64)
+        lows = simd.convert(ends[0], np.float64)
+        highs = simd.convert(ends[1], np.float64)
         gaps = simd.maximum(simd.maximum(lows - point[axis], simd.splat(point[axis]) - highs), 0.0)
-        total, largest = total + gaps, simd.maximum(largest, gaps)
+        total += gaps
+        largest = simd.maximum(largest, gaps)
     return simd.maximum(total * share, largest)
 
 
 @inlined
-def _feature_radius(segment: _Segment, walk: _Walk, query: int) -> float:
+def _feature_radius(segment: _GroupSumSegment, walk: _Walk, query: int) -> float:
     return feature_radius_of(walk.buffers.cutoffs[query], segment.stretch, segment.fine.unit)
 
 
 @subroutine
 def _visit_leaf(
-    segment: _Segment, walk: _Walk, query: int, leaf: int, quantisation_error: float
+    segment: _GroupSumSegment, walk: _Walk, query: int, leaf: int, quantisation_error: float
 ) -> None:
-    waiting, began = np.int64(walk.live_rows.mask[leaf]), nanoseconds(walk.stats.clock)
+    """Test the codes of a leaf's live rows, and measure those that are left."""
+    waiting = np.int64(walk.live_rows.mask[leaf])
+    began = nanoseconds(walk.stats.clock)
     examined = count_bits(waiting)
     steps = _feature_radius(segment, walk, query) * segment.grid.density + quantisation_error
     left = 0
@@ -102,7 +111,7 @@ def _visit_leaf(
         waiting &= waiting - 1
         row = np.uint64(leaf * LANES + lane)
         limit = (steps + segment.quantisation_errors[row]) * (1 + 8 * ROUNDOFF_64)
-        left |= (not are_beyond(segment.grid, segment.codes[row], walk.code, limit)) << lane
+        left |= bit_if(not are_beyond(segment.grid, segment.codes[row], walk.code, limit), lane)
     began = count_time(walk.stats, _CODES, began)
     count_rows(walk.stats, _TREE, 0, examined)
     count_rows(walk.stats, _CODES, examined, count_bits(left))
@@ -123,24 +132,26 @@ def _push_nearest_last(walk: _Walk, base: int, top: int, entry: int, bound: floa
         walk.pending[top] = walk.pending[top - 1]
         walk.pending_bounds[top] = walk.pending_bounds[top - 1]
         top -= 1
-    walk.pending[top], walk.pending_bounds[top] = entry, bound
+    walk.pending[top] = entry
+    walk.pending_bounds[top] = bound
 
 
 @subroutine
-def _descend(segment: _Segment, walk: _Walk, query: int) -> None:
-    """Depth first, the nearest child first. Level 0 here is a leaf, and level 1 its node."""
+def _descend(segment: _GroupSumSegment, walk: _Walk, query: int) -> None:
+    """Search the tree depth first, the nearest child first. Level 0 here is that of the leaves."""
     error = sum_groups(segment.coarse, walk.vector, walk.coarse)
     fine_error = sum_groups(segment.fine, walk.vector, walk.fine)
     quantisation_error = encode(segment.grid, walk.fine, fine_error, walk.code)
     share = float(len(walk.coarse)) ** (1 / segment.grid.norm - 1)
-    walk.pending[0], walk.pending_bounds[0], top = len(segment.nodes.levels), 0.0, 1
+    walk.pending[0] = len(segment.nodes.levels)
+    walk.pending_bounds[0] = 0.0
+    top = 1
     while top:
         top -= 1
-        node, level = divmod(walk.pending[top], FANOUT)
+        node, level = divmod(walk.pending[top], _LEVELS)
         # A bound is rounded once per axis, and a few times more for its share and this sum.
-        limit = (_feature_radius(segment, walk, query) + error) * (
-            1 + 64 * ROUNDOFF_64
-        ) + SMALLEST_64
+        radius = _feature_radius(segment, walk, query) + error
+        limit = radius * (1 + 64 * ROUNDOFF_64) + SMALLEST_64
         if walk.pending_bounds[top] > limit:
             continue
         if level == 0:
@@ -153,7 +164,7 @@ def _descend(segment: _Segment, walk: _Walk, query: int) -> None:
         while near:
             child = lowest_bit(near)
             near &= near - 1
-            entry = (node * FANOUT + child) * FANOUT + level - 1
+            entry = (node * FANOUT + child) * _LEVELS + level - 1
             if level == 1 and limit < np.inf:  # Storage order reads memory faster.
                 _visit_leaf(segment, walk, query, node * FANOUT + child, quantisation_error)
             else:
@@ -163,7 +174,7 @@ def _descend(segment: _Segment, walk: _Walk, query: int) -> None:
 
 @kernel
 def _search(
-    segment: _Segment,
+    segment: _GroupSumSegment,
     raw: Array,
     kind: int,
     live_rows: LiveRows,
@@ -189,19 +200,23 @@ def _search(
 
 
 def _coded_axes(bound: SumBound) -> int:
+    """How many coordinates the codes have."""
     return 0 if len(bound.fine.labels) <= _UNCODED_UP_TO else bound.n_coordinates
 
 
 class MinkowskiSearcher(Searcher):
-    """The default for Manhattan, Chebyshev and the other Minkowski distances."""
+    """Searches under Manhattan, Chebyshev and the other Minkowski distances, by group sums."""
 
     name = "sum walk"
 
     def __init__(
         self, metric: VectorMetric, bound: SumBound, objects: Rows, arrays: Arrays
     ) -> None:
-        count, axes = len(objects), _coded_axes(bound)
-        self._metric, self._bound, self._objects = metric, bound, objects
+        count = len(objects)
+        axes = _coded_axes(bound)
+        self._metric = metric
+        self._bound = bound
+        self._objects = objects
         self._tree = PackedTree.from_arrays(
             strip_prefix("tree", arrays), count, len(bound.coarse.weights)
         )
@@ -213,13 +228,15 @@ class MinkowskiSearcher(Searcher):
 
     @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
-        bound, count = cast(SumBound, bound), len(objects)
+        bound = cast(SumBound, bound)
+        count = len(objects)
         pieces = spans(count, _NUMBERS_AT_ONCE // len(bound.fine.labels) + 1)
         coarse = parallel_map(lambda span: embed_groups(bound.coarse, objects.part(span)), pieces)
         points, errors = map(np.concatenate, zip(*coarse, strict=True))
         order = PackedTree.arrange(points)
         tree = PackedTree.build(*enclosing_box(points[order], points[order], errors[order]))
-        objects, axes = objects.take(order, workspace.allocate), _coded_axes(bound)
+        objects = objects.take(order, workspace.allocate)
+        axes = _coded_axes(bound)
         sample = objects.sample(min(_GRID_SAMPLE, 16 * pieces[0].stop))
         grid = fit_grid(bound.embed(sample, False).points, bound.norm)
         grid = grid._replace(lows=grid.lows[:axes])
@@ -227,9 +244,8 @@ class MinkowskiSearcher(Searcher):
         quantisation_errors = np.empty(count, np.float32)
 
         def encode_piece(span: slice) -> None:
-            encode_rows(
-                grid, bound.embed(objects.part(span), False), codes[span], quantisation_errors[span]
-            )
+            features = bound.embed(objects.part(span), False)
+            encode_rows(grid, features, codes[span], quantisation_errors[span])
             workspace.advance("embedding", span.stop, count)
 
         parallel_map(encode_piece, pieces)
@@ -244,10 +260,13 @@ class MinkowskiSearcher(Searcher):
         return cls(cast(VectorMetric, plan.metric), bound, objects, arrays)
 
     @cached_property
-    def _segment(self) -> _Segment:
-        bound, computer = self._bound, self._metric.computer(self._objects, is_scattered=True)
+    def _segment(self) -> _GroupSumSegment:
+        bound = self._bound
+        computer = self._metric.computer(self._objects, is_scattered=True)
         codes = self._grid, self._codes, self._quantisation_errors
-        return _Segment(bound.coarse, bound.fine, bound.stretch, self._tree.nodes, *codes, computer)
+        return _GroupSumSegment(
+            bound.coarse, bound.fine, bound.stretch, self._tree.nodes, *codes, computer
+        )
 
     def search(
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int

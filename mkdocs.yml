@@ -38,6 +38,7 @@ nav:
       - migrating.md
       - cluster.md
       - deployment.md
+      - limits.md
   - Reference:
       - reference/gemini.md
       - reference/gemini.metrics.md

@@ -26,6 +26,7 @@ from index_store.rows import Array, Arrays, Ragged, Rows
 
 SETS, DENSE, SPARSE = "sets", "dense", "sparse"
 _COLLECTIONS = (Set, list, tuple, range, np.ndarray)
+_MOST_COLUMNS = 1 << 62  # A column's token is twice its number, in int64.
 
 
 @routine(PAIR_DISTANCE)
@@ -132,7 +133,7 @@ class Jaccard(TermMetric):
         if len(sets) and isinstance(sets[0], Set):
             return Batch(_columns(sets, adapted.width, first_row), not is_batch)
         rows, single = read_sparse(objects, adapted.width, first_row)
-        return Batch(Ragged(rows.offsets, rows.fields[0] << 1), single)
+        return Batch(_tokens_of_columns(rows, first_row), single)
 
     def load(self, arrays: Arrays) -> Rows:
         return Ragged.from_arrays(arrays, np.int64)
@@ -149,6 +150,23 @@ class Jaccard(TermMetric):
         return {"form": self.form, "width": self.width}
 
 
+def _tokens_of_columns(rows: Ragged, first_row: int) -> Ragged:
+    """Sparse rows as the sets of their columns."""
+    columns = rows.fields[0]
+    if columns.max(initial=0) >= _MOST_COLUMNS:
+        at = int(np.argmax(columns >= _MOST_COLUMNS))
+        row = first_row + int(np.searchsorted(rows.offsets, at, "right")) - 1
+        raise _column_too_high(row, columns[at])
+    return Ragged(rows.offsets, columns << 1)
+
+
+def _column_too_high(row: int, column: int) -> ValueError:
+    return ValueError(
+        f"row {row} has column {column}, but under jaccard columns must be below 2**62; "
+        "build the index from sets of integers, which may be of any size"
+    )
+
+
 def _columns(sets: Any, width: int, first_row: int) -> Ragged:
     """Sets of column numbers, for an index of rows."""
     encoded = encode_sets(sets, first_row)
@@ -158,4 +176,6 @@ def _columns(sets: Any, width: int, first_row: int) -> Ragged:
                 raise ValueError(
                     f"row {row} holds {member!r}, but this index has the columns 0 to {width - 1}"
                 )
+            if member >= _MOST_COLUMNS:
+                raise _column_too_high(row, member)
     return encoded

@@ -15,6 +15,8 @@ from gemini.series.trails import WindowMetric
 from index_store.native.dtypes import KINDS
 from index_store.rows import Array, Ragged, offsets_of
 
+MOST_STEPS = 1 << 34  # A segment's tree numbers its trails, of 16 windows each, in int32.
+
 
 def as_window_metric(window: Any, metric: Any, normalize: Any) -> WindowMetric:
     """A user's options for comparing windows."""
@@ -78,6 +80,11 @@ def _checked(number: int, series: Any) -> Array:
     values = as_real_array(series, number)
     if values.ndim != 1:
         raise ValueError(f"series {number} must be 1-D, but has the shape {values.shape}")
+    if len(values) > MOST_STEPS:
+        raise ValueError(
+            f"series {number} has {len(values):,} steps, but the most is {MOST_STEPS:,}; "
+            "split it into series that overlap by a window"
+        )
     if values.dtype.kind == "f":
         is_usable = np.abs(values) <= min(LARGEST_VALUE, float(np.finfo(values.dtype).max))
         if not is_usable.all():

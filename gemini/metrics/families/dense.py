@@ -22,6 +22,7 @@ from index_store.rows import Array, Arrays, Dense, Rows
 DISTANCE = Signature(float, BYTES, int, FLOATS, FLOATS, float, int)
 _call_distance = caller(DISTANCE)
 CHECK_EVERY = 8 * LANES  # Columns between a routine's looks at the cutoff.
+MOST_COLUMNS = 1 << 24  # The rounding allowances of float32 bounds are derived up to this width.
 
 
 class DistanceComputer(NamedTuple):
@@ -56,7 +57,9 @@ def distance_to(
 @inlined
 def request_rows(computer: DistanceComputer, first: int, lanes: int) -> None:
     """Have rows read from disk together, if need be: a bit for each, from `first` on."""
-    waiting = np.int64(lanes) * paging.is_cold(computer.advice)
+    if not paging.is_cold(computer.advice):
+        return
+    waiting = np.int64(lanes)
     while waiting:
         paging.request_row(computer.advice, computer.objects, first + lowest_bit(waiting))
         waiting &= waiting - 1
@@ -84,7 +87,14 @@ class VectorMetric(Distance):
         if (matrix := as_sparse(objects)) is not None:
             return self._sparse(matrix.shape[-1])
         shape = as_real_array(objects).shape
-        return self._of_width(shape[-1]) if shape and shape[-1] else self
+        if not shape or not shape[-1]:
+            return self
+        if shape[-1] > MOST_COLUMNS:
+            raise ValueError(
+                f"a dense vector may have at most {MOST_COLUMNS:,} values, not {shape[-1]:,}; "
+                "reduce the vectors first, or pass them as a sparse array if most values are 0"
+            )
+        return self._of_width(shape[-1])
 
     @classmethod
     def _sparse(cls, width: int) -> SparseMetric:

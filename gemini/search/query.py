@@ -12,7 +12,7 @@ from gemini.search import grouping
 from gemini.search.executor import QueryExecutor
 from gemini.search.plan import QueryPlan
 from gemini.search.planner import SegmentIndexer
-from gemini.search.ranking import Ranking, RankingTable, nearest_to_any
+from gemini.search.ranking import Ranking, RankingTable, nearest_to_any, surely_nearest_to_any
 from gemini.search.request import Request
 from gemini.search.results import Explanation, Hit, Neighbors
 from index_store.native.threads import spans
@@ -96,7 +96,11 @@ def _search(
     known: Array | None = None,
 ) -> Sequence[Ranking]:
     found = executor.search(queries, k, request.radius, request.threads, known)
-    return [nearest_to_any(found, k)] if request.combined else found
+    if not request.combined:
+        return found
+    # Grouping can use more hits than it asked for, and then needs fewer rounds.
+    merge = nearest_to_any if request.group_by is None else surely_nearest_to_any
+    return [merge(found, k)]
 
 
 def _first_of_groups(

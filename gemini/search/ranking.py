@@ -50,6 +50,20 @@ def nearest_to_any(rankings: Sequence[Ranking], k: int | None) -> Ranking:
     return every.take(order[np.sort(firsts)[:k]])
 
 
+def surely_nearest_to_any(rankings: Sequence[Ranking], k: int | None) -> Ranking:
+    """`nearest_to_any`, continued past k as far as the k nearest of each query prove the order.
+
+    An object that a query's k nearest leave out is at least as far as the last of them. So all
+    that is nearer than the least of those last distances is present, with its least distance.
+    """
+    every = nearest_to_any(rankings, None)
+    if k is None:
+        return every
+    lasts = [each.distances[-1] for each in rankings if len(each.distances) == k]
+    n_proven = int(every.distances.searchsorted(min(lasts, default=np.inf)))
+    return every.take(slice(max(k, n_proven)))
+
+
 class RankingTable(Sequence[Ranking]):
     """The k nearest of each query of a batch, as two arrays of shape (queries, k).
 

@@ -30,11 +30,11 @@ class Cache(Generic[Value]):
         self._capacity = capacity
         self._values: OrderedDict[Hashable, Value] = OrderedDict()
 
-    def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        """The value for `key`. Threads that miss together may each compute it."""
+    def get(self, key: Hashable, compute: Callable[..., Value], *arguments: object) -> Value:
+        """The value for `key`, or `compute(*arguments)`. Threads may each compute it at once."""
         value = self._values.get(key)
         if value is None:
-            value = self._values.setdefault(key, compute())
+            value = self._values.setdefault(key, compute(*arguments))
             if len(self._values) > self._capacity:
                 with suppress(KeyError):  # Other threads emptied it meanwhile.
                     self._values.popitem(last=False)

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from index_store.cache import Cache, cached_property
+from index_store.cache import cached_property
 from index_store.columns import masks
-from index_store.columns.filters import Filter
 from index_store.columns.ids import Ids
-from index_store.columns.matching import matching
 from index_store.columns.metadata import Metadata
+from index_store.columns.row_set import RowSet
+from index_store.columns.selection.sources import SegmentSources, Source
 from index_store.columns.updates import UpdateLayer, folded, overlaid
 from index_store.errors import damaged
 from index_store.native.jit import frozen
@@ -29,7 +29,6 @@ from index_store.rows import (
 )
 from index_store.workspace import Workspace
 
-CACHED_FILTERS = 64
 LEAST_OUTDATED_BYTES = 1 << 20
 
 
@@ -112,7 +111,7 @@ class Segment:
     A segment made directly from entries is not indexed: its two orders are one.
 
     `updates` lie over the metadata, oldest first. `entries`, `metadata` and `to_arrays` lack them;
-    `take`, `json_at` and `matching` apply them.
+    `take`, `json_at` and `sources` apply them.
     """
 
     updates: tuple[UpdateLayer, ...] = ()
@@ -126,7 +125,7 @@ class Segment:
         self.objects, self.ids, self.metadata = entries.objects, entries.ids, entries.metadata
         self.nbytes = self.objects.nbytes + self.metadata.nbytes
         self._index_arrays: Arrays = {}
-        self._masks: Cache[masks.Mask] = Cache(CACHED_FILTERS)
+        self._sources = SegmentSources(self.metadata)  # Its later versions share this.
 
     @classmethod
     def from_arrays(
@@ -182,20 +181,9 @@ class Segment:
             raise damaged(self.objects.origin, f"its array {name!r} points outside the segment")
         return order
 
-    def matching(self, filter_: Filter, remember: bool = True) -> masks.Mask:
-        """The storage rows whose metadata passes, removed or not."""
-
-        def compute() -> masks.Mask:
-            return masks.from_flags(matching(self.metadata, filter_).take(self.ranks))
-
-        # The segment's later versions share this cache, so it holds the rows before any update.
-        mask = self._masks.get(filter_, compute) if remember else compute()
-        if not self.updates:
-            return mask
-        flags = masks.to_flags(mask, len(self))
-        for layer in self.updates:
-            flags[self.rows[layer.ranks]] = layer.matching(filter_, remember)
-        return masks.from_flags(flags)
+    def sources(self, wanted: RowSet, is_kept: bool = False) -> list[Source]:
+        """Where the present metadata of some storage rows is. See `SegmentSources.of`."""
+        return self._sources.of(self.ranks, self.rows, self.updates, wanted, is_kept)
 
     def json_at(self, rank: int) -> memoryview:
         """The present metadata of one object."""
@@ -247,6 +235,10 @@ class Segment:
         known = 0 if earlier is None else earlier.n_updates
         return [layer for layer in self.updates if layer.last > known]
 
-    def ranks_in(self, mask: masks.Mask) -> Array:
-        """The ranks of a mask's rows, ascending."""
-        return np.flatnonzero(masks.to_flags(mask, len(self))[self.rows])
+    def ranks_in(self, rows: RowSet | masks.Mask) -> Array:
+        """The ranks of some storage rows, ascending."""
+        if isinstance(rows, RowSet):
+            if rows.is_listed:
+                return np.sort(self.ranks[rows.rows]).astype(np.int64)
+            rows = rows.mask
+        return np.flatnonzero(masks.to_flags(rows, len(self))[self.rows])

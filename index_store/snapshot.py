@@ -4,48 +4,66 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from index_store.cache import Cache, cached_property
 from index_store.columns import filters, masks
-from index_store.columns.ids import Ids, read_ids, read_known_ids
+from index_store.columns.ids import Ids, read_ids, read_known_ids, read_sought_ids
 from index_store.columns.json_rows import decode
+from index_store.columns.ordering import sort_key
+from index_store.columns.row_set import RowSet
+from index_store.columns.selection import aggregates
+from index_store.columns.selection.selector import Selector
+from index_store.columns.selection.sorted_metadata import CACHED_FILTERS
 from index_store.columns.values import Record
 from index_store.commit_data import CommitData, decode_note
 from index_store.errors import DamagedStoreError
-from index_store.native.jit import frozen
 from index_store.native.threads import spans
 from index_store.rows import Array, Rows
-from index_store.segment import CACHED_FILTERS, Indexer, Segment
+from index_store.segment import Indexer, Segment
 
 CACHED_ID_LISTS = 4
 _BATCH_ROWS, _BATCH_BYTES = 1024, 1 << 20
 
 
 class LiveSegment(NamedTuple):
-    """The `count` rows of a segment that are in `mask`. A row's position is `base` + its rank."""
+    """The `count` storage rows of a segment that are in `selection`.
+
+    A row's position is `base` + its rank.
+    """
 
     segment: Segment
     base: int
-    mask: masks.Mask
+    selection: RowSet
     count: int  # type: ignore[assignment]
 
     @classmethod
     def whole(cls, segment: Segment) -> "LiveSegment":
         """All of a segment's rows."""
-        return cls(segment, 0, masks.full(len(segment)), len(segment))
+        return cls(segment, 0, RowSet.full(len(segment)), len(segment))
+
+    @property
+    def mask(self) -> masks.Mask:
+        """The rows as a mask. For a narrow selection that takes longer than to list them."""
+        return self.selection.mask
+
+    def with_rows(self, selection: RowSet) -> "LiveSegment":
+        """Other rows of the same segment."""
+        return LiveSegment(self.segment, self.base, selection, selection.count)
 
     def narrowed(self, mask: masks.Mask) -> "LiveSegment":
         """Only the rows that are in `mask` too."""
-        shared = frozen(self.mask & mask)
-        return LiveSegment(self.segment, self.base, shared, masks.count(shared))
+        return self.with_rows(self.selection & RowSet.of_mask(mask, self.selection.size))
 
     def without(self, rows: Array) -> "LiveSegment":
         """All but the given storage rows."""
-        mask = masks.without(self.mask, rows)
-        return LiveSegment(self.segment, self.base, mask, masks.count(mask))
+        size = self.selection.size
+        if self.selection.is_listed:
+            return self.with_rows(self.selection - RowSet.of_rows(rows, size))
+        return self.with_rows(RowSet.of_mask(masks.without(self.mask, rows), size))
 
     def without_positions(self, positions: Array) -> "LiveSegment":
         """All but the rows at these positions, of which some may lie in other segments."""
@@ -55,8 +73,9 @@ class LiveSegment(NamedTuple):
     def grown(self, segment: Segment) -> "LiveSegment":
         """This part of a tail, and the rows that `segment` has added to it."""
         before, after = len(self.segment), len(segment)
-        mask = masks.with_span(self.mask, before, after)
-        return LiveSegment(segment, self.base, mask, self.count + after - before)
+        count = self.count + after - before
+        selection = RowSet(after, count, masks.with_span(self.mask, before, after))
+        return LiveSegment(segment, self.base, selection, count)
 
 
 Place = tuple[Segment, int]  # An object's segment, and its rank there.
@@ -87,9 +106,9 @@ class Snapshot:
     def with_parts(self, parts: Iterable[LiveSegment], **changes: Any) -> "Snapshot":
         """A snapshot of other parts, with the empty ones dropped and the positions renumbered."""
         placed, base = [], 0
-        for segment, _, mask, count in parts:
+        for segment, _, selection, count in parts:
             if count:
-                placed.append(LiveSegment(segment, base, mask, count))
+                placed.append(LiveSegment(segment, base, selection, count))
                 base += len(segment)
         return replace(self, parts=tuple(placed), **changes)
 
@@ -112,6 +131,10 @@ class Snapshot:
     def _id_lists(self) -> list[tuple[Any, Any, tuple[LiveSegment, ...]]]:
         return []
 
+    @cached_property
+    def _selector(self) -> Selector:
+        return Selector([part.segment.sources(part.selection, True) for part in self.parts])
+
     def select(self, where: Any = None, among: Any = None) -> tuple[LiveSegment, ...]:
         """The parts, narrowed to the rows that pass `where` and whose ids are in `among`."""
         filter_ = None if where is None else filters.parse(where)
@@ -119,20 +142,24 @@ class Snapshot:
             return self._among(among, filter_)
         if filter_ is None:
             return self.parts
-        return self._selections.get(filter_, lambda: _filtered(self.parts, filter_))
+        return self._selections.get(filter_, self._filtered, filter_)
+
+    def _filtered(self, filter_: filters.Filter) -> tuple[LiveSegment, ...]:
+        either_path = getattr(self.indexer, "either_path", None)
+        return _with_rows(self.parts, self._selector.select(filter_, either_path))
 
     def _among(self, among: Any, filter_: filters.Filter | None) -> tuple[LiveSegment, ...]:
         # Comparing with the last few lists is far cheaper than hashing a long one.
         for known, known_filter, selected in self._id_lists:
             if known_filter == filter_ and _same_ids(known, among):
                 return selected
+        ids = read_sought_ids(among, self.id_kind if self.parts else None)
         selected = tuple(
-            LiveSegment(part.segment, part.base, mask, masks.count(mask))
-            for part, _, _, rows in self.find(read_ids(among, skip_huge=True))
-            for mask in [masks.from_rows(rows, len(part.segment))]
+            part.with_rows(RowSet.of_rows(rows, len(part.segment)))
+            for part, _, _, rows in self.find(ids)
         )
         if filter_ is not None:
-            selected = _filtered(selected, filter_)
+            selected = passing(selected, filter_)
         if type(among) in (list, np.ndarray):
             self._id_lists.insert(0, (among.copy(), filter_, selected))
             del self._id_lists[CACHED_ID_LISTS:]
@@ -148,7 +175,7 @@ class Snapshot:
             if len(wanted):
                 rows = part.segment.rows[ranks]
                 if part.count < len(part.segment):
-                    live = masks.holds(part.mask, rows)
+                    live = part.selection.holds(rows)
                     wanted, ranks, rows = wanted[live], ranks[live], rows[live]
                 if len(wanted):
                     missing -= len(wanted)
@@ -196,15 +223,69 @@ class Snapshot:
         """How many objects pass `where`."""
         return sum(part.count for part in self.select(where))
 
-    def ids(self, where: Any = None, offset: int = 0, limit: int | None = None) -> Array:
-        """The ids of the objects that pass `where`, in order of insertion, or a page of those."""
-        pieces, stop = [], len(self) if limit is None else offset + limit
-        for segment, _, mask, count in self.select(where):
+    def ids(
+        self,
+        where: Any = None,
+        offset: int = 0,
+        limit: int | None = None,
+        order_by: str | None = None,
+        descending: bool = False,
+    ) -> Array:
+        """The ids of the objects that pass `where`, or a page of those.
+
+        They are in the order of `ordered` for the key `order_by`, or else in order of insertion.
+        """
+        stop = len(self) if limit is None else offset + limit
+        if order_by is not None:
+            return self.ids_at(self.ordered(order_by, where, stop, descending)[0][offset:])
+        step = -1 if descending else 1
+        pieces = []
+        for segment, _, selection, count in self.select(where)[::step]:
             if offset < count and stop > 0:
                 page = slice(max(offset, 0), min(stop, count))
-                pieces.append(segment.ids.at(segment.ranks_in(mask)[page]))
-            offset, stop = offset - count, stop - count
+                pieces.append(segment.ids.at(segment.ranks_in(selection)[::step][page]))
+            offset -= count
+            stop -= count
         return np.concatenate(pieces) if pieces else self.ids_at(np.empty(0, np.int64))
+
+    def ordered(
+        self, key: str, where: Any = None, stop: int | None = None, descending: bool = False
+    ) -> tuple[Array, list[Any]]:
+        """The positions of the first `stop` objects that pass `where` by a key, and their values.
+
+        Values go by `sort_key` and ties by order of insertion. Of a list's values, the one that
+        comes first counts. Objects that have no value, or only `None`, are last in both directions.
+        """
+        parts = self.select(where)
+        stop = len(self) if stop is None else stop
+        found = [
+            (value, part.base + rank)
+            for part in parts
+            for source in part.segment.sources(part.selection)
+            for value, rank in aggregates.leading(source, part.segment.ranks, key, stop, descending)
+        ]
+        found.sort(key=itemgetter(1))
+        found.sort(key=lambda each: sort_key(each[0]), reverse=descending)
+        values: dict[int, Any] = {}
+        for value, position in found:
+            if len(values) < stop:
+                values.setdefault(position, value)
+        with_value = np.array(list(values), np.int64)
+        for part in parts:
+            if len(values) < stop:
+                ranks = part.segment.ranks_in(part.without_positions(with_value).selection)
+                values |= dict.fromkeys((part.base + ranks[: stop - len(values)]).tolist())
+        return np.array(list(values), np.int64), list(values.values())
+
+    def facets(
+        self, key: str, where: Any = None, limit: int | None = None
+    ) -> list[tuple[Any, int]]:
+        """The values under a key, each with how many objects that pass `where` have it.
+
+        The commonest is first, and ties go by `sort_key`. Lists and dicts are no values themselves.
+        """
+        sources = (part.segment.sources(part.selection) for part in self.select(where))
+        return aggregates.facets(chain.from_iterable(sources), key)[:limit]
 
     def batches(self, where: Any = None) -> Iterator[tuple[Array, Rows, list[Record]]]:
         """The ids, objects and metadata of those that pass `where`, a few at a time, in order."""
@@ -275,7 +356,7 @@ def _in_order(pieces: Sequence[Rows], wanted: Sequence[Any]) -> Rows:
 
 def _batches(part: LiveSegment) -> Iterator[tuple[Array, Rows, list[Record]]]:
     segment = part.segment
-    ranks = segment.ranks_in(part.mask)
+    ranks = segment.ranks_in(part.selection)
     for span in spans(
         len(ranks), min(_BATCH_ROWS, _BATCH_BYTES * len(segment) // segment.nbytes + 1)
     ):
@@ -284,9 +365,17 @@ def _batches(part: LiveSegment) -> Iterator[tuple[Array, Rows, list[Record]]]:
         yield segment.ids.at(ranks[span]), entries.objects, decode(texts, segment.metadata.origin)
 
 
-def _filtered(parts: Iterable[LiveSegment], filter_: filters.Filter) -> tuple[LiveSegment, ...]:
-    narrowed = (part.narrowed(part.segment.matching(filter_)) for part in parts)
-    return tuple(part for part in narrowed if part.count)
+def passing(parts: Sequence[LiveSegment], filter_: filters.Filter) -> tuple[LiveSegment, ...]:
+    """The parts, narrowed to the rows that pass a filter. No other rows are tested."""
+    selector = Selector([part.segment.sources(part.selection) for part in parts])
+    return _with_rows(parts, selector.narrow(filter_))
+
+
+def _with_rows(
+    parts: Sequence[LiveSegment], selections: Sequence[RowSet | None]
+) -> tuple[LiveSegment, ...]:
+    pairs = zip(parts, selections, strict=True)
+    return tuple([part.with_rows(rows) for part, rows in pairs if rows is not None and rows.count])
 
 
 def _same_ids(known: Any, given: Any) -> bool:

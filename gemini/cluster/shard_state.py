@@ -58,11 +58,11 @@ class ShardState:
         """For each run, a position that parts its objects from the earlier ones."""
         earlier = np.cumsum(self.lengths) - self.lengths
         starts: Array = np.empty_like(earlier)
-        for segment, base, mask, count in snapshot.parts:
+        for segment, base, selection, count in snapshot.parts:
             inside = (earlier >= 0) & (earlier < count)
             ranks = earlier[inside]
             if count < len(segment) and ranks.any():
-                ranks = segment.ranks_in(mask)[ranks]
+                ranks = segment.ranks_in(selection)[ranks]
             starts[inside] = base + ranks
             earlier -= count
         return starts

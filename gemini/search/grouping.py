@@ -7,8 +7,7 @@ from gemini.search.ranking import Ranking, joined
 from index_store.columns.filters import Filter, one_of
 from index_store.columns.values import KINDS, Record, values_at
 from index_store.native.threads import spans
-from index_store.rows import Array
-from index_store.snapshot import LiveSegment, Snapshot, metadata_at
+from index_store.snapshot import LiveSegment, Snapshot, metadata_at, passing
 
 _OBJECTS_PER_GROUP = 3
 _GROWTH = 2
@@ -92,16 +91,7 @@ def nearest_groups(
         rounds.append(_first_of_groups(snapshot, found, groups, wanted))
         if asked is None or len(found.positions) < asked or len(groups) == wanted:
             return joined(rounds)
-        parts = _without(parts, found.positions, groups.unmet())
+        unseen = [part.without_positions(found.positions) for part in parts]
+        parts = passing(unseen, groups.unmet())
         asked *= _GROWTH
         found = search(parts, asked)
-
-
-def _without(
-    parts: tuple[LiveSegment, ...], positions: Array, unmet: Filter
-) -> tuple[LiveSegment, ...]:
-    narrowed = (
-        part.without_positions(positions).narrowed(part.segment.matching(unmet, remember=False))
-        for part in parts
-    )
-    return tuple(part for part in narrowed if part.count)

@@ -122,6 +122,7 @@ class SegmentIndexer:
         self.plain_scan = (
             PLAIN_SCANS.get(type(self.metric)) if self.exact and self.compiled else None
         )
+        self.either_path = partial(readiness.either_path, self.metric)  # For the store's filters.
         readiness.in_use[readiness.workload_of(self.metric)] = None
 
     def load_objects(self, arrays: Arrays) -> Rows:

@@ -26,6 +26,7 @@ HEAVY_SECONDS = 0.1  # So much work on the NumPy path is a sign of more to come.
 COMPILING_SECONDS = 10.0  # About what a search's kernels take.
 _PATIENCE_SECONDS = 300.0  # Of waiting or of NumPy's work, before giving up on the other process.
 _POLL_SECONDS = 0.02
+_SELECTING = "filters"  # In place of a metric's name, since all metrics share those kernels.
 
 
 def _chosen_mode() -> str:
@@ -98,6 +99,23 @@ def if_ready(metric: Distance, job: Callable[[], Result]) -> Result | None:
         return attempt(metric, job)
     except NotCompiled:
         return None
+
+
+def either_path(
+    metric: Distance, compiled: Callable[[], Result], plain: Callable[[], Result]
+) -> Result:
+    """Select rows by the kernel if it is ready, or else by NumPy. Much use has it compiled."""
+    try:
+        return attempt(metric, compiled)
+    except NotCompiled as stopped:
+        missing = stopped.args
+    began = time.perf_counter()
+    result = plain()
+    spent = _plain_seconds.get(_SELECTING, 0.0) + time.perf_counter() - began
+    _plain_seconds[_SELECTING] = spent
+    if missing and spent > HEAVY_SECONDS:
+        compiler_process.request(_SELECTING, missing)
+    return result
 
 
 def is_worth_waiting(metric: Distance, missing: tuple[Any, ...], one: float, whole: float) -> bool:

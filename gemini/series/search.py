@@ -15,7 +15,6 @@ from gemini.series.exclusion import survivors
 from gemini.series.refine import RefineScratch, refine_scratch, search_trails
 from gemini.series.trails import Trails
 from gemini.series.windows import COUNT, START
-from index_store.columns import masks
 from index_store.native.jit import FixedTypes, frozen
 from index_store.native.threads import available_cores, parallel_map, spans
 from index_store.rows import Array, offsets_of
@@ -62,9 +61,9 @@ class WindowSearcher:
         self.wanted_trails: list[Array | None] = []  # None if all of a segment's are.
         nothing = np.empty(0, np.int64)
         places, lengths, window_counts = [nothing], [nothing], [nothing]
-        for segment, base, mask, count in snapshot.select(where):
+        for segment, base, selection, count in snapshot.select(where):
             trails, rows = segment.searcher, np.arange(len(segment))
-            offsets, is_wanted = trails.series.offsets, masks.holds(mask, rows)
+            offsets, is_wanted = trails.series.offsets, selection.holds(rows)
             self.segments.append(trails)
             self.wanted_trails.append(
                 is_wanted[np.searchsorted(offsets, trails.table[:, START], "right") - 1]

@@ -23,6 +23,7 @@ NULL, CONTAINER = "null", "container"  # 0. A container is a list or a dict.
 BOOLEAN, INTEGER, FLOAT = "boolean", "integer", "float"  # The value; of a float, its bits.
 STRING, HUGE = "string", "huge"  # The `fingerprint` of its text. A huge integer is in hex.
 LONG = "long"  # The length of a string of more than `LONGEST_STRING` characters.
+COUNT = "count"  # How many values of any type a row has. Such a column is derived, never stored.
 
 LONGEST_STRING = 128
 # Dicts that are keyed by data, such as word counts, would otherwise make columns without end.

@@ -10,32 +10,48 @@ from index_store.columns.values import KINDS, MAX_DEPTH, stored_form
 
 # Hashable, so that it is its own cache key. One of:
 #   ("$and" or "$or", filters)    ("$not", filter)    ("$in", key, kind, values)
-#   ("$gt", "$gte", "$lt", "$lte", "$contains" or "$startswith", key, kind, value)
+#   ("$gt", "$gte", "$lt", "$lte", "$startswith", "$contains" or "$icontains", key, kind, value)
 #   ("$exists", key)    ("$single", key), which users cannot write: the key has just one value
+#   ("$anyItem", key, filter): an item of the key's list passes, as if it were the key's value
+#   ("$anyDict", key, filter): a dict in the key's list passes, as if it were an object's metadata
 Filter = tuple[Any, ...]
 
-_RANGES = ("$gt", "$gte", "$lt", "$lte")
-_TEXT_TESTS = ("$contains", "$startswith")
-_OPERATORS = ("$eq", "$ne", *_RANGES, "$in", "$nin", "$exists", *_TEXT_TESTS)
+ORDERINGS = ("$gt", "$gte", "$lt", "$lte")
+SUBSTRING_TESTS = ("$contains", "$icontains")
+_TEXT_TESTS = (*SUBSTRING_TESTS, "$startswith")
+_OPERATORS = (
+    "$eq",
+    "$ne",
+    *ORDERINGS,
+    "$in",
+    "$nin",
+    "$all",
+    "$elemMatch",
+    "$exists",
+    *_TEXT_TESTS,
+)
 _LISTING = f"{', '.join(_OPERATORS)} and $not"
 
 
 def parse(where: Any, depth: int = 0) -> Filter:
     """Check a user's filter."""
-    if not isinstance(where, dict | Mapping):
+    if type(where) is not dict and not isinstance(where, Mapping):
         raise TypeError(f"a filter must be a dict, not {type(where).__name__}: {where!r}")
     _check_depth(depth)
     clauses: list[Filter] = []
     for key, condition in where.items():
         if not isinstance(key, str):
             raise TypeError(f"a filter's keys must be strings, not {key!r}")
-        if key in ("$and", "$or"):
+        if not key.startswith("$"):
+            clauses.append(_condition(str.__str__(key), condition, depth))
+        elif key in ("$and", "$or"):
             if not isinstance(condition, list | tuple):
                 raise TypeError(f"{key} takes a list of filters, not {condition!r}")
-            clauses.append((key, tuple(parse(clause, depth + 1) for clause in condition)))
+            inner = [parse(clause, depth + 1) for clause in condition]
+            clauses.append(_all_of(inner) if key == "$and" else (key, tuple(inner)))
         elif key == "$not" and not _is_comparison(condition):
             clauses.append((key, parse(condition, depth + 1)))
-        elif key.startswith("$") and not _has_operators(condition):
+        elif not _has_operators(condition):
             raise ValueError(
                 f"unknown operator {key!r}; filters are combined by $and, $or and $not"
             )
@@ -53,7 +69,13 @@ def _check_depth(depth: int) -> None:
 
 
 def _all_of(clauses: list[Filter]) -> Filter:
-    return clauses[0] if len(clauses) == 1 else ("$and", tuple(clauses))
+    """The conjunction, with those inside it opened, so that a planner sees all its clauses."""
+    if len(clauses) == 1:
+        return clauses[0]
+    opened: list[Filter] = []
+    for clause in clauses:
+        opened += clause[1] if clause[0] == "$and" else (clause,)
+    return "$and", tuple(opened)
 
 
 def _has_operators(condition: Any) -> bool:
@@ -69,31 +91,33 @@ def _is_comparison(condition: Any) -> bool:
 
 
 def _condition(key: str, condition: Any, depth: int) -> Filter:
-    if type(condition) in KINDS or not isinstance(condition, Mapping):
-        return _comparison(key, "$eq", condition)
+    if type(condition) is not dict and (
+        type(condition) in KINDS or not isinstance(condition, Mapping)
+    ):
+        kind, value = _scalar(key, condition, "$eq")
+        return "$in", key, kind, (value,)
     if not condition:
         raise ValueError(f"the filter on {key!r} is empty; it takes {_LISTING}")
     _check_depth(depth)
-    return _all_of(
-        [
-            ("$not", _condition(key, operand, depth + 1))
-            if operator == "$not"
-            else _comparison(key, operator, operand)
-            for operator, operand in condition.items()
-        ]
-    )
+    return _all_of([_comparison(key, *each, depth) for each in condition.items()])
 
 
-def _comparison(key: str, operator: Any, operand: Any) -> Filter:
+def _comparison(key: str, operator: Any, operand: Any, depth: int) -> Filter:
+    if operator == "$not":
+        return "$not", _condition(key, operand, depth + 1)
     if operator not in _OPERATORS:
         advice = f"there are {_LISTING}"
         if not str(operator).startswith("$"):
             advice = f"for a nested key write {f'{key}.{operator}'!r}, and otherwise {advice}"
         raise ValueError(f"unknown operator {operator!r} on {key!r}; {advice}")
     if operator in ("$ne", "$nin"):
-        return "$not", _comparison(key, "$eq" if operator == "$ne" else "$in", operand)
+        return "$not", _comparison(key, "$eq" if operator == "$ne" else "$in", operand, depth)
     if operator == "$in":
         return one_of(key, operand)
+    if operator == "$all":
+        return _each_of(key, operand, depth)
+    if operator == "$elemMatch":
+        return _any_element(key, operand, depth + 1)
     if operator == "$exists":
         if not isinstance(operand, bool | np.bool_):
             raise TypeError(f"$exists on {key!r} takes True or False, not {operand!r}")
@@ -105,17 +129,58 @@ def _comparison(key: str, operator: Any, operand: Any) -> Filter:
         raise TypeError(f"{operator} on {key!r} takes a string, not {value!r}")
     if kind not in ("number", "string"):
         raise TypeError(f"{operator} on {key!r} takes a number or a string, not {value!r}")
-    return operator, key, kind, value
+    return operator, key, kind, value.casefold() if operator == "$icontains" else value
+
+
+def _each_of(key: str, operand: Any, depth: int) -> Filter:
+    """The filter `{key: {"$all": operand}}`. An empty list matches nothing, as in MongoDB."""
+    clauses = []
+    for item in _listed(key, operand, "$all on {!r} takes"):
+        if isinstance(item, Mapping) and list(item) == ["$elemMatch"]:
+            clauses.append(_any_element(key, item["$elemMatch"], depth + 1))
+        else:
+            kind, value = _scalar(key, item, "$all")
+            clauses.append(("$in", key, kind, (value,)))
+    return _all_of(clauses) if clauses else ("$or", ())
+
+
+def _any_element(key: str, operand: Any, depth: int) -> Filter:
+    """The filter `{key: {"$elemMatch": operand}}`."""
+    if not isinstance(operand, Mapping):
+        raise TypeError(
+            f"$elemMatch on {key!r} takes a condition such as {{'$gt': 3}}, or a filter for the "
+            f"dicts of a list, not {operand!r}"
+        )
+    _check_depth(depth)
+    if _is_condition(operand, depth):
+        return "$anyItem", key, _condition(key, operand, depth)
+    return "$anyDict", key, parse(operand, depth)
+
+
+def _is_condition(operand: Any, depth: int) -> bool:
+    """Whether the operand of `$elemMatch` tests an item itself, rather than the keys of a dict."""
+    _check_depth(depth)
+    if not isinstance(operand, Mapping):
+        return True
+    return any(
+        key in _OPERATORS or (key == "$not" and _is_condition(inner, depth + 1))
+        for key, inner in operand.items()
+    )
+
+
+def _listed(key: str, operand: Any, subject: str) -> tuple[Any, ...]:
+    """The items of an operand that must be a list. `subject` starts the message if it is none."""
+    if hasattr(operand, "to_pylist"):  # Arrow's items are objects of its own.
+        operand = operand.to_pylist()
+    if not isinstance(operand, Iterable) or isinstance(operand, str | bytes | Mapping):
+        raise TypeError(f"{subject.format(key)} a list of values, not {operand!r}")
+    is_plain = isinstance(operand, np.ndarray) and operand.dtype.kind in "biuUT"
+    return tuple(np.atleast_1d(operand).tolist() if is_plain else operand)  # type: ignore[call-overload]
 
 
 def one_of(key: str, operand: Any) -> Filter:
     """The filter `{key: {"$in": operand}}`."""
-    if hasattr(operand, "to_pylist"):  # Arrow's items are objects of its own.
-        operand = operand.to_pylist()
-    if not isinstance(operand, Iterable) or isinstance(operand, str | bytes | Mapping):
-        raise TypeError(f"$in and $nin on {key!r} take a list of values, not {operand!r}")
-    is_plain = isinstance(operand, np.ndarray) and operand.dtype.kind in "biuUT"
-    values = tuple(np.atleast_1d(operand).tolist() if is_plain else operand)  # type: ignore[call-overload]
+    values = _listed(key, operand, "$in and $nin on {!r} take")
     if (types := set(map(type, values))) in ({int}, {str}):
         return "$in", key, KINDS[types.pop()], values
     by_kind = defaultdict(list)
@@ -126,6 +191,8 @@ def one_of(key: str, operand: Any) -> Filter:
 
 
 def _scalar(key: str, given: Any, operator: str) -> tuple[str, Any]:
+    if type(given) is str or type(given) is int:  # The commonest, which need no checking.
+        return KINDS[type(given)], given
     try:
         value = stored_form(given)
     except TypeError:

@@ -44,6 +44,11 @@ def _cells(values: Sequence[Any]) -> tuple[bytes, list[bytes]]:
     return b"%b", [to_utf8(_encode(value)) for value in values]
 
 
+def spellings(text: str) -> set[bytes]:
+    """How a text appears inside a row's strings: in UTF-8, or in ASCII as format 1 wrote it."""
+    return {to_utf8(json.dumps(text, ensure_ascii=each)[1:-1]) for each in (True, False)}
+
+
 def decode(rows: Sequence[bytes | memoryview], origin: str) -> list[Record]:
     """New dicts for rows. `origin` says where they are from, should they be damaged."""
     try:

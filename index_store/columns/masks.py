@@ -3,16 +3,23 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from index_store.native.integers import round_up
 from index_store.native.jit import frozen
 from index_store.rows import Array
 
 Mask = NDArray[np.uint16]
 
 BLOCK_ROWS = 256
+_FEW_SHARE = 1 / 512  # Up to this share of the rows, setting bits one by one beats packing flags.
+
+
+def words_for(size: int) -> int:
+    """The length of a mask of `size` rows."""
+    return round_up(size, BLOCK_ROWS) // 16
 
 
 def _blank(size: int) -> NDArray[np.uint8]:
-    return np.zeros(-(-size // BLOCK_ROWS) * (BLOCK_ROWS // 8), np.uint8)
+    return np.zeros(2 * words_for(size), np.uint8)
 
 
 def full(size: int) -> Mask:
@@ -33,6 +40,10 @@ def from_flags(flags: NDArray[np.bool_]) -> Mask:
 
 def from_rows(rows: Array, size: int) -> Mask:
     """The given rows, of `size` in all."""
+    if len(rows) < size * _FEW_SHARE:
+        mask = np.zeros(words_for(size), np.uint16)
+        np.bitwise_or.at(mask, rows >> 4, (1 << (rows & 15)).astype(np.uint16))
+        return frozen(mask)
     flags = np.zeros(size, np.bool_)
     flags[rows] = True
     return from_flags(flags)

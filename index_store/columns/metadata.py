@@ -1,7 +1,10 @@
 """One dict per object, kept twice: as a row of JSON to give back, and in columns to filter by."""
 
+from array import array
+from collections import defaultdict
 from collections.abc import Sequence, Set
 from contextlib import suppress
+from functools import partial
 from itertools import accumulate, chain, islice
 from typing import Any, Self
 
@@ -11,7 +14,7 @@ from index_store.cache import cached_property, one_at_a_time
 from index_store.columns.by_key import MAX_KEYS, Column, Columns
 from index_store.columns.json_rows import decode, encode, encode_table
 from index_store.columns.records import as_mapping, records_of
-from index_store.columns.values import KINDS, Record, stored_form
+from index_store.columns.values import KINDS, Record, stored_form, values_by_path
 from index_store.errors import parsing
 from index_store.native.threads import spans
 from index_store.rows import (
@@ -36,7 +39,8 @@ class Metadata:
 
     def __init__(self, rows: Ragged, columns: Columns | Arrays | None) -> None:
         self.rows, self._given = rows, columns
-        self._parsed: dict[str, list[tuple[str, Column]]] = {}
+        self._parsed: dict[str, dict[str, Column]] = {}
+        self._unlisted_ranks: dict[str, array[int]] | None = None
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, size: int, origin: str = Rows.origin) -> "Metadata":
@@ -94,30 +98,39 @@ class Metadata:
         with parsing(self.origin):
             return Columns.from_arrays(self._given)
 
-    def columns_for(self, keys: Set[str]) -> dict[str, list[tuple[str, Column]]]:
-        """Each key's columns, with their types. Rows that lack them are parsed, once a key."""
-        listed = {} if self._given is None else self._columns.by_key
-        found = {key: list(listed.get(key, {}).items()) for key in keys}
-        if self._given is not None and not len(self._columns.unlisted):
-            return found
-        if keys - self._parsed.keys():
-            with one_at_a_time():
-                self._parse({key: found[key] for key in keys if key not in self._parsed})
-        return {key: found[key] + self._parsed[key] for key in keys}
+    def columns_of(self, key: str) -> dict[str, Column]:
+        """The columns of a key or path, by type. Rows that lack them are parsed, once."""
+        if self._unlisted_ranks is None:
+            with one_at_a_time(), parsing(self.origin):
+                if self._unlisted_ranks is None:
+                    self._unlisted_ranks = self._find_unlisted()
+        if key not in self._unlisted_ranks:
+            return self._columns.by_key.get(key, {})
+        if key not in self._parsed:
+            with parsing(self.origin):
+                self._parsed[key] = self._with_unlisted(key, np.array(self._unlisted_ranks[key]))
+        return self._parsed[key]
 
-    def _parse(self, listed: dict[str, list[tuple[str, Column]]]) -> None:
-        unlisted = np.arange(len(self)) if self._given is None else self._columns.unlisted
-        lacking = {key: np.ones(len(self), np.bool_) for key in listed}
-        for key, columns in listed.items():
-            for _, column in columns:
-                lacking[key][column.ranks] = False
-        for span in spans(len(keys := list(listed)), 64):  # Too few for `joined` to unlist any.
-            ranks = unlisted[np.any([lacking[key][unlisted] for key in keys[span]], axis=0)]
-            parsed = self._columns_of(ranks, set(keys[span])).by_key
-            for key in keys[span]:
-                new_ranks = np.where(lacking[key][ranks], ranks, -1).astype(np.int32)
-                own = parsed.get(key, {}).items()
-                self._parsed[key] = [(type_, each.renumbered(new_ranks)) for type_, each in own]
+    def _find_unlisted(self) -> dict[str, "array[int]"]:
+        """For each key of the rows that have keys without a column, the ranks of those rows."""
+        ranks_by_key: dict[str, array[int]] = defaultdict(partial(array, "i"))
+        unlisted = self._columns.unlisted
+        for span in spans(len(unlisted), BATCH_ROWS):
+            ranks = unlisted[span]
+            for rank, record in zip(ranks.tolist(), self.records(ranks), strict=True):
+                for key in values_by_path(record):
+                    ranks_by_key[key].append(rank)
+        return ranks_by_key
+
+    def _with_unlisted(self, key: str, ranks: Array) -> dict[str, Column]:
+        """A key's columns, with the values of those of the ranks that the stored ones lack."""
+        listed = self._columns.by_key.get(key, {})
+        for column in listed.values():
+            ranks = ranks[~np.isin(ranks, column.ranks)]
+        parsed = self._columns_of(ranks, {key}).by_key.get(key, {})
+        placed = {type_: column.renumbered(ranks) for type_, column in parsed.items()}
+        both = Columns.joined([(0, Columns({key: listed})), (0, Columns({key: placed}))])
+        return both.by_key.get(key, {})
 
     def take(self, ranks: Array, allocate: Allocate = np.empty) -> "Metadata":
         """A copy of the given rows, in that order. None may be given twice."""

@@ -4,15 +4,9 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from index_store.cache import Cache
-from index_store.columns.filters import Filter
-from index_store.columns.matching import matching
 from index_store.columns.metadata import Metadata
 from index_store.rows import Allocate, Array, Arrays, add_prefix, checked_array, strip_prefix
-
-_CACHED_FILTERS = 16
 
 
 class UpdateLayer:
@@ -20,7 +14,6 @@ class UpdateLayer:
 
     def __init__(self, first: int, last: int, ranks: Array, metadata: Metadata) -> None:
         self.first, self.last, self.ranks, self.metadata = first, last, ranks, metadata
-        self._flags: Cache[NDArray[np.bool_]] = Cache(_CACHED_FILTERS)
 
     @classmethod
     def of(cls, number: int, ranks: Array, metadata: Metadata) -> Self:
@@ -47,12 +40,6 @@ class UpdateLayer:
         """Which row of the layer's metadata is this rank's, if any."""
         place = int(self.ranks.searchsorted(rank))
         return place if place < len(self.ranks) and self.ranks.item(place) == rank else None
-
-    def matching(self, filter_: Filter, remember: bool) -> NDArray[np.bool_]:
-        """One flag for each of the layer's ranks."""
-        if not remember:
-            return matching(self.metadata, filter_)
-        return self._flags.get(filter_, lambda: matching(self.metadata, filter_))
 
 
 def folded(layers: Sequence[UpdateLayer], newest: UpdateLayer) -> UpdateLayer:

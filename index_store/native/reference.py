@@ -124,3 +124,13 @@ def table_entry(_: Any, table: Any, index: Any, alike: Any) -> Any:
         return builder.bitcast(address_of(context, builder, signature.args, values), values[2].type)
 
     return alike(table, index, alike), emit
+
+
+@instruction
+def reference_at(_: Any, pinned: Any, alike: Any) -> Any:
+    """A reference to the entry at a `Pinned` address, of the type of reference `alike`."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], values[1].type)
+
+    return alike(types.int64, alike), emit

@@ -8,6 +8,7 @@ import pytest
 WIDTH = 6
 ORDERINGS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
 TESTS = ORDERINGS | {"$contains": operator.contains, "$startswith": str.startswith}
+TESTS["$icontains"] = lambda value, text: text.casefold() in value.casefold()
 
 
 def points(count, seed=0):
@@ -31,10 +32,25 @@ def reached(value, path):
     return [x for key in inner for x in reached(value[key], path[len(key) + 1 :])]
 
 
+def tests_the_item(operand):
+    if not isinstance(operand, dict):
+        return True
+    if "$not" in operand and tests_the_item(operand["$not"]):
+        return True
+    return any(key[0] == "$" and key not in ("$and", "$or", "$not") for key in operand)
+
+
 def passes_test(held, test, operand):
     values = [x for value in held for x in (value if isinstance(value, list) else [value])]
     if test == "$not":
         return not passes_condition(held, operand)
+    if test == "$all":
+        return bool(operand) and all(passes_condition(held, each) for each in operand)
+    if test == "$elemMatch":
+        items = [x for value in held if isinstance(value, list) for x in value]
+        if tests_the_item(operand):
+            return any(passes_condition([{} if isinstance(x, list) else x], operand) for x in items)
+        return any(isinstance(x, dict) and passes(x, operand) for x in items)
     if test == "$exists":
         return bool(held) == operand
     if test in ("$eq", "$ne"):

@@ -14,8 +14,11 @@ from hypothesis import strategies as st
 from gemini import Index
 from index_store.columns import by_key
 from index_store.columns.filters import parse
-from index_store.columns.matching import matching
 from index_store.columns.metadata import Metadata, read_metadata
+from index_store.columns.row_set import RowSet
+from index_store.columns.selection.selector import Selector
+from index_store.columns.selection.sorted_metadata import SortedMetadata
+from index_store.columns.selection.sources import Source
 from index_store.rows import Ragged
 from tests.index_store.model import Model, passes, points, put
 
@@ -42,6 +45,10 @@ STRINGS = [
     "a\0",
     "a\0b",
     "ab",
+    "Ab",
+    "ß",
+    "SS",
+    "É",
     "é",
     '"\n',
     "\udc80",
@@ -50,6 +57,7 @@ STRINGS = [
     LONG + "é",
     LONG + '"\n',
 ]
+TEXT_TESTS = ["$contains", "$icontains", "$startswith"]
 KEYS = st.sampled_from(["a", "b", "x') OR 1=1 --", "a.b"])
 PATHS = KEYS | st.sampled_from(["a", "a.a", "a.a.b", "b.a"])
 ORDERED = st.sampled_from(NUMBERS + STRINGS)
@@ -61,11 +69,14 @@ RECORDS = st.dictionaries(KEYS, VALUES, max_size=3)
 TESTS = st.one_of(
     st.tuples(st.sampled_from(["$eq", "$ne", "$not"]), SCALARS),
     st.tuples(st.sampled_from(["$gt", "$gte", "$lt", "$lte"]), ORDERED),
-    st.tuples(st.sampled_from(["$in", "$nin"]), st.lists(SCALARS, max_size=3)),
-    st.tuples(st.sampled_from(["$contains", "$startswith"]), st.sampled_from(STRINGS)),
+    st.tuples(st.sampled_from(["$in", "$nin", "$all"]), st.lists(SCALARS, max_size=3)),
+    st.tuples(st.sampled_from(TEXT_TESTS), st.sampled_from(STRINGS)),
     st.tuples(st.just("$exists"), st.booleans()),
 )
 CONDITIONS = st.lists(TESTS, min_size=1, max_size=2).map(dict)
+CONDITIONS |= st.fixed_dictionaries(
+    {"$elemMatch": CONDITIONS | st.dictionaries(KEYS, SCALARS | CONDITIONS, max_size=2)}
+)
 FILTERS = st.recursive(
     st.dictionaries(
         PATHS, SCALARS | CONDITIONS | CONDITIONS.map(lambda x: {"$not": x}), max_size=2
@@ -100,12 +111,31 @@ def forms_of(records):
     yield stored(crowded.part(slice(0, 1)).concat([crowded.part(slice(1, None))]))
 
 
+def selector_of(metadata, wanted=None):
+    """For the metadata as one segment, whose storage order is the reverse of its order of rank."""
+    size = len(metadata)
+    backwards = np.arange(size, dtype=np.int32)[::-1]
+    rows = RowSet.full(size) if wanted is None else RowSet.of_ascending(backwards[wanted], size)
+    return Selector([[Source(SortedMetadata(metadata, backwards, backwards), rows)]])
+
+
+def ranks_of(found):
+    (rows,) = found
+    return [] if rows is None else sorted((rows.size - 1 - rows.rows).tolist())
+
+
 def check_filters(records, wheres):
     forms = list(forms_of(records))
+    whole = [selector_of(metadata) for metadata in forms]
+    last_two = [len(records) - 1, len(records) - 2]
+    narrow = [selector_of(metadata, last_two) for metadata in forms]
     for where in wheres:
-        expected = [passes(record, where) for record in records]
-        for metadata in forms:
-            assert matching(metadata, parse(where)).tolist() == expected, where
+        expected = [rank for rank, record in enumerate(records) if passes(record, where)]
+        for selector in whole:
+            assert ranks_of(selector.select(parse(where), None)) == expected, where
+            assert ranks_of(selector.select(parse(where), lambda job, _: job())) == expected, where
+        for selector in narrow:
+            assert ranks_of(selector.narrow(parse(where))) == sorted({*expected} & {*last_two})
 
 
 @settings(derandomize=True, deadline=None, max_examples=100, database=None)
@@ -116,7 +146,7 @@ def test_filters_agree_with_the_model(records, wheres):
 
 def test_every_comparison_of_awkward_values_agrees_with_python():
     tests = [(test, x) for test in ("$eq", "$gt", "$gte", "$lt", "$lte") for x in NUMBERS + STRINGS]
-    tests += [(test, x) for test in ("$contains", "$startswith") for x in [*STRINGS, "1a", "\0"]]
+    tests += [(test, x) for test in TEXT_TESTS for x in [*STRINGS, "1a", "\0"]]
     tests += [("$in", NUMBERS[::2] + STRINGS[::2]), ("$gt", -np.inf), ("$lt", np.inf)]
     records = [{"a": value} for value in NUMBERS + STRINGS]
     check_filters(records, [{"a": {test: operand}} for test, operand in tests])
@@ -171,6 +201,35 @@ def test_a_path_goes_into_dicts_and_lists_unless_a_literal_key_hides_it(where, e
     assert Index.build(points(6), metadata=records).ids(where).tolist() == expected
 
 
+@pytest.mark.parametrize(
+    ("where", "expected"),
+    [
+        ({"tags": {"$all": ["a", "b"]}}, [0]),
+        ({"tags": {"$all": ["a"]}}, [0, 1, 2]),
+        ({"tags": {"$all": []}}, []),
+        ({"n": {"$gt": 3, "$lt": 6}}, [0, 1, 2]),
+        ({"n": {"$elemMatch": {"$gt": 3, "$lt": 6}}}, [1]),
+        ({"n": {"$elemMatch": {"$not": {"$lt": 6}}}}, [0, 3]),
+        ({"acl.who": "ann", "acl.may": "write"}, [0, 1, 2]),
+        ({"acl": {"$elemMatch": {"who": "ann", "may": "write"}}}, [1, 3]),
+        ({"acl": {"$elemMatch": {"$or": [{"who": "bob"}, {"may": {"$ne": "write"}}]}}}, [0]),
+        ({"acl": {"$all": [{"$elemMatch": {"who": "ann"}}, {"$elemMatch": {"who": "bob"}}]}}, [0]),
+        ({"title": {"$icontains": "STRASSE"}}, [0, 1]),
+        ({"title": {"$icontains": "éCOLE"}}, [2]),
+    ],
+)
+def test_operators_on_lists_and_on_text_in_any_case(where, expected):
+    writer = {"who": "ann", "may": "write"}
+    others = [{"who": "ann", "may": "read"}, {"who": "bob", "may": "write"}]
+    records = [
+        {"tags": ["b", "c", "a"], "n": [1, 9], "acl": others, "title": "Hauptstraße"},
+        {"tags": ["a", "a"], "n": [5], "acl": [writer], "title": f"{LONG} Strasse"},
+        {"tags": "a", "n": 5, "acl": writer, "title": ["x", "École"]},
+        {"n": [[5]], "acl": [writer], "acl.who": "hidden"},
+    ]
+    assert Index.build(points(4), metadata=records).ids(where).tolist() == expected
+
+
 @pytest.fixture
 def parsed_rows(monkeypatch):
     """The sizes of the batches of JSON rows that filters and merges parse."""
@@ -197,10 +256,10 @@ def test_neither_merges_nor_filters_parse_the_text_beside_their_keys(path, parse
 
 
 def test_rows_of_format_1_are_parsed_once_for_all_threads(parsed_rows):
-    metadata = as_format_1([{"a": row} for row in range(20_000)])
+    selector = selector_of(as_format_1([{"a": row} for row in range(20_000)]))
     with ThreadPoolExecutor(4) as pool:
-        found = pool.map(lambda a: matching(metadata, parse({"a": a})).argmax(), range(8))
-        assert list(found) == list(range(8))
+        found = pool.map(lambda a: selector.select(parse({"a": a}), None), range(8))
+        assert list(map(ranks_of, found)) == [[a] for a in range(8)]
     assert sum(parsed_rows) == 20_000
 
 
@@ -209,6 +268,63 @@ def test_keys_that_are_data_make_a_bounded_number_of_columns():
     metadata = read_metadata(records)
     assert len(json.loads(metadata.to_arrays()["columns.contents"].tobytes())) == by_key.MAX_KEYS
     check_filters(records, [{"counts.word 1999": 1}, {"n": 1999}, {"counts.word 0": 1}])
+
+
+def test_a_key_without_a_column_parses_only_the_rows_that_have_it(parsed_rows):
+    index = Index.build(points(2000), metadata=[{"acl": {f"u{n // 2}": 1}} for n in range(2000)])
+    assert index.ids({"acl.u999": 1}).tolist() == [1998, 1999]
+    parsed_rows.clear()
+    for user in range(900, 950):
+        assert index.ids({f"acl.u{user}": 1, "unknown": {"$ne": user}}).tolist()[0] == 2 * user
+    assert sum(parsed_rows) == 100
+
+
+def test_a_long_string_is_found_without_parsing_its_like(parsed_rows):
+    index = Index.build(points(3000), metadata=[{"url": f"{LONG}/{n:04}"} for n in range(3000)])
+    assert index.ids({"url": f"{LONG}/0000"}, limit=1).tolist() == [0]
+    parsed_rows.clear()
+    assert index.ids({"url": {"$in": [f"{LONG}/2999", f"{LONG}/0007"]}}).tolist() == [7, 2999]
+    assert index.ids({"url": {"$startswith": f"{LONG}/123"}}).tolist() == list(range(1230, 1240))
+    assert sum(parsed_rows) == 0
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        {"text": {"$contains": "a"}},
+        {"text": {"$icontains": "A"}},
+        {"text": {"$not": {"$icontains": "z"}}},
+        {"text": {"$startswith": "a"}},
+        {"title": {"$icontains": "T"}},
+        {"parts": {"$elemMatch": {"n": {"$gte": 0}}}},
+        {"$or": [{"text": {"$contains": "a"}}, {"owner": -1}]},
+    ],
+)
+def test_text_is_read_only_for_the_rows_that_are_left(parsed_rows, condition):
+    records = [
+        {"owner": row // 10, "text": f"{LONG}{row}", "title": "t", "parts": [{"n": row}]}
+        for row in range(2000)
+    ]
+    index = Index.build(points(2000), metadata=records)
+    index.update(range(0, 2000, 2), {"seen": True})
+    parsed_rows.clear()
+    assert index.ids(condition | {"owner": 7}).tolist() == list(range(70, 80))
+    assert sum(parsed_rows) <= 15  # Five of the ten have two versions.
+    parsed_rows.clear()
+    assert len(index.search(points(1)[0], 20, condition, among=range(10)).ids) == 10
+    assert sum(parsed_rows) <= 10
+
+
+def test_a_write_keeps_the_answers_of_the_segments_that_it_left(parsed_rows):
+    index = Index.build(points(1000), metadata=[{"text": f"{LONG}{n}"} for n in range(1000)])
+    where = {"text": {"$icontains": "A99"}}
+    assert index.count(where) == 11
+    index.remove([99])
+    index.update([0], {"text": "a99"})
+    index.add(points(1), metadata=[{"text": f"{LONG}99"}])
+    parsed_rows.clear()
+    assert index.count(where) == 12
+    assert sum(parsed_rows) == 1
 
 
 def test_times_keep_their_order_across_zones_and_types():
@@ -296,6 +412,12 @@ def test_values_compare_only_within_their_kind(where, expected):
         ({"a": {"b": 1}}, ValueError, "for a nested key write 'a.b'"),
         ({"$not": [{"a": 1}]}, TypeError, "must be a dict"),
         ({"a": {"$exists": 1}}, TypeError, "True or False"),
+        ({"a": {"$all": "xy"}}, TypeError, r"\$all on 'a' takes a list"),
+        ({"a": {"$all": [[1]]}}, TypeError, "needs a string, number"),
+        ({"a": {"$elemMatch": [1]}}, TypeError, "takes a condition"),
+        ({"a": {"$elemMatch": {"$gt": 1, "b": 2}}}, ValueError, "unknown operator 'b'"),
+        ({"a": {"$elemMatch": {"$like": 1}}}, ValueError, "unknown operator"),
+        ({"a": {"$icontains": 1}}, TypeError, "takes a string"),
         ({"a": {"$contains": 1}}, TypeError, "takes a string"),
         ({"a": {"$gt": b"x"}}, TypeError, "not the bytes b'x'$"),
         ({"a": {}}, ValueError, "is empty"),

@@ -1,0 +1,1 @@
+"""Which rows pass a filter, at a cost that follows the number of matches."""

@@ -1,0 +1,125 @@
+"""Turning a filter's plan into the kernel's program, and its results into sets of rows."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+
+import numpy as np
+
+from index_store.cache import Cache, cached_property
+from index_store.columns import by_key, masks
+from index_store.columns.row_set import RowSet
+from index_store.columns.selection import kernel
+from index_store.columns.selection.plans import AllOf, AnyOf, FilterPlan, Lookup, Negation
+from index_store.columns.selection.sorted_column import NO_VALUES
+from index_store.columns.selection.sources import Source
+from index_store.native.jit import FixedTypes, frozen
+from index_store.native.reference import Tables
+from index_store.native.signatures import Pinned
+
+_CACHED_COLUMNS = 256
+_FEW_LONG = 1024  # So many long strings are sorted without asking whether that could be spared.
+_NO_TARGETS = frozen(np.empty(0, np.int32))
+_select = FixedTypes(kernel.select)
+_tables = Tables()
+
+
+class _NeedsRowsError(Exception):
+    """The plan has a step that must parse rows, which the kernel cannot."""
+
+
+class CompiledSelection:
+    """Selects in some segments, given the sources of each."""
+
+    has_run = False  # In this process, so that its kernels are loaded.
+
+    def __init__(self, segments: Sequence[Sequence[Source]]) -> None:
+        self._sources = [source for sources in segments for source in sources]
+        self._sizes = [sources[0].metadata.size for sources in segments]
+        lengths = list(map(masks.words_for, self._sizes))
+        self._starts = list(accumulate(lengths, initial=0))
+        self._n_words = max(lengths) // 4  # The kernel's have 64 bits.
+        self._no_columns = [0] * len(self._sources)
+        self._columns: Cache[list[Pinned]] = Cache(_CACHED_COLUMNS)
+
+    @cached_property
+    def _table(self) -> Pinned:
+        return _tables.of(
+            [
+                kernel.SourceArrays(
+                    visible.mask.view(np.int64),
+                    metadata.size,
+                    _NO_TARGETS if targets is None else targets,
+                )
+                for metadata, visible, targets in self._sources
+            ]
+        )
+
+    def select(self, plan: FilterPlan) -> list[RowSet | None] | None:
+        """For each segment the rows that pass, if any. `None` if the plan must parse rows."""
+        fields: list[int] = []
+        bounds: list[bytes] = []
+        try:
+            depth = self._write(plan, fields, bounds)
+        except _NeedsRowsError:
+            return None
+        n_nodes = len(fields) // (kernel.COLUMNS + len(self._sources))
+        fields += accumulate(map(len, bounds), initial=0)
+        results = np.empty(self._starts[-1], np.uint16)
+        counts = np.empty(len(self._sizes), np.int64)
+        _select.call(
+            np.array(fields, np.int64),
+            n_nodes,
+            depth,
+            np.frombuffer(b"".join(bounds), np.uint8),
+            NO_VALUES.pinned,
+            self._table,
+            self._table.table,
+            self._n_words,
+            results,
+            counts,
+        )
+        CompiledSelection.has_run = True
+        results.setflags(write=False)
+        found: list[RowSet | None] = []
+        for at, count in enumerate(counts.tolist()):
+            size, start = self._sizes[at], self._starts[at]
+            if not count:
+                found.append(None)
+            elif count * kernel.ROWS_PER_LISTED < size:
+                listed = results[start : start + 2 * count].view(np.int32)
+                found.append(RowSet(size, count, None, listed))
+            else:
+                found.append(RowSet(size, count, results[start : self._starts[at + 1]]))
+        return found
+
+    def _write(self, plan: FilterPlan, fields: list[int], bounds: list[bytes]) -> int:
+        """Append the plan's nodes and bounds. Returns how deep a stack they need."""
+        if type(plan) is Lookup:
+            key, type_, own = plan
+            fields += kernel.LOOKUP, len(bounds), len(bounds) + len(own)
+            if own:
+                fields += self._columns.get((key, type_), self._find_columns, key, type_)
+            else:
+                fields += [NO_VALUES.pinned] * len(self._sources)
+            bounds += own
+            return 1
+        if type(plan) is Negation:
+            depth = self._write(plan.plan, fields, bounds)
+            fields += kernel.NOT, 0, 0, *self._no_columns
+            return depth
+        if not isinstance(plan, AllOf | AnyOf):
+            raise _NeedsRowsError
+        operator = kernel.AND if type(plan) is AllOf else kernel.OR
+        depth = self._write(plan.plans[0], fields, bounds)
+        for operand in plan.plans[1:]:
+            left = len(fields) // (kernel.COLUMNS + len(self._sources)) - 1
+            depth = max(depth, 1 + self._write(operand, fields, bounds))
+            fields += operator, left, 0, *self._no_columns
+        return depth
+
+    def _find_columns(self, key: str, type_: str) -> list[Pinned]:
+        """The address of each source's column. The source keeps it alive."""
+        metadata = [source.metadata for source in self._sources]
+        if type_ == by_key.LONG and any(x.unsorted_count(key, type_) > _FEW_LONG for x in metadata):
+            raise _NeedsRowsError
+        return [each.column(key, type_).pinned for each in metadata]

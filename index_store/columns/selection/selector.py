@@ -1,0 +1,58 @@
+"""Selecting the rows that pass a filter in several segments: compiled if it can be, or by NumPy."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from index_store.cache import cached_property
+from index_store.columns.filters import Filter
+from index_store.columns.row_set import RowSet
+from index_store.columns.selection.compiled import CompiledSelection
+from index_store.columns.selection.matching import matching
+from index_store.columns.selection.plans import FilterPlan, FilterPlanner
+from index_store.columns.selection.sources import Source, joined
+
+# (compiled, plain) -> what the first job gives or, if that would wait for compiling, the second
+EitherPath = Callable[[Callable[[], Any], Callable[[], Any]], Any]
+
+
+class Selector:
+    """Selects in some segments, given the sources of each. `None` stands for no rows."""
+
+    def __init__(self, segments: Sequence[Sequence[Source]]) -> None:
+        self._segments = segments
+        self._planner = FilterPlanner([source.metadata for own in segments for source in own])
+
+    @cached_property
+    def _compiled(self) -> CompiledSelection:
+        return CompiledSelection(self._segments)
+
+    def select(self, filter_: Filter, either_path: EitherPath | None) -> Sequence[RowSet | None]:
+        """For each segment the visible rows that pass, when most of its rows are visible."""
+        plan = self._planner.plan(filter_)
+        found = None
+        if either_path is not None and self._segments:
+            if CompiledSelection.has_run:
+                found = self._compiled.select(plan)
+            else:
+                compiled = partial(self._compiled.select, plan)
+                found = either_path(compiled, partial(self._select_by_numpy, filter_, plan))
+        return self._select_by_numpy(filter_, plan) if found is None else found
+
+    def _select_by_numpy(self, filter_: Filter, plan: FilterPlan) -> list[RowSet]:
+        """Each metadata remembers its answer for all rows, which no later write can change."""
+
+        def passing(source: Source) -> RowSet:
+            metadata = source.metadata
+            rows = metadata.passed.get(filter_, matching, metadata, plan, metadata.every_row)
+            return rows & source.visible
+
+        return [joined((source, passing(source)) for source in own) for own in self._segments]
+
+    def narrow(self, filter_: Filter) -> list[RowSet]:
+        """For each segment the visible rows that pass. No other row is tested."""
+        plan = self._planner.plan(filter_)
+        return [
+            joined((source, matching(source.metadata, plan, source.visible)) for source in own)
+            for own in self._segments
+        ]

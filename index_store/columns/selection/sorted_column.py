@@ -1,0 +1,178 @@
+"""One column's rows in the order of their values, so that a comparison is a binary search.
+
+An *entry* is one distinct value of one row. Entries are numbered in the order of their values, so
+the values within a pair of bounds are a *span* of entries, whose length is known at once.
+"""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from index_store.cache import cached_property
+from index_store.columns import masks
+from index_store.columns.row_set import RowSet, starts_of_runs
+from index_store.columns.selection.byte_keys import Bounds
+from index_store.columns.selection.sorting import Sorted, sort_numbers, sort_texts
+from index_store.native.jit import frozen
+from index_store.native.reference import Tables
+from index_store.native.signatures import Pinned
+from index_store.rows import Array, Ragged, offsets_of
+
+NO_ENTRY = -1
+BUCKETS = 32  # The entries are cut into so many equal spans, whose rows are kept as masks.
+
+# A column with fewer entries for each row keeps nothing that is as long as the segment, so that
+# thousands of rare keys take memory only for their values.
+_DENSE_SHARE = 1 / 16
+_BUCKETED_FROM = 4096  # Fewer entries are read one by one in little more time.
+_STEPS_PER_SEARCH = 16  # About how many keys a binary search reads.
+_NO_LINKS = np.empty(0, np.int32)
+_NO_UNIONS = np.empty((0, 0), np.int64)
+_tables = Tables()
+
+
+class ColumnArrays(NamedTuple):
+    """The arrays of a `SortedColumn`, as the kernel sees them."""
+
+    text: NDArray[np.uint8]
+    keys: NDArray[np.int64]  # [distinct value]: where its key starts and stops in `text`
+    starts: NDArray[np.int32]  # [distinct value]: its first entry; then the number of entries
+    rows: NDArray[np.int32]  # [entry]
+    first_entries: NDArray[np.int32]  # [row]: one of its entries; empty unless the column is dense
+    next_entries: NDArray[np.int32]  # [entry]: another of its row's; empty if no row has two
+    # [node, word]: the masks of a segment tree. Node `BUCKETS + b` has the rows of bucket b, and
+    # node n those of nodes 2 n and 2 n + 1. Empty in a small or sparse column.
+    unions: NDArray[np.int64]
+    bucket_entries: int
+
+
+class SortedColumn:
+    """The values of one type under one key, for `size` rows."""
+
+    def __init__(self, keys: Ragged, sorted_: Sorted, rows: Array, size: int) -> None:
+        """Key i belongs to `rows[i]`."""
+        order, is_first = sorted_
+        examples = order[is_first]
+        # Sorted as one number each, a value's rows ascend, and repeats in a row's list meet.
+        entries = np.sort(np.cumsum(is_first) << 32 | rows[order])
+        entries = entries[starts_of_runs(entries)]
+        starts = np.append(np.flatnonzero(starts_of_runs(entries >> 32)), len(entries))
+        rows = entries.astype(np.int32)
+        is_dense = len(rows) > size * _DENSE_SHARE
+        links = _links(rows, size) if is_dense else (_NO_LINKS, _NO_LINKS)
+        bucket_entries = len(rows) // BUCKETS + 1
+        is_bucketed = is_dense and len(rows) >= _BUCKETED_FROM
+        self.size = size
+        self.arrays = ColumnArrays(
+            keys.fields[0],
+            frozen(np.column_stack([keys.offsets[examples], keys.offsets[1:][examples]])),
+            frozen(starts.astype(np.int32)),
+            frozen(rows),
+            frozen(links[0]),
+            frozen(links[1]),
+            frozen(_unions(rows, size, bucket_entries) if is_bucketed else _NO_UNIONS),
+            bucket_entries,
+        )
+        self._text = keys.fields[0].data
+
+    @classmethod
+    def of_numbers(cls, keys: NDArray[np.uint64], rows: Array, size: int) -> "SortedColumn":
+        """The column in which `rows[i]` has the key `keys[i]`, read as 8 big-endian bytes."""
+        texts = Ragged(np.arange(0, 8 * len(keys) + 1, 8), keys.astype(">u8").view(np.uint8))
+        return cls(texts, sort_numbers(keys), rows, size)
+
+    @classmethod
+    def of_texts(cls, keys: Ragged, rows: Array, size: int) -> "SortedColumn":
+        """The column in which `rows[i]` has key i."""
+        return cls(keys, sort_texts(keys), rows, size)
+
+    @cached_property
+    def pinned(self) -> Pinned:
+        """The address of its arrays."""
+        return _tables.of([self.arrays])
+
+    def key_at(self, value: int) -> bytes:
+        """The key of a distinct value, counted from the least."""
+        keys = self.arrays.keys
+        return self._text[keys.item(value, 0) : keys.item(value, 1)].tobytes()
+
+    def values_of(self, entries: Array) -> Array:
+        """The number of each entry's distinct value."""
+        return self.arrays.starts.searchsorted(entries.astype(np.int32), "right") - 1
+
+    def spans(self, bounds: Bounds) -> Array:
+        """The first entry at or above each bound. Each two of them start and stop a span."""
+        values = range(len(self.arrays.keys))
+        if len(bounds) * _STEPS_PER_SEARCH > len(values):
+            keys = list(map(self.key_at, values))
+            found = [bisect_left(keys, bound) for bound in bounds]
+        else:
+            found = [bisect_left(values, bound, key=self.key_at) for bound in bounds]
+        return self.arrays.starts[found]
+
+    def rows_in(self, spans: Array) -> RowSet:
+        """The rows that have an entry in the spans."""
+        if len(spans) == 2:
+            return RowSet.of_rows(self.arrays.rows[spans[0] : spans[1]], self.size)
+        lengths = spans[1::2] - spans[::2]
+        offsets = offsets_of(lengths)
+        entries = np.repeat(spans[::2] - offsets[:-1], lengths) + np.arange(offsets[-1])
+        return RowSet.of_rows(self.arrays.rows[entries], self.size)
+
+    def entries_of(self, rows: RowSet) -> Array:
+        """The entries of some rows, in no particular order."""
+        if not len(self.arrays.first_entries) or not rows.is_listed:
+            return np.flatnonzero(rows.holds(self.arrays.rows))
+        return np.concatenate(list(self._linked(self.arrays.first_entries[rows.rows])))
+
+    def _linked(self, entries: Array) -> Iterator[Array]:
+        """These entries, then the next one of each of their rows, and so on."""
+        yield (entries := entries[entries != NO_ENTRY])
+        while len(entries) and len(self.arrays.next_entries):
+            entries = self.arrays.next_entries[entries]
+            yield (entries := entries[entries != NO_ENTRY])
+
+    def passing(self, spans: Array, within: RowSet) -> RowSet:
+        """Those of some rows that have an entry in the spans. It reads whichever are fewer."""
+        is_linked = len(self.arrays.first_entries) > 0
+        if not is_linked or not within.is_listed or count_in(spans) <= within.count:
+            return self.rows_in(spans) & within
+        entries = self.entries_of(within)
+        is_inside = spans.searchsorted(entries, "right") % 2 == 1
+        return RowSet.of_rows(self.arrays.rows[entries[is_inside]], self.size)
+
+
+def count_in(spans: Array) -> int:
+    """How many entries the spans have."""
+    ends = spans.tolist()
+    return int(sum(ends[1::2]) - sum(ends[::2]))
+
+
+def _links(rows: Array, size: int) -> tuple[Array, Array]:
+    """`first_entries` and `next_entries`, given the row of each entry."""
+    first_entries = np.full(size, NO_ENTRY, np.int32)
+    first_entries[rows] = np.arange(len(rows), dtype=np.int32)
+    if np.count_nonzero(first_entries != NO_ENTRY) == len(rows):
+        return first_entries, _NO_LINKS
+    by_row, is_first = sort_numbers(rows)
+    first_entries[rows[by_row[is_first]]] = by_row[is_first]
+    next_entries = np.full(len(rows), NO_ENTRY, np.int32)
+    later = np.flatnonzero(~is_first)
+    next_entries[by_row[later - 1]] = by_row[later]
+    return first_entries, next_entries
+
+
+def _unions(rows: Array, size: int, bucket_entries: int) -> Any:
+    unions = np.zeros((2 * BUCKETS, masks.words_for(size)), np.uint16)
+    for bucket in range(BUCKETS):
+        own = rows[bucket * bucket_entries : (bucket + 1) * bucket_entries]
+        unions[BUCKETS + bucket] = masks.from_rows(own, size)
+    for node in range(BUCKETS - 1, 0, -1):
+        np.bitwise_or(unions[2 * node], unions[2 * node + 1], out=unions[node])
+    return unions.view(np.int64)
+
+
+NO_VALUES = SortedColumn.of_numbers(np.empty(0, np.uint64), np.empty(0, np.int64), 0)

@@ -197,7 +197,13 @@ def beside_faiss(bench: Bench, queries: np.ndarray) -> Iterator[list[str]]:
             times.append((bench.seconds(questions, own, threads=1), theirs(questions, own)))
         ours, peer = map(median, zip(*times, strict=True))
         speed = verdict(peer / ours, peer / ours >= LEAST_SPEEDS[key])
-        yield [f"{1 / OWNERS[key]:.1%}", duration(ours), duration(peer), speed, f"{LEAST_SPEEDS[key]}x"]
+        yield [
+            f"{1 / OWNERS[key]:.1%}",
+            duration(ours),
+            duration(peer),
+            speed,
+            f"{LEAST_SPEEDS[key]}x",
+        ]
 
 
 def beside_no_filter(bench: Bench, queries: np.ndarray, threads: int | None) -> list[str]:

@@ -206,5 +206,5 @@ def ids_matching(where: Any, among: Ids | None, shard: Shard) -> list[Any]:
     """The ids of the shard's objects that pass the filters."""
     with shard.reading() as shard_snapshot:
         parts = shard_snapshot.snapshot.select(where, among)
-        pieces = (segment.ids.at(segment.ranks_in(mask)) for segment, _, mask, _ in parts)
+        pieces = (part.segment.ids.at(part.segment.ranks_in(part.selection)) for part in parts)
         return [id_ for piece in pieces for id_ in piece.tolist()]

@@ -13,6 +13,7 @@ import numpy as np
 
 from index_store.cache import Cache
 from index_store.columns import masks
+from index_store.columns.row_set import RowSet
 from index_store.errors import damaged
 from index_store.native.threads import spans
 from index_store.rows import CHUNK_BYTES, Array, Arrays, Dense, Ragged, Rows, checked_array
@@ -79,7 +80,7 @@ class Copies:
 
     def __init__(self, rows: Array, sizes: Array) -> None:
         self._rows, self._sizes = rows, sizes
-        self._masks: Cache[tuple[masks.Mask, masks.Mask]] = Cache(_CACHED_MASKS)
+        self._firsts: Cache[RowSet] = Cache(_CACHED_MASKS)
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self | None:
@@ -92,11 +93,9 @@ class Copies:
         """The live rows, without those that have k live copies before them."""
         if part.count <= max(k, len(self._rows) // _FEW_LIVE):
             return part
-        # The cache holds the mask, so that its id stays taken.
-        kept, _ = self._masks.get((id(part.mask), k), lambda: (self._first(part, k), part.mask))
-        return part._replace(mask=kept, count=masks.count(kept))
+        return part.with_rows(self._firsts.get((part.selection, k), self._first, part, k))
 
-    def _first(self, part: LiveSegment, k: int) -> masks.Mask:
+    def _first(self, part: LiveSegment, k: int) -> RowSet:
         rows, sizes, count = self._rows, self._sizes, len(part.segment)
         if sizes.min() < 1 or sizes.sum() != len(rows) or rows.view(np.uint32).max() >= count:
             raise damaged(part.segment.objects.origin, "its list of copies is impossible")
@@ -104,4 +103,4 @@ class Copies:
         is_live = flags[rows]
         before: Array = np.cumsum(is_live) - is_live
         flags[rows] = is_live & (before - before[np.cumsum(sizes) - sizes].repeat(sizes) < k)
-        return masks.from_flags(flags)
+        return RowSet.of_mask(masks.from_flags(flags), count)

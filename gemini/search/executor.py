@@ -15,6 +15,7 @@ from gemini.search.fallback import PruningHistory
 from gemini.search.plan import QueryPlan
 from gemini.search.ranking import Ranking, RankingTable, without_gaps
 from gemini.search.results import SearchCounts, Stage
+from index_store.cache import cached_property
 from index_store.native.threads import available_cores, parallel_map, spans
 from index_store.rows import Array, Rows
 
@@ -53,14 +54,19 @@ class QueryExecutor:
         self.history = PruningHistory()
         self._memo = None if plan.indexer.compiled else memo
         self._greatest = plan.indexer.metric.greatest
-        self._cores = available_cores()
         # Apart, as a single query would spend longer on a tile's memory than on its search.
         self._single_size = _RecentSize()
         self._tile_size = _RecentSize()
 
+    @cached_property
+    def _cores(self) -> int:
+        return available_cores()
+
     def threads(self, asked: int | None) -> int:
         """How many threads a search may use."""
-        return min(asked or self._cores, self._cores) if self.plan.indexer.compiled else 1
+        if asked == 1 or not self.plan.indexer.compiled:
+            return 1
+        return min(asked or self._cores, self._cores)
 
     def search(
         self,
@@ -76,12 +82,12 @@ class QueryExecutor:
         objects that are as near as one of those are then returned.
         """
         radius = min(radius, self._greatest)
-        threads = self.threads(threads)
+        count = len(queries)
+        threads = 1 if count == 1 and self.plan.is_scanned else self.threads(threads)
         if k is None:
             return self._all_within(queries, radius, threads)
         if known is None:
             k = min(k, self.plan.total)
-        count = len(queries)
         if count == 1 and k and known is None:
             goal = Goal(k, radius, memo=self._memo)
             answer = paths.search(self.plan, self.history, queries, goal, threads)
@@ -148,7 +154,7 @@ class QueryExecutor:
 
     def _order_of(self, queries: Rows) -> Array | None:
         """An order in which like queries come together, if one is to be had without waiting."""
-        if not self.plan.segments:
+        if self.plan.is_scanned:
             return None
         indexer = self.plan.indexer
         order_of = partial(self.plan.segments[0].searcher.order_of, queries)

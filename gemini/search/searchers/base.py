@@ -6,7 +6,7 @@ scan. A searcher of its own, listed in `planner.SEARCHERS`, is for compiled spee
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,6 +57,7 @@ class Searcher(ABC):
     scan_below: int = 0  # A filter that leaves fewer rows than this goes straight to them.
     is_outdated: bool = False  # It has an earlier format's layout, which compacting replaces.
     copies: Copies | None = None  # Set by the planner, if the segment has many.
+    scanner: Any = None  # The `ScanSearcher` of its segment, kept by the first plan that needs it.
     most_together: ClassVar[int] = 1  # How many segments `together` takes.
 
     @classmethod

@@ -8,6 +8,7 @@ import numpy as np
 
 from gemini.bounds.base import Bound
 from gemini.bounds.projection import Projection
+from gemini.metrics.families.dense import DistanceComputer
 from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import EMBEDDING, REFINING, Collector
 from gemini.search.collect.stats import NO_STATS
@@ -105,6 +106,18 @@ class LadderSearcher(Searcher):
         )
         return Codes(codes.layout, *map(frozen, codes[1:]))
 
+    @cached_property
+    def _computer(self) -> DistanceComputer:
+        return self.bound.scaler.metric.computer(self._objects, is_scattered=True)
+
+    @cached_property
+    def stages(self) -> list[str]:
+        """The names of the stages that the kernel counts."""
+        whole, split, by_row = self._codes.layout
+        rungs = [f"axes {at * RUNG + 1}-{(at + 1) * RUNG}" for at in range(whole + split)]
+        rest = "codes by row" if split or by_row else ""
+        return [EMBEDDING, "tree", *rungs, rest, REFINING]
+
     def group_key(self) -> Hashable:
         if self._stored is None:
             return self
@@ -119,14 +132,13 @@ class LadderSearcher(Searcher):
         self, live_rows: LiveRows, first_block: int, is_scattered: bool = False
     ) -> SegmentArrays:
         """The arrays for the kernel. If `is_scattered`, it reads only the codes that it needs."""
-        computer = self.bound.scaler.metric.computer(self._objects, is_scattered=True)
         nodes = self._tree.nodes
         codes = self._codes
         advice = paging.for_kernel(codes.planes, is_scattered)[1]
         if paging.is_cold(advice):
             nodes = nodes._replace(boxes=paging.scattered(nodes.boxes))
             codes = Codes(codes.layout, *map(paging.scattered, codes[1:]))
-        return SegmentArrays(nodes, codes, computer, live_rows, first_block, advice)
+        return SegmentArrays(nodes, codes, self._computer, live_rows, first_block, advice)
 
     def order_of(self, queries: Rows) -> Array | None:
         if len(queries) < _ORDERED_FROM or self._objects.nbytes < _CACHED_BYTES:
@@ -151,8 +163,8 @@ class _Segments:
         self._live_rows = [live_rows for _, live_rows in parts]
 
     @cached_property
-    def _prepared(self) -> tuple[Pinned, list[str]]:
-        """The kernel's `Ladder`, and the names of its stages."""
+    def _prepared(self) -> Pinned:
+        """The kernel's `Ladder`."""
         bound = self._first.bound
         segments = []
         blocks = 0
@@ -163,11 +175,10 @@ class _Segments:
         nodes = sum(len(each.nodes.boxes) for each in segments)
         width = cast(int, bound.scaler.metric.width)
         head = tree_axes(bound)[0]
-        whole, split, by_row = layout = segments[0].codes.layout
-        ladder = Ladder(bound.projector, width, RUNG * sum(layout), head, nodes, first, first.table)
-        rungs = [f"axes {at * RUNG + 1}-{(at + 1) * RUNG}" for at in range(whole + split)]
-        rest = "codes by row" if split or by_row else ""
-        return _ladders.of([ladder]), [EMBEDDING, "tree", *rungs, rest, REFINING]
+        n_axes = RUNG * sum(segments[0].codes.layout)
+        return _ladders.of(
+            [Ladder(bound.projector, width, n_axes, head, nodes, first, first.table)]
+        )
 
     def search(self, queries: Rows, collector: Collector, threads: int) -> None:
         if self._first.is_unread:
@@ -175,13 +186,13 @@ class _Segments:
             _Segments(self._parts, len(queries) == 1).search(queries, collector, threads)
             return
         raw, kind = cast(Dense, queries).raw
-        ladder, stages = self._prepared
+        ladder = self._prepared
         first = self._first
         n_helpers = min(threads - 1, first.usual_work // _WORK_PER_HELPER)
         if n_helpers > len(helpers.awake):
             helpers.wake(_serve, n_helpers)
         search = partial(_search.call, ladder, raw, kind, helpers.board, n_helpers)
-        work_done = collector.run(stages, search, *self._live_rows)
+        work_done = collector.run(first.stages, search, *self._live_rows)
         if threads > 1:
             first.usual_work = (3 * first.usual_work + work_done) // 4
 

@@ -13,9 +13,9 @@ import sys
 from collections import Counter
 from collections.abc import Hashable
 from contextlib import suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from gemini.interpreter import has_interpreter, start_python
 from index_store.native import cache_folders
 
 if TYPE_CHECKING:
@@ -23,16 +23,8 @@ if TYPE_CHECKING:
 
 # A request may reach a child just as it ends, so one failure proves nothing.
 _TRIES = 2
-_PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; import gemini.precompile.worker as w; w.main()"
-_ONE_THREAD = "GEMINI_SEARCH_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"
 
 log = logging.getLogger("gemini.kernels")
-
-
-def _has_interpreter() -> bool:
-    """False in a frozen program or a server such as uWSGI, whose executable is not Python."""
-    name = Path(sys.executable or "").name.lower()
-    return name.startswith("python") and not getattr(sys, "frozen", False)
 
 
 class CompilerProcess:
@@ -99,22 +91,14 @@ class CompilerProcess:
     def _start(self) -> None:
         import subprocess
 
-        if not _has_interpreter():
+        if not has_interpreter():
             raise OSError(f"{sys.executable!r} is not a Python interpreter")
-        environment = os.environ | dict.fromkeys(_ONE_THREAD, "1")
         folders = cache_folders.with_one_writable()
-        paths = [str(Path(path).absolute()) for path in sys.path]
         self._pipe = os.pipe()  # We keep both ends, so that a write can never raise SIGPIPE.
         if os.name == "posix":
             os.set_blocking(self._pipe[1], False)
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _PROGRAM, *paths],
-            stdin=self._pipe[0],
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            env=environment,
-            start_new_session=True,  # A Ctrl-C that the program survives must not end it.
-            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        self._process = start_python(
+            "gemini.precompile.worker", stdin=self._pipe[0], stdout=subprocess.DEVNULL
         )
         os.write(self._pipe[1], pickle.dumps(folders))
         # Registered now, it runs before the removal of a temporary cache.

@@ -20,6 +20,8 @@ class Encoder(NamedTuple):
     queries: Callable[[list[Any]], ArrayLike]
     """Some models mark a query with a prompt of its own."""
     reads_pictures: bool
+    fits: Callable[[str], bool] = lambda _: True
+    """Whether the model reads all of a document's text, with its prompt."""
 
 
 def load_wordllama() -> Encoder:
@@ -46,7 +48,7 @@ def load_wordllama() -> Encoder:
     return Encoder(sums, sums, reads_pictures=False)
 
 
-def load_sentence_transformer(name: str, may_download: bool) -> Encoder:
+def load_sentence_transformer(name: str, may_download: bool) -> Any:
     """Load a sentence-transformers model by its name or folder."""
     if Path(name).is_absolute() and not Path(name).is_dir():
         raise ValueError(f"the model's folder {name} does not exist; --model says where it is")
@@ -72,22 +74,46 @@ def load_sentence_transformer(name: str, may_download: bool) -> Encoder:
     finally:
         if is_silenced:
             bars.enable_progress_bar()
-    return around_sentence_transformer(model)
+    return model
 
 
-def around_sentence_transformer(model: Any) -> Encoder:
-    """Wrap a sentence-transformers model that is already loaded."""
+def around_sentence_transformer(model: Any, finds_prompts: bool) -> Encoder:
+    """Wrap a sentence-transformers model that is already loaded.
+
+    The library gives every model empty prompts named "query" and "document", and prefers those to
+    the model's own under other names. With `finds_prompts`, the model's own are used.
+    """
     modalities = set(getattr(model, "modalities", ["text"]))
+    document_prompt = _prompt(model, "document", "passage", "corpus") if finds_prompts else ""
+    query_prompt = _prompt(model, "query") if finds_prompts else ""
 
-    def through(encode: Callable[..., ArrayLike]) -> Callable[[list[Any]], ArrayLike]:
+    def through(encode: Callable[..., ArrayLike], prompt: str) -> Callable[[list[Any]], ArrayLike]:
         def run(inputs: list[Any]) -> ArrayLike:
+            options = {"prompt": prompt} if prompt and isinstance(inputs[0], str) else {}
             if modalities - {"text", "message"}:
                 # Such a model would open or fetch a bare string that looks like a path or a URL.
                 inputs = [{"text": each} if isinstance(each, str) else each for each in inputs]
-            return encode(inputs, show_progress_bar=False)
+            return encode(inputs, show_progress_bar=False, **options)
 
         return run
 
+    def fits(text: str) -> bool:
+        most = getattr(model, "max_seq_length", None)
+        tokenizer = getattr(model, "tokenizer", None)
+        if not (isinstance(most, int) and callable(tokenizer)):  # It reads text of any length.
+            return True
+        return len(tokenizer(text=document_prompt + text, verbose=False)["input_ids"]) <= most
+
     return Encoder(
-        through(model.encode_document), through(model.encode_query), "image" in modalities
+        through(model.encode_document, document_prompt),
+        through(model.encode_query, query_prompt),
+        "image" in modalities,
+        fits,
     )
+
+
+def _prompt(model: Any, *names: str) -> str:
+    """The first of these prompts that the model has, or else its default one."""
+    prompts = getattr(model, "prompts", {})
+    default = getattr(model, "default_prompt_name", None)
+    return next(filter(None, map(prompts.get, (*names, default))), "")

@@ -59,6 +59,8 @@ class Model:
         """What a collection records. Unless the model is a function, it loads the model again."""
         self.is_verified = False
         """Whether it was seen to be the model of the collection that uses it."""
+        self.finds_prompts = True
+        """False for a collection that was built when some of a model's prompts were left out."""
         self._lock = RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -81,10 +83,17 @@ class Model:
         with self._lock:
             return self._encoder.reads_pictures
 
-    @cached_property
+    @property
     def _encoder(self) -> Encoder:
+        if isinstance(self._loaded, Encoder):
+            return self._loaded
+        return around_sentence_transformer(self._loaded, self.finds_prompts)
+
+    @cached_property
+    def _loaded(self) -> Any:
+        """An `Encoder`, or a sentence-transformers model."""
         if hasattr(self.source, "encode_query"):
-            return around_sentence_transformer(self.source)
+            return self.source
         if callable(self.source):
             return Encoder(self.source, self.source, reads_pictures=True)
         if self.is_function:
@@ -95,6 +104,11 @@ class Model:
         if self.name == WORDLLAMA:
             return load_wordllama()
         return load_sentence_transformer(self.name, self._may_download)
+
+    def fits(self, text: str) -> bool:
+        """Whether the model reads all of this text. Of a function that is assumed."""
+        with self._lock:
+            return self._encoder.fits(text)
 
     def encode(self, inputs: Sequence[Any], *, are_queries: bool = False) -> Array:
         """A unit vector, or a zero one, for each text or picture; shape (len(inputs), width)."""

@@ -32,6 +32,8 @@ class ModelKind(Kind):
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__(settings)
         self.model: Model = settings.get("model") or Model.recorded(settings["model_name"])
+        if "model_probes" in settings:  # Which a collection lacks only until it is built.
+            self.model.finds_prompts = settings.get("model_prompts", False)
 
     def probes(self) -> Sequence[Any]:
         """The inputs by which the model is known."""
@@ -50,7 +52,11 @@ class ModelKind(Kind):
     def first_settings(self) -> dict[str, Any]:
         self._check_modality()
         record = self.model.record(self.probes())
-        return {"model_name": record.name, "model_probes": record.probe_vectors}
+        return {
+            "model_name": record.name,
+            "model_probes": record.probe_vectors,
+            "model_prompts": True,
+        }
 
     def verify_model(self) -> None:
         """Refuse a model that is not the one that the collection was built with."""

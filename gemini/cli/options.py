@@ -63,6 +63,12 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
         metavar="PATTERN",
         help="a name, path or quoted wildcard to leave out; may be repeated",
     )
+    parser.add_argument(
+        "--include",
+        action="append",
+        metavar="PATTERN",
+        help="a quoted wildcard for more files to read, such as '*.py'; may be repeated",
+    )
     add_progress(parser)
 
 

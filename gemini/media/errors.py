@@ -37,5 +37,13 @@ def reading(path: Path) -> Iterator[None]:
     except (UnreadableFileError, ImportError, Warning):
         raise
     except Exception as error:
-        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        raise UnreadableFileError(f"{path}: {cause}") from error
+        raise UnreadableFileError(f"{path}: {cause_of(error)}") from error
+
+
+def cause_of(error: BaseException) -> str:
+    """What an exception says about a file, in words that can follow the file's name."""
+    if isinstance(error, MemoryError):
+        return "needs more than the limit on this process's memory"
+    if isinstance(error, RecursionError):
+        return "is nested more deeply than the limit"
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__

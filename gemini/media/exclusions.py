@@ -1,4 +1,4 @@
-"""What is left out when a folder is searched for files."""
+"""What is left out when a folder is searched for files, and what is added on request."""
 
 import fnmatch
 import os
@@ -9,6 +9,9 @@ from pathlib import Path
 Patterns = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 _LITTER = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx"})
+_MAIL_SERVER_FILE = re.compile(
+    r"dovecot(-(uid|keywords|acl)|\.(index|list|mailbox)).*|courierimap.*|maildirfolder|maildirsize"
+)
 # Recycle bins, snapshots and thumbnail folders of Windows, macOS, file servers and Lightroom.
 _SYSTEM_FOLDER = re.compile(
     r"(?i:\$recycle\.bin|[#@]recycle|#snapshot|@recently-snapshot|@eadir|@__thumb|.*\.lrdata"
@@ -18,7 +21,13 @@ _SYSTEM_FOLDER = re.compile(
 
 def is_hidden(name: str) -> bool:
     """Whether a file or folder is one that its owner never sees, and so needs no mention."""
-    return name.startswith((".", "~$")) or name.lower() in _LITTER
+    is_litter = name.lower() in _LITTER or _MAIL_SERVER_FILE.fullmatch(name) is not None
+    return is_litter or name.startswith((".", "~$"))
+
+
+def is_mail_folder(path: Path) -> bool:
+    """Whether a folder is one of a Maildir's, whose names begin with a dot, as `.Sent` does."""
+    return all(os.path.isdir(path / name) for name in ("cur", "new"))  # noqa: PTH112
 
 
 def is_system_folder(name: str) -> bool:
@@ -31,7 +40,7 @@ def as_patterns(given: Patterns | None) -> list[str]:
     patterns = []
     for each in [given] if isinstance(given, str | os.PathLike) else given or ():
         if not isinstance(each, str | os.PathLike) or each == "":
-            raise TypeError(f"a pattern to exclude is a name, a path or a wildcard, not {each!r}")
+            raise TypeError(f"a pattern is a name, a path or a wildcard, not {each!r}")
         path = Path(os.path.expanduser(each))  # noqa: PTH111, as Path's fails on ~$name.
         is_located = path.is_absolute() or re.match(r"\.\.?[/\\]", os.fspath(each))
         if not is_located:
@@ -41,7 +50,12 @@ def as_patterns(given: Patterns | None) -> list[str]:
     return patterns
 
 
-class Exclusions:
+def as_inclusions(given: Patterns | None) -> list[str]:
+    """`as_patterns`, where a bare suffix such as `.py` stands for all files that have it."""
+    return [f"*{each}" if re.fullmatch(r"\.\w+", each) else each for each in as_patterns(given)]
+
+
+class Wildcards:
     """Shell wildcards, each for a name, the end of a path or an absolute path. Case is ignored."""
 
     def __init__(self, patterns: Iterable[str]) -> None:
@@ -53,7 +67,7 @@ class Exclusions:
                 self._patterns[form].append("*/" * (form == "end") + spelling.casefold())
 
     def cover(self, path: Path, top: Path) -> bool:
-        """Whether `path`, which is or lies below the input `top`, is excluded."""
+        """Whether `path`, which is or lies below the input `top`, matches one."""
         if not any(self._patterns.values()):
             return False
         # The folders above an input play no part, or "tmp/*" would exclude all below /tmp.

@@ -9,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 from gemini.base_index import Where
-from gemini.media.exclusions import Patterns, as_patterns
+from gemini.media.exclusions import Patterns, as_inclusions, as_patterns
 from gemini.media.file_table import FileTable, Record
 from gemini.media.ingest import Ingest
-from gemini.media.inputs import absolute, choose_kind, gather
+from gemini.media.inputs import absolute, choose_kind, gather, mark_included
 from gemini.media.kinds.base import AnyIndex, id_path, path_id
 from gemini.media.kinds.by_model.base import ModelKind
 from gemini.media.options import Scope, in_scope
@@ -65,6 +65,7 @@ class FileIndex:
         metric: Any = None,
         model: ModelLike | None = None,
         exclude: Patterns | None = None,
+        include: Patterns | None = None,
         progress: bool = False,
         **options: Any,
     ) -> Self:
@@ -89,6 +90,9 @@ class FileIndex:
             list of strings or of Pillow images to an array with a row for each.
         exclude : str or sequence of str, optional
             Names, paths or wildcards to leave out, here and in every later `add`.
+        include : str or sequence of str, optional
+            Wildcards for more files to read, such as "*.py", here and in every later `add`. As
+            documents, files of no known format are plain text.
         progress : bool, default False
             Whether to show progress bars on standard error.
         **options
@@ -114,13 +118,16 @@ class FileIndex:
         ['Ayr', 'Ely']
         """
         patterns = as_patterns(exclude)
+        inclusions = as_inclusions(include)
         found = gather(inputs, patterns)
+        mark_included(found, inclusions)
         options = {name: value for name, value in options.items() if value is not None}
         options |= {} if model is None else {"model": Model(model)}
         chosen = choose_kind(found, kind, metric, options)
         of_call = in_scope(chosen.options, options, Scope.CALL)
         settings = {name: value for name, value in options.items() if name not in of_call}
-        record = Record(chosen, len(chosen.versions), settings | {"exclude": patterns})
+        settings |= {"exclude": patterns, "include": inclusions}
+        record = Record(chosen, len(chosen.versions), settings)
         describer = record.kind(options)
         if not (paths := found.of_kind(describer)):
             raise ValueError(f"found no {describer.name} in {', '.join(map(str, inputs))}")
@@ -207,6 +214,7 @@ class FileIndex:
         self,
         *inputs: PathLike,
         exclude: Patterns | None = None,
+        include: Patterns | None = None,
         progress: bool = False,
         **options: Any,
     ) -> Summary:
@@ -218,6 +226,8 @@ class FileIndex:
             Files, and folders to search to any depth.
         exclude : str or sequence of str, optional
             Names, paths or wildcards to leave out of this call, besides those given to `build`.
+        include : str or sequence of str, optional
+            Wildcards for more files to read in this call, besides those given to `build`.
         progress : bool, default False
             Whether to show progress bars on standard error.
         **options
@@ -250,6 +260,7 @@ class FileIndex:
                     raise ValueError(f"{option.flag} was {was!r} at build, and cannot change")
         ingest = Ingest(self.index, self._file_table, self._with_model(options), progress)
         found = gather(inputs, as_patterns(exclude), record.settings.get("exclude", ()))
+        mark_included(found, as_inclusions(include), record.settings.get("include", ()))
         self.summary = ingest.run(found)
         return self.summary
 

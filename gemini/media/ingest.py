@@ -2,21 +2,23 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from gemini.extras import require
-from gemini.media.errors import EmptyFileError, ReadingWarning, UnreadableFileError
+from gemini.media.errors import EmptyFileError, ReadingWarning, UnreadableFileError, cause_of
 from gemini.media.file_table import FileTable, present
 from gemini.media.identity import Identity, Stamp, identity_of, stamp_of
+from gemini.media.ignored import notes_on
 from gemini.media.inputs import Inputs
 from gemini.media.kinds.base import AnyIndex, Described, path_id
 from gemini.media.kinds.by_model.base import ModelKind
 from gemini.media.moves import find_moves, follow
-from gemini.media.results import Summary
+from gemini.media.readers.documents.document import ATTACHMENT, SCANNED_PAGE
+from gemini.media.results import Summary, counted
 from index_store.native.threads import parallel_map
 
 _BATCH_FILES, _BATCH_BYTES = 256, 512 << 20
@@ -24,10 +26,11 @@ _BATCH_FILES, _BATCH_BYTES = 256, 512 << 20
 # list of ids, so a huge file has larger parts rather than more of them.
 _BATCH_INPUTS, _MOST_PARTS = 1024, 64
 _ROWS_WORTH_A_BAR = 100_000
+_UNKNOWN_TOTAL = -1
 
 
 class _Part(NamedTuple):
-    """The objects of a file from `first` on. Only a model's work is stored in several parts."""
+    """The objects of a file from `first` on. A model's work and a large mailbox come in parts."""
 
     described: Described
     identity: Identity
@@ -56,8 +59,7 @@ class Ingest:
         """Add the files that are new or have changed."""
         self._named = found.files
         paths = found.of_kind(self._kind)
-        others = Counter(path.suffix.lower() for path in found.files.keys() - set(paths))
-        self._summary.ignored, self._summary.ignored_suffixes = others.total(), dict(others)
+        self._note_ignored(sorted(found.files.keys() - set(paths)), found.folders)
         self._summary.excluded = len(found.excluded)
         for problem in found.problems:
             self._skip(problem)
@@ -76,11 +78,31 @@ class Ingest:
             _bar(self._progress and len(stamps) > 1, "files", len(stamps)) as files,
             _bar(self._progress and bool(unit and stamps), unit, None) as inputs,
         ):
+            streamed = {
+                path: stamps.pop(path) for path in list(filter(self._kind.is_streamed, stamps))
+            }
             for batch in _batches(stamps, self._kind.batch_files or _BATCH_FILES):
-                parts = self._describe(batch, files.update)
-                for group in self._encoded(parts, inputs):
-                    self._commit(group)
+                self._store(self._describe(batch, files.update), inputs)
+            for path, stamp in streamed.items():
+                self._stream(path, stamp, inputs)
+                files.update()
         return self._summary
+
+    def _note_ignored(self, paths: list[Path], folders: list[Path]) -> None:
+        self._summary.ignored = len(paths)
+        self._summary.ignored_suffixes = dict(Counter(path.suffix.lower() for path in paths))
+        self._summary.advice = notes_on(paths, folders, self._kind.name, self._index.path)
+
+    def _note_unread(self, path: Path, unread: Mapping[str, int] | None) -> None:
+        if not unread:
+            return
+        message = f"{path}: read in part, without {counted(unread)}"
+        if SCANNED_PAGE in unread:
+            message += "; a picture of text needs text recognition (OCR) first"
+        self._summary.partly_read.append(message)
+        self._summary.unread = dict(Counter(self._summary.unread) + Counter(unread))
+        if unread.keys() != {ATTACHMENT}:  # Which would be every other message of a folder.
+            warnings.warn(message, ReadingWarning, stacklevel=2)
 
     def _new_or_changed(self, paths: list[Path]) -> dict[Path, Stamp]:
         stamps = {}
@@ -123,26 +145,65 @@ class Ingest:
                 described = self._kind.describe(path)
             except UnreadableFileError as error:
                 return error
+            except MemoryError as error:
+                return UnreadableFileError(f"{path}: {cause_of(error)}")
             finally:
                 advance()
             if fixed := self._kind.learn_from(described):
                 self._learn(fixed)
             return _Part(described, identity, 0, described.n_objects())
 
-        parts, emptied = {}, []
+        parts = {}
+        errors = {}
         outcomes = parallel_map(attempt, list(batch), self._kind.threads)
         for path, outcome in zip(batch, outcomes, strict=True):
             if isinstance(outcome, _Part):
                 parts[path] = outcome
-            elif isinstance(outcome, EmptyFileError) and self._file_table.entry(path_id(path)):
+                self._note_unread(path, outcome.described.unread)
+            else:
+                errors[path] = outcome
+        self._drop_or_refuse(errors)
+        return parts
+
+    def _drop_or_refuse(self, errors: dict[Path, UnreadableFileError]) -> None:
+        """Take the files that are now empty out of the collection, and refuse the others."""
+        emptied = []
+        for path, error in errors.items():
+            if isinstance(error, EmptyFileError) and self._file_table.entry(path_id(path)):
                 emptied.append(path_id(path))
             else:
-                self._refuse(path, outcome)
+                self._refuse(path, error)
         if emptied:
             with self._index.transaction():
                 self._file_table.forget(emptied, self._kind.shares_ids)
             self._summary.emptied += len(emptied)
-        return parts
+
+    def _stream(self, path: Path, stamp: Stamp, bar: Any) -> None:
+        """Store a file part by part, as it is read."""
+        identity = identity_of(path, stamp)
+        unread: Counter[str] = Counter()
+        held: _Part | None = None  # Each part waits for the next, since the last gives the total.
+        count = 0
+        try:
+            for described in self._kind.describe_in_parts(path):
+                unread.update(described.unread)
+                if described.n_objects():
+                    if held:
+                        self._store({path: self._rest(path, held)}, bar)
+                    held = _Part(described, identity, count, _UNKNOWN_TOTAL)
+                    count += described.n_objects()
+            if held is None:
+                raise EmptyFileError(f"{path}: holds no words")
+        except UnreadableFileError as error:
+            self._drop_or_refuse({path: error})
+            return
+        self._store({path: self._rest(path, held._replace(total=count))}, bar)
+        self._note_unread(path, unread)
+
+    def _store(self, parts: _Parts, bar: Any) -> None:
+        filled = {path: part for path, part in parts.items() if part.described.n_objects()}
+        for group in self._encoded(filled, bar):
+            self._commit(group)
 
     def _encoded(self, parts: _Parts, bar: Any) -> Iterator[_Parts]:
         """What to commit, one after another. Any model's inputs have become vectors."""
@@ -164,13 +225,16 @@ class Ingest:
             }
 
     def _rest(self, path: Path, part: _Part) -> _Part:
-        """A whole file, less what an interrupted run has stored of it."""
-        done = self._n_stored(path, part)
-        return part._replace(described=part.described.part(done, part.total), first=done)
+        """A part, less what an interrupted run has stored of it."""
+        first = max(self._n_stored(path, part), part.first)
+        described = part.described.part(first - part.first, part.described.n_objects())
+        return part._replace(described=described, first=first)
 
     def _n_stored(self, path: Path, part: _Part) -> int:
         entry = self._file_table.entry(path_id(path))
-        if entry and (entry.identity.stamp, entry.total) == (part.identity.stamp, part.total):
+        if entry is None or entry.total is None or entry.identity.stamp != part.identity.stamp:
+            return 0
+        if entry.total == part.total or _UNKNOWN_TOTAL in (entry.total, part.total):
             return len(self._file_table.ids([path_id(path)]))
         return 0
 

@@ -2,11 +2,15 @@
 
 import os
 import stat
+import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gemini.media.exclusions import Exclusions, is_hidden, is_system_folder
+from gemini.media.errors import ReadingWarning
+from gemini.media.exclusions import Wildcards, is_hidden, is_mail_folder, is_system_folder
+from gemini.media.ignored import notes_on
 from gemini.media.kinds import KINDS, Registration, plain_kinds, with_model
 from gemini.media.kinds.base import AnyKind
 from gemini.media.kinds.by_model.base import ModelKind
@@ -22,10 +26,18 @@ class Inputs(NamedTuple):
     """A message for each folder that could not be listed."""
     excluded: set[Path]
     """The files and folders that were left out, other than hidden ones."""
+    included: set[Path]
+    """The files that a pattern asks for, whatever their suffixes."""
+    folders: list[Path]
+    """Those that were named."""
 
     def of_kind(self, kind: AnyKind | type[AnyKind]) -> list[Path]:
-        """The named files, and those of the others whose names say that they are of this kind."""
-        return [path for path, is_named in self.files.items() if is_named or kind.takes(path)]
+        """The named and the included files, and those of the others that are of this kind."""
+        return [
+            path
+            for path, is_named in self.files.items()
+            if is_named or path in self.included or kind.takes(path)
+        ]
 
 
 def absolute(path: PathLike) -> Path:
@@ -41,13 +53,14 @@ def gather(
 
     Whatever matches `patterns` is left out. The `recorded` ones spare an input that is named.
     """
-    found = Inputs({}, [], set())
-    of_call, of_all = Exclusions(patterns), Exclusions([*patterns, *recorded])
+    found = Inputs({}, [], set(), set(), [])
+    of_call, of_all = Wildcards(patterns), Wildcards([*patterns, *recorded])
     for given in inputs:
         is_folder = stat.S_ISDIR(Path(given).expanduser().stat().st_mode)  # Raises if it is absent.
         if of_call.cover(top := absolute(given), top):
             found.excluded.add(top)
         elif is_folder:
+            found.folders.append(top)
             for path in _walk(top, of_all, found):
                 found.files.setdefault(path, False)
         else:
@@ -55,12 +68,26 @@ def gather(
     return found
 
 
-def _walk(top: Path, exclusions: Exclusions, found: Inputs) -> Iterator[Path]:
+def mark_included(found: Inputs, patterns: Sequence[str], recorded: Sequence[str] = ()) -> None:
+    """Include the files that match a pattern, or that lie in a folder which does."""
+    for pattern in (*patterns, *recorded):
+        is_name = not {"*", "?", "/"}.intersection(pattern)
+        wildcards = Wildcards([pattern, f"{pattern}/*"] if is_name or "/" in pattern else [pattern])
+        matching = {p for top in found.folders for p in found.files if wildcards.cover(p, top)}
+        found.included.update(matching)
+        if pattern in patterns and not matching:
+            message = f"no file in the folders matches the pattern to include, {pattern!r}"
+            warnings.warn(message, ReadingWarning, stacklevel=3)
+
+
+def _walk(top: Path, exclusions: Wildcards, found: Inputs) -> Iterator[Path]:
     def report(error: OSError) -> None:
         found.problems.append(f"{error.filename}: {error.strerror}")
 
     def wanted(folder: Path, names: list[str], are_folders: bool) -> Iterator[str]:
-        for name in sorted(name for name in names if not is_hidden(name)):
+        for name in sorted(names):
+            if is_hidden(name) and not (are_folders and is_mail_folder(folder / name)):
+                continue
             if (are_folders and is_system_folder(name)) or exclusions.cover(folder / name, top):
                 found.excluded.add(folder / name)
             else:
@@ -103,11 +130,19 @@ def _most_common(found: Inputs, options: Mapping[str, Any]) -> Registration:
         needs_pictures = issubclass(describer, ModelKind) and describer.reads_pictures
         return not needs_pictures or bool(options["model"].reads_pictures)
 
+    guessable = {kind: kind.load() for kind in plain_kinds().values() if kind.is_guessable}
+    votes = Counter({k: sum(map(each.suggests, found.files)) for k, each in guessable.items()})
+    # What is included by a pattern, and is of no kind, is taken for plain text.
+    votes[KINDS["documents"]] += sum(
+        not any(each.suggests(path) for each in guessable.values()) for path in found.included
+    )
     paths = [path for path in found.files if path.suffix]
-    guessable = (kind for kind in plain_kinds().values() if kind.implied_by_option is None)
-    counts = {kind: n for kind in guessable if (n := sum(map(kind.load().takes, paths)))}
+    counts = +votes or +Counter({k: sum(map(each.takes, paths)) for k, each in guessable.items()})
     if not counts:
         suffixes = ", ".join(sorted({path.suffix.lower() for path in paths})[:8])
         seen = f" (only {suffixes})" if suffixes else ""
-        raise ValueError(f"found no file of a known kind{seen}; name one with --kind")
+        advice = notes_on(paths, found.folders, "", None)
+        raise ValueError(
+            " ".join([f"found no file of a known kind{seen}; name one with --kind.", *advice])
+        )
     return max(counts, key=lambda kind: (suits_model(kind), counts[kind]))

@@ -78,7 +78,9 @@ def _rename_objects(index: AnyIndex, owners: dict[Any, Move]) -> dict[str, str]:
     for id_, row in zip(ids, index.metadata(ids) if ids else [], strict=True):
         old, row = owners[id_].old, row or {}
         was, now, new = names[old]
-        change = now | ({"path": new} if "path" in row else {}) if was <= row.items() else {}
+        change = dict(now) if was <= row.items() else {}
+        if change and "path" in row:  # That of a message in a mailbox ends with its number.
+            change["path"] = new + str(row["path"]).removeprefix(old)
         if isinstance(id_, str) and (id_ == old or id_.startswith(f"{old}#")):
             renamed[id_] = new + id_.removeprefix(old)
             rows.append(row | change)

@@ -1,15 +1,16 @@
 """Cutting a text into passages for a model, and showing the passage that matches."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
+from gemini.media.readers.documents.cleaning import SOFT_HYPHEN
 from gemini.media.results import Preview
 from gemini.media.terms import locate
 
 PASSAGE_BYTES = 800
-"""In UTF-8, which follows a model's tokens across scripts better than characters do. In English
-this is about 180 tokens, within the 256 that small sentence models read."""
+"""In UTF-8. In English prose this is about 180 tokens; code and numbers can take far more."""
 
+_SLICE_LENGTH = 1 << 19
 _SNIPPET_LENGTH = 280
 _BLANK_LINE = re.compile(r"\n\s*\n")
 # Where to cut, best first: after a paragraph, a sentence or a word.
@@ -35,6 +36,37 @@ def passages_of(text: str) -> Iterator[str]:
             end = _cut(text, start + length // 2, start + length)
         if _ALPHANUMERIC.search(text, start, end):
             yield text[start:end].strip().replace("\n", " ")
+        start = end
+
+
+def fitted_passages(text: str, fits: Callable[[str], bool]) -> Iterator[str]:
+    """`passages_of` a page of any length, each cut again until a model reads all of it."""
+    for piece in slices(text):
+        for passage in passages_of(piece.replace(SOFT_HYPHEN, "")):
+            yield from _halved_until(passage, fits)
+
+
+def _halved_until(passage: str, fits: Callable[[str], bool]) -> Iterator[str]:
+    if len(passage) == 1 or fits(passage):
+        yield passage
+        return
+    middle = _cut(passage, len(passage) // 3, max(2 * len(passage) // 3, 1))
+    for half in (passage[:middle].strip(), passage[middle:].strip()):
+        if _ALPHANUMERIC.search(half):
+            yield from _halved_until(half, fits)
+
+
+def slices(text: str) -> Iterator[str]:
+    """A text in pieces that end between words. A list of its words takes 15 times a text's size."""
+    start = 0
+    while start < len(text):
+        end = start + _SLICE_LENGTH
+        if end < len(text):
+            breaks = (
+                text.rfind(gap, start + _SLICE_LENGTH // 2, end) for gap in ("\n\n", " ", "\n")
+            )
+            end = next((place + 1 for place in breaks if place >= 0), end)
+        yield text[start:end]
         start = end
 
 

@@ -1,5 +1,6 @@
 """What searching files gives back."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 from index_store.rows import Array
 
 _MOST_NAMED_SUFFIXES = 20
+_MOST_NAMED_FILES = 10
 
 
 class Match(NamedTuple):
@@ -17,14 +19,16 @@ class Match(NamedTuple):
     query : str
         The query's path or text. For a row of a table it is its id, or else the path and `#row`.
     id : str or int
-        A file's absolute path, a word, a row's id or a series' name.
+        A file's absolute path (with `#3` for the third message of a mailbox), a word,
+        a row's id or a series' name.
     distance : float
         From the query, under the collection's metric.
     offset : float, int or None
         Where the query starts within it: seconds in a recording or video, points in a series.
     metadata : dict or None
         What `where` can ask of it. A document that a model found also has its best "passage",
-        and that passage's "page" if the format has pages.
+        and that passage's "page" if the format has pages. A message has its "subject", "sender"
+        and "date".
 
     Examples
     --------
@@ -41,7 +45,9 @@ class Match(NamedTuple):
 
 @dataclass
 class Summary:
-    """What became of the files given to `build` or `add`. It prints as one line.
+    """What became of the files given to `build` or `add`.
+
+    It prints as a line of counts, and then a line on each thing that was not read.
 
     Attributes
     ----------
@@ -59,6 +65,12 @@ class Summary:
         The files and whole folders that `exclude` left out, with recycle bins and the like.
     ignored_suffixes : dict
         How many of the ignored files have each suffix.
+    partly_read : list of str
+        A message for each file of which something was not read, such as a scanned page.
+    unread : dict
+        How many parts of each sort were not read, in all those files.
+    advice : list of str
+        What the ignored files are, with the commands that would index them.
 
     Examples
     --------
@@ -75,26 +87,49 @@ class Summary:
     emptied: int = 0
     excluded: int = 0
     ignored_suffixes: dict[str, int] = field(default_factory=dict, compare=False)
+    partly_read: list[str] = field(default_factory=list, compare=False)
+    unread: dict[str, int] = field(default_factory=dict, compare=False)
+    advice: list[str] = field(default_factory=list, compare=False)
 
     def __str__(self) -> str:
-        counts = {
-            "updated": self.updated,
-            "moved": self.moved,
-            "emptied and removed": self.emptied,
-            "unchanged": self.unchanged,
-            "skipped as unreadable": len(self.skipped),
-            "excluded": self.excluded,
-            f"of other kinds ignored{self._suffixes()}": self.ignored,
-        }
-        added = f"{self.added:,} file{'s' * (self.added != 1)} added"
-        return ", ".join([added, *(f"{n:,} {what}" for what, n in counts.items() if n)])
+        return "\n".join([headline(self), *remarks(self)])
 
-    def _suffixes(self) -> str:
-        ranked = sorted(self.ignored_suffixes.items(), key=lambda each: (-each[1], each[0]))
-        named = [f"{n:,} {suffix or 'with no suffix'}" for suffix, n in ranked]
-        if rest := ranked[_MOST_NAMED_SUFFIXES:]:
-            named[_MOST_NAMED_SUFFIXES:] = [f"{sum(n for _, n in rest):,} with rarer suffixes"]
-        return f" ({', '.join(named)})" if named else ""
+
+def counted(parts: Mapping[str, int]) -> str:
+    """Such as "9 scanned pages, 1 attachment"."""
+    return ", ".join(f"{n:,} {noun}{'' if n == 1 else 's'}" for noun, n in parts.items())
+
+
+def headline(summary: Summary) -> str:
+    """A summary's line of counts."""
+    counts = {
+        "updated": summary.updated,
+        "moved": summary.moved,
+        "emptied and removed": summary.emptied,
+        "unchanged": summary.unchanged,
+        f"read in part ({counted(summary.unread)} left out)": len(summary.partly_read),
+        "skipped as unreadable": len(summary.skipped),
+        "excluded": summary.excluded,
+        f"of other kinds ignored{_suffixes(summary)}": summary.ignored,
+    }
+    added = f"{counted({'file': summary.added})} added"
+    return ", ".join([added, *(f"{n:,} {what}" for what, n in counts.items() if n)])
+
+
+def remarks(summary: Summary) -> list[str]:
+    """The lines of a summary that follow its counts."""
+    named = summary.partly_read[:_MOST_NAMED_FILES]
+    if n_more := len(summary.partly_read) - len(named):
+        named.append(f"{counted({'more file': n_more})} read in part.")
+    return named + summary.advice
+
+
+def _suffixes(summary: Summary) -> str:
+    ranked = sorted(summary.ignored_suffixes.items(), key=lambda each: (-each[1], each[0]))
+    named = [f"{n:,} {suffix or 'with no suffix'}" for suffix, n in ranked]
+    if rest := ranked[_MOST_NAMED_SUFFIXES:]:
+        named[_MOST_NAMED_SUFFIXES:] = [f"{sum(n for _, n in rest):,} with rarer suffixes"]
+    return f" ({', '.join(named)})" if named else ""
 
 
 class Query(NamedTuple):

@@ -140,9 +140,17 @@ class FileSearcher:
         # A table is recorded too, but what is found in it is a row and never the file.
         if ids and file in (ids[0], (self.index.metadata(ids[0]) or {}).get("path")):
             return self.kind.stored_queries(self.index, id_path(file), ids)
+        if message := self._objects_of_message(str(row.get("path", target))):
+            return self.kind.stored_queries(self.index, id_path(row.get("path", target)), message)
         if id_ is not None:
             return [self.kind.object_query(self.index, id_)]
         raise KeyError(f"{str(target)!r} is no id of the collection")
+
+    def _objects_of_message(self, id_: str) -> list[Any]:
+        """The stored objects of a message in a mailbox, if that is what the id names."""
+        if not (self.kind.hits_are_files and self._file_table.entry(id_.rpartition("#")[0])):
+            return []
+        return [id_] if id_ in self.index else list(self.index.ids({"path": id_}).tolist())
 
     def queries_like(self, id_: str | int, offset: int) -> list[Query]:
         """The queries for more like a match. Only a window of a series needs the offset."""

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from gemini.index import Index
 from gemini.media.errors import UnreadableFileError
 from gemini.media.kinds.base import Link
 from gemini.media.terms import terms_of
@@ -51,13 +50,6 @@ def equal(fingerprints: Iterable[tuple[Any, str]]) -> list[Link]:
     for id_, each in fingerprints:
         holders[each].append(id_)
     return [(left, right, 0.0) for same in holders.values() for left, right in pairwise(same)]
-
-
-def same_wording(index: Index) -> list[Link]:
-    """Links between the documents of a collection that have the same fingerprint."""
-    ids = index.ids({FINGERPRINT: {"$exists": True}}).tolist()
-    rows = zip(ids, index.metadata(ids) if ids else [], strict=True)
-    return equal((row.get("path", id_), row[FINGERPRINT]) for id_, row in rows)
 
 
 def confirmed(links: Iterable[Link], radius: float, read: Callable[[Any], str]) -> list[Link]:

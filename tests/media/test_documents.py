@@ -14,7 +14,7 @@ from odf import text as odf_text
 
 from gemini.media import FileIndex, ReadingWarning, UnreadableFileError
 from gemini.media.passages import PASSAGE_BYTES, passages_of
-from gemini.media.readers.documents import read_document, zipped
+from gemini.media.readers.documents import legacy, read_document
 from gemini.media.wording import fingerprint
 from tests.media.stand_ins import write_pdf, write_zip
 
@@ -29,7 +29,9 @@ BOOK = {
 
 
 def words(path):
-    return " ".join(read_document(path).text.split())
+    """The text, which these files must also give in the collections of earlier releases."""
+    (text,) = {" ".join(read(path).text.split()) for read in (read_document, legacy.read_document)}
+    return text
 
 
 def message(subject, body):
@@ -42,7 +44,7 @@ def message(subject, body):
 def test_a_pdf_keeps_its_pages_whatever_its_name(tmp_path):
     path = write_pdf(tmp_path / "download", ["Un café\nnoir", "", "a tele-\nscope"])
     pages = [(number, text.split()) for number, text in read_document(path).numbered()]
-    assert pages == [(1, ["Un", "café", "noir"]), (2, []), (3, ["a", "telescope"])]
+    assert pages == [(1, ["Un", "café", "noir"]), (2, []), (3, ["a", "tele\xadscope"])]
 
 
 def test_the_page_of_results_names_the_page_that_holds_the_words(tmp_path):
@@ -164,21 +166,20 @@ ENTITY = '<!DOCTYPE d [<!ENTITY a "aaaa">]><d><t>&a;</t></d>'
         ("a.pdf", ["", ""], "OCR"),
         ("a.docx", b"junk", "not a Word"),
         ("a.docx", b"\xd0\xcf\x11\xe0junk", "password"),
-        ("a.docx", {"xl/workbook.xml": "<a/>"}, "not a Word"),
+        ("a.docx", {"other.xml": "<a/>"}, "not a Word"),
         ("a.docx", {"word/document.xml": "<a><t>cut"}, "damaged"),
         ("a.docx", {"word/document.xml": ENTITY}, "Entities"),
-        ("a.docx", {"word/document.xml": " " * 2000}, "over the limit"),
         ("a.odt", {"META-INF/manifest.xml": "<m><encryption-data/></m>"}, "password"),
         ("a.odt", {"mimetype": ""}, r"content\.xml is missing"),
         ("a.epub", BOOK | {"META-INF/encryption.xml": LOCKS}, "DRM"),
     ],
 )
-def test_what_cannot_be_read_is_refused_with_its_cause(tmp_path, monkeypatch, name, content, cause):
-    monkeypatch.setattr(zipped, "MAX_TEXT_BYTES", 1999)
+def test_what_cannot_be_read_is_refused_with_its_cause(tmp_path, name, content, cause):
     write = {bytes: Path.write_bytes, list: write_pdf, dict: write_zip}[type(content)]
     write(tmp_path / name, content)
-    with pytest.raises(UnreadableFileError, match=f"{name}: .*{cause}"):
-        read_document(tmp_path / name)
+    for read in (read_document, legacy.read_document):
+        with pytest.raises(UnreadableFileError, match=f"{name}: .*{cause}"):
+            read(tmp_path / name)
 
 
 PIECES = ["word ", "end. ", "\n", "\n\n", "東京", "x" * 900, "é" * 70, "a few more words " * 9]

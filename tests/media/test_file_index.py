@@ -1,6 +1,7 @@
 """Building, adding, resuming and removing."""
 
 import os
+import shlex
 import shutil
 import threading
 from pathlib import Path
@@ -32,7 +33,8 @@ def test_a_folder_s_unreadable_files_are_reported_skipped_and_counted(tmp_path):
     assert len(warned) == 4
     assert "bad.JPG" in files.summary.skipped[0]
     said = "3 files added, 4 skipped as unreadable, 1 of other kinds ignored (1 .txt)"
-    assert str(files.summary) == said
+    command = f"gemini-search build documents.gemini {shlex.quote(str(folder))} --kind documents"
+    assert str(files.summary) == f"{said}\nTo index the documents (1): {command}"
     assert names(files) == ["0.png", "1.png", "2.png"]
 
 

@@ -164,7 +164,10 @@ def test_what_is_passed_over_is_counted_and_named(tmp_path):
     write_texts(tmp_path, {"a.doc": "x", "b.DOC": "x", "c.pages": "x", "Thumbs.db": "x"})
     files = FileIndex.build(None, tmp_path)
     said = "1 file added, 3 excluded, 3 of other kinds ignored (2 .doc, 1 .pages)"
-    assert (str(files.summary), listed(files, tmp_path)) == (said, ["recycled/a.txt"])
+    assert (str(files.summary).splitlines()[0], listed(files, tmp_path)) == (
+        said,
+        ["recycled/a.txt"],
+    )
     assert files.add(tmp_path / "@eaDir").added == 1
 
 
@@ -178,7 +181,7 @@ def test_a_stored_file_finds_what_the_file_does(tmp_path, kind):
 
 def test_a_stored_query_opens_no_file_outside_the_collection(tmp_path, monkeypatch):
     files = FileIndex.build(None, write_texts(tmp_path, TEXTS) / "a.txt")
-    monkeypatch.setattr(Documents, "_read", None)
+    monkeypatch.setattr(Documents, "read", None)
     for id_ in (str(tmp_path / "b.txt"), "", "a\0", "~nobody-at-all/a", "x" * 5000, 3):
         with pytest.raises(KeyError, match="no id"):
             files.search(id_, stored=True)

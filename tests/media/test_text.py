@@ -128,7 +128,8 @@ def stems(groups):
 def test_only_documents_of_the_same_wording_are_duplicates(tmp_path, model):
     texts = {
         "invoice.txt": f"Invoice for Ann Lee, in a well-known form: $1.50\n\n{TERMS}",
-        "invoice.html": f"<h1>INVOICE for Ann&nbsp;Lee in a well-\nknown form $1.50</h1>{TERMS}",
+        "invoice.html": f"<p>Invoice for Ann&nbsp;Lee, in a\nwell-known form: $1.50</p>{TERMS}",
+        "capitals.html": f"<h1>INVOICE for Ann&nbsp;Lee in a well-\nknown form $1.50</h1>{TERMS}",
         "amount.txt": f"Invoice for Ann Lee, in a well-known form: $15.0\n\n{TERMS}",
         "credit.txt": f"Invoice for Ann Lee, in a well-known form: $-1.50\n\n{TERMS}",
         "euros.txt": f"Invoice for Ann Lee, in a well-known form: €1.50\n\n{TERMS}",

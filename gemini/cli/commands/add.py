@@ -19,7 +19,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from gemini.media import FileIndex
+    from gemini.media.results import headline, remarks
 
     with FileIndex.open(arguments.index) as files:
-        given = options.given(arguments, ("exclude", "progress")) | options.kind_options(arguments)
-        print_line(f"{files.add(*arguments.inputs, **given)}.")
+        given = options.given(arguments, ("exclude", "include", "progress"))
+        summary = files.add(*arguments.inputs, **given, **options.kind_options(arguments))
+    for line in (f"{headline(summary)}.", *remarks(summary)):
+        print_line(line)

@@ -30,13 +30,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from gemini.media import FileIndex
+    from gemini.media.results import headline, remarks
     from gemini.metrics import DTW
 
-    given = options.given(arguments, ("kind", "metric", "exclude", "progress"))
+    given = options.given(arguments, ("kind", "metric", "exclude", "include", "progress"))
     given |= options.kind_options(arguments)
     if arguments.dtw:
         given["metric"] = DTW(arguments.dtw)
     with FileIndex.build(arguments.index, *arguments.inputs, **given) as files:
         info = files.info()
         columns = f", from the columns {info['columns']}" if "columns" in info else ""
-        print_line(f"{files.summary}. {arguments.index} holds {info['kind']}{columns}.")
+        print_line(f"{headline(files.summary)}. {arguments.index} holds {info['kind']}{columns}.")
+        for remark in remarks(files.summary):
+            print_line(remark)

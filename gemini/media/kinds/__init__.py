@@ -41,6 +41,11 @@ class Registration(NamedTuple):
         """Whether its descriptors come from a model."""
         return MODEL in self.options
 
+    @property
+    def is_guessable(self) -> bool:
+        """Whether the files' names may select it."""
+        return self.implied_by_option is None
+
     def load(self, version: int | None = None) -> "type[BaseKind[Any]]":
         """The class of a version, counted from 1; by default the newest."""
         path = self.versions[-1 if version is None else version - 1]
@@ -70,7 +75,9 @@ KINDS = {
         Registration("video", ("videos:Videos",)),
         Registration("vectors", ("vectors:Vectors",), (*TABLE_OPTIONS, STANDARDIZE)),
         Registration(
-            "documents", ("legacy.documents:DocumentsV1", "documents:Documents"), (LSI, ENCODING)
+            "documents",
+            ("legacy.documents:DocumentsV1", "legacy.documents:DocumentsV2", "documents:Documents"),
+            (LSI, ENCODING),
         ),
         Registration("words", ("words:Words",), (ENCODING,), implied_by_metric="levenshtein"),
         Registration(
@@ -83,7 +90,11 @@ KINDS = {
         # A model turns a kind into the one of these that has its name.
         Registration("pictures by model", ("by_model.pictures:PicturesByModel",), (MODEL,)),
         Registration("video by model", ("by_model.pictures:VideosByModel",), (MODEL,)),
-        Registration("documents by model", ("by_model.documents:Passages",), (MODEL, ENCODING)),
+        Registration(
+            "documents by model",
+            ("legacy.documents:PassagesV1", "by_model.documents:Passages"),
+            (MODEL, ENCODING),
+        ),
         Registration(
             "vectors by model",
             ("by_model.rows:TextRows",),

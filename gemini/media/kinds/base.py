@@ -3,7 +3,7 @@
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -41,6 +41,8 @@ class Described(NamedTuple):
     """None lets the index number them."""
     metadata: list[dict[str, Any]] | None = None
     columns: list[str] | None = None
+    unread: Mapping[str, int] | None = None
+    """How many parts of each sort were passed over, such as scanned pages."""
 
     def n_objects(self) -> int:
         """How many there are."""
@@ -105,6 +107,11 @@ class BaseKind(ABC, Generic[IndexT]):
         return path.suffix.lower() in cls.suffixes
 
     @classmethod
+    def suggests(cls, path: Path) -> bool:
+        """Whether a file counts towards this kind when the user has named none."""
+        return bool(path.suffix) and cls.takes(path)
+
+    @classmethod
     def takes_query(cls, path: Path) -> bool:
         """Whether a file's name says that it can be a query."""
         return cls.takes(path)
@@ -153,6 +160,14 @@ class BaseKind(ABC, Generic[IndexT]):
     @abstractmethod
     def describe(self, path: Path) -> Described:
         """Read a file, or raise `UnreadableFileError`."""
+
+    def is_streamed(self, path: Path) -> bool:
+        """Whether a file may hold too much to describe at once."""
+        return False
+
+    def describe_in_parts(self, path: Path) -> Iterator[Described]:
+        """`describe` for a file that `is_streamed`. A part may be empty."""
+        yield self.describe(path)
 
     def join(self, batches: list[Any]) -> Any:
         """Several batches of objects as one."""

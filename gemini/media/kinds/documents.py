@@ -3,7 +3,7 @@
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -15,12 +15,12 @@ import scipy.sparse
 from gemini.arguments import check_count
 from gemini.embeddings.lsi import LSI
 from gemini.index import Index
-from gemini.media import wording
-from gemini.media.errors import EmptyFileError, ReadingWarning, UnreadableFileError
-from gemini.media.kinds.base import Described, Kind, Link, file_metadata, id_path, path_id
-from gemini.media.passages import snippet
-from gemini.media.readers.documents import SUFFIXES, Document, other_content, read_document
-from gemini.media.readers.text import check_encoding
+from gemini.media.errors import ReadingWarning, UnreadableFileError
+from gemini.media.kinds.base import Described, Kind, Link, path_id
+from gemini.media.kinds.document_files import DocumentFiles, Source
+from gemini.media.passages import slices, snippet
+from gemini.media.readers.documents.cleaning import other_readings
+from gemini.media.readers.documents.document import Document
 from gemini.media.results import Match, Preview, Query
 from gemini.media.terms import fold, terms_of
 from index_store.cache import cached_property
@@ -32,21 +32,17 @@ _WIDTH = 1 << 22
 _MOST_LSI_TERMS = 50_000
 
 
-class Documents(Kind):
+class Documents(DocumentFiles):
     """A term weighs (1 + ln count) times its rarity, which is fixed when the term is first seen.
 
-    Terms are found across accents and in scripts without spaces, and copies by their wording.
+    Terms are found across accents and in scripts without spaces.
     """
 
-    name = "documents"
-    suffixes = SUFFIXES
     metric = "cosine"
-    accepts_text = True
     terms_of = staticmethod(terms_of)
 
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__(settings)
-        check_encoding(settings.get("encoding"))
         if "lsi" in settings:
             check_count("lsi", settings["lsi"])
 
@@ -54,8 +50,18 @@ class Documents(Kind):
     def _columns(self) -> dict[str, int]:
         return {term: column for column, term in enumerate(self.settings.get("terms", "").split())}
 
-    def _read(self, path: Path) -> Document:
-        return read_document(path, self.settings.get("encoding"))
+    def _texts(self, document: Document) -> Iterator[str]:
+        """The texts whose terms a document is found by."""
+        for page in document.pages:
+            yield page
+            yield from other_readings(page)
+
+    def _count_terms(self, document: Document) -> Counter[str]:
+        counts: Counter[str] = Counter()
+        for text in self._texts(document):
+            for piece in slices(text):
+                counts.update(self.terms_of(piece))
+        return counts
 
     def learn(self, paths: Sequence[Path]) -> dict[str, Any]:
         if "axes" in self.settings:
@@ -65,7 +71,8 @@ class Documents(Kind):
         n_documents = self.settings.get("n_documents", 0)
         for path in paths:
             with suppress(UnreadableFileError):  # Reported when the file is described.
-                if terms := Counter(self.terms_of(self._read(path).text)):
+                sources = self.sources(path, with_fingerprints=False)
+                for terms in filter(None, (self._count_terms(each.document) for each in sources)):
                     holders.update(terms.keys())
                     n_documents += 1
                     counts += [terms] if "lsi" in self.settings else []
@@ -114,15 +121,17 @@ class Documents(Kind):
             return row.astype(np.float32)
         return (row.data @ self.settings["axes"][row.indices]).astype(np.float32)[None]
 
-    def _metadata(self, path: Path, text: str) -> dict[str, Any]:
-        fingerprint = wording.fingerprint(text, other_content(path))
-        return file_metadata(path) | {wording.FINGERPRINT: fingerprint}
+    def describe_sources(self, sources: Iterable[Source]) -> Described:
+        vectors, ids, rows = [], [], []
+        for source in sources:
+            if counts := self._count_terms(source.document):
+                vectors.append(self._vector(counts))
+                ids.append(source.id)
+                rows.append(source.metadata | source.fingerprints)
+        return Described(self.join(vectors) if vectors else [], ids, rows)
 
-    def describe(self, path: Path) -> Described:
-        text = self._read(path).text
-        if not (counts := Counter(self.terms_of(text))):
-            raise EmptyFileError(f"{path}: holds no words")
-        return Described(self._vector(counts), [path_id(path)], [self._metadata(path, text)])
+    def file_queries(self, path: Path) -> list[Query]:
+        return [Query(path_id(path), self._vector(self._count_terms(self.read(path))), path)]
 
     def join(self, batches: list[Any]) -> Any:
         if scipy.sparse.issparse(batches[0]):
@@ -139,21 +148,19 @@ class Documents(Kind):
     def stored_queries(self, index: Index, path: Path, ids: list[Any]) -> list[Query]:
         return [Query(path_id(path), index.get(ids), path)]
 
-    def links(self, index: Index, radius: float) -> list[Link]:
-        near = super().links(index, radius) if radius else []
-        drafts = wording.confirmed(near, radius, lambda id_: self._read(id_path(id_)).text)
-        return wording.same_wording(index) + drafts
-
-    def preview_query(self, query: Query) -> Preview:
-        return snippet(self._read(query.path).text, {}) if query.path else Preview()
+    def near_pairs(self, index: Index, radius: float) -> list[Link]:
+        return Kind.links(self, index, radius)
 
     def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
         terms = self.terms_of(query.label) if query and not query.path else []
         known = (term for term in terms if term in self._columns)
         rarities = {fold(term): self.settings["rarity"][self._columns[term]] for term in known}
-        pages = self._read(id_path(match.id)).numbered()
-        if not rarities or len(pages) == 1:
-            return snippet(" ".join(text for _, text in pages), rarities)
+        if not rarities:
+            return self.opening(match.id)
+        document = self.read_source(match.id)
+        pages = [(number, piece) for number, page in document.numbered() for piece in slices(page)]
+        if len(pages) == 1:
+            return snippet(pages[0][1], rarities)
         number, text = max(
             pages,
             key=lambda page: sum(map(rarities.__getitem__, rarities.keys() & terms_of(page[1]))),

@@ -1,17 +1,21 @@
 """Pictures as a viewer shows them: upright, in sRGB, eight bits deep and over white."""
 
 import io
+import math
 import os
+import struct
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from gemini.extras import require
 from gemini.media.errors import reading
+from gemini.media.readers.limits import MIB, allowance, in_mib
 from gemini.media.readers.raw import RAW_SUFFIXES, read_raw
 
 if TYPE_CHECKING:
@@ -23,6 +27,13 @@ PICTURE_SUFFIXES = RAW_SUFFIXES | (
     | {".ico", ".pcx", ".psd", ".qoi", ".dds", ".mpo", ".heic", ".heif", ".hif"}
 )
 
+MAX_PIXELS = 256_000_000
+
+_LEAST_DECODED_BYTES = 800 * MIB  # Enough for 200 megapixels in colour.
+# These decoders hold the pixels in buffers of their own, besides Pillow's.
+_DECODED_COPIES = {"WEBP": 4, "JPEG2000": 4, "AVIF": 3, "HEIF": 3, "GIF": 8}
+_LARGE_PIXELS = 64_000_000
+_BAND_PIXELS = 16_000_000
 # Pillow hands these to another program or to the system, which a folder's files must not reach.
 _OUTSIDE_DECODERS = {"EPS", "WMF"}
 # The later frames of these are layers, previews or depth maps of the first.
@@ -84,7 +95,16 @@ def view(path: Path, at_least: int | None) -> tuple["Image", tuple[int, int]]:
             with _needing_library():
                 picture, size = read_raw(file, at_least)
             return picture.reduce(_reduction(picture, at_least)), size
-        return _shown(_open(file), at_least)
+        source = _open(file)
+        is_large = source.width * source.height > _LARGE_PIXELS
+        with _large_picture_lock(os.getpid()) if is_large else nullcontext(), closing(source):
+            return _shown(path, source, at_least)
+
+
+@lru_cache(maxsize=1)
+def _large_picture_lock(_process: int) -> threading.Lock:
+    """Threads take turns with large pictures. A fork gets a lock of its own, which is free."""
+    return threading.Lock()
 
 
 def pages(path: Path, at_least: int | None, first: int) -> Iterator["Image"]:
@@ -96,7 +116,7 @@ def pages(path: Path, at_least: int | None, first: int) -> Iterator["Image"]:
         if source.format not in _LAYERED:
             for number in range(first, getattr(source, "n_frames", 1)):
                 source.seek(number)
-                yield _shown(source, at_least)[0]
+                yield _shown(path, source, at_least)[0]
 
 
 @contextmanager
@@ -118,29 +138,50 @@ def _open(file: BinaryIO) -> Any:
         with _needing_library():
             require("pillow_heif", "pictures").register_heif_opener()
     try:
-        return pillow.open(file, formats=[id_ for id_ in pillow.ID if id_ not in _OUTSIDE_DECODERS])
-    except pillow.UnidentifiedImageError:
-        raise ValueError("is damaged, or not a picture in a format that Pillow reads") from None
-    except pillow.DecompressionBombError:
+        return _identified(file)
+    except pillow.DecompressionBombError:  # A few of its formats check for themselves.
         raise ValueError(f"is over the limit of {2 * pillow.MAX_IMAGE_PIXELS:,} pixels") from None
+
+
+def _identified(file: BinaryIO) -> Any:
+    """Pillow's `open`, less its check on pixels, which cannot be set for one call.
+
+    That check takes no account of how little of a JPEG is decoded; `_check_size` does.
+    """
+    pillow = _pillow()
+    prefix = file.read(16)
+    for format_name in pillow.ID:
+        factory, accepts = pillow.OPEN[format_name]
+        with suppress(SyntaxError, IndexError, TypeError, struct.error):  # It is another format.
+            # In place of True, a format may answer with the reason why it cannot be read.
+            verdict = accepts(prefix) if accepts else True
+            if format_name not in _OUTSIDE_DECODERS and verdict and not isinstance(verdict, str):
+                file.seek(0)
+                return factory(file, "")
+    raise ValueError("is damaged, or not a picture in a format that Pillow reads")
+
+
+def _check_size(path: Path, source: Any, n_pixels: int) -> None:
+    """Refuse a picture before it is decoded. `n_pixels` are those before any `draft`."""
+    if n_pixels > MAX_PIXELS:
+        raise ValueError(f"is over the limit of {MAX_PIXELS:,} pixels")
+    pixel_bytes = 1 if source.mode in ("1", "L", "P") else 4
+    n_bytes = source.width * source.height * pixel_bytes * _DECODED_COPIES.get(source.format, 1)
+    if n_bytes > (limit := allowance(path, _LEAST_DECODED_BYTES)):
+        raise ValueError(f"unpacks to more than the limit of {in_mib(limit)} for its size")
 
 
 def _reduction(picture: "Image", at_least: int | None) -> int:
     return max(min(picture.size) // at_least, 1) if at_least else 1
 
 
-def _shown(source: Any, at_least: int | None) -> tuple["Image", tuple[int, int]]:
+def _shown(path: Path, source: Any, at_least: int | None) -> tuple["Image", tuple[int, int]]:
     width, height = source.size
     if at_least:
         source.draft(None, (at_least, at_least))
+    _check_size(path, source, width * height)
     source.load()  # TIFF turns itself upright here, and then drops its tag.
-    colour, alpha = _split_alpha(source)
-    factor = _reduction(colour, at_least)
-    if alpha is None:
-        picture = _to_srgb(colour.reduce(factor), source.info.get("icc_profile"))
-    else:
-        picture = _flattened(_to_srgb(colour, source.info.get("icc_profile")), alpha)
-        picture = picture.reduce(factor)
+    picture = _reduced(source, _reduction(source, at_least))
     if turn := _UPRIGHT.get(_orientation(source)):
         picture = picture.transpose(_pillow().Transpose[turn])
     if (picture.width > picture.height) != (width > height):
@@ -148,14 +189,44 @@ def _shown(source: Any, at_least: int | None) -> tuple["Image", tuple[int, int]]
     return picture, (width, height)
 
 
-def _flattened(colour: Any, alpha: Any) -> Any:
+def _reduced(source: Any, factor: int) -> Any:
     """Over white, or over grey if it would vanish there, as all white drawings would look alike."""
-    picture = _pillow().new("RGB", colour.size, "white")
-    picture.paste(colour, mask=alpha)
-    if picture.convert("L").getextrema()[0] >= _NEARLY_WHITE and alpha.getbbox():
-        picture.paste("grey", (0, 0, *colour.size))
-        picture.paste(colour, mask=alpha)
-    return picture
+    picture, is_vanishing = _over("white", source, factor)
+    return _over("grey", source, factor)[0] if is_vanishing else picture
+
+
+def _over(background: str, source: Any, factor: int) -> tuple[Any, bool]:
+    """The reduced picture in sRGB, and whether all that it draws on a clear ground is nearly white.
+
+    It is converted a band at a time, since each step makes a copy.
+    """
+    pillow = _pillow()
+    picture = pillow.new("RGB", [math.ceil(side / factor) for side in source.size])
+    levels = _grey_levels(source, factor) if _is_deep_grey(source) else None
+    is_drawn = False
+    darkest = 255
+    for top, band in _bands(source, factor):
+        colour, alpha = _deep_grey(band, levels) if levels else _split_alpha(band)
+        if alpha is None:
+            shown = _to_srgb(colour.reduce(factor), source.info.get("icc_profile"))
+        else:
+            flat = pillow.new("RGB", colour.size, background)
+            flat.paste(_to_srgb(colour, source.info.get("icc_profile")), mask=alpha)
+            is_drawn = is_drawn or alpha.getbbox() is not None
+            darkest = min(darkest, flat.convert("L").getextrema()[0])
+            shown = flat.reduce(factor)
+        picture.paste(shown, (0, top // factor))
+    return picture, is_drawn and darkest >= _NEARLY_WHITE
+
+
+def _bands(source: Any, factor: int) -> Iterator[tuple[int, Any]]:
+    """Runs of rows, each with its first row. Their height is a multiple of `factor`."""
+    height = factor * max(_BAND_PIXELS // (factor * source.width), 1)
+    if height >= source.height:
+        yield 0, source
+        return
+    for top in range(0, source.height, height):
+        yield top, source.crop((0, top, source.width, min(top + height, source.height)))
 
 
 def _orientation(source: Any) -> int:
@@ -167,8 +238,6 @@ def _orientation(source: Any) -> int:
 
 def _split_alpha(source: Any) -> tuple[Any, Any]:
     """The colours in mode L, RGB, CMYK or LAB, and the opacity if there is any."""
-    if source.mode == "F" or source.mode.startswith("I"):
-        return _deep_grey(source)
     is_grey = source.mode in ("1", "L", "LA", "La")
     if source.has_transparency_data:
         source = source.convert("LA" if is_grey else "RGBA")
@@ -178,12 +247,28 @@ def _split_alpha(source: Any) -> tuple[Any, Any]:
     return source.convert("L" if is_grey else "RGB"), None
 
 
-def _deep_grey(source: Any) -> tuple[Any, Any]:
-    """Scale more than eight bits of grey down; Pillow's own conversion clips them to white."""
-    stored = np.asarray(source)
-    values = np.nan_to_num(stored.astype(np.float32), copy=False, posinf=0, neginf=0)
+class _GreyLevels(NamedTuple):
+    """The stored values that are shown as black and as white."""
+
+    black: float
+    white: float
+    is_inverted: bool
+
+
+def _is_deep_grey(source: Any) -> bool:
+    return bool(source.mode == "F" or source.mode.startswith("I"))
+
+
+def _finite_values(band: Any) -> Any:
+    return np.nan_to_num(np.asarray(band).astype(np.float32), copy=False, posinf=0, neginf=0)
+
+
+def _grey_levels(source: Any, factor: int) -> _GreyLevels:
+    bands = (_finite_values(band) for _, band in _bands(source, factor))
+    extremes = [float(value) for values in bands for value in (values.min(), values.max())]
+    black = min(*extremes, 0.0)
+    brightest = max(extremes)
     tags = getattr(source, "tag_v2", {})
-    black, brightest = min(float(values.min()), 0.0), float(values.max())
     if source.mode.startswith("I;16") or (source.mode == "I" and source.format == "PPM"):
         white = 2.0 ** tags.get(_TIFF_BITS_TAG, (16,))[0] - 1
     else:
@@ -191,11 +276,17 @@ def _deep_grey(source: Any) -> tuple[Any, Any]:
         usual = (1, 255, 65535) if source.mode == "F" else (255, 65535)
         white = next((top for top in usual if brightest <= top * 1.1), brightest)
         black = black if black < -0.1 * white else 0.0
-    grey = np.clip(np.rint((values - black) * (255 / (white - black))), 0, 255).astype(np.uint8)
-    if tags.get(_TIFF_PHOTOMETRIC_TAG) == 0:  # Zero is white.
+    return _GreyLevels(black, white, is_inverted=tags.get(_TIFF_PHOTOMETRIC_TAG) == 0)
+
+
+def _deep_grey(band: Any, levels: _GreyLevels) -> tuple[Any, Any]:
+    """Scale more than eight bits of grey down; Pillow's own conversion clips them to white."""
+    scaled = (_finite_values(band) - levels.black) * (255 / (levels.white - levels.black))
+    grey = np.clip(np.rint(scaled), 0, 255).astype(np.uint8)
+    if levels.is_inverted:
         grey = 255 - grey
-    clear = source.info.get("transparency")
-    alpha = None if clear is None else _pillow().fromarray(stored != clear)
+    clear = band.info.get("transparency")
+    alpha = None if clear is None else _pillow().fromarray(np.asarray(band) != clear)
     return _pillow().fromarray(grey), alpha
 
 

@@ -21,7 +21,10 @@ SOUND_SUFFIXES = frozenset(
     | {".mp2", ".ac3", ".amr", ".ape", ".wv", ".mka", ".weba", ".spx"}
 )
 MAX_SAMPLE_RATE = 1_000_000
+LEAST_SECONDS = 3 * 3600
+"""How long a file may play, however small it is."""
 
+_LEAST_BYTES_A_SECOND = 200  # A third of what the leanest codecs for speech need.
 _BLOCK_SAMPLES = 1 << 18
 _CANCELLED = 0.01
 _SOUGHT_SECONDS, _LEAD_SECONDS = 10, 1
@@ -45,7 +48,18 @@ def open_sound(path: Path, start: float = 0, seconds: float | None = None) -> It
                 f"has {rate:,} samples a second; the limit is 1,000 to {MAX_SAMPLE_RATE:,}"
             )
         count = None if seconds is None else round(seconds * rate)
-        yield Sound(rate, map(_mixed, _section(blocks, 0, count)))
+        yield Sound(rate, map(_mixed, _within_limit(path, rate, _section(blocks, 0, count))))
+
+
+def _within_limit(path: Path, rate: int, blocks: Iterable[Array]) -> Iterator[Array]:
+    """A small file can hold weeks of silence, whose description would fill the memory."""
+    seconds = max(LEAST_SECONDS, path.stat().st_size // _LEAST_BYTES_A_SECOND)
+    n_samples = 0
+    for block in blocks:
+        if (n_samples := n_samples + len(block)) > seconds * rate:
+            hours = f"{seconds / 3600:,.3g} hours"
+            raise ValueError(f"unpacks to more than the limit of {hours} for its size")
+        yield block
 
 
 def _decode(path: Path, file: BinaryIO, start: float, stack: ExitStack) -> Sound:

@@ -13,6 +13,8 @@ MAX_LINE_LENGTH = 16_000_000
 MARKUP_SUFFIXES = (".html", ".htm", ".xhtml")
 
 _SAMPLE_BYTES = 1 << 16
+_CHUNK_BYTES = 1 << 20
+_MOST_GUESSED_BYTES = 8 << 20
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -60,15 +62,79 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 def decode_text(path: Path, raw: bytes, encoding: str | None = None) -> str:
     """`read_text` for bytes that came out of the file at `path`."""
-    chosen = _unicode_encoding(raw) or _declared_encoding(path, raw) or encoding
-    chosen = chosen or _guess_code_page(path, raw)
+    chosen = _choose_encoding(path, raw, encoding)
     try:
         text = raw.decode(chosen)
     except UnicodeDecodeError as error:
-        raise ValueError(f"{_place(raw, error)} is not valid {chosen}") from None
+        raise ValueError(f"{_place(raw, error.start)} is not valid {chosen}") from None
+    _refuse_binary(text)
+    return _normalized(text)
+
+
+def text_pieces(path: Path, encoding: str | None = None) -> Iterator[str]:
+    """`read_text` in pieces of about a million characters, cut between paragraphs if possible.
+
+    As one string, a long text with a single emoji would take four bytes for every letter.
+    """
+    raw = path.read_bytes()
+    chosen = _choose_encoding(path, raw, encoding)
+    rest = ""
+    for number, chunk in enumerate(_decoded_chunks(raw, chosen)):
+        if number == 0:
+            _refuse_binary(chunk)
+        if len(rest) >= _CHUNK_BYTES // 4:
+            end = _last_break(rest)
+            yield _normalized(rest[:end])
+            rest = rest[end:]
+        rest += chunk
+    yield _normalized(rest)
+
+
+def _last_break(text: str) -> int:
+    for separator in ("\n\n", "\n\r\n", "\n", " "):
+        if (place := text.rfind(separator, len(text) // 2)) >= 0:
+            return place + len(separator)
+    return len(text)
+
+
+class _InvalidTextError(ValueError):
+    def __init__(self, raw: bytes, start: int, encoding: str) -> None:
+        super().__init__(f"{_place(raw, start)} is not valid {encoding}")
+        self.start = start
+
+
+def _decoded_chunks(raw: bytes, encoding: str) -> Iterator[str]:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    for start in range(0, len(raw), _CHUNK_BYTES):
+        end = min(start + _CHUNK_BYTES, len(raw))
+        try:
+            yield decoder.decode(raw[start:end], final=end == len(raw))
+        except UnicodeDecodeError as error:
+            # The error's bytes begin with those that the last chunk left over.
+            raise _InvalidTextError(raw, end - len(error.object) + error.start, encoding) from None
+
+
+def _first_non_utf8(raw: bytes) -> int | None:
+    try:
+        for _ in _decoded_chunks(raw, "utf-8"):
+            pass
+    except _InvalidTextError as error:
+        return error.start
+    return None
+
+
+def _choose_encoding(path: Path, raw: bytes, given: str | None) -> str:
+    chosen = _unicode_encoding(raw) or _declared_encoding(path, raw) or given
+    return chosen or _guess_code_page(path, raw)
+
+
+def _refuse_binary(text: str) -> None:
     if control := _BINARY.search(text.rstrip("\x00")[:_SAMPLE_BYTES]):
         row = text.count("\n", 0, control.start()) + 1
         raise ValueError(f"holds binary data, not text: row {row} has the character {control[0]!r}")
+
+
+def _normalized(text: str) -> str:
     # Marks also turn up inside files that were joined; DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\r" in text:
@@ -88,10 +154,9 @@ def lines(text: str) -> Iterator[str]:
         start = end
 
 
-def _place(raw: bytes, error: UnicodeDecodeError) -> str:
-    before = raw[: error.start]
-    row = max(before.count(b"\n"), before.count(b"\r")) + 1
-    return f"row {row}: byte 0x{raw[error.start]:02x}"
+def _place(raw: bytes, start: int) -> str:
+    row = max(raw.count(b"\n", 0, start), raw.count(b"\r", 0, start)) + 1
+    return f"row {row}: byte 0x{raw[start]:02x}"
 
 
 def _unicode_encoding(raw: bytes) -> str | None:
@@ -107,13 +172,7 @@ def _unicode_encoding(raw: bytes) -> str | None:
         even, odd = zeros[0] + zeros[2], zeros[1] + zeros[3]
         if max(even, odd) > 4 * min(even, odd):
             return "utf-16-le" if odd > even else "utf-16-be"
-    if raw.isascii():
-        return None
-    try:
-        raw.decode()
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+    return None if raw.isascii() or _first_non_utf8(raw) is not None else "utf-8"
 
 
 def _declared_encoding(path: Path, raw: bytes) -> str | None:
@@ -136,12 +195,9 @@ def code_page(label: str) -> str | None:
 
 
 def _guess_code_page(path: Path, raw: bytes) -> str:
-    try:
-        raw.decode()
-    except UnicodeDecodeError as error:
-        place, start = _place(raw, error), error.start
-    else:
+    if (start := _first_non_utf8(raw)) is None:
         return "utf-8"
+    place = _place(raw, start)
     sample = raw[max(start - _SAMPLE_BYTES, 0) : start + _SAMPLE_BYTES]
     if _BINARY.search(sample.decode("latin-1")):
         raise ValueError("holds binary data, not text")
@@ -150,7 +206,9 @@ def _guess_code_page(path: Path, raw: bytes) -> str:
         raise ValueError(f"{place} is not UTF-8, though other text is; the file mixes encodings")
     guess = "cp1252"
     if _NOT_WESTERN.search(sample.decode(guess, "replace")):
-        best = require("charset_normalizer", "text").from_bytes(raw).best()
+        # It decodes all that it is given in every code page that it tries.
+        excerpt = raw if len(raw) <= _MOST_GUESSED_BYTES else _whole_lines(sample)
+        best = require("charset_normalizer", "text").from_bytes(excerpt).best()
         if best is None or best.coherence < _LEAST_COHERENCE:
             raise ValueError(
                 f"{place} is not UTF-8, and the code page is unclear; name it with --encoding"
@@ -158,3 +216,7 @@ def _guess_code_page(path: Path, raw: bytes) -> str:
         guess = best.encoding
     warn(path, f"not Unicode, so read as {guess}; --encoding names another code page")
     return guess
+
+
+def _whole_lines(sample: bytes) -> bytes:
+    return sample[sample.find(b"\n") + 1 : sample.rfind(b"\n") + 1] or sample

@@ -9,6 +9,7 @@ import numpy as np
 
 from gemini.extras import require
 from gemini.media.readers.tables.compression import (
+    check_expansion,
     content_suffix,
     is_compressed,
     open_seekable,
@@ -109,6 +110,7 @@ def read_npz(path: Path, options: TableOptions) -> Parsed:
             raise ValueError("is not an npz archive, or is cut short")
         file.seek(0)
         archive = np.load(file, allow_pickle=False)
+        check_expansion(path, sum(member.file_size for member in archive.zip.infolist()))
         if {"format", "shape", "data"} <= set(archive):
             raise ValueError("holds a SciPy sparse matrix; index it in Python with gemini.Index")
         return _from_arrays(dict(archive), options)
@@ -149,6 +151,10 @@ def read_hdf5(path: Path, options: TableOptions) -> Parsed:
 
     with open_seekable(path) as content, h5py.File(content, "r") as file:
         file.visititems(collect)
+        # A dataset may be compressed, or have a shape and no stored values at all.
+        chosen = arrays[_matrix_name(arrays, options)]
+        beside = (a for a in arrays.values() if a is not chosen and a.shape == chosen.shape[:1])
+        check_expansion(path, chosen.nbytes + sum(array.nbytes for array in beside))
         return _from_arrays(arrays, options)
 
 

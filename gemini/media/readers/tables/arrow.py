@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from gemini.extras import require
 from gemini.media.errors import EmptyFileError, warn
 from gemini.media.readers.tables.cells import Content, Notation, Row, content_of
-from gemini.media.readers.tables.compression import open_seekable
+from gemini.media.readers.tables.compression import check_expansion, open_seekable
 from gemini.media.readers.tables.lists import holds_nested_vector
 from gemini.media.readers.tables.roles import assign_roles, check_not_vectors
 from gemini.media.readers.tables.table import (
@@ -24,6 +24,7 @@ from gemini.media.readers.tables.vector_reader import VectorReader, list_length
 from index_store.rows import Array
 
 _SAMPLE_ROWS, _CHUNK_ROWS = 20, 4096
+_BYTES_PER_VALUE = 8
 
 
 def read_parquet(path: Path, options: TableOptions) -> Parsed:
@@ -31,20 +32,41 @@ def read_parquet(path: Path, options: TableOptions) -> Parsed:
     with open_seekable(path) as file:
         source = require("pyarrow.parquet", "tables").ParquetFile(file)
         check_width(len(source.schema_arrow))
+        check_expansion(path, _unpacked_bytes(source))
         return _from_table(path, source.read(), options)
+
+
+def _unpacked_bytes(source: Any) -> int:
+    """About what a Parquet file's columns take. A run of equal values is stored only once."""
+    groups = map(source.metadata.row_group, range(source.metadata.num_row_groups))
+    columns = (group.column(place) for group in groups for place in range(group.num_columns))
+    return sum(max(c.total_uncompressed_size, _BYTES_PER_VALUE * c.num_values) for c in columns)
 
 
 def read_arrow(path: Path, options: TableOptions) -> Parsed:
     """Read an Arrow file, which Feather is too, or a stream, as Hugging Face datasets saves."""
     with open_seekable(path) as file:
-        is_file = file.read(6).startswith((b"ARROW1", b"FEA1"))
+        start = file.read(6)
         file.seek(0)
-        if is_file:
+        if start.startswith(b"FEA1"):  # The first Feather, which has no compression.
             table = require("pyarrow.feather", "tables").read_table(file)
         else:
-            table = require("pyarrow.ipc", "tables").open_stream(file).read_all()
+            table = _read_batches(path, file, is_stream=start != b"ARROW1")
     table.validate(full=True)  # This reader trusts the offsets in a file, which may be damaged.
     return _from_table(path, table, options)
+
+
+def _read_batches(path: Path, file: IO[bytes], is_stream: bool) -> Any:
+    """Arrow does not say what a file unpacks to, so the limit is applied batch by batch."""
+    ipc = require("pyarrow.ipc", "tables")
+    source = ipc.open_stream(file) if is_stream else ipc.open_file(file)
+    batches = []
+    n_bytes = 0
+    for batch in source if is_stream else map(source.get_batch, range(source.num_record_batches)):
+        n_bytes += max(batch.get_total_buffer_size(), batch.num_rows * batch.num_columns)
+        check_expansion(path, n_bytes)
+        batches.append(batch)
+    return require("pyarrow", "tables").Table.from_batches(batches, source.schema)
 
 
 def _from_table(path: Path, table: Any, options: TableOptions) -> Parsed:

@@ -12,10 +12,13 @@ from pathlib import Path
 from typing import IO, Any
 
 from gemini.extras import require
+from gemini.media.readers.limits import MIB, allowance, in_mib
 from gemini.media.readers.tables.table import listed
-from gemini.media.readers.text import decode_text
+from gemini.media.readers.text import MAX_LINE_LENGTH, decode_text
 
 MAX_UNPACKED_BYTES = 4 << 30
+LEAST_ARRAY_BYTES = 256 * MIB
+LEAST_TEXT_BYTES = 32 * MIB  # Text takes many times its size once it is parsed.
 
 _SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip")
 _CHUNK_BYTES = 1 << 24
@@ -82,8 +85,12 @@ def open_stream(path: Path) -> Iterator[IO[bytes]]:
     """A file's content, unpacked as it is read."""
     with path.open("rb") as file:
         if _is_archive(path):
-            with zipfile.ZipFile(file) as archive, archive.open(_only_member(archive)) as member:
-                yield member
+            with zipfile.ZipFile(file) as archive:
+                member = archive.getinfo(_only_member(archive))
+                if member.compress_type in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
+                    check_expansion(path, member.file_size)  # These unpack more than is asked for.
+                with archive.open(member) as stream:
+                    yield stream
         elif codec := _codec(path):
             with codec(file) as stream:
                 yield stream
@@ -91,26 +98,42 @@ def open_stream(path: Path) -> Iterator[IO[bytes]]:
             yield file
 
 
-def check_unpacked_size(n_bytes: int) -> None:
-    """Refuse a file that would fill the memory when unpacked."""
+def check_expansion(path: Path, n_bytes: int, least: int = LEAST_ARRAY_BYTES) -> None:
+    """Refuse a file that unpacks to more than `least`, and out of all proportion to its size."""
+    if n_bytes > (limit := allowance(path, least)):
+        raise ValueError(f"unpacks to more than the limit of {in_mib(limit)} for its size")
+
+
+def check_unpacked_size(path: Path, n_bytes: int, least: int) -> None:
+    """`check_expansion`, for a file that is also held whole in its unpacked form."""
+    check_expansion(path, n_bytes, least)
     if n_bytes > MAX_UNPACKED_BYTES:
         raise ValueError(f"unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB")
 
 
-def open_seekable(path: Path) -> IO[bytes]:
+def open_seekable(path: Path, least: int = LEAST_ARRAY_BYTES) -> IO[bytes]:
     """A file's content, for formats that are not read from start to end."""
     if not is_compressed(path):
         return path.open("rb")
     unpacked = io.BytesIO()
     with open_stream(path) as stream:
         while chunk := stream.read(_CHUNK_BYTES):
+            check_unpacked_size(path, unpacked.tell() + len(chunk), least)
             unpacked.write(chunk)
-            check_unpacked_size(unpacked.tell())
     unpacked.seek(0)
     return unpacked
 
 
 def unpacked_text(path: Path, encoding: str | None) -> str:
     """`read_text` for a file that may be compressed."""
-    with open_seekable(path) as file:
+    with open_seekable(path, LEAST_TEXT_BYTES) as file:
         return decode_text(path, file.read(), encoding)
+
+
+def unpacked_lines(path: Path, stream: IO[bytes]) -> Iterator[bytes]:
+    """The lines of `open_stream`, which may run to gigabytes unless the file is small."""
+    n_bytes = 0
+    while lines := stream.read(_CHUNK_BYTES) + stream.readline(MAX_LINE_LENGTH):
+        n_bytes += len(lines)
+        check_expansion(path, n_bytes, LEAST_TEXT_BYTES)
+        yield from io.BytesIO(lines)

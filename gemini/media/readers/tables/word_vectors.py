@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gemini.media.errors import warn
-from gemini.media.readers.tables.compression import open_stream, unpacked_text
+from gemini.media.readers.tables.compression import open_stream, unpacked_lines, unpacked_text
 from gemini.media.readers.tables.table import SKIP_HINT, Parsed, TableOptions, check_width
 from gemini.media.readers.text import decode_text
 from index_store.rows import Array
@@ -84,7 +84,7 @@ def read_word_vectors(path: Path, options: TableOptions) -> Parsed | None:
     with open_stream(path) as stream:  # Such files run to gigabytes, so are never held whole.
         if head.startswith(codecs.BOM_UTF8):
             stream.read(len(codecs.BOM_UTF8))
-        return _read(path, stream, layout, options)
+        return _read(path, unpacked_lines(path, stream), layout, options)
 
 
 def _read(

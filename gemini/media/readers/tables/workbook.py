@@ -9,6 +9,9 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from gemini.extras import require
+from gemini.media.readers.isolation import isolated
+from gemini.media.readers.limits import MIB
+from gemini.media.readers.signatures import COMPOUND_FILE
 from gemini.media.readers.tables.cells import is_blank, is_number
 from gemini.media.readers.tables.compression import check_unpacked_size, open_seekable
 from gemini.media.readers.tables.delimited import read_delimited
@@ -17,7 +20,8 @@ from gemini.media.readers.tables.lists import as_list
 from gemini.media.readers.tables.table import Parsed, TableOptions, folded, listed
 
 _SAMPLE_ROWS = 100
-_COMPOUND_FILE = b"\xd0\xcf\x11\xe0"  # The container of xls, and of any workbook with a password.
+_MOST_ROWS = 1 << 22  # Four times what Excel allows.
+_LEAST_XML_BYTES = 64 * MIB
 
 
 class _Sheet(NamedTuple):
@@ -33,9 +37,10 @@ def read_workbook(path: Path, options: TableOptions) -> Parsed:
         start = file.read(512)
         if start.startswith(b"PK") and zipfile.is_zipfile(file):
             with zipfile.ZipFile(file) as archive:
-                check_unpacked_size(sum(member.file_size for member in archive.infolist()))
+                n_bytes = sum(member.file_size for member in archive.infolist())
+                check_unpacked_size(path, n_bytes, _LEAST_XML_BYTES)
                 is_xlsx = "xl/workbook.xml" in archive.namelist()
-        elif start.startswith(_COMPOUND_FILE):
+        elif start.startswith(COMPOUND_FILE):
             is_xlsx = False
         elif start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
             raise ValueError("is a web page or XML, not a workbook; save it as xlsx or CSV")
@@ -44,20 +49,16 @@ def read_workbook(path: Path, options: TableOptions) -> Parsed:
         else:
             return read_delimited(path, options)
         file.seek(0)
-        with _refusing_panics():
-            sheets = _openpyxl_sheets(file) if is_xlsx else _calamine_sheets(file)
-            return read_grid(path, enumerate(_choose_sheet(sheets, options).rows(), 1), options)
+        sheets = _openpyxl_sheets(file) if is_xlsx else _calamine_sheets(path)
+        return read_grid(path, _numbered(_choose_sheet(sheets, options).rows()), options)
 
 
-@contextmanager
-def _refusing_panics() -> Iterator[None]:
-    """Rust meets some damage with a panic, which Python raises outside `Exception`."""
-    try:
-        yield
-    except BaseException as error:
-        if type(error).__name__ != "PanicException":
-            raise
-        raise ValueError(f"is a damaged workbook ({error})") from None
+def _numbered(rows: Iterable[Sequence[Any]]) -> Iterator[tuple[int, Sequence[Any]]]:
+    """The gaps before a far cell are given as rows too, however many the file claims."""
+    for number, row in enumerate(rows, 1):
+        if number > _MOST_ROWS:
+            raise ValueError(f"has a cell beyond the limit of {_MOST_ROWS:,} rows")
+        yield number, row
 
 
 def _openpyxl_sheets(file: IO[bytes]) -> list[_Sheet]:
@@ -71,24 +72,46 @@ def _openpyxl_sheets(file: IO[bytes]) -> list[_Sheet]:
     ]
 
 
-def _calamine_sheets(file: IO[bytes]) -> list[_Sheet]:
+def _calamine_sheets(path: Path) -> list[_Sheet]:
+    """Calamine makes room for every cell up to the farthest, so it is kept in a child process."""
+    require("python_calamine", "tables")
+    return [
+        _Sheet(title, is_visible, partial(isolated, _calamine_rows, path, title))
+        for title, is_visible in isolated(_calamine_titles, path)
+    ]
+
+
+@contextmanager
+def _calamine_book(path: Path) -> Iterator[Any]:
     calamine = require("python_calamine", "tables")
     try:
-        book = calamine.CalamineWorkbook.from_filelike(file)
+        with open_seekable(path) as file:
+            yield calamine.CalamineWorkbook.from_filelike(file)
     except calamine.CalamineError as error:
         raise ValueError(f"is a damaged workbook, or has a password ({error})") from None
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # Rust meets some damage with a panic.
+            raise
+        raise ValueError(f"is a damaged workbook ({error})") from None
 
-    def rows(title: str) -> Iterator[list[Any]]:
-        for row in book.get_sheet_by_name(title).to_python(skip_empty_area=False):
-            # These formats keep every number as a float, but 2019 is not shown as 2019.0.
-            yield [int(x) if isinstance(x, float) and _is_small_integer(x) else x for x in row]
 
-    visible = calamine.SheetVisibleEnum.Visible
-    return [
-        _Sheet(each.name, each.visible == visible, partial(rows, each.name))
-        for each in book.sheets_metadata
-        if each.typ == calamine.SheetTypeEnum.WorkSheet
-    ]
+def _calamine_titles(path: Path) -> list[tuple[str, bool]]:
+    calamine = require("python_calamine", "tables")
+    with _calamine_book(path) as book:
+        return [
+            (each.name, each.visible == calamine.SheetVisibleEnum.Visible)
+            for each in book.sheets_metadata
+            if each.typ == calamine.SheetTypeEnum.WorkSheet
+        ]
+
+
+def _calamine_rows(path: Path, title: str) -> list[list[Any]]:
+    with _calamine_book(path) as book:
+        rows: list[list[Any]] = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+    for row in rows:
+        # These formats keep every number as a float, but 2019 is not shown as 2019.0.
+        row[:] = [int(x) if isinstance(x, float) and _is_small_integer(x) else x for x in row]
+    return rows
 
 
 def _is_small_integer(value: float) -> bool:

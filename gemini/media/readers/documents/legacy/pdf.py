@@ -1,14 +1,12 @@
 """The pages of a PDF, through PDFium."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
-from threading import Lock
 from typing import Any
 
 from gemini.extras import require
+from gemini.media.readers.documents.pdf import open_pdf
 
-_PDFIUM = Lock()  # It may not be called from two threads at once, even for different files.
 # PDFium's marks for a hyphen that splits a word at the end of a line.
 _REJOINED = dict.fromkeys((0x02, 0xFFFE, 0x00))
 
@@ -19,29 +17,16 @@ def is_pdf(path: Path) -> bool:
         return file.read(5) == b"%PDF-"
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    pdfium = require("pypdfium2", "documents")
-    with _PDFIUM, path.open("rb") as file:
-        try:
-            with closing(pdfium.PdfDocument(file)) as document:
-                yield document
-        except pdfium.PdfiumError as error:
-            if "password" in str(error).lower():
-                raise ValueError("is protected by a password") from None
-            raise ValueError("is damaged, or not a PDF") from None
-
-
 def read_pdf(path: Path, _encoding: str | None) -> list[str]:
     """The text of each page."""
-    with _opened(path) as document:
+    with open_pdf(path) as document:
         return [_page_text(document, number) for number in range(len(document))]
 
 
 def is_only_text(path: Path) -> bool:
     """Whether a PDF has no picture, drawing, form, note or attachment."""
     raw = require("pypdfium2.raw", "documents")
-    with _opened(path) as document:
+    with open_pdf(path) as document:
         if document.get_formtype() != raw.FORMTYPE_NONE or document.count_attachments():
             return False
         for number in range(len(document)):

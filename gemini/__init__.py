@@ -7,6 +7,10 @@ from gemini.moved import forward_old_names
 from index_store.errors import DamagedStoreError, LockedStoreError, NewerFormatError, StoreError
 
 if TYPE_CHECKING:
+    from gemini import embeddings as embeddings
+    from gemini import media as media
+    from gemini import metrics as metrics
+    from gemini import quality as quality
     from gemini.index import Index
     from gemini.metrics.python import Metric
     from gemini.precompile.workloads import warmup
@@ -49,13 +53,17 @@ _SUBMODULES = ("embeddings", "media", "metrics", "quality")
 forward_old_names()
 
 
-def __getattr__(name: str) -> Any:
+def _import_on_first_use(name: str) -> Any:
     if name in _SUBMODULES:
         return import_module(f"gemini.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'gemini' has no attribute {name!r}")
     globals()[name] = getattr(import_module(_HOMES[name]), name)
     return globals()[name]
+
+
+if not TYPE_CHECKING:  # A type checker that saw it would pass any misspelt name.
+    __getattr__ = _import_on_first_use
 
 
 def __dir__() -> list[str]:

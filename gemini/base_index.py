@@ -1,14 +1,16 @@
 """The calls that need no metric, which an `Index` and a collection of long series share."""
 
 import os
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, overload
 
 from numpy.typing import NDArray
 
 from gemini.arguments import check_count, check_threads, progress_bar
 from gemini.contents import AskedIds
+from gemini.overloads import Id
 from index_store.collection import Collection
 
 PathLike = str | os.PathLike[str]
@@ -167,6 +169,14 @@ class BaseIndex:
         vars(frozen).update(vars(self), _collection=self._collection.frozen())
         return frozen
 
+    @overload
+    def metadata(self, ids: Id) -> dict[str, Any]: ...  # type: ignore[overload-overlap]
+    @overload
+    def metadata(self, ids: Sequence[Id]) -> list[dict[str, Any]]: ...
+    @overload
+    def metadata(self, ids: Sequence[list[Any]]) -> list[list[dict[str, Any]]]: ...
+    @overload
+    def metadata(self, ids: object) -> list[Any]: ...
     def metadata(self, ids: Any) -> Any:
         """Copies of the metadata of objects.
 

@@ -11,6 +11,9 @@ class LeftOut:
     def __init__(self, default: object) -> None:
         self.default = default
 
+    def __bool__(self) -> bool:
+        return bool(self.default)
+
     def __repr__(self) -> str:
         return repr(self.default)
 

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, overload
 
 from numpy.typing import DTypeLike, NDArray
 
@@ -19,8 +19,11 @@ from gemini.arguments import (
 )
 from gemini.base_index import BaseIndex, PathLike, Where
 from gemini.contents import items_of, objects_of, summary_of
+from gemini.defaults import LeftOut, left_out
 from gemini.embeddings.base import Embedding
+from gemini.inputs.stored_type import dtype_name
 from gemini.metrics.registry import metric_to_json, resolve_metric
+from gemini.overloads import HitOrHits, OneQuery, QueryBatch, UnshapedArray
 from gemini.search.join import Join
 from gemini.search.planner import SegmentIndexer, settings_for
 from gemini.search.query import (
@@ -33,11 +36,14 @@ from gemini.search.query import (
     neighbors_at,
 )
 from gemini.search.request import Request
-from gemini.search.results import Explanation, Neighbors, Pairs
+from gemini.search.results import Explanation, Hit, Neighbors, Pairs
 from index_store.collection import LOCK_TIMEOUT, Collection
+from index_store.errors import StoreNotFoundError, UnfinishedStoreError
 from index_store.rows import Rows
 from index_store.salvage import SalvageReport, salvage
 from index_store.snapshot import Snapshot
+
+_EXACT_UNLESS_STORED = left_out(True)
 
 
 class Index(BaseIndex):
@@ -217,7 +223,7 @@ class Index(BaseIndex):
         metric: Any = None,
         embedding: Embedding | None = None,
         tree: str | None = None,
-        exact: bool = True,
+        exact: bool = _EXACT_UNLESS_STORED,
         *,
         dtype: DTypeLike | None = None,
         lock_timeout: float = LOCK_TIMEOUT,
@@ -253,13 +259,23 @@ class Index(BaseIndex):
         1
         2
         """
-        resolved = resolve_metric("euclidean" if metric is None else metric)
-        settings = with_dtype(settings_for(resolved, embedding, tree, exact), resolved, dtype)
-        index, seconds = cls.__new__(cls), check_lock_timeout(lock_timeout)
+        index = cls.__new__(cls)
+        seconds = check_lock_timeout(lock_timeout)
         indexer_for = index._adopt(metric, embedding)  # It refuses another metric or embedding.
-        index._collection = Collection.open_or_create(path, settings, indexer_for, seconds)
+        wanted = {
+            "tree": tree,
+            "exact": True if exact and not isinstance(exact, LeftOut) else None,
+            "dtype": None if dtype is None else dtype_name(dtype),
+        }
+        try:
+            # The defaults play no part yet, since the given options may suit only the stored ones.
+            index._collection = Collection.open(path, indexer_for, False, seconds)
+        except (StoreNotFoundError, UnfinishedStoreError):
+            resolved = resolve_metric("euclidean" if metric is None else metric)
+            settings = settings_for(resolved, embedding, tree, bool(exact))
+            settings = with_dtype(settings, resolved, dtype)
+            index._collection = Collection.open_or_create(path, settings, indexer_for, seconds)
         stored = index.info()
-        wanted = {"tree": tree, "exact": bool(exact) or None, "dtype": settings.get("dtype")}
         for name, value in wanted.items():
             if value not in (None, stored.get(name)):
                 index.close()
@@ -313,6 +329,62 @@ class Index(BaseIndex):
         indexer_for = partial(SegmentIndexer, metric=metric, embedding=embedding)
         return salvage(damaged_path, new_path, indexer_for, check_threads(threads))
 
+    @overload
+    def query(
+        self,
+        query: UnshapedArray,
+        k: int | None = ...,
+        radius: float | None = ...,
+        where: Where = ...,
+        among: Any = ...,
+        offset: int = ...,
+        group_by: str | None = ...,
+        objects: bool = ...,
+        *,
+        threads: int | None = ...,
+    ) -> list[HitOrHits]: ...
+    @overload
+    def query(  # type: ignore[overload-overlap]
+        self,
+        query: OneQuery,
+        k: int | None = ...,
+        radius: float | None = ...,
+        where: Where = ...,
+        among: Any = ...,
+        offset: int = ...,
+        group_by: str | None = ...,
+        objects: bool = ...,
+        *,
+        threads: int | None = ...,
+    ) -> list[Hit]: ...
+    @overload
+    def query(
+        self,
+        query: QueryBatch,
+        k: int | None = ...,
+        radius: float | None = ...,
+        where: Where = ...,
+        among: Any = ...,
+        offset: int = ...,
+        group_by: str | None = ...,
+        objects: bool = ...,
+        *,
+        threads: int | None = ...,
+    ) -> list[list[Hit]]: ...
+    @overload
+    def query(
+        self,
+        query: object,
+        k: int | None = ...,
+        radius: float | None = ...,
+        where: Where = ...,
+        among: Any = ...,
+        offset: int = ...,
+        group_by: str | None = ...,
+        objects: bool = ...,
+        *,
+        threads: int | None = ...,
+    ) -> list[HitOrHits]: ...
     def query(
         self,
         query: Any,
@@ -325,7 +397,7 @@ class Index(BaseIndex):
         objects: bool = False,
         *,
         threads: int | None = None,
-    ) -> Any:
+    ) -> list[Any]:
         """The nearest objects with their metadata, all from one state of the index.
 
         Parameters
@@ -423,6 +495,42 @@ class Index(BaseIndex):
         found = locate(snapshot, rows, request)
         return neighbors_at(snapshot, found[0]) if single else neighbor_table(snapshot, found)
 
+    @overload
+    def range_search(
+        self,
+        query: UnshapedArray,
+        radius: float,
+        where: Where = ...,
+        among: Any = ...,
+        threads: int | None = ...,
+    ) -> Any: ...
+    @overload
+    def range_search(  # type: ignore[overload-overlap]
+        self,
+        query: OneQuery,
+        radius: float,
+        where: Where = ...,
+        among: Any = ...,
+        threads: int | None = ...,
+    ) -> Neighbors: ...
+    @overload
+    def range_search(
+        self,
+        query: QueryBatch,
+        radius: float,
+        where: Where = ...,
+        among: Any = ...,
+        threads: int | None = ...,
+    ) -> list[Neighbors]: ...
+    @overload
+    def range_search(
+        self,
+        query: object,
+        radius: float,
+        where: Where = ...,
+        among: Any = ...,
+        threads: int | None = ...,
+    ) -> Any: ...
     def range_search(
         self,
         query: Any,
@@ -430,7 +538,7 @@ class Index(BaseIndex):
         where: Where = None,
         among: Any = None,
         threads: int | None = None,
-    ) -> Any:
+    ) -> Neighbors | list[Neighbors]:
         """The distances and ids of all objects within a radius, as arrays.
 
         Parameters

@@ -1,11 +1,11 @@
 """`ShardedIndex`, the client's side of an index whose shards Dask's workers search."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar, overload
 from uuid import uuid4
 
 import numpy as np
@@ -24,10 +24,11 @@ from gemini.contents import AskedIds
 from gemini.embeddings.base import Embedding
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import resolve_metric
+from gemini.overloads import HitOrHits, Id, OneQuery, QueryBatch, UnshapedArray
 from gemini.search.planner import SegmentIndexer, settings_for
 from gemini.search.query import as_table
 from gemini.search.request import Request
-from gemini.search.results import Neighbors
+from gemini.search.results import Hit, Neighbors
 from index_store.columns import filters
 from index_store.columns.ids import Ids, read_ids, read_known_ids
 from index_store.errors import LockedStoreError, StoreError
@@ -247,6 +248,54 @@ class ShardedIndex:
 
         return self._read(action)
 
+    @overload
+    def query(
+        self,
+        query: UnshapedArray,
+        k: int | None = ...,
+        radius: float | None = ...,
+        where: Where = ...,
+        among: Any = ...,
+        offset: int = ...,
+        group_by: str | None = ...,
+        objects: bool = ...,
+    ) -> list[HitOrHits]: ...
+    @overload
+    def query(  # type: ignore[overload-overlap]
+        self,
+        query: OneQuery,
+        k: int | None = ...,
+        radius: float | None = ...,
+        where: Where = ...,
+        among: Any = ...,
+        offset: int = ...,
+        group_by: str | None = ...,
+        objects: bool = ...,
+    ) -> list[Hit]: ...
+    @overload
+    def query(
+        self,
+        query: QueryBatch,
+        k: int | None = ...,
+        radius: float | None = ...,
+        where: Where = ...,
+        among: Any = ...,
+        offset: int = ...,
+        group_by: str | None = ...,
+        objects: bool = ...,
+    ) -> list[list[Hit]]: ...
+    @overload
+    def query(
+        self,
+        query: object,
+        k: int | None = ...,
+        radius: float | None = ...,
+        where: Where = ...,
+        among: Any = ...,
+        offset: int = ...,
+        group_by: str | None = ...,
+        objects: bool = ...,
+    ) -> list[HitOrHits]: ...
     def query(
         self,
         query: Any,
@@ -257,7 +306,7 @@ class ShardedIndex:
         offset: int = 0,
         group_by: str | None = None,
         objects: bool = False,
-    ) -> Any:
+    ) -> list[Any]:
         """The nearest objects with their metadata, all from one commit.
 
         Parameters
@@ -326,9 +375,25 @@ class ShardedIndex:
             as_table([distances[page] for page in pages]), as_table([ids[page] for page in pages])
         )
 
+    @overload
+    def range_search(
+        self, query: UnshapedArray, radius: float, where: Where = ..., among: Any = ...
+    ) -> Any: ...
+    @overload
+    def range_search(  # type: ignore[overload-overlap]
+        self, query: OneQuery, radius: float, where: Where = ..., among: Any = ...
+    ) -> Neighbors: ...
+    @overload
+    def range_search(
+        self, query: QueryBatch, radius: float, where: Where = ..., among: Any = ...
+    ) -> list[Neighbors]: ...
+    @overload
+    def range_search(
+        self, query: object, radius: float, where: Where = ..., among: Any = ...
+    ) -> Any: ...
     def range_search(
         self, query: Any, radius: float, where: Where = None, among: Any = None
-    ) -> Any:
+    ) -> Neighbors | list[Neighbors]:
         """The distances and ids of all objects within a radius, inclusive, as arrays.
 
         Parameters
@@ -516,6 +581,14 @@ class ShardedIndex:
         rows = parts[0].concat(parts[1:]).take(order) if parts else None
         return asked.objects(self._metric(self._manifest()), rows)
 
+    @overload
+    def metadata(self, ids: Id) -> dict[str, Any]: ...  # type: ignore[overload-overlap]
+    @overload
+    def metadata(self, ids: Sequence[Id]) -> list[dict[str, Any]]: ...
+    @overload
+    def metadata(self, ids: Sequence[list[Any]]) -> list[list[dict[str, Any]]]: ...
+    @overload
+    def metadata(self, ids: object) -> list[Any]: ...
     def metadata(self, ids: Any) -> Any:
         """Copies of the metadata of objects.
 

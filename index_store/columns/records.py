@@ -64,7 +64,7 @@ def as_mapping(record: Any) -> Mapping[Any, Any]:
     _refuse_repeats(names)
     cells = dict(zip(names, record, strict=True))
     is_from_table = _is_pandas_series(record) or isinstance(record, np.void)
-    return _filled_cells(cells) if is_from_table else cells  # type: ignore[no-any-return]
+    return _filled_cells(cells) if is_from_table else cells
 
 
 def _is_pandas_series(given: Any) -> bool:

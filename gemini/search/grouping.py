@@ -10,6 +10,7 @@ from index_store.native.threads import spans
 from index_store.snapshot import LiveSegment, Snapshot, metadata_at, passing
 
 _OBJECTS_PER_GROUP = 3
+_LEAST_COMBINED_ROUND = 32
 _GROWTH = 2
 _PARSED_AT_ONCE = 64
 
@@ -50,9 +51,13 @@ class Groups:
         return "$and", (("$exists", self._key), ("$not", met))
 
 
-def first_round_size(wanted: int | None) -> int | None:
-    """How many objects to ask for at first, to find so many groups."""
-    return None if wanted is None else _OBJECTS_PER_GROUP * wanted
+def round_size(wanted: int | None, is_combined: bool) -> int | None:
+    """How many objects to ask for in a round, to find so many groups."""
+    if wanted is None:
+        return None
+    if is_combined:  # Each of its queries brings this many.
+        return max(wanted, _LEAST_COMBINED_ROUND)
+    return _OBJECTS_PER_GROUP * wanted
 
 
 def _first_of_groups(
@@ -76,22 +81,23 @@ def nearest_groups(
     found: Ranking,
     key: str,
     wanted: int | None,
+    asked: int | None,
     search: Callable[[tuple[LiveSegment, ...], int], Ranking],
 ) -> Ranking:
     """The first object of each of the `wanted` nearest groups, or of all if there are fewer.
 
-    `found` is a query's first round in `parts`, and `search(parts, k)` makes further ones. Each
-    leaves out the objects and the groups that were met, so it continues the same ranking, and a
-    large group costs nothing.
+    `found` is a query's first round in `parts`, for `asked` objects, and `search(parts, k)` makes
+    further ones. Each leaves out the objects and the groups that were met, so it continues the same
+    ranking, and a large group costs nothing.
     """
     groups = Groups(key)
     rounds = []
-    asked = first_round_size(wanted)
     while True:
         rounds.append(_first_of_groups(snapshot, found, groups, wanted))
         if asked is None or len(found.positions) < asked or len(groups) == wanted:
             return joined(rounds)
         unseen = [part.without_positions(found.positions) for part in parts]
         parts = passing(unseen, groups.unmet())
-        asked *= _GROWTH
+        if not len(rounds[-1].positions):  # The filter cannot leave out a met list or dict.
+            asked *= _GROWTH
         found = search(parts, asked)

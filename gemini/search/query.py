@@ -111,10 +111,17 @@ def _first_of_groups(
         return _search(_executor_for(snapshot, parts), own, request, k)[0]
 
     key = cast(str, request.group_by)
-    first_round = _search(executor, queries, request, grouping.first_round_size(request.stop))
+    size = grouping.round_size(request.stop, request.combined)
+    first_round = _search(executor, queries, request, size)
     return [
         grouping.nearest_groups(
-            snapshot, executor.plan.parts, ranking, key, request.stop, partial(search_again, at)
+            snapshot,
+            executor.plan.parts,
+            ranking,
+            key,
+            request.stop,
+            size,
+            partial(search_again, at),
         )
         for at, ranking in enumerate(first_round)
     ]

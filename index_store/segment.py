@@ -14,7 +14,7 @@ from index_store.columns import masks
 from index_store.columns.ids import Ids
 from index_store.columns.metadata import Metadata
 from index_store.columns.row_set import RowSet
-from index_store.columns.selection.sources import SegmentSources, Source
+from index_store.columns.selection.sources import MetadataSource, SegmentSources
 from index_store.columns.updates import UpdateLayer, folded, overlaid
 from index_store.errors import damaged
 from index_store.native.jit import frozen
@@ -181,7 +181,7 @@ class Segment:
             raise damaged(self.objects.origin, f"its array {name!r} points outside the segment")
         return order
 
-    def sources(self, wanted: RowSet, is_kept: bool = False) -> list[Source]:
+    def sources(self, wanted: RowSet, is_kept: bool = False) -> list[MetadataSource]:
         """Where the present metadata of some storage rows is. See `SegmentSources.of`."""
         return self._sources.of(self.ranks, self.rows, self.updates, wanted, is_kept)
 

@@ -5,6 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+SOURCES = [*(ROOT / "gemini").rglob("*.py"), *(ROOT / "index_store").rglob("*.py")]
 NAMED_TUPLES_OWN = {"_asdict", "_fields", "_make", "_replace"}
 
 
@@ -15,7 +16,7 @@ def package_of(path):
 
 def test_no_package_uses_anothers_underscore_names():
     defined, used = defaultdict(set), []
-    for path in (*(ROOT / "gemini").rglob("*.py"), *(ROOT / "index_store").rglob("*.py")):
+    for path in SOURCES:
         package = package_of(path)
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.FunctionDef | ast.ClassDef):
@@ -34,3 +35,13 @@ def test_no_package_uses_anothers_underscore_names():
     ]
     assert len(used) > 1000
     assert foreign == []
+
+
+def test_no_two_classes_share_a_name():
+    places = defaultdict(list)
+    for path in SOURCES:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                places[node.name].append(f"{path.relative_to(ROOT)}:{node.lineno}")
+    assert len(places) > 100
+    assert {name: found for name, found in places.items() if len(found) > 1} == {}

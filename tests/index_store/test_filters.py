@@ -18,7 +18,7 @@ from index_store.columns.metadata import Metadata, read_metadata
 from index_store.columns.row_set import RowSet
 from index_store.columns.selection.selector import Selector
 from index_store.columns.selection.sorted_metadata import SortedMetadata
-from index_store.columns.selection.sources import Source
+from index_store.columns.selection.sources import MetadataSource
 from index_store.rows import Ragged
 from tests.index_store.model import Model, passes, points, put
 
@@ -116,7 +116,7 @@ def selector_of(metadata, wanted=None):
     size = len(metadata)
     backwards = np.arange(size, dtype=np.int32)[::-1]
     rows = RowSet.full(size) if wanted is None else RowSet.of_ascending(backwards[wanted], size)
-    return Selector([[Source(SortedMetadata(metadata, backwards, backwards), rows)]])
+    return Selector([[MetadataSource(SortedMetadata(metadata, backwards, backwards), rows)]])
 
 
 def ranks_of(found):

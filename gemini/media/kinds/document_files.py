@@ -26,7 +26,7 @@ _CHARACTERS_A_PART = 16_000_000
 _MESSAGE_ID = re.compile(r"(.*)#([1-9]\d*)", re.DOTALL)
 
 
-class Source(NamedTuple):
+class DocumentSource(NamedTuple):
     """What one match can be: a file, or a message in a mailbox."""
 
     id: str
@@ -61,7 +61,7 @@ class DocumentFiles(Kind):
         check_encoding(settings.get("encoding"))
 
     @abstractmethod
-    def describe_sources(self, sources: Iterable[Source]) -> Described:
+    def describe_sources(self, sources: Iterable[DocumentSource]) -> Described:
         """The objects of some of a file's sources."""
 
     @abstractmethod
@@ -94,7 +94,7 @@ class DocumentFiles(Kind):
             raise EmptyFileError(f"{path}: has no message {number}")
         return document
 
-    def sources(self, path: Path, with_fingerprints: bool = True) -> Iterator[Source]:
+    def sources(self, path: Path, with_fingerprints: bool = True) -> Iterator[DocumentSource]:
         """A file's one source, or one for each message. Raises `UnreadableFileError`."""
         file = path_id(path)
         shared = file_metadata(path)
@@ -105,7 +105,9 @@ class DocumentFiles(Kind):
                 id_ = f"{file}#{document.number}"
                 metadata["page"] = document.number
             is_marked = with_fingerprints and document.has_words()
-            yield Source(id_, document, metadata, fingerprints(path, document) if is_marked else {})
+            yield DocumentSource(
+                id_, document, metadata, fingerprints(path, document) if is_marked else {}
+            )
             with_fingerprints = with_fingerprints and not is_marked
 
     def is_streamed(self, path: Path) -> bool:
@@ -120,10 +122,10 @@ class DocumentFiles(Kind):
     def describe_in_parts(self, path: Path) -> Iterator[Described]:
         return map(self._described, _in_parts(self.sources(path)))
 
-    def _described(self, sources: Iterable[Source]) -> Described:
+    def _described(self, sources: Iterable[DocumentSource]) -> Described:
         unread: Counter[str] = Counter()
 
-        def counted() -> Iterator[Source]:
+        def counted() -> Iterator[DocumentSource]:
             for source in sources:
                 unread.update(source.document.unread)
                 yield source
@@ -162,7 +164,7 @@ def _place_of(id_: object) -> tuple[Path, int | None]:
     return id_path(message[1]), int(message[2])
 
 
-def _in_parts(sources: Iterable[Source]) -> Iterator[list[Source]]:
+def _in_parts(sources: Iterable[DocumentSource]) -> Iterator[list[DocumentSource]]:
     part = []
     length = 0
     for source in sources:

@@ -17,7 +17,7 @@ from gemini.embeddings.lsi import LSI
 from gemini.index import Index
 from gemini.media.errors import ReadingWarning, UnreadableFileError
 from gemini.media.kinds.base import Described, Kind, Link, path_id
-from gemini.media.kinds.document_files import DocumentFiles, Source
+from gemini.media.kinds.document_files import DocumentFiles, DocumentSource
 from gemini.media.passages import slices, snippet
 from gemini.media.readers.documents.cleaning import other_readings
 from gemini.media.readers.documents.document import Document
@@ -121,7 +121,7 @@ class Documents(DocumentFiles):
             return row.astype(np.float32)
         return (row.data @ self.settings["axes"][row.indices]).astype(np.float32)[None]
 
-    def describe_sources(self, sources: Iterable[Source]) -> Described:
+    def describe_sources(self, sources: Iterable[DocumentSource]) -> Described:
         vectors, ids, rows = [], [], []
         for source in sources:
             if counts := self._count_terms(source.document):

@@ -10,7 +10,7 @@ from index_store.columns.ordering import sort_key
 from index_store.columns.row_set import RowSet
 from index_store.columns.selection.byte_keys import TYPES_OF_KIND, value_of
 from index_store.columns.selection.sorted_column import SortedColumn
-from index_store.columns.selection.sources import Source
+from index_store.columns.selection.sources import MetadataSource
 from index_store.columns.values import values_at
 from index_store.errors import parsing
 from index_store.rows import Array
@@ -27,19 +27,19 @@ class _Values(NamedTuple):
     rows: Array
 
 
-def _values(source: Source, key: str) -> Iterator[_Values]:
+def _values(source: MetadataSource, key: str) -> Iterator[_Values]:
     for type_ in _SCALAR_TYPES:
         column = source.metadata.column(key, type_)
         if len(column.arrays.rows) and len(entries := np.sort(column.entries_of(source.visible))):
             yield _Values(type_, column, column.values_of(entries), column.arrays.rows[entries])
 
 
-def _decoded(source: Source, values: _Values, numbers: Array) -> list[Any]:
+def _decoded(source: MetadataSource, values: _Values, numbers: Array) -> list[Any]:
     with parsing(source.metadata.metadata.origin):
         return [value_of(values.type_, values.column.key_at(at)) for at in numbers.tolist()]
 
 
-def facets(sources: Iterable[Source], key: str) -> list[tuple[Any, int]]:
+def facets(sources: Iterable[MetadataSource], key: str) -> list[tuple[Any, int]]:
     """Each scalar under a key with the number of visible rows that have it, commonest first."""
     counts: dict[tuple[int, Any], int] = {}
     integers: dict[Any, int] = {}  # 1 and 1.0 are one value, which is then given as 1.
@@ -62,7 +62,7 @@ def facets(sources: Iterable[Source], key: str) -> list[tuple[Any, int]]:
     ]
 
 
-def _counted_twice(source: Source, key: str) -> Iterator[Any]:
+def _counted_twice(source: MetadataSource, key: str) -> Iterator[Any]:
     """The numbers that a row lists both as an integer and as a float, once for each such row."""
     rows = {type_: own for type_, _, _, own in _values(source, key)}
     size = source.metadata.size
@@ -76,7 +76,7 @@ def _counted_twice(source: Source, key: str) -> Iterator[Any]:
 
 
 def leading(
-    source: Source, segment_ranks: Array, key: str, count: int, descending: bool
+    source: MetadataSource, segment_ranks: Array, key: str, count: int, descending: bool
 ) -> Iterator[tuple[Any, int]]:
     """Values under a key, each with the rank in the segment of a visible row that has it.
 

@@ -11,7 +11,7 @@ from index_store.columns.row_set import RowSet
 from index_store.columns.selection import kernel
 from index_store.columns.selection.plans import AllOf, AnyOf, FilterPlan, Lookup, Negation
 from index_store.columns.selection.sorted_column import NO_VALUES
-from index_store.columns.selection.sources import Source
+from index_store.columns.selection.sources import MetadataSource
 from index_store.native.jit import FixedTypes, frozen
 from index_store.native.reference import Tables
 from index_store.native.signatures import Pinned
@@ -32,7 +32,7 @@ class CompiledSelection:
 
     has_run = False  # In this process, so that its kernels are loaded.
 
-    def __init__(self, segments: Sequence[Sequence[Source]]) -> None:
+    def __init__(self, segments: Sequence[Sequence[MetadataSource]]) -> None:
         self._sources = [source for sources in segments for source in sources]
         self._sizes = [sources[0].metadata.size for sources in segments]
         lengths = list(map(masks.words_for, self._sizes))

@@ -34,7 +34,7 @@ _IN_MASK = -1  # In place of the length of a segment's list of results, once the
 
 
 class SourceArrays(NamedTuple):
-    """A `Source` as the kernel sees it. Those of one segment are neighbours, its own the first."""
+    """A `MetadataSource` as the kernel sees it. A segment's are neighbours, its own the first."""
 
     visible: NDArray[np.int64]  # A mask.
     size: int

@@ -10,7 +10,7 @@ from index_store.columns.row_set import RowSet
 from index_store.columns.selection.compiled import CompiledSelection
 from index_store.columns.selection.matching import matching
 from index_store.columns.selection.plans import FilterPlan, FilterPlanner
-from index_store.columns.selection.sources import Source, joined
+from index_store.columns.selection.sources import MetadataSource, joined
 
 # (compiled, plain) -> what the first job gives or, if that would wait for compiling, the second
 EitherPath = Callable[[Callable[[], Any], Callable[[], Any]], Any]
@@ -19,7 +19,7 @@ EitherPath = Callable[[Callable[[], Any], Callable[[], Any]], Any]
 class Selector:
     """Selects in some segments, given the sources of each. `None` stands for no rows."""
 
-    def __init__(self, segments: Sequence[Sequence[Source]]) -> None:
+    def __init__(self, segments: Sequence[Sequence[MetadataSource]]) -> None:
         self._segments = segments
         self._planner = FilterPlanner([source.metadata for own in segments for source in own])
 
@@ -42,7 +42,7 @@ class Selector:
     def _select_by_numpy(self, filter_: Filter, plan: FilterPlan) -> list[RowSet]:
         """Each metadata remembers its answer for all rows, which no later write can change."""
 
-        def passing(source: Source) -> RowSet:
+        def passing(source: MetadataSource) -> RowSet:
             metadata = source.metadata
             rows = metadata.passed.get(filter_, matching, metadata, plan, metadata.every_row)
             return rows & source.visible

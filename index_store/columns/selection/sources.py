@@ -13,7 +13,7 @@ from index_store.columns.updates import UpdateLayer
 from index_store.native.jit import frozen
 
 
-class Source(NamedTuple):
+class MetadataSource(NamedTuple):
     """Metadata, of which the `visible` rows are wanted and have not been updated since.
 
     Its row r is the segment's row `targets[r]`. The segment's own metadata needs no targets.
@@ -31,7 +31,7 @@ class SegmentSources:
         self._metadata = metadata
         self._own: SortedMetadata | None = None
         self._layers: WeakKeyDictionary[UpdateLayer, tuple[SortedMetadata, RowList]] | None = None
-        self._kept: tuple[RowSet, tuple[UpdateLayer, ...], list[Source]] | None = None
+        self._kept: tuple[RowSet, tuple[UpdateLayer, ...], list[MetadataSource]] | None = None
 
     def of(
         self,
@@ -40,7 +40,7 @@ class SegmentSources:
         updates: tuple[UpdateLayer, ...],
         wanted: RowSet,
         is_kept: bool,
-    ) -> list[Source]:
+    ) -> list[MetadataSource]:
         """The sources of the `wanted` rows of a version: its own metadata, and then its updates.
 
         If `is_kept`, the next call for the same rows and updates costs nothing.
@@ -60,9 +60,9 @@ class SegmentSources:
             else:
                 visible = RowSet.of_ascending(np.flatnonzero(rest.holds(targets)), len(targets))
             if visible.count:
-                sources.append(Source(metadata, visible, targets))
+                sources.append(MetadataSource(metadata, visible, targets))
                 rest -= visible.mapped(targets, rest.size)
-        sources.insert(0, Source(self._own, rest))
+        sources.insert(0, MetadataSource(self._own, rest))
         if is_kept:
             self._kept = wanted, updates, sources
         return sources
@@ -77,7 +77,7 @@ class SegmentSources:
         return known
 
 
-def joined(found: Iterable[tuple[Source, RowSet]]) -> RowSet:
+def joined(found: Iterable[tuple[MetadataSource, RowSet]]) -> RowSet:
     """The segment's rows, given some rows of each of its sources. Its own source is the first."""
     (_, rows), *updated = found
     for source, own in updated:

@@ -8,7 +8,7 @@ from gemini.media.copies.documents import APPEARANCE
 from gemini.media.errors import EmptyFileError
 from gemini.media.kinds.base import Described, Link, find_each, path_id
 from gemini.media.kinds.by_model.base import ModelKind, near_files, spread
-from gemini.media.kinds.document_files import DocumentFiles, Source
+from gemini.media.kinds.document_files import DocumentFiles, DocumentSource
 from gemini.media.kinds.moments import nearest_files
 from gemini.media.passages import PASSAGE_BYTES, fitted_passages, snippet
 from gemini.media.results import Match, Preview, Query
@@ -37,7 +37,7 @@ class Passages(ModelKind, DocumentFiles):
     def _passages(self, page: str) -> Iterator[str]:
         return fitted_passages(page, self.model.fits)
 
-    def describe_sources(self, sources: Iterable[Source]) -> Described:
+    def describe_sources(self, sources: Iterable[DocumentSource]) -> Described:
         rows = [row for source in sources for row in source.passage_rows(self._passages)]
         return Described([row["passage"] for row in rows], None, rows)
 

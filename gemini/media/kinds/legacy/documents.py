@@ -7,7 +7,7 @@ from gemini.index import Index
 from gemini.media import wording
 from gemini.media.kinds.base import Link, file_metadata, id_path, path_id
 from gemini.media.kinds.by_model.documents import Passages
-from gemini.media.kinds.document_files import DocumentFiles, Source
+from gemini.media.kinds.document_files import DocumentFiles, DocumentSource
 from gemini.media.kinds.documents import Documents
 from gemini.media.passages import passages_of
 from gemini.media.readers.documents import legacy
@@ -30,13 +30,13 @@ class _EarlierReading(DocumentFiles):
     def read_source(self, id_: object) -> Document:
         return self.read(id_path(id_))
 
-    def sources(self, path: Path, with_fingerprints: bool = True) -> Iterator[Source]:
+    def sources(self, path: Path, with_fingerprints: bool = True) -> Iterator[DocumentSource]:
         document = self.read(path)
         fingerprints = {}
         if with_fingerprints:
             fingerprint = wording.fingerprint(document.text, legacy.other_content(path))
             fingerprints[wording.FINGERPRINT] = fingerprint
-        yield Source(path_id(path), document, file_metadata(path), fingerprints)
+        yield DocumentSource(path_id(path), document, file_metadata(path), fingerprints)
 
     def is_streamed(self, path: Path) -> bool:
         return False
@@ -60,7 +60,7 @@ class DocumentsV1(DocumentsV2):
     duplicate_radius = 0.1
     terms_of = staticmethod(terms_v1)
 
-    def sources(self, path: Path, with_fingerprints: bool = True) -> Iterator[Source]:
+    def sources(self, path: Path, with_fingerprints: bool = True) -> Iterator[DocumentSource]:
         return super().sources(path, with_fingerprints=False)
 
     def links(self, index: Index, radius: float) -> list[Link]:

@@ -1,19 +1,19 @@
 """The calls that need no metric, which an `Index` and a collection of long series share."""
 
-import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Self, overload
 
+import numpy as np
 from numpy.typing import NDArray
 
 from gemini.arguments import check_count, check_threads, progress_bar
 from gemini.contents import AskedIds
 from gemini.overloads import Id
 from index_store.collection import Collection
+from index_store.storage.location import PathLike as PathLike
 
-PathLike = str | os.PathLike[str]
 Where = dict[str, Any] | None
 
 
@@ -205,8 +205,16 @@ class BaseIndex:
         asked = AskedIds(ids)
         return asked.records(self._collection.snapshot().metadata(asked.flat))
 
-    def ids(self, where: Where = None, offset: int = 0, limit: int | None = None) -> NDArray[Any]:
-        """The ids of the objects, in order of insertion.
+    def ids(
+        self,
+        where: Where = None,
+        offset: int = 0,
+        limit: int | None = None,
+        *,
+        order_by: str | None = None,
+        descending: bool = False,
+    ) -> NDArray[Any]:
+        """The ids of the objects, in order of insertion or by a key of their metadata.
 
         Parameters
         ----------
@@ -216,6 +224,11 @@ class BaseIndex:
             How many of the matching ids to skip.
         limit : int, optional
             The most to return.
+        order_by : str, optional
+            A key or dotted path. Ties go by order of insertion, and objects without a value are
+            last in both directions.
+        descending : bool, default False
+            Whether the greatest value comes first, or without `order_by`, the newest object.
 
         Returns
         -------
@@ -227,10 +240,41 @@ class BaseIndex:
         >>> from gemini import Index
         >>> Index.build([[0], [1], [2]], ids=["a", "b", "c"]).ids(offset=1, limit=1).tolist()
         ['b']
+        >>> shop = Index.build([[0], [1], [2]], metadata=[{"price": 5}, {}, {"price": 9}])
+        >>> shop.ids(order_by="price", descending=True).tolist()
+        [2, 0, 1]
         """
         offset = check_count("offset", offset, least=0)
-        limit = None if limit is None else check_count("limit", limit, least=0)
-        return self._collection.snapshot().ids(where, offset, limit)
+        order = check_order(order_by, descending)
+        return self._collection.snapshot().ids(where, offset, check_limit(limit), *order)
+
+    def facets(
+        self, key: str, where: Where = None, limit: int | None = None
+    ) -> list[tuple[Any, int]]:
+        """The values under a key of the metadata, each with how many objects have it.
+
+        Parameters
+        ----------
+        key : str
+            A key or dotted path. A list counts once for each of its distinct elements.
+        where : dict, optional
+            A filter on metadata.
+        limit : int, optional
+            The most values to return.
+
+        Returns
+        -------
+        list of (value, int)
+            The commonest first, and values that are equally common in ascending order.
+
+        Examples
+        --------
+        >>> from gemini import Index
+        >>> index = Index.build([[0], [1]], metadata=[{"tags": ["cat", "dog"]}, {"tags": "dog"}])
+        >>> index.facets("tags")
+        [('dog', 2), ('cat', 1)]
+        """
+        return self._collection.snapshot().facets(check_key("key", key), where, check_limit(limit))
 
     def count(self, where: Where = None) -> int:
         """How many objects there are.
@@ -353,3 +397,22 @@ class BaseIndex:
 def collection_of(index: BaseIndex) -> Collection:
     """The collection behind an index, for the packages that build on it."""
     return index._collection
+
+
+def check_limit(limit: Any) -> int | None:
+    """The most items to return, or `None` for all."""
+    return None if limit is None else check_count("limit", limit, least=0)
+
+
+def check_key(name: str, key: Any) -> str:
+    """A key or dotted path of the metadata."""
+    if not isinstance(key, str):
+        raise TypeError(f"{name} must be one key of the metadata, not {key!r}")
+    return str.__str__(key)
+
+
+def check_order(order_by: Any, descending: Any) -> tuple[str | None, bool]:
+    """The key to sort by, if any, and whether the greatest comes first."""
+    if not isinstance(descending, bool | np.bool_):
+        raise TypeError(f"descending must be True or False, not {descending!r}")
+    return None if order_by is None else check_key("order_by", order_by), bool(descending)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
-from gemini.cluster.manifest import ADD, REMOVE, UNDO, UPSERT
+from gemini.cluster.manifest import ADD, REMOVE, UNDO, UPDATE, UPSERT
 from gemini.cluster.shard import Shard
 from gemini.cluster.shard_state import ShardState
 from gemini.cluster.staging import Block, Staged, staged_metadata
@@ -14,6 +14,7 @@ from index_store.collection import Collection
 from index_store.columns.ids import Ids
 from index_store.rows import Array
 from index_store.workspace import Workspace
+from index_store.write import edits
 
 
 class Labels(NamedTuple):
@@ -97,6 +98,25 @@ def remove(ids: list[Any], shard: Shard) -> int:
 def upsert(ids: list[Any], run: Run | None, settings: dict[str, Any], shard: Shard) -> int:
     """Remove the objects that the shard holds of those replaced, and add its run of the new."""
     return shard.apply(UPSERT, _change(ids, run, settings, shard))
+
+
+def update(ids: list[Any], metadata: Any, drop: list[str], shard: Shard) -> int:
+    """Change the metadata of objects that the shard is known to hold."""
+
+    def change(collection: Collection, state: ShardState) -> ShardState:
+        if state.last_write > shard.writes:
+            return state
+        collection.update(ids, metadata, drop)
+        # The old values are gone, so it overtakes an earlier query as a removal does.
+        return replace(state, last_removal=shard.writes + 1)
+
+    return shard.apply(UPDATE, change)
+
+
+def rehearse_update(ids: list[Any], metadata: Any, drop: list[str], shard: Shard) -> None:
+    """Work out an update and forget it, to see whether some object's metadata refuses it."""
+    with shard.reading() as shard_snapshot:
+        edits.updated(shard_snapshot.snapshot, ids, metadata, drop)
 
 
 def rehearse(run: Run, settings: dict[str, Any], shard: Shard) -> None:

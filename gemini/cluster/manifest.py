@@ -25,12 +25,13 @@ from index_store.errors import (
     replaced,
 )
 from index_store.serialization import to_json
-from index_store.storage.folder import Folder, PathLike
+from index_store.storage.folder import Folder
+from index_store.storage.location import PathLike
 from index_store.storage.system import FileLock, sync
 
-# Only a pending upsert needs format 2: a release that knows none would take it for a removal.
+# Only a pending upsert or update needs format 2, or the first release would take it for a removal.
 FORMAT = 2
-ADD, UNDO, REMOVE, UPSERT = "add", "undo", "remove", "upsert"
+ADD, UNDO, REMOVE, UPSERT, UPDATE = "add", "undo", "remove", "upsert", "update"
 
 _MANIFEST, _DRAFT, _LOCKS, _STAGING = "manifest.json", "manifest.draft", "locks", "staging"
 _WRITER = "writer"
@@ -49,8 +50,11 @@ class Manifest:
     id_kind: str | None = None
     next_id: int = 0
     pending: str | None = None
-    # For each shard that the pending write concerns: its number, and the ids that it is to remove.
+    # For each shard that the pending write concerns: its number, and the ids to remove or update.
     targets: list[tuple[int, list[Any]]] | None = None
+    # For each target of a pending update: its `metadata`, and its `drop`. It is stored only then,
+    # so a release that knows no updates refuses the manifest only while one is pending.
+    updates: list[tuple[Any, list[str]]] | None = None
 
     def settled(self, counts: dict[int, int], **changes: Any) -> "Manifest":
         """The manifest once the pending write is over and has left shards with these counts."""
@@ -64,6 +68,7 @@ class Manifest:
             writes=number,
             pending=None,
             targets=None,
+            updates=None,
             **changes,
         )
 
@@ -135,7 +140,9 @@ class ShardDirectory:
     def write(self, manifest: Manifest) -> Manifest:
         """Replace the manifest, atomically and durably. The caller holds the writer's lock."""
         fields = json.loads(to_json(vars(manifest)))
-        version = FORMAT if manifest.pending == UPSERT else 1
+        if manifest.updates is None:
+            del fields["updates"]
+        version = FORMAT if manifest.pending in (UPSERT, UPDATE) else 1
         envelope = {"format": version, "checksum": zlib.crc32(to_json(fields)), "manifest": fields}
         draft = self.path / _DRAFT
         with accessing(draft):

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gemini.arguments import check_count
-from gemini.base_index import Where
-from gemini.cluster import queries
+from gemini.base_index import Where, check_key, check_limit, check_order
+from gemini.cluster import listing, queries
 from gemini.cluster.manifest import Manifest, ShardDirectory
 from gemini.cluster.queries import HitReader
 from gemini.cluster.shard import OvertakenError, Shard, forget
@@ -484,6 +484,35 @@ class ShardedIndex:
             return _no_ids(writer.manifest)
         return (read_ids(added) if isinstance(added, range) else added).to_array()
 
+    def update(
+        self, ids: Any = None, metadata: Any = None, drop: Any = (), *, where: Where = None
+    ) -> int:
+        """Change the metadata of objects. A query sees all of the change or none of it.
+
+        Parameters
+        ----------
+        ids, metadata, drop, where
+            As for `Index.update`.
+
+        Returns
+        -------
+        int
+            How many objects were updated.
+
+        Raises
+        ------
+        KeyError, TypeError, ValueError
+            As for `Index.update`. Nothing is changed.
+
+        Examples
+        --------
+        >>> index.update(metadata={"checked": True}, where={"year": 1900})
+        0
+        """
+        _checked_filters(where)
+        with self._writer() as writer:
+            return writer.update(ids, metadata, drop, where)
+
     def remove(self, ids: Any = None, where: Where = None, missing_ok: bool = False) -> int:
         """Delete objects by id, by filter, or those of the ids that match the filter.
 
@@ -539,6 +568,70 @@ class ShardedIndex:
             return len(self)
         _checked_filters(where)
         return sum(self._ask_all("count", partial(queries.count_matching, where)))
+
+    def ids(
+        self,
+        where: Where = None,
+        offset: int = 0,
+        limit: int | None = None,
+        *,
+        order_by: str | None = None,
+        descending: bool = False,
+    ) -> NDArray[Any]:
+        """The ids of the objects, in order of insertion or by a key of their metadata.
+
+        Parameters
+        ----------
+        where, offset, limit, order_by, descending
+            As for `Index.ids`.
+
+        Returns
+        -------
+        ndarray
+            Of int64, or of `str` objects.
+
+        Examples
+        --------
+        >>> index.ids(limit=1).shape
+        (1,)
+        """
+        offset = check_count("offset", offset, least=0)
+        limit = check_limit(limit)
+        stop = None if limit is None else offset + limit
+        order = check_order(order_by, descending)
+        _checked_filters(where)
+
+        def action(manifest: Manifest, tasks: Tasks) -> NDArray[Any]:
+            reports = tasks.ask_all("list", partial(listing.leading_ids, where, stop, *order))
+            page = listing.merged_ids(reports, *order)[offset:stop]
+            return np.array(page, _no_ids(manifest).dtype)
+
+        return self._read(action)
+
+    def facets(
+        self, key: str, where: Where = None, limit: int | None = None
+    ) -> list[tuple[Any, int]]:
+        """The values under a key of the metadata, each with how many objects have it.
+
+        Parameters
+        ----------
+        key, where, limit
+            As for `Index.facets`.
+
+        Returns
+        -------
+        list of (value, int)
+            The commonest first.
+
+        Examples
+        --------
+        >>> index.facets("colour")
+        []
+        """
+        limit = check_limit(limit)
+        _checked_filters(where)
+        reports = self._ask_all("facets", partial(listing.all_facets, check_key("key", key), where))
+        return listing.merged_facets(reports)[:limit]
 
     def _ask_all(self, name: str, spec: Callable[[Shard], Result]) -> list[Result]:
         return self._read(lambda _, tasks: tasks.ask_all(name, spec))

@@ -2,10 +2,10 @@
 
 An addition can be taken back exactly, and is hidden until its commit, so an interrupted one is
 undone. A removal cannot, but its intent lists its ids, so an interrupted one is finished. So is
-an upsert, whose new objects stay staged until it is over.
+an update, and an upsert, whose new objects stay staged until it is over.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import partial
@@ -18,7 +18,7 @@ import numpy as np
 
 from gemini.cluster import changes
 from gemini.cluster.changes import Labels, Run
-from gemini.cluster.manifest import ADD, REMOVE, UNDO, UPSERT, Manifest, ShardDirectory
+from gemini.cluster.manifest import ADD, REMOVE, UNDO, UPDATE, UPSERT, Manifest, ShardDirectory
 from gemini.cluster.queries import expect_all, ids_matching, places_held
 from gemini.cluster.replacement import Replacement
 from gemini.cluster.shard import Shard
@@ -28,7 +28,7 @@ from gemini.cluster.workers import Tasks
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import metric_to_json
 from gemini.search.planner import SegmentIndexer
-from index_store.columns.ids import Ids, read_ids, read_known_ids
+from index_store.columns.ids import Ids, read_known_ids, read_sought_ids
 from index_store.columns.metadata import read_metadata
 from index_store.errors import StoreError, accessing
 from index_store.rows import Array
@@ -76,6 +76,10 @@ class Writer:
             self._record(replace(self.manifest, pending=UNDO))  # Its late tasks now do nothing.
         if self.manifest.pending == UPSERT:
             self._finish_upsert()
+        elif self.manifest.pending == UPDATE:
+            with self._tasks() as tasks:
+                counts = tasks.run(UPDATE, _update_jobs(changes.update, self.manifest))
+            self._record(self.manifest.settled(counts))
         elif self.manifest.pending is not None:
             is_undoing = self.manifest.pending == UNDO
             jobs: dict[int, Any] = {
@@ -112,7 +116,8 @@ class Writer:
         edits.check_removal(given, where)
         ids = None
         if given is not None:
-            ids = read_ids(given, skip_huge=True) if missing_ok else read_known_ids(given)
+            kind = self.manifest.id_kind
+            ids = read_sought_ids(given, kind) if missing_ok else read_known_ids(given)
         with self._tasks() as tasks:
             if ids is not None and not missing_ok:
                 expect_all(ids, tasks.ask_all("find", partial(places_held, ids)))
@@ -121,6 +126,27 @@ class Writer:
             self._record(replace(self.manifest, pending=REMOVE, targets=targets))
             self._finish("removal")
         return sum(map(len, doomed))
+
+    def update(self, given: Any, metadata: Any, drop: Any, where: Any) -> int:
+        """Change the metadata of the objects with these ids that pass `where`; say how many."""
+        edits.check_update(given, metadata, where)
+        ids = None if given is None else read_known_ids(given)
+        dropped = edits.read_dropped(drop)
+        metadata_for = _read_update(ids, metadata)
+        with self._tasks() as tasks:
+            if ids is not None:
+                expect_all(ids, tasks.ask_all("find", partial(places_held, ids)))
+            chosen = tasks.ask_all("find", partial(ids_matching, where, ids))
+            targets = [(number, own) for number, own in enumerate(chosen) if own]
+            if not targets:
+                return 0
+            updates = [(metadata_for(own), dropped) for _, own in targets]
+            intent = replace(self.manifest, pending=UPDATE, targets=targets, updates=updates)
+            # Once it is recorded it can only be finished, so no shard may refuse it then.
+            tasks.run("try", _update_jobs(changes.rehearse_update, intent))
+        self._record(intent)
+        self._finish("update")
+        return sum(map(len, chosen))
 
     def add(
         self, metric: Distance, objects: Any, ids: Any, metadata: Any, replaces: bool = False
@@ -216,6 +242,25 @@ class Writer:
             tasks.ask_all("create", partial(_create, settings))
         jobs: dict[int, Any] = {at: partial(changes.add, run, settings) for at, run in runs.items()}
         return tasks.run(ADD, jobs)
+
+
+def _read_update(ids: Ids | None, metadata: Any) -> Callable[[list[Any]], Any]:
+    """Check an update. The result gives, for some of its ids, their one dict or a dict for each."""
+    if ids is not None:
+        ids.refuse_repeats()
+    if ids is None or edits.is_shared(metadata):
+        (shared,) = edits.read_changes(metadata, 1)
+        return lambda _: shared
+    by_id = dict(zip(ids.to_array().tolist(), edits.read_changes(metadata, len(ids)), strict=True))
+    return lambda some: [by_id[id_] for id_ in some]
+
+
+def _update_jobs(action: Callable[..., Any], intent: Manifest) -> dict[int, Any]:
+    """For each shard that a pending update concerns, the action with that shard's arguments."""
+    return {
+        number: partial(action, ids, *update)
+        for (number, ids), update in zip(intent.targets or (), intent.updates or (), strict=True)
+    }
 
 
 def _automatic_ids(state: Snapshot, size: int) -> range:

@@ -14,7 +14,8 @@ from gemini.media.ignored import notes_on
 from gemini.media.kinds import KINDS, Registration, plain_kinds, with_model
 from gemini.media.kinds.base import AnyKind
 from gemini.media.kinds.by_model.base import ModelKind
-from index_store.storage.folder import CATALOG, PathLike
+from index_store.storage.folder import CATALOG
+from index_store.storage.location import PathLike
 
 
 class Inputs(NamedTuple):

@@ -1,6 +1,6 @@
 """Removals and updates, as functions from a snapshot to its new parts."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,14 @@ def _passing(snapshot: Snapshot, found: list[Found], where: Any) -> Iterator[Fou
             yield Found(part, wanted[kept], ranks[kept], rows[kept])
 
 
+def check_update(ids: Any, metadata: Any, where: Any) -> None:
+    """Refuse an update that does not say which objects get which metadata."""
+    if ids is None and where is None:
+        raise TypeError("update needs `ids` or `where`; to update everything, pass where={}")
+    if ids is None and not is_shared(metadata):
+        raise TypeError("an update without `ids` takes one dict, for all that match `where`")
+
+
 def updated(
     snapshot: Snapshot, ids: Any, metadata: Any, drop: Any, where: Any = None
 ) -> tuple[list[LiveSegment], int]:
@@ -59,17 +67,14 @@ def updated(
 
     Also returns how many objects that is.
     """
+    check_update(ids, metadata, where)
     if ids is None:
-        if where is None:
-            raise TypeError("update needs `ids` or `where`; to update everything, pass where={}")
-        if not _is_shared(metadata):
-            raise TypeError("an update without `ids` takes one dict, for all that match `where`")
         ids = snapshot.ids(where)
         where = None
     given = read_known_ids(ids)
     given.refuse_repeats()
-    dropped = _read_keys(drop)
-    changes = _read_changes(metadata, len(given))
+    dropped = read_dropped(drop)
+    changes = read_changes(metadata, len(given))
     parts = {part.base: part for part in snapshot.parts}
     count = 0
     for part, wanted, ranks, _ in _passing(snapshot, snapshot.find_all(given), where):
@@ -98,11 +103,15 @@ def _changed_records(
     return records
 
 
-def _is_shared(metadata: Any) -> bool:
+def is_shared(metadata: Any) -> bool:
+    """Whether an update's metadata is for all its objects, and not one dict for each."""
     return metadata is None or is_one_record(metadata)
 
 
-def _read_keys(drop: Any) -> list[str]:
+def read_dropped(drop: Any) -> list[str]:
+    """The keys and paths that an update deletes."""
+    if isinstance(drop, Mapping):
+        raise TypeError(f"drop takes the names of keys, not the dict {drop!r:.200}")
     keys = list(drop) if isinstance(drop, Iterable) and not isinstance(drop, str) else [drop]
     for key in keys:
         if not isinstance(key, str):
@@ -110,10 +119,11 @@ def _read_keys(drop: Any) -> list[str]:
     return keys
 
 
-def _read_changes(metadata: Any, count: int) -> list[Record]:
-    """A checked dict for each of `count` ids. A lone dict is for them all."""
-    is_shared = _is_shared(metadata)
-    checked = read_metadata([metadata] if is_shared else metadata)
-    if not is_shared and len(checked) != count:
+def read_changes(metadata: Any, count: int) -> list[Record]:
+    """A checked dict for each of `count` ids. A single dict is for them all."""
+    if is_shared(metadata):
+        return read_metadata([metadata]).records(np.arange(1)) * count
+    checked = read_metadata(metadata)
+    if len(checked) != count:
         raise ValueError(f"got {len(checked)} metadata dicts for {count} ids")
-    return checked.records(np.arange(len(checked))) * (count if is_shared else 1)
+    return checked.records(np.arange(count))

@@ -47,6 +47,7 @@ def contents(index: Index | ShardedIndex) -> None:
     assert_type(index.metadata(["a", "b"]), list[Record])
     assert_type(index.metadata([[1], [2]]), list[list[Record]])
     assert_type(index.count({"a": 1}), int)
+    assert_type(index.facets("a"), list[tuple[Any, int]])
 
 
 def series(index: SeriesIndex) -> None:

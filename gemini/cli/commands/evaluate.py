@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 from gemini.cli import options
 from gemini.cli.output import print_line, print_records
 from gemini.media.kinds import plain_kinds
+from index_store.storage.location import local_path
 
 if TYPE_CHECKING:
     from gemini.quality import Comparison, Trial
@@ -58,13 +59,20 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return given | options.kind_options(arguments)
 
 
+def _folder(text: str) -> Path:
+    try:
+        return local_path(text)
+    except ValueError as error:  # argparse would show the whole text, and any password in it.
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     add_sampling(parser, 2000)
     add, count = parser.add_argument, options.positive_integer
     add("--methods", type=_method_names, metavar="A,B", help="default: the quick ones that suit")
     add("--dimensions", type=_counts, metavar="N,N", help="default: 2, 4, 8 and so on to 128")
     add("-k", type=count, default=10, metavar="N", help="neighbours a query wants (default: 10)")
-    add("--plots", type=Path, metavar="FOLDER", help="write distortion.png and candidates.png")
+    add("--plots", type=_folder, metavar="FOLDER", help="write distortion.png and candidates.png")
     options.add_format(parser)
 
 

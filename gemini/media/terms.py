@@ -4,40 +4,23 @@ import re
 import unicodedata
 from collections.abc import Container, Iterator
 from functools import cache, lru_cache
-from itertools import pairwise
 
-_KANA_AND_HAN = "\u3040-\u30ff\u3400-\u9fff"
-# Scripts whose words no space sets apart. Korean has spaces, but joins particles to its words.
-_SYLLABLES = f"{_KANA_AND_HAN}\u3005\uf900-\ufaff\uff66-\uff9d\U00020000-\U000323af\uac00-\ud7a3"
-_UNSPACED = f"{_SYLLABLES}\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff"  # Thai, Lao, Myanmar, Khmer.
-_INVISIBLE = "\xad\u200c-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufe00-\ufe0f\ufeff"
-"""Characters that may stand inside a word without being part of it."""
-# The accents of Latin, Greek and Cyrillic, the vowel marks of Hebrew and Arabic, and the tatweel.
-# The marks of other scripts are letters that nobody leaves out.
-_OPTIONAL = re.compile(
-    f"[{_INVISIBLE}\u0300-\u036f\u1ab0-\u1aff\u1dc0-\u1dff\u0591-\u05bd\u05bf\u05c1\u05c2\u05c4"
-    "\u05c5\u05c7\u0610-\u061a\u0640\u064b-\u065f\u0670\u06d6-\u06dc\u06df-\u06e8\u06ea-\u06ed]"
+from gemini.inputs.text.words import (
+    ASCII_WORD,
+    HAS_UNSPACED,
+    KANA_AND_HAN,
+    combining_marks,
+    run_terms,
+    runs_of,
+    unit_pattern,
 )
-# Letters that Unicode does not decompose, but that people type as these.
-_TYPED_AS = {"\xf8": "o", "\u0142": "l", "\u0111": "d", "\xf0": "d", "\u0127": "h", "\u0131": "i"}
-_TYPED_AS |= {"\xe6": "ae", "\u0153": "oe", "\xfe": "th", "\u0671": "\u0627", "\u0629": "\u0647"}
-_TYPED_AS |= {"\u0649": "\u064a", "\u06cc": "\u064a", "\u06a9": "\u0643"}
-_VARIANT = re.compile(rf"[{''.join(_TYPED_AS)}]|[^\D0-9]")
-_ASCII_WORD = re.compile("[a-z0-9]+")
-_SYLLABLE = re.compile(f"[{_SYLLABLES}]")
-_HAS_UNSPACED = re.compile(f"[{_UNSPACED}]")
-
-
-@cache
-def _combining_marks(end: int = 0x10000) -> str:
-    r"""The combining marks below a code point. `\w` leaves them out, and so cuts up Indic words."""
-    return "".join(c for c in map(chr, range(0x300, end)) if unicodedata.category(c)[0] == "M")
+from gemini.inputs.text.words import fold as fold
 
 
 @cache
 def _pattern_v1() -> re.Pattern[str]:
-    letter = rf"[^\W_{_KANA_AND_HAN}]"
-    return re.compile(rf"{letter}+(?:[{_combining_marks(0x2000)}]+{letter}*)*|[{_KANA_AND_HAN}]")
+    letter = rf"[^\W_{KANA_AND_HAN}]"
+    return re.compile(rf"{letter}+(?:[{combining_marks(0x2000)}]+{letter}*)*|[{KANA_AND_HAN}]")
 
 
 def terms_v1(text: str) -> list[str]:
@@ -45,55 +28,14 @@ def terms_v1(text: str) -> list[str]:
     return _pattern_v1().findall(unicodedata.normalize("NFKC", text.replace("\xad", "")).casefold())
 
 
-@cache
-def _unit_pattern() -> re.Pattern[str]:
-    """A word, or in a script without spaces a letter with its marks."""
-    letter, marks = rf"[^\W_{_UNSPACED}]", f"[{_combining_marks()}\uff9e\uff9f{_INVISIBLE}]"
-    return re.compile(rf"{letter}+(?:{marks}+{letter}*)*|(?=\w)[{_UNSPACED}]{marks}*")
-
-
-def _plain(found: re.Match[str]) -> str:
-    return _TYPED_AS.get(found[0]) or str(unicodedata.decimal(found[0]))
-
-
-def fold(text: str) -> str:
-    """Text without the case, accents and variant forms that people leave out when they type."""
-    if text.isascii():
-        return text.lower()
-    # Twice, since decomposing gives capitals and folding gives accents.
-    decomposed = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", text).casefold())
-    return unicodedata.normalize("NFC", _VARIANT.sub(_plain, _OPTIONAL.sub("", decomposed)))
-
-
 def terms_of(text: str) -> list[str]:
     """Folded words and numbers. A script without spaces gives its overlapping pairs of letters."""
     text = fold(text)
     if text.isascii():
-        return _ASCII_WORD.findall(text)
-    if not _HAS_UNSPACED.search(text):
-        return _unit_pattern().findall(text)
-    return [term for run in _runs(text) for term in _run_terms([unit[0] for unit in run])]
-
-
-def _runs(text: str) -> Iterator[list[re.Match[str]]]:
-    """Each word alone, and the adjacent letters of scripts without spaces together."""
-    run: list[re.Match[str]] = []
-    for unit in _unit_pattern().finditer(text):
-        # Such text is wrapped at any letter, so a line end does not end a run.
-        is_adjacent = run and text[run[-1].end() : unit.start()] in ("", "\n")
-        if run and not (is_adjacent and all(_HAS_UNSPACED.match(u[0]) for u in (run[-1], unit))):
-            yield run
-            run = []
-        run.append(unit)
-    if run:
-        yield run
-
-
-def _run_terms(units: list[str]) -> list[str]:
-    if len(units) == 1:
-        return units
-    # One syllable can be a word, where one letter of an alphabet would match nearly every text.
-    return [*filter(_SYLLABLE.match, units), *(first + second for first, second in pairwise(units))]
+        return ASCII_WORD.findall(text)
+    if not HAS_UNSPACED.search(text):
+        return unit_pattern().findall(text)
+    return [term for run in runs_of(text) for term in run_terms([unit[0] for unit in run])]
 
 
 _fold_unit = lru_cache(1 << 16)(fold)
@@ -101,7 +43,7 @@ _fold_unit = lru_cache(1 << 16)(fold)
 
 def locate(text: str, terms: Container[str]) -> Iterator[tuple[str, int, int]]:
     """Each of these folded terms that the text holds, with its start and end."""
-    for run in _runs(text):
+    for run in runs_of(text):
         for unit, after in zip(run, [*run[1:], None], strict=True):
             if (term := _fold_unit(unit[0])) in terms:
                 yield term, unit.start(), unit.end()

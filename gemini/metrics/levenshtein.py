@@ -1,14 +1,13 @@
 """Levenshtein distance on Unicode strings."""
 
 import unicodedata
-from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.inputs.dataframes import unwrapped
+from gemini.inputs.strings import read_strings
 from gemini.metrics.base import Batch, Distance
 from gemini.metrics.kernels.myers import (
     ORIGINAL_MARK,
@@ -30,18 +29,6 @@ def as_strings(rows: Rows) -> Strings:
     """The rows that `Levenshtein` reads or loads, for a kernel."""
     ragged = cast(Ragged, rows)
     return Strings(ragged.offsets, ragged.fields[0])
-
-
-def _checked(objects: Any, first_row: int) -> list[str]:
-    if getattr(objects, "ndim", 1) != 1:
-        raise ValueError(f"expected one column of strings, not shape {objects.shape}")
-    if isinstance(objects, bytes | bytearray | Mapping) or not isinstance(objects, Iterable):
-        raise TypeError(f"expected a string or a list of strings, not {type(objects).__name__}")
-    texts = objects.tolist() if isinstance(objects, np.ndarray) else list(objects)
-    for row, text in enumerate(texts, first_row):
-        if not isinstance(text, str):
-            raise TypeError(f"row {row} holds {text!r:.80}, not a string")
-    return texts
 
 
 def _as_rows(texts: list[str]) -> Ragged:
@@ -103,11 +90,8 @@ class Levenshtein(Distance):
         return distances
 
     def read(self, objects: Any, first_row: int = 0) -> Batch:
-        objects = unwrapped(objects)
-        if isinstance(objects, np.ndarray) and objects.ndim == 0:
-            objects = objects.item()
-        single = isinstance(objects, str)
-        return Batch(_as_rows([objects] if single else _checked(objects, first_row)), single)
+        texts, single = read_strings(objects, first_row)
+        return Batch(_as_rows(texts), single)
 
     def load(self, arrays: Arrays) -> Rows:
         return Ragged.from_arrays(arrays, np.uint32)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gemini.metrics.base import Distance
+from gemini.metrics.bm25 import BM25
 from gemini.metrics.cosine import Cosine
 from gemini.metrics.dtw import DTW
 from gemini.metrics.euclidean import Euclidean
@@ -20,6 +21,7 @@ from gemini.metrics.python import Metric
 MetricLike = str | Distance | Callable[[Any, Any], float]
 
 METRICS: tuple[type[Distance], ...] = (
+    BM25,
     Chebyshev,
     Cosine,
     DTW,

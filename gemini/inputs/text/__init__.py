@@ -1,0 +1,1 @@
+"""From texts to the terms by which keyword search finds them."""

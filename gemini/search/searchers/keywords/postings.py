@@ -1,0 +1,52 @@
+"""A segment's postings. They hold counts and not scores, since every write changes the scores."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gemini.inputs.text.word_counts import WordCounts, sorted_pairs
+from index_store.native.jit import frozen
+from index_store.rows import Allocate, Arrays, checked_array, offsets_of
+
+
+class Postings(NamedTuple):
+    """Term t is in `rows[starts[t] : starts[t + 1]]`, which ascend, so many `counts` of times."""
+
+    starts: NDArray[np.int64]
+    rows: NDArray[np.uint32]
+    counts: NDArray[np.uint32]
+    # For each term, what bounds its score: its largest count, and its least length // count.
+    largest_counts: NDArray[np.uint32]
+    least_spacings: NDArray[np.uint32]
+
+    @classmethod
+    def of(cls, texts: WordCounts, allocate: Allocate = np.empty) -> Self:
+        """The postings of some texts."""
+        by_row = texts.term_counts()
+        _, order = sorted_pairs(by_row.terms, np.arange(len(by_row.terms), dtype=np.uint32))
+        rows, counts = (
+            column.take(order, out=allocate(order.shape, np.uint32), mode="clip")
+            for column in (by_row.rows, by_row.counts)
+        )
+        frequencies = np.bincount(by_row.terms, minlength=len(texts.vocabulary))
+        starts = offsets_of(frequencies)
+        terms = np.flatnonzero(frequencies)
+        largest_counts = np.zeros(len(frequencies), np.uint32)
+        largest_counts[terms] = np.maximum.reduceat(counts, starts[terms])
+        least_spacings = np.zeros(len(frequencies), np.uint32)
+        least_spacings[terms] = np.minimum.reduceat(texts.lengths[rows] // counts, starts[terms])
+        return cls(*map(frozen, (starts, rows, counts, largest_counts, least_spacings)))
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, n_words: int) -> Self:
+        """The inverse of `_asdict`, for a vocabulary of so many words."""
+        rows = checked_array(arrays, "rows", np.uint32, None)
+        checked = (
+            checked_array(arrays, "starts", np.int64, n_words + 1),
+            rows,
+            checked_array(arrays, "counts", np.uint32, len(rows)),
+            checked_array(arrays, "largest_counts", np.uint32, n_words),
+            checked_array(arrays, "least_spacings", np.uint32, n_words),
+        )
+        return cls(*map(frozen, checked))

@@ -1,0 +1,53 @@
+"""The searcher of a segment of texts."""
+
+from functools import partial
+from typing import Self, cast
+
+import numpy as np
+
+from gemini.bounds.base import Bound
+from gemini.inputs.text.query_terms import QueryTerms
+from gemini.inputs.text.word_counts import WordCounts
+from gemini.search.collect.buffers import LiveRows
+from gemini.search.collect.collector import Collector
+from gemini.search.searchers.base import Built, Plan, Searcher
+from gemini.search.searchers.keywords.max_score import STAGES, search_postings
+from gemini.search.searchers.keywords.postings import Postings
+from index_store.native.jit import FixedTypes
+from index_store.rows import Arrays, Rows
+from index_store.workspace import Workspace
+
+_SCANNED_SHARE = 1 / 128  # Fewer of the rows are scored sooner from their own words.
+_search = FixedTypes(search_postings)
+
+
+class KeywordSearcher(Searcher):
+    """The searcher for BM25. Rows are stored in order of insertion."""
+
+    name = "keywords"
+
+    def __init__(self, texts: WordCounts, postings: Postings) -> None:
+        self._texts = texts
+        self._postings = postings
+        self.scan_below = int(len(texts) * _SCANNED_SHARE)
+        self.is_outdated = texts.is_restemmed
+
+    @classmethod
+    def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
+        order = np.arange(len(objects), dtype=np.int32)
+        texts = cast(WordCounts, objects).take(order, workspace.allocate)
+        return Built(order, texts, Postings.of(texts, workspace.allocate)._asdict())
+
+    @classmethod
+    def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
+        texts = cast(WordCounts, objects)
+        if texts.is_restemmed:
+            return cls(texts, Postings.of(texts))
+        return cls(texts, Postings.from_arrays(arrays, len(texts.vocabulary)))
+
+    def search(
+        self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
+    ) -> None:
+        asked = cast(QueryTerms, queries).arrays_for(self._texts.vocabulary)
+        search = partial(_search.call, self._postings, self._texts.lengths, asked, live_rows)
+        collector.run(STAGES, search, live_rows)

@@ -48,6 +48,7 @@ nav:
       - reference/gemini.media.md
       - reference/gemini.cluster.md
       - reference/gemini.server.md
+      - reference/gemini.integrations.langchain.md
       - format.md
   - how-it-works.md
   - architecture.md

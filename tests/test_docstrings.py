@@ -8,6 +8,7 @@ from importlib import import_module
 from pkgutil import resolve_name
 
 import pytest
+from langchain_core.vectorstores import VectorStore
 
 from tests.release.surface import NOT_CALLED, OPAQUE, is_ours
 
@@ -16,12 +17,12 @@ DOCUMENTED = [
     "gemini",
     "gemini.cluster",
     "gemini.embeddings",
+    "gemini.integrations.langchain",
     "gemini.media",
     "gemini.metrics",
     "gemini.neighbors",
     "gemini.quality",
     "gemini.series",
-    "gemini.server",
     "gemini.server",
 ]
 HEADING = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
@@ -84,6 +85,11 @@ def members(cls):
             yield name, value
 
 
+def is_langchains(cls, member):
+    """Whether it is a method of LangChain's interface, whose arguments LangChain documents."""
+    return issubclass(cls, VectorStore) and hasattr(VectorStore, member)
+
+
 @pytest.mark.parametrize("path", sorted({name for each in DOCUMENTED for name in exported(each)}))
 def test_a_public_name_is_documented(path):
     module, _, name = path.rpartition(".")
@@ -91,6 +97,9 @@ def test_a_public_name_is_documented(path):
     found = list(faults(value, inspect.cleandoc(value.__doc__ or "")))
     if inspect.isclass(value) and name not in OPAQUE:
         for member, each in members(value):
+            if is_langchains(value, member):
+                found += [] if each.__doc__ else [f"{member}: no summary"]
+                continue
             found += (f"{member}: {fault}" for fault in faults(each, inspect.getdoc(each)))
     assert found == []
 

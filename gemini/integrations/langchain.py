@@ -135,6 +135,7 @@ class GeminiVectorStore(VectorStore):
         batch_size: int | None = None,
         **options: Any,
     ) -> Self:
+        """The async form of `from_texts`."""
         store = await asyncio.to_thread(cls, embedding, **options)
         await store.aadd_texts(
             texts, metadatas, ids=ids, embeddings=embeddings, batch_size=batch_size
@@ -152,6 +153,7 @@ class GeminiVectorStore(VectorStore):
     async def afrom_documents(
         cls, documents: list[Document], embedding: Embeddings | None, **options: Any
     ) -> Self:
+        """The async form of `from_documents`."""
         return await cls.afrom_texts(embedding=embedding, **_unpacked(documents, **options))
 
     @property
@@ -160,7 +162,14 @@ class GeminiVectorStore(VectorStore):
         return self._embedding
 
     def close(self) -> None:
-        """Close the index, which releases its files."""
+        """Close the index, which releases its files.
+
+        Examples
+        --------
+        >>> from langchain_core.embeddings import DeterministicFakeEmbedding
+        >>> store = GeminiVectorStore(DeterministicFakeEmbedding(size=8), "notes")
+        >>> store.close()
+        """
         self.index.close()
 
     def add_texts(
@@ -193,6 +202,7 @@ class GeminiVectorStore(VectorStore):
         batch_size: int | None = None,
         **unknown: Any,
     ) -> list[str]:
+        """The async form of `add_texts`."""
         _refuse(unknown)
         new, batches = await asyncio.to_thread(self._read, texts, metadatas, ids, batch_size)
         if embeddings is None and (model := self._embedding) is not None:
@@ -204,6 +214,7 @@ class GeminiVectorStore(VectorStore):
         return self.add_texts(**_unpacked(documents, **options))
 
     async def aadd_documents(self, documents: list[Document], **options: Any) -> list[str]:
+        """The async form of `add_documents`."""
         return await self.aadd_texts(**_unpacked(documents, **options))
 
     def _read(
@@ -307,6 +318,7 @@ class GeminiVectorStore(VectorStore):
     async def asimilarity_search_with_score(
         self, query: str, k: int = 4, **options: Any
     ) -> list[tuple[Document, float]]:
+        """The async form of `similarity_search_with_score`."""
         vector = await self._aembedded(query)
         search = self.similarity_search_with_score_by_vector
         return await asyncio.to_thread(search, vector, k, **options)
@@ -322,6 +334,7 @@ class GeminiVectorStore(VectorStore):
         return self.similarity_search_by_vector(self._embedded(query), k, **options)
 
     async def asimilarity_search(self, query: str, k: int = 4, **options: Any) -> list[Document]:
+        """The async form of `similarity_search`."""
         vector = await self._aembedded(query)
         return await self.asimilarity_search_by_vector(vector, k, **options)
 
@@ -353,6 +366,7 @@ class GeminiVectorStore(VectorStore):
     async def amax_marginal_relevance_search(
         self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **options: Any
     ) -> list[Document]:
+        """The async form of `max_marginal_relevance_search`."""
         search = self.amax_marginal_relevance_search_by_vector
         vector = await self._aembedded(query)
         return await search(vector, k, fetch_k, lambda_mult, **options)

@@ -8,10 +8,17 @@ import pytest
 from tests.release import surface
 from tests.release.questions import RELEASES
 
-RELEASED = {
-    release: json.loads((folder / "signatures.json").read_text())
-    for release, folder in RELEASES.items()
-}
+
+def frozen_in(folder):
+    """A release's signatures, with any that were frozen later from the code of that release."""
+    parts = {"names": {}, "commands": {}}
+    for path in sorted(folder.glob("*signatures.json")):
+        for part, described in json.loads(path.read_text()).items():
+            parts[part] |= described
+    return parts
+
+
+RELEASED = {release: frozen_in(folder) for release, folder in RELEASES.items()}
 
 
 def released(part):

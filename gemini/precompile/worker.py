@@ -15,7 +15,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
-from index_store.native import cache_folders, jit
+from index_store.native import cache_folders, jit, kernel_cache, loading
 
 _LINGERING_SECONDS = 0.2
 
@@ -52,12 +52,20 @@ def _take_turn(folder: Path) -> None:
         fcntl.flock(os.open(folder / "lock", os.O_CREAT | os.O_RDWR, 0o666), fcntl.LOCK_EX)
 
 
+def _exit_if_useless() -> None:
+    """End this process if what it compiles does not reach the cache."""
+    if kernel_cache.has_failed_to_write or loading.uses_plain_numba:
+        os._exit(1)
+
+
 def _compile_missed(*_: object) -> None:
+    _exit_if_useless()
     hook = jit.before_compiling.set(None)
     while _missed:
         module, name, types = _missed.popleft()
         with suppress(AttributeError):  # A local function, which only a workload can reach.
             jit.load(getattr(import_module(module), name).py_func, types)
+        _exit_if_useless()
         # The next kernel that the parent needs is worth more than a workload's next.
         deadline = time.monotonic() + _LINGERING_SECONDS
         while not _missed and time.monotonic() < deadline:

@@ -18,6 +18,7 @@ from gemini.search.collect.collector import Collector
 from gemini.search.plain.refiners import CompiledRefiner
 from gemini.search.plain.vectors import ProductScan
 from index_store.columns import masks
+from index_store.native import loading
 from index_store.native.jit import frozen
 from index_store.rows import Array
 
@@ -139,6 +140,7 @@ def warmup(*metrics: str | Distance) -> None:
     Until they are, the commonest metrics are answered by NumPy, with the same results but more
     slowly. Call this before timing anything, or before a server takes requests. Afterwards no
     query under these metrics takes the NumPy path. The kernels are cached for later processes.
+    In a process that may not run compiled code, it only warns.
 
     Parameters
     ----------
@@ -163,5 +165,5 @@ def warmup(*metrics: str | Distance) -> None:
     """
     in_use = [name for name in list(readiness.in_use) if name in WORKLOADS]
     for name in dict.fromkeys(map(name_of, metrics)) or in_use or WORKLOADS:
-        if name not in readiness.awaited:
+        if name not in readiness.awaited and loading.can_run_kernels():
             run(name)

@@ -13,10 +13,11 @@ import sys
 from collections import Counter
 from collections.abc import Hashable
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from gemini.interpreter import has_interpreter, start_python
-from index_store.native import cache_folders
+from index_store.native import cache_folders, loading, threads
 
 if TYPE_CHECKING:
     import subprocess
@@ -28,7 +29,7 @@ log = logging.getLogger("gemini.kernels")
 
 
 class CompilerProcess:
-    """The child, which is started when there is something to ask of it."""
+    """A handle on the child process, which is started when there is something to ask of it."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
@@ -44,7 +45,10 @@ class CompilerProcess:
         self._tries: Counter[Hashable] = Counter()
 
     def _forget(self) -> None:
-        pipe, self._pipe, self._process, self._asked = self._pipe, (), None, set[Hashable]()
+        pipe = self._pipe
+        self._pipe = ()
+        self._process = None
+        self._asked: set[Hashable] = set()
         for descriptor in pipe:
             with suppress(OSError):  # A daemon may have closed all that it had.
                 os.close(descriptor)
@@ -60,23 +64,38 @@ class CompilerProcess:
     def is_working_on(self, workload: str) -> bool:
         """Whether a child that was given this workload is still running."""
         with self._lock:
+            self._forget_if_ended()
+            return workload in self._asked
+
+    def _forget_if_ended(self) -> None:
+        with self._lock:
             if self._process is not None and self._process.poll() is not None:
                 self._forget()
-            return workload in self._asked
+
+    def _reap(self, process: "subprocess.Popen[bytes]") -> None:
+        """Wait for a child, which would otherwise stay a zombie until the next request."""
+        process.wait()
+        self._forget_if_ended()
 
     def request(self, workload: str, missing: tuple[Any, ...] | None = None) -> bool:
         """Have a workload compiled, and before it one function for its types.
 
         Returns False if no child will do so.
         """
+        if loading.uses_plain_numba:  # It cannot load what a child has compiled.
+            return False
         with self._lock:
-            self.is_working_on(workload)
-            if (missing or workload) in self._asked:
+            self._forget_if_ended()
+            wanted = missing or workload
+            if wanted in self._asked:
                 return True
-            if self._tries[missing or workload] >= _TRIES:
+            if self._tries[wanted] >= _TRIES:
                 return False
-            self._tries[missing or workload] += 1
-            named = missing and (missing[0].__module__, missing[0].__qualname__, missing[1])
+            self._tries[wanted] += 1
+            named = None
+            if missing:
+                function, types = missing
+                named = function.__module__, function.__qualname__, types
             try:
                 if self._process is None:
                     self._start()
@@ -100,6 +119,7 @@ class CompilerProcess:
         self._process = start_python(
             "gemini.precompile.worker", stdin=self._pipe[0], stdout=subprocess.DEVNULL
         )
+        threads.start(partial(self._reap, self._process))
         os.write(self._pipe[1], pickle.dumps(folders))
         # Registered now, it runs before the removal of a temporary cache.
         atexit.unregister(self.stop)

@@ -16,17 +16,19 @@ from gemini.embeddings.defaults import default_embedding
 from gemini.embeddings.lower_bound import LowerBound
 from gemini.embeddings.registry import embedding_from_json, embedding_to_json
 from gemini.metrics.base import Distance
+from gemini.metrics.bm25 import BM25
 from gemini.metrics.families.terms import TermMetric
 from gemini.metrics.hamming import Hamming
 from gemini.metrics.registry import metric_from_json, metric_to_json
 from gemini.search import readiness
 from gemini.search.copies import Copies, find_copies
-from gemini.search.plain import PLAIN_SCANS
+from gemini.search.plain import PLAIN_SCANS, plain_scan_for
 from gemini.search.searchers.base import Built, Plan, Searcher
 from gemini.search.searchers.clustered import ClusteredSearcher
 from gemini.search.searchers.deferred import DeferredSearcher, IndexedCopy
 from gemini.search.searchers.hamming import HammingSearcher
 from gemini.search.searchers.inverted import InvertedSearcher
+from gemini.search.searchers.keywords import KeywordSearcher
 from gemini.search.searchers.ladder import LadderSearcher
 from gemini.search.searchers.levenshtein import LevenshteinSearcher
 from gemini.search.searchers.minkowski.searcher import MinkowskiSearcher
@@ -34,6 +36,7 @@ from gemini.search.searchers.multistep import MultiStepSearcher
 from gemini.search.searchers.scan import ScanSearcher
 from index_store.errors import StoreError
 from index_store.native.jit import frozen
+from index_store.native.loading import can_run_kernels
 from index_store.rows import Arrays, Rows, add_prefix, strip_prefix
 from index_store.segment import Indexed
 from index_store.trees import TREES
@@ -48,6 +51,7 @@ SEARCHERS: dict[tuple[type[Bound | Distance], str | None], type[Searcher]] = {
     (Projection, "packed"): LadderSearcher,
     (SumBound, "packed"): MinkowskiSearcher,
     (Distance, None): ScanSearcher,
+    (BM25, None): KeywordSearcher,
     (Hamming, None): HammingSearcher,
     (TermMetric, None): InvertedSearcher,
 }
@@ -118,10 +122,7 @@ class SegmentIndexer:
         self.compiled = binding.is_compiled(self.metric, chosen)
         tree = settings["tree"] or ("packed" if self.compiled else "rstar")
         self.plan = Plan(self.metric, chosen, tree)
-        # NumPy can stand in only for a search that is exact and runs none of the user's code.
-        self.plain_scan = (
-            PLAIN_SCANS.get(type(self.metric)) if self.exact and self.compiled else None
-        )
+        self.plain_scan = plain_scan_for(self.metric, self.exact and self.compiled)
         self.either_path = partial(readiness.either_path, self.metric)  # For the store's filters.
         readiness.in_use[readiness.workload_of(self.metric)] = None
 
@@ -143,7 +144,9 @@ class SegmentIndexer:
     ) -> Indexed:
         """Index the objects. If they are few and that would wait for compiling, only store them."""
         build, scan = partial(self._index, objects, workspace, earlier), self.plain_scan
-        if scan is not None and scan.seconds(objects) <= readiness.SMALL_SECONDS:
+        if scan is not None and (
+            scan.seconds(objects) <= readiness.SMALL_SECONDS or not can_run_kernels()
+        ):
             return readiness.if_ready(self.metric, build) or self._unindexed(objects, workspace)
         if scan is None and not (self.compiled and objects.nbytes > _LARGE_BYTES):
             return build()
@@ -180,7 +183,7 @@ class SegmentIndexer:
 
     def load_searcher(self, recipe: dict[str, Any], objects: Rows, arrays: Arrays) -> Searcher:
         """The searcher for what `index` gave."""
-        if recipe["searcher"] == ScanSearcher.name and self.plain_scan is not None:
+        if recipe["searcher"] == ScanSearcher.name and self.plain_scan in PLAIN_SCANS.values():
             return DeferredSearcher(self.metric, objects, partial(self._index_in_memory, objects))
         embedding = embedding_from_json(recipe["embedding"], self._own_embedding)
         bound = (
@@ -190,5 +193,8 @@ class SegmentIndexer:
         )
         plan = Plan(self.metric, embedding, recipe["tree"])
         searcher = _BY_NAME[recipe["searcher"]].load(plan, bound, objects, arrays)
+        if recipe["searcher"] == ScanSearcher.name:  # It may have been stored without kernels.
+            has_own = searcher_for(self.metric, plan.tree) is not ScanSearcher
+            searcher.is_outdated = has_own or self.plan.embedding is not None
         searcher.copies = Copies.from_arrays(strip_prefix("copies", arrays))
         return searcher

@@ -14,12 +14,16 @@ from typing import Any, TypeVar
 
 from gemini.metrics.base import Distance
 from gemini.search.compiler_process import compiler_process
+from index_store.native import loading
 from index_store.native.jit import Types, before_compiling, load
 
 Result = TypeVar("Result")
 
 VARIABLE = "GEMINI_SEARCH_KERNELS"
-MODES = AUTO, WAIT, NEVER = "auto", "wait", "never"
+AUTO = "auto"
+WAIT = "wait"
+NEVER = "never"
+MODES = AUTO, WAIT, NEVER
 
 SMALL_SECONDS = 0.005  # Objects that NumPy scans in this time can do without an index for now.
 HEAVY_SECONDS = 0.1  # So much work on the NumPy path is a sign of more to come.
@@ -46,9 +50,9 @@ _is_waiting = ContextVar("is_waiting", default=False)
 
 
 class NotCompiled(BaseException):
-    """Stops a job, past any handler of ordinary errors.
+    """The signal that a job has met a missing kernel. It passes any handler of ordinary errors.
 
-    Its arguments are the missing function and its types, or none in the mode `NEVER`.
+    Its arguments are the missing function and its types, or none if waiting is out of the question.
     """
 
 
@@ -72,6 +76,7 @@ def waiting() -> Iterator[None]:
 
 
 def _waits(metric: Distance) -> bool:
+    """Whether a job under this metric waits for any kernel that is missing."""
     return _is_waiting.get() or mode == WAIT or (mode == AUTO and metric.name in awaited)
 
 
@@ -86,11 +91,15 @@ def _with_hook(hook: Callable[..., None], job: Callable[..., Result], *arguments
 
 def attempt(metric: Distance, job: Callable[..., Result], *arguments: Any) -> Result:
     """Do a job on the compiled path, or raise `NotCompiled` rather than wait for it."""
-    if _waits(metric):
-        return job(*arguments)
-    if mode == NEVER:
-        raise NotCompiled
-    return _with_hook(_refuse, job, *arguments)
+    if loading.obstacle is None:
+        try:
+            if _waits(metric):
+                return job(*arguments)
+            if mode != NEVER:
+                return _with_hook(_refuse, job, *arguments)
+        except loading.KernelsUnavailableError:
+            pass
+    raise NotCompiled
 
 
 def if_ready(metric: Distance, job: Callable[[], Result]) -> Result | None:
@@ -128,9 +137,8 @@ def is_worth_waiting(metric: Distance, missing: tuple[Any, ...], one: float, who
     spent = _plain_seconds.get(metric.name, 0.0)
     is_wanted = one > SMALL_SECONDS or spent > HEAVY_SECONDS
     is_coming = is_wanted and compiler_process.request(metric.name, missing)
-    return whole > COMPILING_SECONDS or spent > (
-        _PATIENCE_SECONDS if is_coming else COMPILING_SECONDS
-    )
+    patience = _PATIENCE_SECONDS if is_coming else COMPILING_SECONDS
+    return whole > COMPILING_SECONDS or spent > patience
 
 
 @contextmanager

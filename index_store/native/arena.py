@@ -27,7 +27,8 @@ def take(_: Any, arena: Any, shape: Any, dtype: Any) -> Any:
     kind = types.Array(dtype.instance_type, len(shape), "C")
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        free, lengths = builder.load(values[0]), cgutils.unpack_tuple(builder, values[1])
+        free = builder.load(values[0])
+        lengths = cgutils.unpack_tuple(builder, values[1])
         start = builder.and_(builder.add(free, free.type(CACHE_LINE - 1)), free.type(-CACHE_LINE))
         sizes = [free.type(kind.dtype.bitwidth // 8)]  # The whole array's, then each stride.
         for length in reversed(lengths):

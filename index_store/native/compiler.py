@@ -5,25 +5,30 @@ subroutine stays plain IR, and all is optimised once, in the kernel. Numba's set
 of the program are left as they are.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba.core import cgutils, codegen, config, dispatcher, registry
-from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic, models, register_model
+from numba.core import cgutils, codegen, dispatcher, registry
 
 from index_store.native import cpu
+from index_store.native.dispatchers import compiling
 from index_store.native.kernel_cache import MachineCode
-from index_store.native.lazy import EXTENSIONS, types
-from index_store.native.signatures import Signature, numba_type
+from index_store.native.signatures import Signature
 
-_COMMON = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-_KERNEL = _COMMON | {"nogil": True, "_nrt": True}
-_SUBROUTINE = _COMMON | {"no_cpython_wrapper": True}
-_kept: list[Any] = []  # Numba's types hold functions only weakly.
+
+def _expect(owner: Any, *names: str) -> None:
+    """Refuse a Numba that lacks a name that is overridden here, since nothing would then fail."""
+    for name in names:
+        if not hasattr(owner, name):
+            raise AttributeError(f"Numba's {owner} has no attribute {name!r}")
+
+
+_expect(codegen.JITCodeLibrary, "add_ir_module", "finalize")
+_expect(codegen.JITCPUCodegen, "_library_class", "set_env")
+_expect(codegen.JITCPUCodegen, "_get_host_cpu_name", "_get_host_cpu_features")
+_expect(registry.cpu_target.target_context, "_internal_codegen", "cached_internal_func")
+_expect(registry.CPUDispatcher, "targetdescr")
 
 
 class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -68,6 +73,8 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
 
 
 class _Codegen(codegen.JITCPUCodegen):  # type: ignore[misc]
+    """Numba's code generator, set to our level of instructions and our kind of library."""
+
     _library_class = _Library
 
     def _get_host_cpu_name(self) -> str:
@@ -77,10 +84,12 @@ class _Codegen(codegen.JITCPUCodegen):  # type: ignore[misc]
         return cpu.level().flags
 
     def set_env(self, *_: Any) -> None:
-        """Left to the loader."""
+        """Do nothing: the loader gives a function its environment."""
 
 
 class _Target:
+    """Numba's CPU target with our code generator."""
+
     options = registry.cpu_target.options
     typing_context = registry.cpu_target.typing_context
     target_context = registry.cpu_target.target_context.subtarget(
@@ -89,75 +98,24 @@ class _Target:
 
 
 class _Dispatcher(dispatcher.Dispatcher):
+    """A dispatcher that compiles for our target."""
+
     targetdescr = _Target
-
-
-class _Subroutine(types.Dispatcher):  # type: ignore[misc]
-    """The type of a function that is compiled once for its arguments' types.
-
-    Numba would otherwise compile it anew for each constant argument and each kind of caller.
-    """
-
-    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
-        return super().get_call_type(context, tuple(map(types.unliteral, arguments)), keywords)
-
-
-register_model(_Subroutine)(models.OpaqueModel)
-
-
-def _dispatcher(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    _kept.append(_Dispatcher(function, targetoptions=dict(options)))
-    return _kept[-1]
-
-
-@cache
-def callee_type(function: Callable[..., Any], role: str) -> Any:
-    """The Numba type by which kernels call a function that was declared in this role."""
-    if role == "instruction":
-        _kept.append(primitive := intrinsic(function))
-        _Target.typing_context.refresh()
-        return _Target.typing_context.resolve_value_type(primitive)
-    options = _SUBROUTINE | {"forceinline": role == "inlined", "_nrt": role == "kernel"}
-    return _Subroutine(_dispatcher(function, options))
-
-
-def prepare() -> None:
-    """Tell Numba of our types, and let it load its own."""
-    with global_compiler_lock:
-        _kept.extend(extension.made for extension in EXTENSIONS)
-        _Target.typing_context.refresh()
-        registry.cpu_target.target_context.refresh()
-
-
-@contextmanager
-def _jit_enabled() -> Iterator[None]:
-    with global_compiler_lock:
-        # NUMBA_DISABLE_JIT is meant for a program's own functions: ours cannot run as Python.
-        was_disabled, config.DISABLE_JIT = config.DISABLE_JIT, False
-        try:
-            yield
-        finally:
-            config.DISABLE_JIT = was_disabled
 
 
 def compile_function(
     function: Callable[..., Any], kinds: Signature | tuple[Any, ...]
 ) -> MachineCode:
     """A routine of a `Signature`, or a kernel for arguments of these types."""
-    with _jit_enabled():
-        prepare()
-        if isinstance(kinds, Signature):
-            compiled, signature = _dispatcher(function, _SUBROUTINE), kinds.for_numba()
-        else:
-            compiled, signature = _dispatcher(function, _KERNEL), tuple(map(numba_type, kinds))
-        compiled.compile(signature)
-        (result,) = compiled.overloads.values()
+    with compiling(_Dispatcher, function, kinds) as result:
         object_file = result.library.object_file()
-        module, described = result.library._final_module, result.fndesc
+        module = result.library._final_module
+        described = result.fndesc
         symbols = [*module.functions, *module.global_variables]
         declared = (each.name for each in symbols if each.is_declaration)
         imports = [name for name in declared if not name.startswith("llvm.")]
     if isinstance(kinds, Signature):
         return MachineCode(object_file, described.llvm_func_name, imports, None, [])
-    entry, constants = described.llvm_cpython_wrapper_name, list(result.environment.consts)
+    entry = described.llvm_cpython_wrapper_name
+    constants = list(result.environment.consts)
     return MachineCode(object_file, entry, imports, described.env_name, constants)

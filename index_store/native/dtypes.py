@@ -24,8 +24,19 @@ KINDS: dict[np.dtype[Any], int] = {dtype: kind for kind, dtype in enumerate([*_D
 KINDS[np.dtype(bool)] = KINDS[np.dtype("u1")]
 FLOAT32 = KINDS[np.dtype("f4")]
 
+# The fields of a float16, and how far each lies from its place in a float32.
+_HALF_SIGN = 0x8000
+_HALF_MAGNITUDE = 0x7FFF
+_HALF_LEAST_NORMAL = 0x0400
+_HALF_SUBNORMAL_STEP = 2.0**-24
+_SIGN_SHIFT = 32 - 16
+_FRACTION_SHIFT = 23 - 10
+_EXPONENT_REBIAS = (127 - 15) << 23
+
 # The types of a routine's array arguments.
-BYTES, FLOATS, OUTPUT = vector_of(np.uint8), vector_of(np.float64), vector_of(np.float64, True)
+BYTES = vector_of(np.uint8)
+FLOATS = vector_of(np.float64)
+OUTPUT = vector_of(np.float64, True)
 
 
 def _widen_half(context: Any, builder: Any, bits: Any, shaped: Callable[[Any], Any]) -> Any:
@@ -34,16 +45,18 @@ def _widen_half(context: Any, builder: Any, bits: Any, shaped: Callable[[Any], A
     if has_feature(context, "f16c"):
         return builder.fpext(builder.bitcast(bits, shaped(ir.HalfType())), doubles)
     wide = builder.zext(bits, words)
-    sign = builder.shl(builder.and_(wide, words(0x8000)), words(16))
-    magnitude = builder.and_(wide, words(0x7FFF))
-    normal = builder.add(builder.shl(magnitude, words(13)), words((127 - 15) << 23))
-    tiny = builder.fmul(builder.sitofp(magnitude, singles), singles(2.0**-24))
-    is_tiny = builder.icmp_signed("<", magnitude, words(0x400))
+    sign = builder.shl(builder.and_(wide, words(_HALF_SIGN)), words(_SIGN_SHIFT))
+    magnitude = builder.and_(wide, words(_HALF_MAGNITUDE))
+    normal = builder.add(builder.shl(magnitude, words(_FRACTION_SHIFT)), words(_EXPONENT_REBIAS))
+    tiny = builder.fmul(builder.sitofp(magnitude, singles), singles(_HALF_SUBNORMAL_STEP))
+    is_tiny = builder.icmp_signed("<", magnitude, words(_HALF_LEAST_NORMAL))
     unsigned = builder.select(is_tiny, builder.bitcast(tiny, words), normal)
     return builder.fpext(builder.bitcast(builder.or_(sign, unsigned), singles), doubles)
 
 
 def _reader(count: int) -> Callable[..., Any]:
+    """The emitter that reads `count` numbers of a row, by a switch on its kind."""
+
     def shaped(lane: Any) -> Any:
         return lane if count == 1 else ir.VectorType(lane, count)
 
@@ -62,8 +75,9 @@ def _reader(count: int) -> Callable[..., Any]:
             start = builder.mul(column, column.type(dtype.itemsize))
             kinds = signature.args[0], types.int64
             pointer = address_of(context, builder, kinds, (row, start), count * dtype.itemsize)
-            for line in range(0, count * dtype.itemsize, CACHE_LINE) if ahead else ():
-                emit_prefetch(builder, pointer, builder.add(ahead[0], ahead[0].type(line)))
+            if ahead:
+                for line in range(0, count * dtype.itemsize, CACHE_LINE):
+                    emit_prefetch(builder, pointer, builder.add(ahead[0], ahead[0].type(line)))
             value = builder.load(builder.bitcast(pointer, stored.as_pointer()), align=1, typ=stored)
             if dtype == _HALF:
                 value = _widen_half(context, builder, value, shaped)

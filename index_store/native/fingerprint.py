@@ -9,13 +9,17 @@ import sys
 from collections.abc import Iterator
 from functools import cached_property, partial
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from index_store.native.lazy import Lazy
 
-_LOAD_GLOBAL, _LOAD_NAME = dis.opmap["LOAD_GLOBAL"], dis.opmap["LOAD_NAME"]
+_LOAD_GLOBAL = dis.opmap["LOAD_GLOBAL"]
+_LOAD_NAME = dis.opmap["LOAD_NAME"]
+_RESUME = dis.opmap["RESUME"]  # A function's body follows the first.
+_NOP = dis.opmap["NOP"]
+_READS_CONSTANT = frozenset(dis.hasconst)
 # These are known by name. Their versions are part of every cache key.
 _LIBRARIES = sys.stdlib_module_names | {"llvmlite", "numba", "numpy"}
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, slice, range, np.generic)
@@ -32,24 +36,57 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
             yield from _codes(constant)
 
 
-def _globals_read(code: CodeType) -> Iterator[str]:
+class _Decoded(NamedTuple):
+    """A code object in a form that is the same with and without its docstring.
+
+    Dropping a docstring, as `python -OO` does, renumbers the constants and leaves a `NOP`.
+    """
+
+    bytecode: bytes  # Without numbers of constants, and without any `NOP` at the start.
+    handlers: list[tuple[int, ...]]  # Where exceptions go, counted from the end of the bytecode.
+    constants: list[Any]  # In the order of their use.
+    globals_read: list[str]
+
+
+def _decoded(code: CodeType) -> _Decoded:
     # `dis.get_instructions` would take longer than loading the kernel.
-    octets, high = code.co_code, 0
-    for operation, low in zip(octets[::2], octets[1::2], strict=True):
-        if operation in (_LOAD_GLOBAL, _LOAD_NAME):
-            yield code.co_names[(high | low) >> (operation == _LOAD_GLOBAL)]
-        high = (high | low) << 8 if operation == dis.EXTENDED_ARG else 0
+    octets = bytearray(code.co_code)
+    constants = []
+    names = []
+    argument = 0
+    for at in range(0, len(octets), 2):
+        operation = octets[at]
+        argument |= octets[at + 1]
+        if operation in _READS_CONSTANT:
+            octets[at + 1] = 0
+            if not isinstance(code.co_consts[argument], CodeType):
+                constants.append(code.co_consts[argument])
+        elif operation == _LOAD_GLOBAL:
+            names.append(code.co_names[argument >> 1])  # The low bit is a flag.
+        elif operation == _LOAD_NAME:
+            names.append(code.co_names[argument])
+        argument = argument << 8 if operation == dis.EXTENDED_ARG else 0
+    entries = getattr(dis.Bytecode(code), "exception_entries", ()) if code.co_exceptiontable else ()
+    handlers: list[tuple[int, ...]] = [
+        tuple(len(octets) - at for at in (entry.start, entry.end, entry.target))
+        for entry in entries
+    ]
+    body = 2 * (octets[::2].index(_RESUME) + 1)
+    while octets[body] == _NOP:
+        del octets[body : body + 2]
+    return _Decoded(bytes(octets), handlers, constants, names)
 
 
 def _function_parts(function: FunctionType) -> Iterator[Any]:
     codes = list(_codes(function.__code__))
+    globals_read = []
     for code in codes:
-        plain = (each for each in code.co_consts if not isinstance(each, CodeType))
-        constants = [each for each in plain if each is None or each is not function.__doc__]
-        yield code.co_code, code.co_exceptiontable, code.co_argcount, code.co_names, constants
+        bytecode, handlers, constants, names = _decoded(code)
+        globals_read += names
+        yield bytecode, handlers, code.co_argcount, code.co_names, constants
     yield function.__defaults__, [cell.cell_contents for cell in function.__closure__ or ()]
     attributes = sorted({name for code in codes for name in code.co_names})
-    for name in dict.fromkeys(name for code in codes for name in _globals_read(code)):
+    for name in dict.fromkeys(globals_read):
         value = function.__globals__.get(name)
         yield value
         if isinstance(value, ModuleType) and not _is_library(value.__name__):

@@ -16,7 +16,8 @@ from index_store.native.simd import address_of, call_llvm
 CACHE_LINE = 64
 _TURNS_PER_YIELD = 256
 
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_I32 = ir.IntType(32)
+_I64 = ir.IntType(64)
 
 
 @instruction
@@ -31,7 +32,7 @@ def lowest_bit(_: Any, bits: Any) -> Any:
 
 @instruction
 def count_bits(_: Any, bits: Any) -> Any:
-    """How many of 64 bits are set."""
+    """The number of set bits in an int64."""
     return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
 
 
@@ -78,7 +79,8 @@ def _atomic(operation: str) -> Callable[..., Any]:
 
 
 # Each changes an item of an int64 array and returns what it was.
-atomic_add, atomic_swap = _atomic("add"), _atomic("xchg")
+atomic_add = _atomic("add")
+atomic_swap = _atomic("xchg")
 
 
 @instruction
@@ -134,7 +136,8 @@ def caller(declared: Signature) -> Callable[..., Any]:
             context.cast(builder, value, kind, wanted)
             for (value, kind), wanted in zip(given, prototype.args, strict=True)
         ]
-        convention, types_of = context.call_conv, (prototype.return_type, prototype.args)
+        convention = context.call_conv
+        types_of = (prototype.return_type, prototype.args)
         function = builder.inttoptr(values[0], convention.get_function_type(*types_of).as_pointer())
         status, result = convention.call_function(builder, function, *types_of, arguments)
         with builder.if_then(status.is_error, likely=False):

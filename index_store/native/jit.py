@@ -3,90 +3,47 @@
 Declaring one imports neither Numba nor LLVM.
 """
 
-import _thread
-import logging
-import os
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from numpy.typing import NDArray
 
 from index_store.cache import cached_property
-from index_store.native import kernel_cache
-from index_store.native.signatures import Signature, Type, type_of
-
-if TYPE_CHECKING:
-    from index_store.native.loader import Loaded
+from index_store.native import loading
+from index_store.native.signatures import Loaded, Signature, type_of
+from index_store.native.signatures import Types as Types
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Types = Signature | tuple[Type, ...]
 
 # Called with a function and its types before they are compiled. It may raise to prevent that.
 before_compiling: ContextVar[Callable[[Callable[..., Any], Types], None] | None] = ContextVar(
     "before_compiling", default=None
 )
 
-log = logging.getLogger("gemini.kernels")
 
-_lock = _thread.RLock()  # The system's own, under gevent too.
-if hasattr(os, "register_at_fork"):
-    # A child would inherit Numba's and LLVM's locks held, so a fork waits for the kernel in hand.
-    # The last hook registered runs first, so `logging`, which Numba uses, is not yet locked then.
-    os.register_at_fork(
-        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-    )
-_file_names: dict[tuple[Callable[..., Any], Types], str] = {}
-_loaded: dict[str, "Loaded"] = {}
-_is_compiling = False
-
-
-def _load(function: Callable[..., Any], types: Types, may_compile: bool) -> "Loaded | None":
-    with _lock:
-        from index_store.native import loader
-
-        if (key := (function, types)) not in _file_names:
-            _file_names[key] = kernel_cache.file_name(function.__name__, function, types)
-        if (name := _file_names[key]) not in _loaded:
-            code = kernel_cache.read(name) or (_compile(name, *key) if may_compile else None)
-            if code is not None:
-                _loaded[name] = loader.load(function.__name__, code)
-        return _loaded.get(name)
-
-
-def _compile(name: str, function: Callable[..., Any], types: Types) -> kernel_cache.MachineCode:
-    global _is_compiling
-    log.info("compiling for this processor; later runs reuse the result")
-    try:
-        _is_compiling = True
-        from index_store.native.compiler import compile_function
-
-        kernel_cache.write(name, code := compile_function(function, types))
-        return code
-    finally:
-        _is_compiling = False
-
-
-def load(function: Callable[..., Any], types: Types) -> "Loaded":
+def load(function: Callable[..., Any], types: Types) -> Loaded:
     """A kernel for arguments of these types, or a routine of this signature."""
     if hook := before_compiling.get():
         # Waiting for another thread's compiling is as bad as compiling.
-        if not _is_compiling and (loaded := _load(function, types, False)):
+        if not loading.is_compiling and (loaded := loading.load(function, types, False)):
             return loaded
         hook(function, types)
-    return cast("Loaded", _load(function, types, True))
+    return cast(Loaded, loading.load(function, types, True))
 
 
 class Callee:
     """A function that kernels can call."""
 
     def __init__(self, function: Callable[..., Any], role: str) -> None:
-        self.py_func, self.role = function, role
-        self.__name__, self.__doc__ = function.__name__, function.__doc__
+        self.py_func = function
+        self.role = role
+        self.__name__ = function.__name__
+        self.__doc__ = function.__doc__
 
     @property
     def _numba_type_(self) -> Any:
-        from index_store.native.compiler import callee_type
+        from index_store.native.dispatchers import callee_type
 
         return callee_type(self.py_func, self.role)
 
@@ -159,7 +116,8 @@ class Routine:
     """A compiled function that kernels call by its address, so one kernel serves many of them."""
 
     def __init__(self, signature: Signature, function: Callable[..., Any]) -> None:
-        self.signature, self.py_func = signature, function
+        self.signature = signature
+        self.py_func = function
 
     @cached_property
     def address(self) -> int:

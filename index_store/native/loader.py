@@ -6,30 +6,23 @@ Importing Numba itself would take several times as long as all the rest of a fir
 import builtins
 import ctypes
 import sys
-from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from importlib.machinery import PathFinder
 from importlib.util import find_spec, module_from_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import llvmlite.binding as llvm
 
 from index_store.native.kernel_cache import MachineCode
+from index_store.native.signatures import Loaded
 
 # Numba takes these from Python's own C library, since Windows may have several loaded.
 _MATH = (
     "acos asin atan ceil cos cosh exp fabs floor fmod log log10 pow round sin sinh sqrt tan tanh"
 )
 _kept: list[Any] = []  # What loaded code points to. It is never unloaded.
-
-
-class Loaded(NamedTuple):
-    """A function in memory."""
-
-    address: int
-    call: Callable[..., Any]  # Only for a kernel: a routine has no wrapper for Python.
 
 
 def _c_module(name: str) -> Any:
@@ -75,16 +68,20 @@ def load(name: str, code: MachineCode) -> Loaded:
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(jit=True)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     if not all(map(llvm.address_of_symbol, code.imports)):
-        import_module(f"{__package__}.compiler").prepare()  # Numba supplies a few more.
+        import_module(f"{__package__}.dispatchers").prepare()  # Numba supplies a few more.
         if missing := [each for each in code.imports if not llvm.address_of_symbol(each)]:
             raise ImportError(f"the kernel {name} needs {', '.join(missing)}")  # LLVM would abort.
     engine.add_object_file(llvm.ObjectFileRef.from_data(code.object_file))
     engine.finalize_object()
     address = engine.get_function_address(code.entry)
+    if not address:
+        raise ImportError(f"the kernel {name} lacks its entry, {code.entry}")
     environment = functions.Environment({})
     environment.consts.extend(code.constants)
     if code.environment is not None:
         slot = engine.get_global_value_address(code.environment)
+        if not slot:
+            raise ImportError(f"the kernel {name} lacks its environment, {code.environment}")
         ctypes.c_void_p.from_address(slot).value = id(environment)
     engine.detach()  # Other threads may still run the code while the interpreter shuts down.
     _kept.append(environment)

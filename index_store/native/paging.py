@@ -26,7 +26,7 @@ if sys.platform != "win32":
 
 CAN_ADVISE = hasattr(mmap, "MADV_RANDOM")
 LEAST_BYTES = 1 << 22  # A smaller file is read sooner whole.
-_MADVISE, _PAGE_BYTES, _WILL_NEED = range(3)
+_MADVISE, _PAGE_BYTES, _WILL_NEED = range(3)  # The items of `_advice`.
 _FAULT_SECONDS = 0.001  # A quicker search has not waited much for the disk.
 
 _second_maps: WeakKeyDictionary[mmap.mmap, mmap.mmap] = WeakKeyDictionary()
@@ -73,21 +73,24 @@ def _set_cold(is_cold: bool) -> None:
     global _is_cold
     if is_cold != _is_cold:
         madvise = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p).value if is_cold else 0
-        _is_cold, _advice[_MADVISE] = is_cold, madvise or 0
+        _is_cold = is_cold
+        _advice[_MADVISE] = madvise or 0
 
 
 def note_search(seconds: float) -> None:
     """After a search: rows are requested ahead for as long as searches meet page faults."""
     global _faults
     if sys.platform != "win32" and (_is_cold or (seconds > _FAULT_SECONDS and _second_maps)):
-        before, _faults = _faults, resource.getrusage(resource.RUSAGE_SELF).ru_majflt
+        before = _faults
+        _faults = resource.getrusage(resource.RUSAGE_SELF).ru_majflt
         _set_cold(_faults > before)
 
 
 @instruction
 def _call_madvise(_: Any, function: Any, start: Any, length: Any, kind: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, values: Any) -> None:
-        word, integer = ir.IntType(64), ir.IntType(32)
+        word = ir.IntType(64)
+        integer = ir.IntType(32)
         prototype = ir.FunctionType(integer, [word, word, integer]).as_pointer()
         arguments = [values[1], values[2], builder.trunc(values[3], integer)]
         builder.call(builder.inttoptr(values[0], prototype), arguments)
@@ -107,7 +110,7 @@ def request(advice: NDArray[np.int64], array: NDArray[Any], index: Any, count: i
     function = advice[_MADVISE]
     if function:
         start = address(array, index)
-        page = start & -advice[_PAGE_BYTES]
+        page = start & -advice[_PAGE_BYTES]  # Rounded down to the start of a page.
         _call_madvise(function, page, start - page + count * array.itemsize, advice[_WILL_NEED])
 
 

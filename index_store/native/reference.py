@@ -89,7 +89,8 @@ def read_entry(_: Any, table: Any, index: Any, alike: Any) -> Any:
     """A copy of the tuple that `write_entry` wrote there, which has the type of `alike`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer, fields = address_of(context, builder, signature.args, values), values[2].type
+        pointer = address_of(context, builder, signature.args, values)
+        fields = values[2].type
         return builder.load(builder.bitcast(pointer, fields.as_pointer()), typ=fields)
 
     return alike(table, index, alike), emit
@@ -112,7 +113,8 @@ class Tables:
         for row, fields in enumerate(entries):
             self._fill.call(table, row, fields)
         first = Pinned(table.ctypes.data)
-        first.table, first.entries = table, entries
+        first.table = table
+        first.entries = entries
         return first
 
 

@@ -4,7 +4,7 @@ A type is an `ArrayType`, a scalar's class, or a tuple of a tuple's class and it
 That of a `Pinned` is a pair of that class and the type of its tuple.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from importlib import import_module
 from typing import Any, NamedTuple, cast
 
@@ -44,7 +44,12 @@ def type_of(value: Any) -> Type:
     """The type of an argument. An array's is a plain tuple that equals its `ArrayType`."""
     if isinstance(value, np.ndarray):
         flags = value.flags
-        layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
+        if flags.c_contiguous:
+            layout = "C"
+        elif flags.f_contiguous:
+            layout = "F"
+        else:
+            layout = "A"
         return value.dtype, value.ndim, layout, flags.writeable
     if isinstance(value, tuple):
         return type(value), *map(type_of, value)
@@ -73,8 +78,19 @@ class Signature:
     """The types of a routine's result and of its arguments."""
 
     def __init__(self, result: Type, *arguments: Type) -> None:
-        self.result, self.arguments = result, arguments
+        self.result = result
+        self.arguments = arguments
 
     def for_numba(self) -> Any:
         """The same signature as Numba knows it."""
         return numba_type(self.result)(*map(numba_type, self.arguments))
+
+
+Types = Signature | tuple[Type, ...]  # What a routine or a kernel is compiled for.
+
+
+class Loaded(NamedTuple):
+    """A compiled function in memory."""
+
+    address: int
+    call: Callable[..., Any]  # Only for a kernel: a routine has no wrapper for Python.

@@ -147,12 +147,16 @@ def quarters(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
 def emit_conversion(builder: Any, value: Any, source: Any, target: Any, result: Any) -> Any:
     """Emit the conversion of a scalar or vector between two Numba number types."""
     wider = target.bitwidth > source.bitwidth
-    if isinstance(source, types.Float):
-        name = ("fpext" if wider else "fptrunc") if isinstance(target, types.Float) else "fptosi"
+    if isinstance(source, types.Float) and isinstance(target, types.Float):
+        name = "fpext" if wider else "fptrunc"
+    elif isinstance(source, types.Float):
+        name = "fptosi"
     elif isinstance(target, types.Float):
         name = "sitofp" if source.signed else "uitofp"
+    elif wider:
+        name = "sext" if source.signed else "zext"
     else:
-        name = ("sext" if source.signed else "zext") if wider else "trunc"
+        name = "trunc"
     return getattr(builder, name)(value, result)
 
 
@@ -226,6 +230,7 @@ def _unary(name: str) -> Callable[..., Any]:
 
 
 def _keeping(comparison: str) -> Callable[..., Any]:
+    """The emitter that picks the left value where the comparison holds, and else the right."""
     return lambda builder, left, right: builder.select(
         builder.fcmp_ordered(comparison, left, right), left, right
     )
@@ -245,7 +250,8 @@ def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
         rest = values[0]
         for half in (8, 4, 2, 1):
-            low, high = range(half), range(half, 2 * half)
+            low = range(half)
+            high = range(half, 2 * half)
             rest = combine(builder, pick_lanes(builder, rest, low), pick_lanes(builder, rest, high))
         return builder.extract_element(rest, _I32(0))
 
@@ -256,10 +262,15 @@ def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
 
 
 # For vectors of floats. A reduction pairs the lanes off in four steps.
-absolute, rint, sqrt = _unary("fabs"), _unary("rint"), _unary("sqrt")
-maximum, minimum = _binary(_keeping(">")), _binary(_keeping("<"))
-largest, smallest = _reduction(_keeping(">")), _reduction(_keeping("<"))
-total, integer_total = _reduction(ir.IRBuilder.fadd), _reduction(ir.IRBuilder.add)
+absolute = _unary("fabs")
+rint = _unary("rint")
+sqrt = _unary("sqrt")
+maximum = _binary(_keeping(">"))
+minimum = _binary(_keeping("<"))
+largest = _reduction(_keeping(">"))
+smallest = _reduction(_keeping("<"))
+total = _reduction(ir.IRBuilder.fadd)
+integer_total = _reduction(ir.IRBuilder.add)
 
 
 @instruction
@@ -311,9 +322,8 @@ def counts_at_most(_: Any, counts: Any, limits: Any) -> Any:
     """An integer whose bit i says whether `counts <= limits` in lane i, for int64 vectors."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return builder.zext(
-            builder.bitcast(builder.icmp_signed("<=", *values), ir.IntType(16)), _I64
-        )
+        holds = builder.icmp_signed("<=", *values)
+        return builder.zext(builder.bitcast(holds, _I16), _I64)
 
     words = VectorType(types.int64)
     return types.int64(words, words), emit

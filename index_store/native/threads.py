@@ -23,7 +23,7 @@ _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
 def _has_real_threads() -> bool:
-    """False once gevent or eventlet has made them greenlets, which cannot run side by side."""
+    """Whether threads run side by side. They do not once gevent has made them greenlets."""
     return isinstance(_thread.get_ident, BuiltinFunctionType)
 
 
@@ -33,7 +33,7 @@ def available_cores() -> int:
 
 
 class _Pool:
-    """Daemon threads, started as needed.
+    """A pool of daemon threads, which are started as needed.
 
     `ThreadPoolExecutor` hangs in a forked child, refuses work once the main thread has ended, and
     its futures cost too much beside a query of a tenth of a millisecond.
@@ -66,14 +66,15 @@ class _Pool:
 
 
 class _BlasLimits:
-    """BLAS has one count of threads for the process, so the least limit in force applies."""
+    """The limits on BLAS's threads. It has one count for the process, so the least applies."""
 
     def __init__(self) -> None:
         self._original: Any = None
         self.reset()
 
     def reset(self) -> None:
-        self._lock, self._limits = threading.Lock(), dict[object, int]()
+        self._lock = threading.Lock()
+        self._limits = dict[object, int]()
         self._apply()
 
     def set(self, owner: object, threads: int | None) -> None:
@@ -109,7 +110,8 @@ def _loaded_blas(with_scipy: bool) -> Any:
     return import_module("threadpoolctl").ThreadpoolController().select(user_api="blas")
 
 
-_pool, _blas_limits = _Pool(), _BlasLimits()
+_pool = _Pool()
+_blas_limits = _BlasLimits()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.reset)
     os.register_at_fork(after_in_child=_blas_limits.reset)
@@ -172,7 +174,9 @@ def parallel_map(
     it does the work. The function sees the caller's context variables.
     """
     limit = _limit.get()
-    workers = len(items) > 1 and min(len(items), threads or available_cores(), limit or len(items))
+    workers = len(items)
+    if workers > 1:
+        workers = min(workers, threads or available_cores(), limit or workers)
     if workers <= 1:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)

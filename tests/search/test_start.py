@@ -103,6 +103,47 @@ def test_the_compiling_process_ends_with_its_parent(ending, nearly_warm, tmp_pat
 
 
 @posix
+def test_the_compiling_process_leaves_no_zombie(nearly_warm):
+    pytest.importorskip("psutil")
+    script = """
+import psutil
+from gemini.search.collect.buffers import sort_best
+from index_store.native.signatures import vector_of
+floats, integers = vector_of("f8", True), vector_of("i8", True)
+compiler_process.request("no workload", (sort_best.py_func, (int, floats, integers, integers)))
+pid = compiler_process._process.pid
+signal.alarm(200)
+while psutil.pid_exists(pid):
+    time.sleep(0.05)
+print(index.explain(query).path)
+"""
+    assert run_python(OPENED + script, **nearly_warm).strip() == "compiled"
+
+
+@posix
+def test_with_no_room_for_kernels_the_caller_compiles_them_once(nearly_warm):
+    script = """
+import logging, resource
+logging.basicConfig(level=logging.INFO, stream=sys.stdout, format="%(message)s")
+resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+readiness.COMPILING_SECONDS = 0.003
+with warnings.catch_warnings(record=True) as warned:
+    warnings.simplefilter("always")
+    until_compiled()
+print(*(each.message for each in warned), sep="\\n")
+"""
+    printed = run_python(OPENED + script, PYTHONDONTWRITEBYTECODE=1, **nearly_warm)
+    logged, warned = printed.splitlines()
+    assert logged.startswith("compiling for this processor")
+    assert "kernels cannot be cached" in warned
+
+
+def test_python_without_docstrings_uses_the_same_cache(nearly_warm):
+    script = OPENED + "print(index.explain(query, radius=0.1).path)"
+    assert run_python(script, PYTHONOPTIMIZE=2, **nearly_warm).strip() == "compiled"
+
+
+@posix
 def test_forked_workers_all_reach_full_speed(nearly_warm, tmp_path):
     script = """
 index.search(query)

@@ -18,13 +18,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from gemini.precompile import workloads
-    from index_store.native import cache_folders, cpu
+    from index_store.native import cache_folders, cpu, kernel_cache, loading
 
     names = dict.fromkeys(map(workloads.name_of, arguments.names)) or workloads.WORKLOADS
     if (folder := cache_folders.folders().written) is None:
         raise OSError(f"no cache folder can be written; set {cache_folders.VARIABLE} to one")
+    if not loading.can_run_kernels():
+        raise OSError(f"compiled code cannot run, since {loading.obstacle}")
     for name in names:
         began = time.perf_counter()
         workloads.run(name)
+        if kernel_cache.has_failed_to_write or loading.uses_plain_numba:
+            raise OSError(f"the kernels for {name} could not be stored in {folder}")
         print(f"{name}: ready in {time.perf_counter() - began:.1f} s", flush=True)
+    kernel_cache.prune(folder)
     print(f"Kernels for {cpu.level().name} are in {folder}")

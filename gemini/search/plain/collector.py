@@ -13,7 +13,7 @@ _NO_HITS = np.empty(0), np.empty(0, np.int64)
 
 
 class PlainCollector(Collector):
-    """It keeps each query's hits as pieces of (distances, positions). No kernel can fill it."""
+    """A collector that keeps each query's hits as pieces of arrays. No kernel can fill it."""
 
     __slots__ = ("_pieces",)
 

@@ -14,11 +14,12 @@ from gemini.search.searchers.base import rows_of
 from index_store.rows import Rows
 
 _COLUMNS_AT_ONCE = 1 << 15  # A row of the table then stays in the processor's cache.
-_SECONDS_PER_CELL, _SECONDS_PER_ROW = 4e-9, 1e-5
+_SECONDS_PER_CELL = 4e-9
+_SECONDS_PER_ROW = 1e-5
 
 
 class StringScan(PlainScan):
-    """No edit distance is less than the difference in length."""
+    """The scan for edit distance. Its lower bound is the difference in length."""
 
     @staticmethod
     def seconds(objects: Rows, queries: Rows | None = None) -> float:
@@ -28,21 +29,28 @@ class StringScan(PlainScan):
 
     def _scan(self, queries: Rows, live_rows: LiveRows, collector: Collector) -> tuple[int, float]:
         define = cast(Levenshtein, self._metric).definition
-        asked, stored, rows = as_strings(queries), as_strings(self._objects), rows_of(live_rows)
+        asked = as_strings(queries)
+        stored = as_strings(self._objects)
+        rows = rows_of(live_rows)
         starts, lengths = normal_spans(stored, rows)
-        refined, refining = 0, 0.0
+        refined = 0
+        refining = 0.0
         spans = zip(*normal_spans(asked, np.arange(len(queries))), strict=True)
         for query, (start, length) in enumerate(spans):
             gaps = np.abs(lengths - length)
             order = np.flatnonzero(gaps <= collector.cutoff(query))
             order = order[np.argsort(gaps[order], kind="stable")]
-            gaps, columns = gaps[order], np.cumsum(lengths[order] + 1)
-            began, done = perf_counter(), 0
+            gaps = gaps[order]
+            columns = np.cumsum(lengths[order] + 1)
+            began = perf_counter()
+            done = 0
             while done < (end := int(gaps.searchsorted(collector.cutoff(query), "right"))):
                 end = min(end, int(columns.searchsorted(columns[done] + _COLUMNS_AT_ONCE)))
-                chosen, letters = order[done:end], asked.codes[start : start + length]
+                chosen = order[done:end]
+                letters = asked.codes[start : start + length]
                 distances = define(letters, stored.codes, starts[chosen], lengths[chosen])
                 collector.collect(live_rows, query, rows[chosen], distances)
                 done = end
-            refined, refining = refined + done, refining + perf_counter() - began
+            refined += done
+            refining = refining + perf_counter() - began
         return refined, refining

@@ -2,14 +2,28 @@
 
 import errno
 import os
+import runpy
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from index_store.native import cache_folders, compiler, cpu, jit, kernel_cache
+from index_store.native import (
+    cache_folders,
+    compiler,
+    cpu,
+    dispatchers,
+    jit,
+    kernel_cache,
+    loader,
+    loading,
+    notices,
+)
 from index_store.native.fingerprint import fingerprint
 from index_store.native.signatures import type_of
+from tests.support.python import run_python
 
 SOURCE = '''
 from typing import NamedTuple
@@ -51,12 +65,16 @@ def compiled(empty_cache, monkeypatch):
         return compile_function(function, types)
 
     monkeypatch.setattr(compiler, "compile_function", counted)
-    monkeypatch.setattr(jit, "_loaded", {})
+    monkeypatch.setattr(loading, "_loaded", {})
+    monkeypatch.setattr(loading, "uses_plain_numba", False)
+    monkeypatch.setattr(loading, "obstacle", None)
+    monkeypatch.setattr(kernel_cache, "has_failed_to_write", False)
+    monkeypatch.setattr(notices, "_given", {})
     return names
 
 
 def total_in_a_new_process(values=ONES):
-    jit._loaded.clear()
+    loading._loaded.clear()
     return declared()(values)
 
 
@@ -70,7 +88,9 @@ def total_in_a_new_process(values=ONES):
         ("@inlined", "@kernel", True),
         ("simd.total", "simd.largest", True),
         (", 5", ", 6", False),
+        (", 0)))", ", 1)))", True),
         ("A docstring", "Another", False),
+        ('"""A docstring."""', "", False),
         ("# A comment.", "\n\n", False),
     ],
 )
@@ -96,6 +116,19 @@ def test_the_digest_follows_a_routine_into_other_modules(module, name, value, mo
     assert fingerprint(Euclidean.distance_routine) != before
 
 
+def test_no_kernels_digest_changes_when_python_drops_docstrings():
+    script = """
+import gc, gemini.precompile.workloads, gemini.series
+from index_store.native import jit
+from index_store.native.fingerprint import fingerprint
+found = [each for each in gc.get_objects() if type(each) in (jit.Kernel, jit.Routine)]
+print(*sorted(f"{each.py_func.__name__}:{fingerprint(each.py_func)}" for each in found))
+"""
+    usual = run_python(script).split()
+    assert len(usual) > 40
+    assert run_python(script, PYTHONOPTIMIZE=2).split() == usual
+
+
 def test_the_key_covers_the_compiler_its_settings_and_the_level(monkeypatch):
     digest, source = kernel_cache.toolchain.__wrapped__, kernel_cache._source
     digests = [digest()]
@@ -103,7 +136,9 @@ def test_the_key_covers_the_compiler_its_settings_and_the_level(monkeypatch):
     digests.append(digest())
     monkeypatch.setattr(cpu, "level", lambda: cpu.Level("other", "generic"))
     digests.append(digest())
-    monkeypatch.setattr(kernel_cache, "_source", lambda name: name.endswith("jit") or source(name))
+    monkeypatch.setattr(
+        kernel_cache, "_source", lambda name: name.endswith("compiler") or source(name)
+    )
     assert len({*digests, digest()}) == 4
 
 
@@ -137,8 +172,124 @@ def test_a_full_disk_costs_only_time_and_leaves_nothing(compiled, empty_cache, m
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(Path, "write_bytes", fail)
-    assert total_in_a_new_process() == 32
+    with pytest.warns(UserWarning, match="cannot be cached in .*No space left") as warned:
+        assert total_in_a_new_process() == total_in_a_new_process() == 32
+    assert len(warned) == 1
     assert list(empty_cache.iterdir()) == []
+
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
+
+
+def give_away(path):
+    if os.geteuid():
+        pytest.skip("only root can give a file away")
+    os.chown(path, 54321, -1)
+
+
+def share_with_a_group(path):
+    if not os.geteuid():
+        os.chown(path, -1, 0)
+    elif others := set(os.getgroups()) - {os.getegid()}:
+        os.chown(path, -1, min(others))
+    else:
+        pytest.skip("this user is in no shared group")
+    path.chmod(0o775)
+
+
+@posix
+@pytest.mark.parametrize("expose", [lambda path: path.chmod(0o757), share_with_a_group, give_away])
+@pytest.mark.parametrize("part", ["file", "folder"])
+def test_what_others_can_write_is_not_loaded(part, expose, compiled, empty_cache):
+    total_in_a_new_process()
+    (file,) = empty_cache.iterdir()
+    expose(file if part == "file" else empty_cache)
+    with pytest.warns(UserWarning, match="are not loaded, since .* can write there") as warned:
+        assert total_in_a_new_process() == total_in_a_new_process() == 32
+    assert len(warned) == 1
+    assert len(compiled) == (2 if part == "file" else 3)  # A file is replaced by a sound one.
+
+
+@posix
+def test_a_shared_folder_gives_way_to_the_users_own(compiled, tmp_path, monkeypatch):
+    for name in "HOME", "XDG_CACHE_HOME":
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    (shared := tmp_path / "gemini-search").mkdir()
+    shared.chmod(0o1777)
+    with pytest.warns(UserWarning, match="every user can write there"):
+        (own,) = cache_folders.find().read
+    assert own.is_relative_to(tmp_path / "home")
+
+
+@posix
+@pytest.mark.filterwarnings("error")
+def test_a_cache_that_is_made_under_any_umask_is_trusted(compiled):
+    before = os.umask(0)
+    try:
+        assert total_in_a_new_process() == total_in_a_new_process() == 32
+    finally:
+        os.umask(before)
+    assert len(compiled) == 1
+
+
+def test_only_kernels_that_have_long_gone_unused_are_pruned(compiled, empty_cache, monkeypatch):
+    total_in_a_new_process()
+    (used,) = empty_cache.iterdir()
+    of_another_version = f"search-avx2-{'0' * 32}"
+    days_unused = {
+        used.name: 40,
+        of_another_version: 20,
+        f"search-avx2-{'1' * 32}": 40,
+        f"search-avx2-{'2' * 32}.{'3' * 16}.tmp": 40,
+        "lock": 40,
+        "notes.txt": 40,
+    }
+    for name, days in days_unused.items():
+        (empty_cache / name).touch()
+        os.utime(empty_cache / name, (time.time() - days * 86_400,) * 2)
+    kernel_cache._prune_once.cache_clear()
+    total_in_a_new_process()
+    total_in_a_new_process(ONES.astype("f4"))
+    assert len(compiled) == 2
+    left = {path.name for path in empty_cache.iterdir()} & days_unused.keys()
+    assert left == {used.name, of_another_version, "lock", "notes.txt"}
+
+
+@pytest.mark.parametrize("is_cached", [False, True])
+def test_plain_numba_takes_over_if_the_loader_lacks_a_name(is_cached, compiled, monkeypatch):
+    if is_cached:
+        total_in_a_new_process()
+    monkeypatch.setattr(loader, "_runtime", lambda: sys)
+    with pytest.warns(UserWarning, match="this version of Numba.*Environment") as warned:
+        assert total_in_a_new_process() == total_in_a_new_process(ONES.astype("f4")) == 32
+    assert len(warned) == len(compiled) == 1
+
+
+def test_plain_numba_takes_over_if_the_compiler_lacks_a_name(compiled, empty_cache, monkeypatch):
+    monkeypatch.setattr(compiler._Library, "_finalize_dynamic_globals", None)
+    with pytest.warns(UserWarning, match="this version of Numba"):
+        assert total_in_a_new_process() == 32
+    assert not empty_cache.exists()
+
+
+def test_the_compiler_notices_that_a_name_which_it_overrides_is_gone(monkeypatch):
+    monkeypatch.delattr(compiler.codegen.CPUCodegen, "_get_host_cpu_features")
+    with pytest.raises(AttributeError, match="no attribute '_get_host_cpu_features'"):
+        runpy.run_path(compiler.__file__)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_faulty_kernel_is_not_blamed_on_numba(compiled):
+    with pytest.raises(Exception, match="Unknown attribute 'nothing'"):
+        jit.kernel(lambda values: values.nothing)(ONES)
+    assert not loading.uses_plain_numba
+
+
+def test_this_version_of_numba_needs_no_fallback(compiled, empty_cache):
+    assert total_in_a_new_process() == total_in_a_new_process() == 32
+    assert not loading.uses_plain_numba
+    assert len(compiled) == len(list(empty_cache.iterdir())) == 1
 
 
 def test_a_read_only_folder_is_read_and_the_next_one_written(compiled, tmp_path, monkeypatch):
@@ -156,9 +307,9 @@ def test_a_read_only_folder_is_read_and_the_next_one_written(compiled, tmp_path,
 
 
 def test_numba_disable_jit_is_for_the_programs_own_functions(compiled, monkeypatch):
-    monkeypatch.setattr(compiler.config, "DISABLE_JIT", True)
+    monkeypatch.setattr(dispatchers.config, "DISABLE_JIT", True)
     assert jit.kernel(lambda count: max(np.full(count, 7)[0], count))(3) == 7
-    assert compiler.config.DISABLE_JIT
+    assert dispatchers.config.DISABLE_JIT
 
 
 @pytest.mark.parametrize(

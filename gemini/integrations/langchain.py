@@ -304,7 +304,31 @@ class GeminiVectorStore(VectorStore):
     def similarity_search_with_score_by_vector(
         self, embedding: list[float], k: int = 4, **options: Any
     ) -> list[tuple[Document, float]]:
-        """The k documents nearest to a vector, each with its distance: lower is nearer."""
+        """The k documents nearest to a vector, each with its distance: lower is nearer.
+
+        Parameters
+        ----------
+        embedding : list of float
+            The vector.
+        k : int, default 4
+            How many documents to return, at most.
+        **options
+            Those that every search takes.
+
+        Returns
+        -------
+        list of (Document, float)
+            The documents and their distances, nearest first.
+
+        Examples
+        --------
+        >>> from langchain_core.embeddings import DeterministicFakeEmbedding
+        >>> store = GeminiVectorStore(DeterministicFakeEmbedding(size=2), metric="euclidean")
+        >>> store.add_texts(["cats"], ids=["a"], embeddings=[[3, 4]])
+        ['a']
+        >>> store.similarity_search_with_score_by_vector([0, 0])
+        [(Document(id='a', metadata={}, page_content='cats'), 5.0)]
+        """
         hits = self._hits(embedding, k, False, **options)
         return [(self._document_of(hit), hit.distance) for hit in hits]
 

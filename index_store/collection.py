@@ -16,6 +16,7 @@ from index_store.blocks import Finally
 from index_store.columns.metadata import read_metadata
 from index_store.commit_data import encode_note
 from index_store.errors import (
+    ClosedIndexError,
     LockedStoreError,
     ReadOnlyStoreError,
     StoreExistsError,
@@ -28,8 +29,9 @@ from index_store.rows import Array, Rows
 from index_store.segment import Segment, new_name
 from index_store.snapshot import Found, LiveSegment, Snapshot
 from index_store.storage.backend import IndexerFor, Indexers, MemoryBackend
-from index_store.storage.folder import Creation, Folder, PathLike
+from index_store.storage.folder import Creation, Folder
 from index_store.storage.folder_backend import FolderBackend
+from index_store.storage.location import PathLike
 from index_store.workspace import Progress, Workspace
 from index_store.write import batching, copying, edits, merge_policy
 from index_store.write.background import Merger
@@ -58,8 +60,10 @@ class Collection:
         lock_timeout: float = LOCK_TIMEOUT,
     ) -> None:
         self.path: Path | None = backend.path
-        self.read_only, self.lock_timeout = read_only, lock_timeout
-        self._indexers, self._is_being_filled = indexers, False
+        self.read_only = read_only
+        self.lock_timeout = lock_timeout
+        self._indexers = indexers
+        self._is_being_filled = False
         self._handle: _Open | None = _Open(backend, Merger(backend, lock_timeout))
 
     @classmethod
@@ -128,7 +132,8 @@ class Collection:
         lock_timeout: float = LOCK_TIMEOUT,
     ) -> Self:
         """The collection in a folder, which is made if there is none. Of rivals, one makes it."""
-        deadline, refusals = time.monotonic() + lock_timeout, 0
+        deadline = time.monotonic() + lock_timeout
+        refusals = 0
         while True:
             try:
                 return cls.open(path, indexer_for, False, lock_timeout)
@@ -152,15 +157,18 @@ class Collection:
     def _open(self) -> _Open:
         handle = self._handle
         if handle is None:
-            raise ValueError("the index is closed")
+            raise ClosedIndexError
         return handle
 
     def snapshot(self) -> Snapshot:
         """The last commit of any process, or the caller's draft if it is in a transaction."""
-        backend = self._open.backend
+        backend, merger = self._open
         if backend.writers.queue and (draft := visible_draft(backend)) is not None:
             return draft
-        return backend.latest()
+        latest = backend.latest()
+        if not self.read_only:
+            merger.after_read(latest)
+        return latest
 
     def frozen(self) -> "Collection":
         """A read-only collection in memory that keeps the present state."""
@@ -292,7 +300,8 @@ class Collection:
 
         def fill(copy: Collection) -> None:
             with copy._scope() as scope:
-                staging, workspace = scope.transaction.staging, Workspace(copy.path)
+                staging = scope.transaction.staging
+                workspace = Workspace(copy.path)
                 segments = [
                     Segment.from_arrays(new_name(), None, new.arrays, source.indexer)
                     if new.recipe is None

@@ -67,6 +67,17 @@ class ReadOnlyStoreError(StoreError, ValueError):
     """A write was asked of a collection that was opened read-only."""
 
 
+class OversizedWriteError(StoreError, ValueError):
+    """A write would make a record that is larger than the catalog can hold."""
+
+
+class ClosedIndexError(ValueError):
+    """The index was used after `close`."""
+
+    def __init__(self, message: str = "the index is closed") -> None:
+        super().__init__(message)
+
+
 def damaged(origin: object, fault: object) -> DamagedStoreError:
     """The error for a file and what is wrong with it."""
     return DamagedStoreError(f"{origin} is damaged: {fault}")
@@ -82,6 +93,8 @@ def parsing(origin: object) -> Iterator[None]:
     """Blame the file for whatever goes wrong while its content is interpreted."""
     try:
         yield
+    except (StoreError, ClosedIndexError):
+        raise
     except (ValueError, LookupError, TypeError, OverflowError, RecursionError) as error:
         raise damaged(origin, error) from error
 

@@ -1,5 +1,6 @@
 """Memory and progress reporting for the time that a segment is being built."""
 
+import errno
 import math
 import mmap
 import os
@@ -18,6 +19,7 @@ Progress = Callable[[str, int, int | None], None]
 
 ALIGNMENT = 64
 SPILL_BYTES = 1 << 28
+_ZEROS_BYTES = 1 << 20
 SCRATCH_SUFFIX = ".scratch"  # Some systems give a nameless file a name for an instant.
 
 
@@ -30,7 +32,8 @@ class Workspace:
         progress: Progress | None = None,
         is_background: bool = False,
     ) -> None:
-        self._folder, self._progress = folder, progress
+        self._folder = folder
+        self._progress = progress
         self.is_background = is_background  # Whether commits may be going on beside this work.
 
     def allocate(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -70,10 +73,21 @@ def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 def _map_nameless_file(folder: Path, size: int) -> mmap.mmap:
     with tempfile.TemporaryFile(suffix=SCRATCH_SUFFIX, dir=folder) as file:
         # Taking the blocks now makes a full disk an OSError here, not a SIGBUS on first touch.
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, size)
-        else:
-            for start in range(0, size, 1 << 20):
-                file.write(bytes(min(1 << 20, size - start)))
+        if not _reserve_blocks(file.fileno(), size):
+            for start in range(0, size, _ZEROS_BYTES):
+                file.write(bytes(min(_ZEROS_BYTES, size - start)))
             file.flush()
         return mmap.mmap(file.fileno(), size)
+
+
+def _reserve_blocks(descriptor: int, size: int) -> bool:
+    """Allocate a file's blocks without writing them. False if this system or disk cannot."""
+    if not hasattr(os, "posix_fallocate"):
+        return False
+    try:
+        os.posix_fallocate(descriptor, 0, size)
+    except OSError as error:
+        if error.errno in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
+            return False
+        raise
+    return True

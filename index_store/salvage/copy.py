@@ -20,8 +20,18 @@ from index_store.segment import Entries, Indexer, Segment
 from index_store.serialization import unpack
 from index_store.storage import commit_marker, segment_file
 from index_store.storage.backend import IndexerFor
-from index_store.storage.catalog import commits, schema
-from index_store.storage.folder import Folder, PathLike, WriterLock
+from index_store.storage.catalog import commits
+from index_store.storage.catalog.records import (
+    FRESH,
+    HEAD,
+    NOTES,
+    REMOVALS,
+    SEGMENTS,
+    SETTINGS,
+    UPDATES,
+)
+from index_store.storage.folder import Folder, WriterLock
+from index_store.storage.location import PathLike
 from index_store.workspace import Workspace
 
 
@@ -78,17 +88,17 @@ class _Salvage:
         self._folder = folder
         self._marker = commit_marker.Marker.from_bytes(commit_marker.read(str(folder.marker)))
         self._records = records = readable_records(folder, self.problems)
-        self._removals = commits.by_segment(_whole(records[schema.REMOVALS]))
-        self._updates = commits.by_segment(_whole(records[schema.UPDATES]))
+        self._removals = commits.by_segment(_whole(records[REMOVALS]))
+        self._updates = commits.by_segment(_whole(records[UPDATES]))
         self._footers: dict[str, dict[str, Any]] = {}
         for name in folder.segment_names():
             with suppress(DamagedStoreError):
                 path = folder.segment_file(name)
                 self._footers[name] = segment_file.read_footer(path, segment_file.mapped(path))
         with parsing(folder.catalog):
-            head = _whole(records[schema.HEAD]).get("head")
+            head = _whole(records[HEAD]).get("head")
             self._head = None if head is None else commits.parse_head(head)
-            manifests = _whole(records[schema.SEGMENTS]).items()
+            manifests = _whole(records[SEGMENTS]).items()
             self._manifests = {name: json.loads(content) for name, content in manifests}
             self._unlisted = self._unlisted_segments()
             self.settings = self._settings()
@@ -121,7 +131,7 @@ class _Salvage:
         ]
 
     def _settings(self) -> dict[str, Any]:
-        recorded = _whole(self._records[schema.SETTINGS]).get("settings")
+        recorded = _whole(self._records[SETTINGS]).get("settings")
         sources = [footer["source"] for footer in self._footers.values()]
         if sources and (recorded is None or set(self._unlisted) & self._footers.keys()):
             return dict(max(sources, key=lambda source: source["generation"])["settings"])
@@ -132,7 +142,7 @@ class _Salvage:
     def fill(self, copy: Collection) -> None:
         """Copy the parts from oldest to newest, so that a later object displaces an earlier."""
         fresh: dict[str, list[bytes | None]] = defaultdict(list)
-        for name, content in self._records[schema.FRESH]:
+        for name, content in self._records[FRESH]:
             fresh[name.partition("/")[0]].append(content)
         listed: list[tuple[str, int | None, int | None]] = []
         if self._head is not None:
@@ -143,7 +153,7 @@ class _Salvage:
         for name, size, live in listed:
             pieces = self._tail(name, fresh[name], size) if name in fresh else self._file(name)
             self._copy_part(copy, name, list(pieces), size, live)
-        notes = {json.loads(k): x for k, x in _whole(self._records[schema.NOTES]).items()}
+        notes = {json.loads(k): x for k, x in _whole(self._records[NOTES]).items()}
         with copy.transaction() as scope:
             scope.transaction.changed_notes.update(notes)
             scope.draft = replace(scope.draft, notes=CommitData.of(notes))

@@ -7,7 +7,8 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from index_store.errors import DamagedStoreError, accessing
-from index_store.storage.catalog.schema import TABLES, Catalog, RecordTable, format_of
+from index_store.storage.catalog.records import TABLES, RecordTable
+from index_store.storage.catalog.schema import Catalog, SqliteRecords
 from index_store.storage.folder import CATALOG_FILES, Folder
 
 Records = list[tuple[str, bytes | None]]  # Oldest first, with `None` for a damaged one.
@@ -39,5 +40,8 @@ def _scanned(catalog: Catalog) -> Iterator[tuple[RecordTable, Records | None]]:
         with suppress(DamagedStoreError), catalog.reading() as session:
             kinds = {kind for (kind,) in session.execute("SELECT type FROM sqlite_master")}
             if kinds == {"table", "index"}:
-                found = table.scan(session) if table.since_format <= format_of(session) else []
+                records = SqliteRecords(session)
+                found = (
+                    records.scan(table) if table.since_format <= records.format_version() else []
+                )
         yield table, found

@@ -1,10 +1,15 @@
-"""Where a collection's commits go. These keep them in memory; `folder_backend` has the others."""
+"""Where a collection's commits go: the interface of a backend, and the one in memory.
+
+A backend gives the last commit with `latest`, and takes the next through a `Staging`. One that
+stores its commits subclasses both classes, as `folder_backend` and `folder_staging` do.
+"""
 
 import json
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from index_store.errors import ClosedIndexError
 from index_store.fair_lock import FairLock
 from index_store.rows import Arrays
 from index_store.segment import Indexer, Segment, new_name
@@ -52,15 +57,21 @@ class Staging:
         return Segment.from_arrays(new_name(), recipe, new.arrays, source.indexer)
 
     def adopt(self, other: "Staging") -> None:
-        """Take over another's segments."""
+        """Let `commit` name another's segments. They stay the other's unless it succeeds."""
 
     def retain(self, drafts: Iterable[Snapshot]) -> None:
         """Give up the segments that none of the drafts holds."""
 
     def commit(self, before: Snapshot, after: Snapshot, notes: Collection[str]) -> None:
-        """Make `after` the last commit. It differs from `before` in no other notes than these."""
+        """Make `after` the last commit. It differs from `before` in no other notes than these.
+
+        Once the commit is made, no failure is raised.
+        """
         self._backend.expect_open()
         self._backend._latest = after
+
+    def erase_garbage(self) -> None:
+        """After a commit, wipe all that it does not name. A failure is logged, and not raised."""
 
     def close(self) -> None:
         """Give up the uncommitted segments and the lock. It is safe to repeat."""
@@ -73,7 +84,8 @@ class MemoryBackend:
     _is_closed = False
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self._latest, self.writers = snapshot, FairLock()
+        self._latest = snapshot
+        self.writers = FairLock()
 
     def latest(self) -> Snapshot:
         """The last commit."""
@@ -83,23 +95,31 @@ class MemoryBackend:
         """Somewhere to put new segments."""
         return Staging(self)
 
-    def start_merging(self) -> bool:
-        """Claim the right to merge outside a transaction. One handle has it at a time."""
+    def claim_segments(self, names: Collection[str]) -> bool:
+        """Announce the segments that this handle merges outside a transaction; none ends that.
+
+        One handle at a time may have claims. This returns False if it is another.
+        """
         return True
 
-    def stop_merging(self) -> None:
-        """Give that right up, if this handle has it."""
+    def claimed_elsewhere(self) -> set[str]:
+        """The segments that another handle is merging."""
+        return set()
 
-    def shrink(self) -> None:
-        """Give back space that is no longer in use."""
+    def welcomes_merges(self) -> bool:
+        """Whether a handle that has written nothing may index the rows that others have left."""
+        return False
 
     def verify(self) -> None:
         """Raise `DamagedStoreError` unless every checksum holds."""
 
+    def expect_free(self) -> None:
+        """Refuse a signal handler or a finaliser that has interrupted this thread in here."""
+
     def expect_open(self) -> None:
         """Raise `ValueError` after `close`."""
         if self._is_closed:
-            raise ValueError("the index is closed")
+            raise ClosedIndexError
 
     def close(self) -> None:
         """Let go of the files."""

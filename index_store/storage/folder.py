@@ -18,16 +18,33 @@ from index_store.errors import (
     damaged,
     replaced,
 )
-from index_store.storage.system import IS_WINDOWS, PLAIN, FileLock, sync_folder
+from index_store.storage.location import PathLike, local_path
+from index_store.storage.system import IS_WINDOWS, PLAIN, FileLock, copy_access, sync_folder
 from index_store.workspace import SCRATCH_SUFFIX
 
-PathLike = str | os.PathLike[str]
-
-CATALOG, MARKER, UNFINISHED = "catalog.sqlite", "last-commit", "unfinished"
-CONNECTIONS_LOCK, MERGE_LOCK, WRITER_LOCK = "connections.lock", "merge.lock", "writer.lock"
+CATALOG = "catalog.sqlite"
+MARKER = "last-commit"
+UNFINISHED = "unfinished"
+CONNECTIONS_LOCK = "connections.lock"
+MERGE_LOCK = "merge.lock"
+WRITER_LOCK = "writer.lock"
 CATALOG_FILES = [CATALOG + suffix for suffix in ("", "-wal", "-shm", "-journal")]
 _FIXED_FILES = [*CATALOG_FILES, MARKER, CONNECTIONS_LOCK, MERGE_LOCK]
 _SEGMENT_FILE = re.compile(r"[0-9a-f]{32}\.segment")
+
+# What file systems and file managers put in a folder unasked, beside names that start with a dot.
+_SYSTEM_ENTRIES = {
+    "lost+found",
+    "$RECYCLE.BIN",
+    "System Volume Information",
+    "desktop.ini",
+    "Thumbs.db",
+}
+
+
+def is_incidental(name: str) -> bool:
+    """Whether an entry is hidden or the system's own, so that its folder still counts as empty."""
+    return name.startswith(".") or name in _SYSTEM_ENTRIES
 
 
 def _is_disposable(name: str) -> bool:
@@ -39,10 +56,9 @@ class Folder:
     """The folder of one collection. It deletes only files that are named as its own are."""
 
     def __init__(self, path: PathLike) -> None:
-        if not os.fspath(path):
-            raise ValueError("the path of an index must not be empty")
-        self.path = Path(path).expanduser().absolute()
-        self.catalog, self.marker = self.path / CATALOG, self.path / MARKER
+        self.path = local_path(path)
+        self.catalog = self.path / CATALOG
+        self.marker = self.path / MARKER
 
     def segment_file(self, name: str) -> Path:
         """Where a segment is kept. A name from a catalog can lead nowhere else."""
@@ -82,6 +98,16 @@ class Folder:
                 with suppress(FileNotFoundError):  # SQLite's side files come and go.
                     if not stat.S_ISREG((self.path / name).lstat().st_mode):
                         raise damaged(self.path / name, "it is a link or not a regular file")
+
+    def open_side_file(self, file: FileLock, flags: int) -> None:
+        """Open the marker or a lock file. A new one takes the catalog's owner and mode.
+
+        Otherwise one write by root, or under a strict umask, would lock the other writers out.
+        """
+        file.open(flags | os.O_CREAT | PLAIN)
+        status = os.fstat(file.fileno())
+        if status.st_size == 0 and status.st_nlink == 1:
+            copy_access(file.fileno(), self.catalog)
 
     def sync(self) -> None:
         """Make the names of new files durable."""
@@ -154,37 +180,47 @@ class Creation(GuardedBlock):
     """
 
     def __init__(self, folder: Folder, on_failure: Callable[[], None]) -> None:
-        self.lock, self._folder, self._on_failure = WriterLock(folder), folder, on_failure
+        self.lock = WriterLock(folder)
+        self._folder = folder
+        self._on_failure = on_failure
         self._made: list[Path] = []
         self._is_claimed = False
         self._process = os.getpid()
 
     def begin(self) -> None:
         path = self._folder.path
-        taken = StoreExistsError(f"{path} already exists; an index is never written over")
         self._made = [folder for folder in (path, *path.parents) if not os.path.lexists(folder)]
-        if not self._made and not (path.is_dir() and self._is_free()):
-            raise taken
+        if not self._made:
+            self._expect_free()
         with accessing(path):
             path.mkdir(parents=True, exist_ok=True)
             try:
                 self.lock.take(0)
             except LockedStoreError as error:
                 self._made = []
-                raise taken from error
-            if not self._is_free():
-                raise taken
+                raise self._taken() from error
+            self._expect_free()
             self._is_claimed = True
             with suppress(FileExistsError):
                 (path / UNFINISHED).open("xb").close()
             self._empty()
             sync_folder(path)
 
-    def _is_free(self) -> bool:
-        """Whether it is empty, or holds only what a stopped creation left."""
-        names = self._folder.names() - {WRITER_LOCK}
-        others = names.difference(_FIXED_FILES, [UNFINISHED])
-        return not names or (UNFINISHED in names and all(map(_is_disposable, others)))
+    def _taken(self, reason: str = "an index is never written over") -> StoreExistsError:
+        return StoreExistsError(f"{self._folder.path} already exists; {reason}")
+
+    def _expect_free(self) -> None:
+        """Raise unless the folder is empty, or holds only what a stopped creation left."""
+        if not self._folder.path.is_dir():
+            raise self._taken("it is a file, but an index is a folder")
+        names = {name for name in self._folder.names() if not is_incidental(name)} - {WRITER_LOCK}
+        if UNFINISHED in names:
+            others = names.difference(_FIXED_FILES, [UNFINISHED])
+            names = {name for name in others if not _is_disposable(name)}
+        if CATALOG in names:
+            raise self._taken()
+        if names:
+            raise self._taken(f"an index needs an empty folder, but this holds {min(names)!r}")
 
     def _empty(self) -> None:
         if left := self.lock.delete([*_FIXED_FILES, *self._folder.strays(())]):
@@ -197,7 +233,8 @@ class Creation(GuardedBlock):
                 sync_folder(folder.parent)
             (path / UNFINISHED).unlink()
             sync_folder(path)
-        self._is_claimed, self._made = False, []
+        self._is_claimed = False
+        self._made = []
 
     def release(self) -> None:
         if os.getpid() != self._process:

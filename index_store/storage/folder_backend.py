@@ -4,19 +4,17 @@ A commit has three steps: new segment files are made durable, one SQLite transac
 and then the files that are no longer named are deleted. A crash at any point leaves strays at most.
 """
 
-import errno
-import json
 import os
 import weakref
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, Self
 
 from index_store.blocks import Finally
 from index_store.errors import (
+    ClosedIndexError,
     DamagedStoreError,
-    ReplacedStoreError,
     StoreAccessError,
     StoreError,
     accessing,
@@ -24,19 +22,18 @@ from index_store.errors import (
     replaced,
 )
 from index_store.fair_lock import FairLock
-from index_store.segment import Segment, new_name
-from index_store.serialization import to_json
+from index_store.segment import Indexer, Segment, new_name
 from index_store.snapshot import Snapshot
 from index_store.storage import commit_marker, segment_file
-from index_store.storage.backend import Indexers, MemoryBackend, NewSegment, Staging
+from index_store.storage.backend import Indexers, MemoryBackend
 from index_store.storage.catalog.commits import Difference, Head, read_head, write_difference
-from index_store.storage.catalog.connection import stamp
-from index_store.storage.catalog.schema import Catalog, upgrade
+from index_store.storage.catalog.schema import FORMAT, Catalog, SqliteRecords
 from index_store.storage.commit_marker import Marker
-from index_store.storage.folder import MERGE_LOCK, Creation, Folder, WriterLock
-from index_store.storage.segment_file import SegmentManifest, Source
-from index_store.storage.system import PLAIN, FileLock
-from index_store.workspace import Workspace
+from index_store.storage.folder import Creation, Folder
+from index_store.storage.folder_staging import CommitAttempt, FolderStaging
+from index_store.storage.merge_claims import MergeClaims
+from index_store.storage.segment_file import SegmentManifest
+from index_store.storage.system import FileLock
 
 # All the handles of a process on one folder queue together, so each sees whom it would wait for.
 _writers: weakref.WeakValueDictionary[str, FairLock] = weakref.WeakValueDictionary()
@@ -52,43 +49,39 @@ class _Known(NamedTuple):
     acknowledged: int = 0  # The latest generation that `last-commit` has named.
 
 
-def _segment_names(*snapshots: Snapshot) -> set[str]:
-    return {part.segment.name for snapshot in snapshots for part in snapshot.parts}
-
-
 def _marker_of(head: Head, is_pending: bool) -> Marker:
-    return Marker(head.identity, head.generation, head.tokens[0], is_pending)
+    return Marker(head.identity, head.generation, head.token, is_pending)
 
 
 class FolderBackend(MemoryBackend):
-    """Made by `opened` or `created`."""
+    """One handle's view of a folder. It is ready for use after `opened` or `create`."""
 
     _known: _Known
+    _file: tuple[int, int] | None  # The device and inode of the catalog that was opened.
 
     def __init__(self, folder: Folder, indexers: Indexers, read_only: bool) -> None:
-        self.path, self.folder = folder.path, folder
+        self.path = folder.path
+        self.folder = folder
         self.writers = _writers.setdefault(os.path.realpath(folder.path), FairLock())
+        self.catalog = Catalog(folder, read_only)
+        self.claims = MergeClaims(folder)
         self.creation: Creation | None = None  # It holds the lock until the folder is finished.
-        self._indexers, self._catalog = indexers, Catalog(folder, read_only)
-        self._marker, self._merging = str(folder.marker), FileLock(folder.path / MERGE_LOCK)
-        self._file = stamp(folder.catalog)[:2]
+        self.undeleted: list[str] = []  # Files that are garbage, but that Windows found mapped.
+        self._indexers = indexers
+        self._marker = str(folder.marker)
+        self._format_version = FORMAT
         self._is_committing = False
-        self._undeleted: list[str] = []  # Files that are garbage, but that Windows found mapped.
 
     @classmethod
     def opened(cls, folder: Folder, indexers: Indexers, read_only: bool) -> Self:
-        """The backend of an existing collection."""
+        """The backend of an existing collection. Opening commits nothing and deletes nothing."""
         folder.expect_collection()
         backend = cls(folder, indexers, read_only)
         try:
-            backend._catalog.check_format()
-            backend._file = stamp(folder.catalog)[:2]  # An overlay file system may have copied it.
+            backend.catalog.check_format()
+            # Only now, as an overlay file system copies a file when it is first opened.
+            backend._file = backend._catalog_file()
             backend._known = backend._load(None)
-            if not read_only and folder.strays(_segment_names(backend._known.snapshot)):
-                staging = backend.staging()
-                with suppress(StoreError), Finally(staging.close):
-                    staging.lock(0)
-                    staging.tidy()
         except BaseException:
             backend.close()
             raise
@@ -96,11 +89,12 @@ class FolderBackend(MemoryBackend):
 
     def create(self, creation: Creation, empty: Snapshot) -> None:
         """Make the catalog in a folder that has just been claimed."""
-        self._catalog.create()
-        self.creation, self._file = creation, stamp(self.folder.catalog)[:2]
+        self.catalog.create()
+        self.creation = creation
+        self._file = self._catalog_file()
         nothing = Snapshot({}, empty.indexer)
         self._known = _Known(nothing, Head(new_name(), 0, [], None, 0, 0))
-        self.commit(nothing, replace(empty, generation=1), {}, ())
+        self.commit(nothing, replace(empty, generation=1), {}, (), CommitAttempt())
 
     def latest(self) -> Snapshot:
         known = self._known
@@ -108,54 +102,81 @@ class FolderBackend(MemoryBackend):
             return known.snapshot
         if self._is_committing:  # Then no one else can be, and no query need wait for the disk.
             return self._known.snapshot
-        with self._catalog.connection.lock.turn():
+        self.expect_free()
+        with self.catalog.connection.reserved():
             self._known = known = self._load(self._known)
             return known.snapshot
 
+    def expect_free(self) -> None:
+        self.catalog.connection.expect_free()
+
+    def _catalog_file(self) -> tuple[int, int] | None:
+        with accessing(self.folder.catalog):
+            try:
+                status = self.folder.catalog.stat()
+            except (FileNotFoundError, NotADirectoryError):
+                return None
+        return status.st_dev, status.st_ino
+
     def expect_same_catalog(self) -> None:
         """Raise unless the path still leads to the file that was opened."""
-        if stamp(self.folder.catalog)[:2] != self._file:
+        if self._catalog_file() != self._file:
             raise replaced(self.path)
 
     def _load(
         self, known: _Known | None, inspect: Callable[[Difference], None] | None = None
     ) -> _Known:
         """The last commit. With `inspect`, all of it is read again, and shown to that function."""
-        failed_generation = None
+        failed: Head | None = None
         while True:
             self.expect_open()
             self.expect_same_catalog()
             # In this order, so that the catalog can only be ahead of the other two.
             content = commit_marker.read(self._marker)
-            marker, version = Marker.from_bytes(content), self._catalog.connection.version()
-            difference = None
-            if known is not None and inspect is None and version == known.version:
-                head = known.head
-                self._expect_lineage(head, known, marker)
-            else:
-                with self._catalog.reading() as session:
-                    head = read_head(session)
-                    self._expect_lineage(head, known, marker)
-                    base = None if inspect is not None else _base_for(head, known)
-                    if base is None or base.generation != head.generation:
-                        difference = Difference(session, self.folder, head, base)
+            marker = Marker.from_bytes(content)
+            version = self.catalog.connection.version()
+            head, news = self._read_news(known, marker, version, reads_all=inspect is not None)
             try:
-                if difference is None and known is not None:
-                    snapshot = known.snapshot
-                elif difference is not None:
-                    snapshot = difference.applied(self._indexers)
-                    if inspect is not None:
-                        inspect(difference)
-            except DamagedStoreError:
-                # A later commit may have deleted a file since. If there was none, it is damage.
-                if head.generation == failed_generation:
+                snapshot = news if isinstance(news, Snapshot) else self._apply(news, inspect)
+            except (DamagedStoreError, StoreAccessError):
+                # A later commit may have deleted a file since; Windows then denies access to it
+                # for a while. The error is real if no segment has gone since the last try.
+                if failed is not None and failed.segment_names <= head.segment_names:
                     raise
-                failed_generation = head.generation
+                failed = head
                 continue
             if marker is None:
                 return _Known(snapshot, head, None, version, known.acknowledged if known else 0)
             conclusive = None if marker.is_pending else content
             return _Known(snapshot, head, conclusive, version, marker.generation)
+
+    def _read_news(
+        self, known: _Known | None, marker: Marker | None, version: Hashable, reads_all: bool
+    ) -> tuple[Head, Snapshot | Difference]:
+        """The head, with the known snapshot if that is still the last, or else the difference."""
+        base = None if reads_all else known
+        if base is not None and version == base.version:
+            self._expect_lineage(base.head, known, marker)
+            return base.head, base.snapshot
+        with self.catalog.reading() as session:
+            records = SqliteRecords(session)
+            head = read_head(records)
+            self._expect_lineage(head, known, marker)
+            if base is not None and base.head.generation == head.generation:
+                return head, base.snapshot
+            return head, Difference(records, head, None if base is None else base.snapshot)
+
+    def _apply(
+        self, difference: Difference, inspect: Callable[[Difference], None] | None
+    ) -> Snapshot:
+        snapshot = difference.applied(self._indexers, self._load_segment)
+        self._format_version = difference.format_version
+        if inspect is not None:
+            inspect(difference)
+        return snapshot
+
+    def _load_segment(self, name: str, manifest: SegmentManifest, indexer: Indexer) -> Segment:
+        return segment_file.load(self.folder.segment_file(name), manifest, indexer)
 
     def _expect_lineage(self, head: Head, known: _Known | None, marker: Marker | None) -> None:
         """Raise unless the catalog holds all that this handle has seen, or a writer has vouched."""
@@ -163,23 +184,23 @@ class FolderBackend(MemoryBackend):
         error: StoreError
         if known is not None:
             has_gone_back = marker is not None and marker.generation < known.acknowledged
-            descends = head.may_follow(*_marker_of(known.head, False)[:3])
+            descends = head.may_follow(known.head.identity, known.head.generation, known.head.token)
             if is_witnessed and descends and not has_gone_back:
                 return
             error = replaced(self.path)
         elif marker is None or is_witnessed:
             return
         else:
+            last = "another commit" if head.generation >= marker.generation else "commit"
             error = damaged(
                 f"{self.folder.catalog}-wal",
-                f"commit {marker.generation} was acknowledged, but the catalog ends at "
-                f"{'another ' * (head.generation >= marker.generation)}commit {head.generation}; "
-                "`salvage` copies out all that is whole",
+                f"commit {marker.generation} was acknowledged, but the catalog ends at {last} "
+                f"{head.generation}; `salvage` copies out all that is whole",
             )
-        self._catalog.connection.folds_log = False
+        self.catalog.connection.folds_log = False
         raise error
 
-    def staging(self) -> "FolderStaging":
+    def staging(self) -> FolderStaging:
         return FolderStaging(self)
 
     def commit(
@@ -188,6 +209,7 @@ class FolderBackend(MemoryBackend):
         after: Snapshot,
         manifests: Mapping[str, SegmentManifest],
         notes: Collection[str],
+        attempt: CommitAttempt,
     ) -> None:
         """Record a commit whose files are durable. The caller holds the writer's lock."""
         marker = FileLock(self.folder.marker)  # Only as a file that is sure to be closed.
@@ -196,148 +218,102 @@ class FolderBackend(MemoryBackend):
             self._is_committing = False
             marker.release()
 
-        with self._catalog.connection.lock.turn(), Finally(end), accessing(marker.path):
+        with self.catalog.connection.reserved(), Finally(end), accessing(marker.path):
+            self._is_committing = True
             # Opened before the check, so that it cannot be the file of a later collection.
-            marker.open(os.O_WRONLY | os.O_CREAT | PLAIN)
+            self.folder.open_side_file(marker, os.O_WRONLY)
             self.expect_same_catalog()
             self._known = known = self._known._replace(marker=None, version=None)
-            self._is_committing, head = True, known.head
-            with self._catalog.writing() as session:
-                if head.generation and read_head(session)[:2] != (head.identity, before.generation):
-                    raise replaced(self.path)
-                commit_marker.write(marker.fileno(), _marker_of(head, is_pending=True))
-                upgrade(session)
-                head = write_difference(session, head, before, after, manifests, notes)
-            self._known = known = _Known(after, head, acknowledged=known.acknowledged)
-            self.expect_same_catalog()  # Or the commit has gone to a dead file.
-            with suppress(OSError):  # Then it stays pending, and readers ask the catalog.
-                content = commit_marker.write(marker.fileno(), _marker_of(head, is_pending=False))
-                self._known = known._replace(marker=content, acknowledged=head.generation)
+            head = known.head
+            try:
+                with self.catalog.writing() as session:
+                    records = SqliteRecords(session)
+                    expected = head.identity, before.generation
+                    if head.generation and read_head(records)[:2] != expected:
+                        raise replaced(self.path)
+                    commit_marker.write(marker.fileno(), _marker_of(head, is_pending=True))
+                    records.upgrade()
+                    head = write_difference(records, head, before, after, manifests, notes)
+                    attempt.may_take_effect = True
+                attempt.is_durable = True
+            except StoreError as error:
+                if not attempt.may_take_effect or self.creation is not None:
+                    raise
+                self._settle(attempt, head, error)
+            self._known = _Known(after, head, acknowledged=known.acknowledged)
+            self._format_version = FORMAT
+            with suppress(StoreAccessError):
+                self.expect_same_catalog()  # Or the commit has gone to a dead file.
+            if attempt.is_durable:
+                self._acknowledge(marker)
 
-    def start_merging(self) -> bool:
-        self.expect_same_catalog()
-        with accessing(self._merging.path):
-            return self._merging.hold(os.O_RDWR | os.O_CREAT | PLAIN)
+    def _settle(self, attempt: CommitAttempt, head: Head, error: StoreError) -> None:
+        """Find out what became of a commit that reported an error. Raise unless it took effect.
 
-    def stop_merging(self) -> None:
-        self._merging.release()
+        Whatever the error, the commit may be made, or may lie unseen in SQLite's log and be
+        replayed after a crash. It has surely failed only if it never reached the log, or once
+        another transaction has been written over it.
+        """
+        is_made = False
+        with suppress(StoreError, ClosedIndexError):
+            is_in_log = self.catalog.log_may_hold(head.token.encode())
+            with self.catalog.reading() as session:
+                is_made = read_head(SqliteRecords(session)).token == head.token
+            if is_made or is_in_log:
+                with self.catalog.writing() as session:
+                    records = SqliteRecords(session)
+                    is_made = read_head(records).token == head.token
+                    records.touch()
+            attempt.may_take_effect = attempt.is_durable = is_made
+        if is_made:
+            return
+        if attempt.may_take_effect:
+            error.add_note("The write could not be undone for certain, and may yet take effect.")
+        raise error
 
-    def shrink(self) -> None:
-        with suppress(StoreError):  # The transaction is committed, so it must not seem to fail.
-            self._catalog.shrink()
+    def _acknowledge(self, marker: FileLock) -> None:
+        """Mark the known commit as done. If that fails, readers go on asking the catalog."""
+        known = self._known
+        with suppress(OSError):
+            content = commit_marker.write(marker.fileno(), _marker_of(known.head, is_pending=False))
+            self._known = known._replace(marker=content, acknowledged=known.head.generation)
+
+    def claim_segments(self, names: Collection[str]) -> bool:
+        if not names:
+            self.claims.withdraw()
+            return True
+        if not self.claims.is_held:
+            self.expect_same_catalog()
+        return self.claims.publish(names)
+
+    def claimed_elsewhere(self) -> set[str]:
+        return self.claims.of_others()
+
+    def welcomes_merges(self) -> bool:
+        # A commit would upgrade an older format, which only a write may do.
+        return self._format_version == FORMAT and os.access(self.folder.catalog, os.W_OK)
 
     def verify(self) -> None:
+        verified: set[str] = set()  # So that a retry, after a merge, reads only what is new.
+
         def read_files(difference: Difference) -> None:
             for name, manifest in difference.manifests.items():
-                segment_file.verify(self.folder.segment_file(name), manifest)
+                if name not in verified:
+                    segment_file.verify(self.folder.segment_file(name), manifest)
+                    verified.add(name)
 
+        self.expect_free()
         self.folder.expect_collection()
         self.expect_same_catalog()
-        self._catalog.check_pages()
-        self._catalog.check_format()
+        self.catalog.check_pages()
+        self.catalog.check_format()
         self._load(self._known, read_files)
 
     def close(self) -> None:
         super().close()
-        self._catalog.close()
-        if self._undeleted:
+        self.catalog.close()
+        if self.undeleted:
             staging = self.staging()
             with suppress(StoreError), Finally(staging.close):
                 staging.lock(0)
                 staging.delete([])
-
-
-def _base_for(head: Head, known: _Known | None) -> Snapshot | None:
-    """The snapshot to apply a difference to. It must be proved an ancestor of the head."""
-    if known is None:
-        return None
-    is_of_format_1 = len(head.tokens) == 1  # Those commits can be told only by their generation.
-    is_proved = is_of_format_1 or head.token_of(known.head.generation) is not None
-    return known.snapshot if is_proved else None
-
-
-class FolderStaging(Staging):
-    """Segment files that no commit names yet."""
-
-    _backend: FolderBackend
-
-    def __init__(self, backend: FolderBackend) -> None:
-        super().__init__(backend)
-        self._folder, self._process = backend.folder, os.getpid()
-        self._own_lock = WriterLock(backend.folder)
-        self._lock = self._own_lock if backend.creation is None else backend.creation.lock
-        self._written: dict[str, SegmentManifest | None] = {}
-
-    def lock(self, seconds: float) -> None:
-        if self._lock is self._own_lock:
-            self._lock.take(seconds)
-        self._backend.expect_same_catalog()
-
-    def keep(self, new: NewSegment, source: Snapshot, workspace: Workspace) -> Segment:
-        name, recipe = new_name(), json.loads(to_json(new.recipe))
-        path = self._folder.segment_file(name)
-        made_from = Source(settings=source.settings, generation=source.generation)
-        self._written[name] = None  # So that half a file is given up too.
-        try:
-            manifest = segment_file.write(path, recipe, new.arrays, made_from, workspace)
-            self._written[name] = manifest
-            return segment_file.load(path, manifest, source.indexer)
-        except StoreError:
-            self._backend.expect_same_catalog()  # The likelier cause, if the file has vanished.
-            raise
-
-    def adopt(self, other: Staging) -> None:
-        if isinstance(other, FolderStaging):
-            self._written |= other._written
-            other._written = {}
-
-    def retain(self, drafts: Iterable[Snapshot]) -> None:
-        if self._written and os.getpid() == self._process:  # In a fork they are the parent's.
-            for name in self._written.keys() - _segment_names(*drafts):
-                try:
-                    self._folder.segment_file(name).unlink(missing_ok=True)
-                except OSError:
-                    self._backend._undeleted.append(f"{name}.segment")
-                del self._written[name]
-
-    def commit(self, before: Snapshot, after: Snapshot, notes: Collection[str]) -> None:
-        self._backend.expect_open()
-        self._backend.expect_same_catalog()
-        self.retain([after])
-        if self._written:
-            self._folder.sync()
-        # From here on the files may be part of a commit, so only a later sweep can condemn them.
-        written, self._written = self._written, {}
-        try:
-            self._backend.commit(before, after, {k: x for k, x in written.items() if x}, notes)
-        except StoreError as error:
-            # Only a full disk is sure to have stopped the commit short of its last frame.
-            if isinstance(error, StoreAccessError) and error.errno == errno.ENOSPC:
-                self._written = written
-            if not isinstance(error, ReplacedStoreError):
-                with suppress(StoreError):
-                    self.tidy()
-            raise
-        kept = _segment_names(after)
-        dropped = (part.segment for part in before.parts if part.segment.name not in kept)
-        self.delete([f"{segment.name}.segment" for segment in dropped if segment.check])
-        if not self._backend._merging.is_held:  # Which would forbid it.
-            self._lock.sweep(kept)
-
-    def delete(self, names: list[str]) -> None:
-        """Delete the files of segments that a commit has dropped, and any left from before."""
-        self._backend._undeleted = self._lock.delete([*names, *self._backend._undeleted])
-
-    def tidy(self) -> None:
-        """Delete what a failed or killed writer left.
-
-        Its commit may lie in SQLite's log, unseen now but replayed after a crash. An empty commit
-        writes over it, and only then are its files sure to be strays.
-        """
-        before = self._backend.latest()
-        self._backend.commit(before, replace(before, generation=before.generation + 1), {}, ())
-        self._lock.sweep(_segment_names(before))
-
-    def close(self) -> None:
-        self.retain(())
-        self._own_lock.release()

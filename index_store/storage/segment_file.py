@@ -30,6 +30,7 @@ from index_store.serialization import (
     to_json,
 )
 from index_store.storage import system
+from index_store.storage.folder import CATALOG
 from index_store.workspace import Workspace
 
 # Blocks are small in a small file. For one above 5 KB zlib would release the GIL, and a merge would
@@ -80,6 +81,7 @@ def write(
     total, synced = sum(array.nbytes for array in arrays.values()), 0
     running = _RunningChecksum(_SMALL_BLOCK if total < _SMALL_FILE else _LARGE_BLOCK)
     with accessing(path), path.open("xb") as file:
+        system.copy_access(file.fileno(), path.with_name(CATALOG))
         for piece in serialized(arrays):
             file.write(piece)
             running.update(piece)

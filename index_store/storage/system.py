@@ -21,9 +21,12 @@ IS_WINDOWS = sys.platform == "win32"
 # For every `os.open`: bytes as they are, no following of links, and no waiting for a pipe.
 PLAIN = sum(getattr(os, name, 0) for name in ("O_BINARY", "O_NOFOLLOW", "O_NONBLOCK"))
 
+_UNSUPPORTED = errno.ENOTSUP, errno.ENOTTY, errno.EINVAL
+
 _LOCKED_BYTE = 1 << 30  # Windows refuses to read a locked byte, so it lies beyond the file's end.
 _HELD_BY_ANOTHER = errno.EAGAIN, errno.EACCES, errno.EDEADLK, 0  # Wine sets no errno.
 _RETRY_SECONDS = 0.001
+_READ_AND_WRITE = 0o666  # For the owner, the group and all others.
 _MAP_FIXED = 0x10  # The same on Linux, macOS and the BSDs; Python has no name for it.
 
 
@@ -35,7 +38,7 @@ def sync(descriptor: int) -> None:
             fcntl.fcntl(descriptor, full_sync)
             return
         except OSError as error:
-            if error.errno not in (errno.ENOTSUP, errno.ENOTTY, errno.EINVAL):
+            if error.errno not in _UNSUPPORTED:
                 raise
     os.fsync(descriptor)
 
@@ -46,8 +49,22 @@ def sync_folder(path: Path) -> None:
         descriptor = os.open(path, os.O_RDONLY)
         try:
             sync(descriptor)
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:  # Some file systems cannot synchronise a folder.
+                raise
         finally:
             os.close(descriptor)
+
+
+def copy_access(descriptor: int, model: Path) -> None:
+    """Give a new file the owner, group and mode of another, as far as the system allows."""
+    if sys.platform == "win32":  # A file inherits its folder's access list.
+        return
+    with suppress(OSError):
+        wanted = model.stat()
+        with suppress(OSError):
+            os.fchown(descriptor, wanted.st_uid if os.geteuid() == 0 else -1, wanted.st_gid)
+        os.fchmod(descriptor, wanted.st_mode & _READ_AND_WRITE)
 
 
 @cache
@@ -82,7 +99,6 @@ class FileLock:
     """
 
     descriptor: int | None = None
-    is_held = False
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -91,7 +107,7 @@ class FileLock:
         """Open the file, unless that has been done."""
         if self.descriptor is None:
             _open_locks.add(self)
-            self.descriptor = os.open(self.path, flags, 0o666)
+            self.descriptor = os.open(self.path, flags, _READ_AND_WRITE)
 
     def acquire(self, seconds: float = 0, shared: bool = False) -> bool:
         """Whether the open file could be locked within that time."""
@@ -103,13 +119,6 @@ class FileLock:
                 break
             time.sleep(min(_RETRY_SECONDS * (1 + waited), 20 * _RETRY_SECONDS))
         return False
-
-    def hold(self, flags: int) -> bool:
-        """Whether the lock is held, after opening the file and trying once if it was not."""
-        if not self.is_held:
-            self.open(flags)
-            self.is_held = self.acquire()
-        return self.is_held
 
     def fileno(self) -> int:
         """The descriptor of the open file."""
@@ -126,16 +135,17 @@ class FileLock:
 
     def release(self) -> None:
         """Unlock and close the file. It is safe to repeat."""
-        self.is_held = False
-        if self.descriptor is not None:
+        if (descriptor := self.descriptor) is not None:
             with suppress(OSError):
-                _unlock(self.descriptor)
+                _unlock(descriptor)
         self._close()
 
     def _close(self) -> None:
-        descriptor, self.descriptor, self.is_held = self.descriptor, None, False
+        # Taken in one step, so that a signal handler cannot close the same descriptor too.
+        descriptor = vars(self).pop("descriptor", None)
         if descriptor is not None:
-            os.close(descriptor)
+            with suppress(OSError):  # The descriptor is gone even then.
+                os.close(descriptor)
         _open_locks.discard(self)
 
 

@@ -7,57 +7,37 @@ result. So it may be cancelled, fail or be killed at any moment, and only its ow
 import atexit
 import math
 import os
+import sys
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache, partial
 
 from index_store.blocks import Finally, GuardedBlock
-from index_store.errors import LockedStoreError, ReplacedStoreError, StoreError
+from index_store.errors import ClosedIndexError, LockedStoreError, ReplacedStoreError
 from index_store.fair_lock import POLL_SECONDS, FairLock
 from index_store.native.threads import available_cores, limit_threads, start
 from index_store.segment import Segment
 from index_store.snapshot import LiveSegment, Snapshot
 from index_store.storage.backend import MemoryBackend, Staging
 from index_store.workspace import Workspace
-from index_store.write import merge_policy, merging
+from index_store.write import merge_policy, merging, scheduling
+from index_store.write.reentry import is_reentered
 from index_store.write.transaction import Transaction, TransactionScope
+from index_store.write.worker import SHORT_SLEEP_SECONDS, MergeCancelledError, MergeWorker
 
 MOST_WORKERS = 3  # So that small merges go on beside a long one.
-# The longer no segment has been flushed, the dearer the merges that are made for queries' sake: so
-# much for each second, and after `QUIET_SECONDS` any.
-COST_PER_QUIET_SECOND, QUIET_SECONDS = 1 << 26, 1.0
-AWAITED_COST = 1 << 30  # No caller, as in closing or exiting, waits for a dearer merge than this.
-RETRY_SECONDS = 5.0  # After a merge has failed.
-_PAUSE_SECONDS = 30.0  # The most that a fork waits for a safe point, or `close` for a writer.
-_COMMIT_SECONDS = 0.25  # A merge that waits for a writer looks this often whether to give up.
+RETRY_SECONDS = 5.0  # No merge starts for this long after one has failed.
+# A live writer starts to index its rows within `QUIET_SECONDS`. After this long a reader does.
+ABANDONED_SECONDS = 2.0
+_CORES_PER_THREAD = 4  # A background merge uses one core in so many.
+_AWAITED_LOCK_SECONDS = 30.0  # The most that a merge waits for a writer while a caller waits.
+_LOCK_SECONDS = 0.25  # A merge that waits for a writer looks this often whether to give up.
 
 
-class _CancelledError(Exception):
-    pass
-
-
-def _names(run: Sequence[LiveSegment]) -> list[str]:
-    return [part.segment.name for part in run]
-
-
-class _Worker:
-    """One thread's merging. It has claimed the segments of `run`."""
-
-    def __init__(self, is_background: bool) -> None:
-        self.is_background, self.is_cancelled = is_background, False
-        self.run: Sequence[LiveSegment] = ()
-        self.thread = threading.get_ident()
-
-    def checkpoint(self, *_: object) -> None:
-        """A safe point, at which the merge can be cancelled, or held while the process forks."""
-        _building.add(self)
-        while _forks and self.thread not in _forks:
-            _building.discard(self)
-            time.sleep(POLL_SECONDS / 10)
-            _building.add(self)
-        if self.is_cancelled:
-            raise _CancelledError
+def _names(*runs: Sequence[LiveSegment]) -> list[str]:
+    return [part.segment.name for run in runs for part in run]
 
 
 class Merger:
@@ -65,143 +45,180 @@ class Merger:
 
     def __init__(self, backend: MemoryBackend, lock_timeout: float) -> None:
         self.quarantine = merging.Quarantine()
-        self._backend, self._lock_timeout = backend, lock_timeout
+        self.has_found_work = False  # Whether this handle's own commits have made a merge due.
+        self._backend = backend
+        self._lock_timeout = lock_timeout
         self._lock = FairLock()
-        self._workers: list[_Worker] = []
+        self._workers: list[MergeWorker] = []
         self._holds: list[object] = []  # While there is any, background workers start nothing.
-        self._flushed_at = self._failed_at = -math.inf
-        self._threads: int | None = None
-        self._has_found_work = False
+        self._flushed_at = -math.inf
+        self._failed_at = -math.inf
+        self._threads: int | None = None  # The limit of the last write.
+        self._indexed_generation = -1  # A commit in which no segment waits to be indexed.
+        self._watched_name: str | None = None  # The oldest segment that waits to be indexed.
+        self._watched_since = math.inf
 
     def unavailable(self) -> set[str]:
-        """The segments that no further merge may take."""
-        return self.quarantine.names.union(*map(_names, self._claimed()))
+        """The segments that this handle is merging, or has found damaged."""
+        return self.quarantine.names.union(_names(*self._claimed_runs()))
 
-    def _claimed(self) -> list[Sequence[LiveSegment]]:
+    def _claimed_runs(self) -> list[Sequence[LiveSegment]]:
         return [worker.run for worker in self._workers if worker.run and not worker.is_cancelled]
 
     def after_commit(self, transaction: Transaction) -> None:
-        """See to the merges that a commit has made due."""
+        """Start a worker if a commit of this handle has made a merge due."""
         if transaction.has_flushed:
             self._flushed_at = time.monotonic()
-        self._threads, snapshot = transaction.threads, transaction.committed
+        self._threads = transaction.threads
+        snapshot = transaction.committed
         if not merge_policy.is_compiled(snapshot.indexer):
             return
         with self._lock.turn():
-            is_served = len(self._workers) >= MOST_WORKERS or not all(w.run for w in self._workers)
-            if is_served or not self._may_start() or not self._due(snapshot, math.inf):
+            has_idle_worker = any(not worker.run for worker in self._workers)
+            if self.has_found_work and (has_idle_worker or len(self._workers) >= MOST_WORKERS):
+                return
+            if not self._may_start() or not self._due(snapshot, math.inf):
                 return
             _mergers.add(self)
-            self._has_found_work = True
+            self.has_found_work = True
         _register_exit()
-        if not start(self._work_in_background):
-            self._work(_Worker(is_background=False))
+        if not start(self._work_in_background) and not is_reentered():
+            self._work(MergeWorker(is_background=False))
+
+    def after_read(self, snapshot: Snapshot) -> None:
+        """Start a worker if a writer has gone and left rows unindexed. This takes no lock."""
+        if snapshot.generation == self._indexed_generation:
+            return
+        waiting = merge_policy.unindexed_segments(snapshot.parts)
+        if not waiting or not merge_policy.is_compiled(snapshot.indexer):
+            self._indexed_generation = snapshot.generation
+            return
+        now = time.monotonic()
+        if waiting[0] != self._watched_name:
+            self._watched_name = waiting[0]
+            self._watched_since = now
+        elif now - self._watched_since > ABANDONED_SECONDS:
+            self._watched_since = now
+            if not self._workers and self._backend.welcomes_merges():
+                _register_exit()
+                start(self._work_in_background)
 
     def _may_start(self) -> bool:
         return not self._holds and time.monotonic() - self._failed_at > RETRY_SECONDS
 
-    def _due(self, snapshot: Snapshot, spare: float, is_awaited: bool = False) -> list[LiveSegment]:
-        """The next run to merge, if any. One for the queries' sake may cost up to `spare`."""
-        parts, skipped, limit = snapshot.parts, self.unavailable(), math.inf
-        if not all(any(part.segment.is_indexed for part in run) for run in self._claimed()):
-            # That merge may be fitting the embedding, which the next should reuse.
-            skipped.update(part.segment.name for part in parts if not part.segment.is_indexed)
-        settled = skipped
-        if is_awaited:
-            settled, limit = skipped | merge_policy.large(parts), spare
-        tier = merge_policy.tiered(parts, skipped, limit)
-        # In a writer's short pauses a tier goes first, or cheap merges could put it off for ever.
-        is_pressed = not spare or (tier is not None and not is_awaited and spare < math.inf)
-        spans = [] if is_pressed else merge_policy.balanced(parts, snapshot.indexer, spare, settled)
-        return list(parts[spans[-1] if spans else tier or slice(0)])
+    def _skipped(self, snapshot: Snapshot) -> set[str]:
+        """The segments that the next merge must go round."""
+        skipped = self.unavailable()
+        for run in self._claimed_runs():
+            if not any(part.segment.is_indexed for part in run):
+                # That merge may be fitting the embedding, which the next should reuse.
+                skipped.update(merge_policy.unindexed_segments(snapshot.parts))
+        return skipped
+
+    def _due(self, snapshot: Snapshot, budget: float) -> Sequence[LiveSegment]:
+        return scheduling.background_run(snapshot, self._skipped(snapshot), budget)
+
+    def _budget(self) -> float:
+        is_writing = bool(self._backend.writers.queue)
+        return scheduling.budget_after(time.monotonic() - self._flushed_at, is_writing)
 
     def _work_in_background(self) -> None:
-        try:
-            self._work(_Worker(is_background=True))
-        except Exception as error:  # There is no caller to tell.
-            self._report(error)
+        self._work(MergeWorker(is_background=True))
 
-    def _work(self, worker: _Worker) -> None:
-        """Merge until nothing is due."""
+    def _work(self, worker: MergeWorker) -> None:
+        """Merge until nothing is due. A failure is logged, since every write is already safe."""
         with Finally(partial(self._dismiss, worker)):
             try:
-                while (snapshot := self._claim(worker)) is not None:
+                while (snapshot := self._assign(worker)) is not None:
                     if worker.run:
                         self._merge(worker, snapshot)
                     else:
                         time.sleep(POLL_SECONDS)
                     del snapshot  # Or it would keep the files of the last merge mapped.
                     worker.run = ()
-            except (ReplacedStoreError, LockedStoreError):
+            except (ReplacedStoreError, LockedStoreError, ClosedIndexError):
                 pass
-            except (StoreError, MemoryError) as error:
-                self._report(error)
+            except Exception as error:
+                self._failed_at = time.monotonic()
+                name = self._backend.path or "an index"
+                merging.log.warning("A merge of %s failed, and nothing is lost: %r", name, error)
 
-    def _report(self, error: BaseException) -> None:
-        self._failed_at = time.monotonic()
-        name = self._backend.path or "an index"
-        merging.log.warning("A merge of %s failed, and nothing is lost: %r", name, error)
+    def _assign(self, worker: MergeWorker) -> Snapshot | None:
+        """Give the worker a run of the snapshot that is returned, or none if it should ask again.
 
-    def _claim(self, worker: _Worker) -> Snapshot | None:
-        """Give the worker a run of this snapshot, or none if it should ask again. `None` ends it.
-
-        It leaves under the lock, so a commit either finds it gone or is seen by it.
+        Returns `None` once the worker is dismissed. That happens under the lock, so a commit of
+        this handle either finds the worker gone or is seen by it.
         """
         with self._lock.turn():
             others = [other for other in self._workers if other is not worker]
+            worker.is_cancelled = False
+            self._workers = [*others, worker]
             _mergers.add(self)
-            self._workers, worker.is_cancelled = [*others, worker], False
+            # Its last claim ends before it looks for work. So it sees the commits of any handle
+            # that has left its merges to this one.
+            self._publish_claims()
             if not worker.is_background:
                 snapshot = self._backend.latest()
-                run = self._due(snapshot, AWAITED_COST, is_awaited=True)
-                if run and self._backend.start_merging():
-                    worker.run = run
+                if self._claim(worker, scheduling.awaited_run(snapshot, self._skipped(snapshot))):
                     return snapshot
             elif self._may_start() and len(others) < MOST_WORKERS:
-                snapshot, spare = self._backend.latest(), self._spare_cost()
-                run = self._due(snapshot, spare)
-                if run and self._backend.start_merging():
-                    worker.run = run
+                snapshot = self._backend.latest()
+                budget = self._budget()
+                if self._claim(worker, self._due(snapshot, budget)):
                     return snapshot
-                is_only_idler = all(other.run for other in others)
-                if is_only_idler and (run or not spare or self._due(snapshot, math.inf)):
+                is_only_idle_worker = all(other.run for other in others)
+                if is_only_idle_worker and (budget == 0 or self._due(snapshot, math.inf)):
                     return snapshot
             self._dismiss(worker)
             return None
 
-    def _spare_cost(self) -> float:
-        quiet = time.monotonic() - self._flushed_at
-        if quiet > QUIET_SECONDS:
-            return math.inf
-        is_busy = quiet < POLL_SECONDS or self._backend.writers.queue
-        return 0 if is_busy else quiet * COST_PER_QUIET_SECOND
+    def _claim(self, worker: MergeWorker, run: Sequence[LiveSegment]) -> bool:
+        """Give the worker a run, unless that is empty or another handle is merging."""
+        worker.run = run
+        if run and not self._publish_claims():
+            worker.run = ()
+        return bool(worker.run)
 
-    def _dismiss(self, worker: _Worker) -> None:
-        _building.discard(worker)
+    def _publish_claims(self) -> bool:
+        # Cancelled workers count too, since they may still have a file.
+        return self._backend.claim_segments(_names(*(worker.run for worker in self._workers)))
+
+    def _dismiss(self, worker: MergeWorker) -> None:
+        worker.allow_forks()
         with self._lock.turn():
-            if all(other is worker for other in self._workers):
-                self._backend.stop_merging()
+            others = [other for other in self._workers if other is not worker]
+            if not any(other.run for other in others):
+                self._backend.claim_segments(())
+            if not others:
                 _mergers.discard(self)
-            self._workers = [other for other in self._workers if other is not worker]
+            self._workers = others
 
-    def _merge(self, worker: _Worker, snapshot: Snapshot) -> None:
+    def _merge(self, worker: MergeWorker, snapshot: Snapshot) -> None:
+        if self._is_overtaken(worker.run):
+            return
         staging = self._backend.staging()
-        # BLAS can be limited only for the whole process, so that takes a write's own `threads`.
-        share = max(available_cores() // 4, 1) if worker.is_background else None
         threads = self._threads
+        # BLAS can be limited only for the whole process, so a background merge leaves it alone
+        # unless the write that caused it gave `threads`.
+        limits_blas = threads is not None or not worker.is_background
+        if threads is None and worker.is_background:
+            threads = max(available_cores() // _CORES_PER_THREAD, 1)
         with (
-            limit_threads(threads or share, blas=bool(threads) or not share),
+            limit_threads(threads, blas=limits_blas),
             Finally(staging.close),
+            Finally(worker.allow_forks),
+            suppress(MergeCancelledError),
         ):
-            try:
-                self._build_and_commit(worker, snapshot, staging)
-            except _CancelledError:
-                pass
-            finally:
-                _building.discard(worker)
+            self._build_and_commit(worker, snapshot, staging)
 
-    def _build_and_commit(self, worker: _Worker, snapshot: Snapshot, staging: Staging) -> None:
-        """A file that is not committed is no longer mapped on return, so Windows can delete it."""
+    def _is_overtaken(self, run: Sequence[LiveSegment]) -> bool:
+        """Whether a write that began before the run was claimed has merged some of it itself."""
+        with suppress(LockedStoreError), TransactionScope(self._backend, _LOCK_SECONDS):
+            pass  # Having had the lock proves that such a write is over.
+        return merging.span_of(run, self._backend.latest()) is None
+
+    def _build_and_commit(self, worker: MergeWorker, snapshot: Snapshot, staging: Staging) -> None:
+        """Make one merge. Its file is not mapped on return, so Windows can delete it if need be."""
         for part in worker.run:
             worker.checkpoint()
             if not self.quarantine.admits(part.segment):
@@ -211,14 +228,15 @@ class Merger:
         new = merging.indexed(worker.run, snapshot.indexer, workspace, earlier)
         merged = staging.keep(new, snapshot, workspace)
         del new
-        _building.discard(worker)
+        worker.allow_forks()
         self._commit(worker, merged, staging)
 
-    def _commit(self, worker: _Worker, merged: Segment, staging: Staging) -> None:
-        deadline = time.monotonic() + min(self._lock_timeout, _PAUSE_SECONDS)
+    def _commit(self, worker: MergeWorker, merged: Segment, staging: Staging) -> None:
+        """Put the merged segment in place of the worker's run, trying again while it is locked."""
+        deadline = time.monotonic() + min(self._lock_timeout, _AWAITED_LOCK_SECONDS)
         while not worker.is_cancelled:
             try:
-                with TransactionScope(self._backend, _COMMIT_SECONDS) as scope:
+                with TransactionScope(self._backend, _LOCK_SECONDS) as scope:
                     draft = merging.replaced_by(scope.draft, worker.run, merged)
                     if draft is not None and not worker.is_cancelled:
                         scope.transaction.staging.adopt(staging)
@@ -234,49 +252,61 @@ class Merger:
         """A block that cancels the running merges, and in which no other starts."""
         return _Stopped(self)
 
-    def _cancel(self, dearer_than: float = -1) -> None:
-        with self._lock.turn():
-            for worker in self._workers:
-                worker.is_cancelled = merge_policy.cost_of(worker.run) > dearer_than
+    def _may_wait(self) -> bool:
+        """False if a worker could be waiting for something further up this thread's stack."""
+        return self._backend.writers.turn_of_this_thread() is None and not is_reentered()
 
-    def _await(self, cost: float = math.inf) -> None:
+    def _cancel_and_wait(self) -> None:
+        """Cancel every merge, and wait for the workers to leave if that is safe."""
+        may_wait = self._may_wait()
+        if may_wait:
+            with self._lock.turn():
+                pass  # A worker that missed the caller's hold has now been given its run.
+        for worker in self._workers:
+            worker.is_cancelled = True
+        if may_wait:
+            self._await(math.inf)
+
+    def _await(self, most_cost: float) -> None:
         """Wait for the workers whose merges cost at most this."""
-        # A worker may be queued behind a write further up this thread's stack.
-        if self._backend.writers.turn_of_this_thread() is None:
-            while any(
-                worker.thread != threading.get_ident() and merge_policy.cost_of(worker.run) <= cost
-                for worker in self._workers
-            ):
-                time.sleep(POLL_SECONDS / 10)
+        while any(
+            worker.thread != threading.get_ident() and merge_policy.cost_of(worker.run) <= most_cost
+            for worker in self._workers
+        ):
+            time.sleep(SHORT_SLEEP_SECONDS)
 
     def finish(self) -> None:
         """Start no more merges, but first make those that the next reader of the folder needs."""
         with Finally(self._end):
             self._holds.append(None)
-            is_free = self._backend.writers.turn_of_this_thread() is None
-            if self._backend.path is None or not is_free or not self._has_found_work:
+            if self._backend.path is None or not self.has_found_work or not self._may_wait():
                 return
-            self._cancel(dearer_than=AWAITED_COST)
+            with self._lock.turn():
+                for worker in self._workers:
+                    if merge_policy.cost_of(worker.run) > scheduling.AWAITED_COST:
+                        worker.is_cancelled = True
             # A small merge is soon done, and its result may belong in the next. A long one is not.
-            for awaited in merge_policy.LARGE_COST, AWAITED_COST:
-                self._await(awaited)
-                self._work(_Worker(is_background=False))
+            for most_cost in merge_policy.LARGE_COST, scheduling.AWAITED_COST:
+                self._await(most_cost)
+                self._work(MergeWorker(is_background=False))
 
     def _end(self) -> None:
         self._holds.append(None)
-        self._cancel()
-        self._await()
-        _mergers.discard(self)
+        self.has_found_work = False
+        self._cancel_and_wait()
+        if not self._workers:
+            _mergers.discard(self)
 
 
 class _Stopped(GuardedBlock):
+    """The block of `Merger.stopped`."""
+
     def __init__(self, merger: Merger) -> None:
         self._merger = merger
 
     def begin(self) -> None:
         self._merger._holds.append(self)
-        self._merger._cancel()
-        self._merger._await()
+        self._merger._cancel_and_wait()
 
     def release(self) -> None:
         if self in self._merger._holds:
@@ -284,14 +314,16 @@ class _Stopped(GuardedBlock):
 
 
 _mergers: set[Merger] = set()  # Those that have found something due, and have not done it all.
-_building: set[_Worker] = set()  # Those that are between two safe points.
-_forks: list[int] = []  # The threads that are about to fork.
 
 
 @cache
 def _register_exit() -> None:
+    """Have the merges that are due finished when this process exits without `close`."""
     # As late as this, so that it runs before the handlers that close catalogs and delete folders.
     atexit.register(_finish_all)
+    # A child of `multiprocessing` skips `atexit`, and runs that module's own handlers instead.
+    if (util := sys.modules.get("multiprocessing.util")) is not None:
+        util.Finalize(None, _finish_all, exitpriority=0)
 
 
 def _finish_all() -> None:
@@ -299,28 +331,13 @@ def _finish_all() -> None:
         merger.finish()
 
 
-def _before_fork() -> None:
-    """A child inherits every lock that another thread holds, such as those inside BLAS."""
-    _forks.append(thread := threading.get_ident())
-    deadline = time.monotonic() + _PAUSE_SECONDS
-    while any(w.thread != thread for w in list(_building)) and time.monotonic() < deadline:
-        time.sleep(POLL_SECONDS / 10)
-
-
-def _after_fork_in_parent() -> None:
-    _forks[:] = [thread for thread in _forks if thread != threading.get_ident()]
-
-
-def _after_fork_in_child() -> None:
+def _forget_workers() -> None:
     for merger in _mergers:
-        merger._workers, merger._has_found_work = [], False
-    for state in _mergers, _building, _forks:
-        state.clear()
+        merger._workers = []
+        merger.has_found_work = False
+    _mergers.clear()
+    _register_exit.cache_clear()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_before_fork,
-        after_in_parent=_after_fork_in_parent,
-        after_in_child=_after_fork_in_child,
-    )
+    os.register_at_fork(after_in_child=_forget_workers)

@@ -19,16 +19,18 @@ def live_segments(snapshot: Snapshot, workspace: Workspace) -> Iterator[NewSegme
 
     A segment with removed rows is indexed afresh, as its codes and its pivots would betray them.
     """
-    parts, at = snapshot.parts, 0
-    spans = merge_policy.balanced(parts, snapshot.indexer, math.inf, merge_policy.large(parts))
+    parts = snapshot.parts
+    large = merge_policy.large_segments(parts)
+    spans = merge_policy.balanced(parts, snapshot.indexer, math.inf, large)
     due = {span.start: span for span in spans}
+    at = 0
     while at < len(parts):
         run = parts[due.get(at, slice(at, at + 1))]
-        segment, _, _, count = run[0]
+        segment = run[0].segment
         merging.check(run)
         if at not in due and not segment.is_indexed:
             yield merging.unindexed(run, workspace)
-        elif at in due or count < len(segment) or segment.updates:
+        elif at in due or run[0].count < len(segment) or segment.updates:
             yield merging.indexed(run, snapshot.indexer, workspace)
         else:
             yield NewSegment(segment.recipe, segment.to_arrays())

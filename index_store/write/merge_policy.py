@@ -15,27 +15,36 @@ from index_store.segment import Entries, Indexer, Segment, new_name
 from index_store.snapshot import LiveSegment
 
 # Fresh objects stay in the unindexed tail while it is below both limits. Its mask is one block.
-TAIL_ROWS, TAIL_BYTES = 256, 1 << 18
+TAIL_ROWS = 256
+TAIL_BYTES = 1 << 18
 # No merge goes beyond these, which bounds its time and its memory.
-SEGMENT_ROWS, SEGMENT_BYTES = 1 << 23, 1 << 31
+SEGMENT_ROWS = 1 << 23
+SEGMENT_BYTES = 1 << 31
 
 # The cost of a merge is its bytes, and this many more for each row. A unit takes about 5 ns.
 ROW_COST = 512
-# A write makes merges up to this cost itself, and leaves dearer ones to the background.
+# A write makes merges up to this cost itself, and leaves more expensive ones to the background.
 INLINE_COST = 1 << 22
 # A segment below both limits is rebuilt with its successor rather than searched beside it.
-SMALL_ROWS, SMALL_COST = 4096, 3 << 20
+SMALL_ROWS = 4096
+SMALL_COST = 3 << 20
+# `balanced` leaves each segment this many times as large as the next. A user's own metric makes
+# indexing expensive, and a query's visit to one more segment cheap beside it, so there it is less.
+SIZE_RATIO = 4
+PYTHON_SIZE_RATIO = 2
 # `tiered` waits for a run of this cost, which is also this many times that of its largest segment.
-TIER_COST, TIER_GROWTH = 1 << 24, 6
+TIER_COST = 1 << 24
+TIER_GROWTH = 6
 # Queries gain little from merging a segment of this cost, so only an idle index does that for them.
 LARGE_COST = 3 << 25
 # Fitting an embedding to wider rows can take a large part of a second, however few they are. So a
 # write indexes those itself only if it brings so many that the fit is a small share of its time.
-NARROW_BYTES, BULK_ROWS = 1 << 10, 4096
+NARROW_BYTES = 1 << 10
+BULK_ROWS = 4096
 
 
 class Size(NamedTuple):
-    """Of the live rows of a run."""
+    """The number and the bytes of the live rows in a run of segments."""
 
     rows: int
     nbytes: int
@@ -72,9 +81,22 @@ def is_narrow(segment: Segment) -> bool:
 
 def tail_of(parts: Sequence[LiveSegment]) -> LiveSegment | None:
     """The last part, if it is one that fresh objects may join."""
-    if not parts or (last := parts[-1].segment).is_indexed or last.check is not None:
+    if not parts:
         return None
-    return parts[-1] if _fit_in_tail([last]) else None
+    last = parts[-1].segment
+    has_file = last.check is not None
+    if last.is_indexed or has_file or not _fit_in_tail([last]):
+        return None
+    return parts[-1]
+
+
+def _without_tail(parts: Sequence[LiveSegment]) -> Sequence[LiveSegment]:
+    return parts if tail_of(parts) is None else parts[:-1]
+
+
+def unindexed_segments(parts: Sequence[LiveSegment]) -> list[str]:
+    """The names of the segments that wait to be indexed, oldest first. The tail is not one."""
+    return [part.segment.name for part in _without_tail(parts) if not part.segment.is_indexed]
 
 
 def _fit_in_tail(segments: Sequence[Segment]) -> bool:
@@ -87,18 +109,32 @@ def appended(parts: Sequence[LiveSegment], entries: Entries) -> tuple[list[LiveS
 
     The entries are copied only if they join the tail.
     """
-    fresh, tail = Segment(new_name(), entries), tail_of(parts)
-    if not _fit_in_tail([fresh] if tail is None else [tail.segment, fresh]):
-        return [*parts, LiveSegment.whole(fresh)], 1 if tail is None else 2
+    fresh = Segment(new_name(), entries)
+    tail = tail_of(parts)
+    pending = [fresh] if tail is None else [tail.segment, fresh]
+    if not _fit_in_tail(pending):
+        return [*parts, LiveSegment.whole(fresh)], len(pending)
     if tail is None:
         return [*parts, LiveSegment.whole(Segment(fresh.name, entries.copy()))], 0
     return [*parts[:-1], tail.grown(tail.segment.extended([entries]))], 0
 
 
 class _Run(NamedTuple):
+    """Neighbouring parts that `balanced` would make into one segment."""
+
     span: slice
     size: Size
-    is_unindexed: bool
+    is_unindexed: bool  # All of them are.
+
+    def joined(self, newer: "_Run") -> "_Run":
+        """This run and the next, as one."""
+        span = slice(self.span.start, newer.span.stop)
+        return _Run(span, self.size.plus(newer.size), self.is_unindexed and newer.is_unindexed)
+
+    def should_join(self, newer: "_Run", ratio: int) -> bool:
+        """Whether queries would gain enough if this run were merged with the next."""
+        is_small = self.size.rows < SMALL_ROWS and self.size.cost < SMALL_COST
+        return self.is_unindexed or is_small or self.size.rows < ratio * newer.size.rows
 
 
 def balanced(
@@ -114,62 +150,58 @@ def balanced(
     No run costs more than `limit` or holds a segment named in `skipped`, but the last `flushed`
     parts are rewritten whatever they cost. `compact` merges all that fits in a segment.
     """
-    # A user's own metric makes indexing dear, and a query's visit to another segment cheap by it.
-    ratio, first_flushed = 4 if is_compiled(indexer) else 2, len(parts) - flushed
+    ratio = SIZE_RATIO if is_compiled(indexer) else PYTHON_SIZE_RATIO
+    first_flushed = len(parts) - flushed
     runs: list[_Run] = []
     floor = 0  # The runs before this one lie beyond a skipped segment.
-    for at, part in enumerate(parts):
-        if part.segment.name in skipped or (not flushed and not compact and _is_tail(parts, at)):
+    for at, part in enumerate(parts if flushed or compact else _without_tail(parts)):
+        if part.segment.name in skipped:
             floor = len(runs)
             continue
         run = _Run(slice(at, at + 1), Size.of(part), not part.segment.is_indexed)
-        while len(runs) > floor:
-            older = runs[-1]
-            size = older.size.plus(run.size)
-            is_small = older.size.rows < SMALL_ROWS and older.size.cost < SMALL_COST
-            is_due = older.is_unindexed or is_small or older.size.rows < ratio * run.size.rows
-            is_affordable = size.cost <= limit or older.span.start >= first_flushed
-            if not ((is_due or compact) and is_affordable and size.fits_in_segment):
+        while len(runs) > floor and (compact or runs[-1].should_join(run, ratio)):
+            joined = runs[-1].joined(run)
+            is_affordable = joined.size.cost <= limit or joined.span.start >= first_flushed
+            if not is_affordable or not joined.size.fits_in_segment:
                 break
-            run = _Run(
-                slice(runs.pop().span.start, at + 1), size, older.is_unindexed and run.is_unindexed
-            )
+            runs.pop()
+            run = joined
         runs.append(run)
     return [
-        span
-        for span, size, _ in runs
-        if span.stop > first_flushed
-        or (size.cost <= limit and _is_worth_rewriting(parts[span], compact))
+        run.span
+        for run in runs
+        if run.span.stop > first_flushed
+        or (run.size.cost <= limit and _is_worth_rewriting(parts[run.span], compact))
     ]
 
 
-def _is_tail(parts: Sequence[LiveSegment], at: int) -> bool:
-    return at == len(parts) - 1 and tail_of(parts) is not None
-
-
 def _is_worth_rewriting(run: Sequence[LiveSegment], compact: bool) -> bool:
-    segment, _, _, count = run[0]
+    segment = run[0].segment
+    live = run[0].count
     if len(run) > 1 or not segment.is_indexed:
         return True
     if compact:
         has_old_layout = getattr(segment.searcher, "is_outdated", False)
-        return count < len(segment) or bool(segment.updates) or has_old_layout
-    return 2 * count < len(segment) or segment.is_outdated
+        return live < len(segment) or bool(segment.updates) or has_old_layout
+    return 2 * live < len(segment) or segment.is_outdated
 
 
 def tiered(
     parts: Sequence[LiveSegment], skipped: Container[str] = (), limit: float = math.inf
 ) -> slice | None:
     """The oldest run that is large enough beside its largest segment, made as long as it can be."""
-    sizes = [Size.of(part) for part in parts[: len(parts) - (tail_of(parts) is not None)]]
+    sizes = [Size.of(part) for part in _without_tail(parts)]
     costs = [size.cost for size in sizes]
-    from_here = list(accumulate(reversed(costs)))[::-1]
+    cost_from = list(accumulate(reversed(costs)))[::-1]  # Of each part and all that follow it.
     for start, cost in enumerate(costs):
-        if from_here[start] < _tier_cost(cost):
+        if cost_from[start] < _tier_cost(cost):
             continue
-        total, largest, found = Size(0, 0), 0, None
+        total = Size(0, 0)
+        largest = 0
+        found = None
         for at in range(start, len(sizes)):
-            total, largest = total.plus(sizes[at]), max(largest, costs[at])
+            total = total.plus(sizes[at])
+            largest = max(largest, costs[at])
             if parts[at].segment.name in skipped or not total.fits_in_segment or total.cost > limit:
                 break
             if total.cost >= _tier_cost(largest):
@@ -191,7 +223,7 @@ def cost_of(run: Sequence[LiveSegment]) -> int:
     return sum(Size.of(part).cost for part in run)
 
 
-def large(parts: Sequence[LiveSegment]) -> set[str]:
+def large_segments(parts: Sequence[LiveSegment]) -> set[str]:
     """The names of the large segments that are indexed and mostly live."""
     return {
         part.segment.name

@@ -50,14 +50,14 @@ def check(run: Sequence[LiveSegment]) -> None:
 
 def joined(run: Sequence[LiveSegment], workspace: Workspace) -> Entries:
     """The live rows of a run, in order of insertion. They may share its memory."""
-    destinations, pieces = _destinations(run, workspace), []
-    done, total = 0, sum(part.count for part in run)
+    destinations = _destinations(run, workspace)
+    total = sum(part.count for part in run)
+    pieces = []
+    done = 0
     for part in run:
-        span = slice(done, done + part.count)
-        pieces.append(
-            _live_entries(part, None if destinations is None else destinations[span], workspace)
-        )
-        done = span.stop
+        destination = None if destinations is None else destinations[done : done + part.count]
+        pieces.append(_live_entries(part, destination, workspace))
+        done += part.count
         if workspace.is_background:  # For a safe point. A progress bar has no such stage.
             workspace.advance("gathering", done, total)
     first, *others = pieces
@@ -74,15 +74,22 @@ def joined(run: Sequence[LiveSegment], workspace: Workspace) -> Entries:
 
 def _destinations(run: Sequence[LiveSegment], workspace: Workspace) -> Array | None:
     """One array for all the objects if they are vectors of one type, which saves a second copy."""
-    objects = [part.segment.objects for part in run]
-    forms = {(x.width, x.values.dtype) if type(x) is Dense else None for x in objects}
-    if len(run) == 1 or len(forms) > 1 or (form := forms.pop()) is None or not form[1].isnative:
+    forms = set()
+    for part in run:
+        objects = part.segment.objects
+        if type(objects) is not Dense or not objects.values.dtype.isnative:
+            return None
+        forms.add((objects.width, objects.values.dtype))
+    if len(run) == 1 or len(forms) > 1:
         return None
-    return workspace.allocate((sum(part.count for part in run), form[0]), form[1])
+    width, dtype = forms.pop()
+    return workspace.allocate((sum(part.count for part in run), width), dtype)
 
 
 def _live_entries(part: LiveSegment, destination: Array | None, workspace: Workspace) -> Entries:
-    segment, allocate = part.segment, workspace.allocate
+    """The live rows of one part. Its objects are copied to `destination`, if there is one."""
+    segment = part.segment
+    allocate = workspace.allocate
     is_unchanged = part.count == len(segment) and not segment.updates
     if is_unchanged and not segment.is_indexed:
         if destination is not None and isinstance(segment.objects, Dense):
@@ -118,12 +125,23 @@ def indexed(
 
 def detached(new: NewSegment, borrowed: Rows, copy: Callable[[Array], Array]) -> NewSegment:
     """The segment, with copies of the arrays that were passed through from the caller's memory."""
-    theirs = borrowed.to_arrays().values()
+    callers = borrowed.to_arrays().values()
     arrays = {
-        name: copy(array) if any(np.may_share_memory(array, x) for x in theirs) else array
+        name: copy(array) if any(np.may_share_memory(array, other) for other in callers) else array
         for name, array in new.arrays.items()
     }
     return new._replace(arrays=arrays)
+
+
+def span_of(run: Sequence[LiveSegment], snapshot: Snapshot) -> slice | None:
+    """Where the segments of a run are in a later snapshot, unless one of them has gone or grown."""
+    present = [(part.segment.name, len(part.segment)) for part in snapshot.parts]
+    wanted = [(part.segment.name, len(part.segment)) for part in run]
+    if wanted[0] not in present:
+        return None
+    start = present.index(wanted[0])
+    span = slice(start, start + len(run))
+    return span if present[span] == wanted else None
 
 
 def replaced_by(snapshot: Snapshot, run: Sequence[LiveSegment], merged: Segment) -> Snapshot | None:
@@ -132,13 +150,11 @@ def replaced_by(snapshot: Snapshot, run: Sequence[LiveSegment], merged: Segment)
     The removals and updates of those commits are carried over. If they have dropped or rewritten a
     segment of the run, the result is `None`.
     """
-    forms = [(part.segment.name, len(part.segment)) for part in snapshot.parts]
-    wanted = [(part.segment.name, len(part.segment)) for part in run]
-    start = forms.index(wanted[0]) if wanted[0] in forms else 0
-    span = slice(start, start + len(run))
-    if forms[span] != wanted:
+    span = span_of(run, snapshot)
+    if span is None:
         return None
-    removed, offset = [np.empty(0, np.int64)], 0
+    removed = [np.empty(0, np.int64)]
+    offset = 0  # The merged segment's rank for the first live row of `then`.
     for then, now in zip(run, snapshot.parts[span], strict=True):
         layers = now.segment.updates_since(then.segment)
         if layers or now.count != then.count:
@@ -151,4 +167,4 @@ def replaced_by(snapshot: Snapshot, run: Sequence[LiveSegment], merged: Segment)
                 merged = merged.updated(ranks, layer.metadata.take(kept))
         offset += then.count
     part = LiveSegment.whole(merged).without(merged.rows[np.concatenate(removed)])
-    return snapshot.with_parts([*snapshot.parts[:start], part, *snapshot.parts[span.stop :]])
+    return snapshot.with_parts([*snapshot.parts[: span.start], part, *snapshot.parts[span.stop :]])

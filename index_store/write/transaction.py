@@ -21,6 +21,10 @@ from index_store.errors import LockedStoreError, StoreError
 from index_store.fair_lock import Turn
 from index_store.snapshot import Snapshot
 from index_store.storage.backend import MemoryBackend
+from index_store.write.reentry import is_reentered
+
+# The most that a signal handler or a finaliser waits for a thread which may be waiting for it.
+_REENTERED_WAIT_SECONDS = 10.0
 
 # The numbers of the scopes that the running code is inside. Each thread and greenlet has its own,
 # and a task or `asyncio.to_thread` starts with a copy of its creator's.
@@ -41,33 +45,37 @@ def _current_task() -> object:
 
 
 class Transaction(Turn):
-    """One writer's uncommitted work."""
+    """One writer's uncommitted work, and its turn among the writers of this process."""
 
-    before: Snapshot
-    committed: Snapshot
+    before: Snapshot  # The last commit when it started.
+    committed: Snapshot  # The last commit when it ended.
 
     def __init__(self, backend: MemoryBackend) -> None:
         super().__init__(backend.writers)
-        self.backend, self.staging = backend, backend.staging()
+        self.backend = backend
+        self.staging = backend.staging()
         self.scopes: list[TransactionScope] = []
         self.changed_notes: set[str] = set()
         self.added_rows = 0
-        self.has_flushed = self.has_compacted = self.is_broken = False
+        self.has_flushed = False
+        self.has_compacted = False
+        self.is_broken = False  # Its scopes have ended out of order, so it cannot commit.
         self.threads: int | None = None  # The limit of the last write, for the merges it causes.
-        self.idle_since = math.inf
+        self.idle_since = math.inf  # When its last write ended; infinite during a write.
         self.process = os.getpid()
 
     def start(self, timeout: float) -> None:
         """Wait for the other writers, first in this process and then in the others."""
         name = self.backend.path or "the index"
+        self.backend.expect_free()
         if self.lock.turn_of_this_thread() is not None:
             raise LockedStoreError(
-                f"{name} is locked: another task, greenlet or handle has a transaction open on "
-                "this same thread, so waiting would stop it for ever; let the two take turns, as "
-                "with an asyncio.Lock"
+                f"{name} is locked: another task, greenlet or handle, or a call that was "
+                "interrupted, has a transaction open on this same thread, so waiting would stop it "
+                "for ever; let the two take turns, as with an asyncio.Lock"
             )
 
-        def check(holder: Turn, since: float) -> None:
+        def check_wait(holder: Turn, since: float) -> None:
             if not isinstance(holder, Transaction):
                 return
             if any(scope.has_sent_caller() for scope in holder.scopes[:]):
@@ -75,8 +83,13 @@ class Transaction(Turn):
                     f"{name} is locked by the task that started this thread, whose transaction "
                     "it cannot join; move the whole `transaction` block into the thread"
                 )
-            # A write through the same handle is waited out, however long, but no idle block is.
+            if is_reentered() and time.monotonic() - since > _REENTERED_WAIT_SECONDS:
+                raise LockedStoreError(
+                    f"{name} is locked by another thread, which may be waiting for the call that "
+                    "this signal handler or finaliser has interrupted"
+                )
             if holder.backend is self.backend:
+                # A write through the same handle is waited out, however long, but no idle block is.
                 since = max(since, holder.idle_since)
             if time.monotonic() - since > timeout:
                 raise LockedStoreError(
@@ -84,7 +97,7 @@ class Transaction(Turn):
                     f"{timeout:g} seconds"
                 )
 
-        self.wait(check)
+        self.wait(check_wait)
         self.staging.lock(timeout)
         self.before = self.backend.latest()
 
@@ -96,7 +109,7 @@ class Transaction(Turn):
             self.staging.commit(self.before, draft, self.changed_notes)
         self.committed = draft
         if self.has_compacted:
-            self.backend.shrink()
+            self.staging.erase_garbage()
 
     @property
     def is_abandoned(self) -> bool:
@@ -108,15 +121,19 @@ class Transaction(Turn):
 
 
 def _transaction_on(backend: MemoryBackend) -> Transaction | None:
+    """The transaction that is open through this handle, if any."""
     holder = backend.writers.holder
     return holder if isinstance(holder, Transaction) and holder.backend is backend else None
 
 
 def visible_draft(backend: MemoryBackend) -> Snapshot | None:
-    """The uncommitted state that the caller is to read, if it is inside a transaction."""
+    """The uncommitted state that the caller is to read, if it is inside a `transaction` block.
+
+    A single write is never seen half done, not even by a signal handler that interrupts it.
+    """
     if (transaction := _transaction_on(backend)) is not None:
         for scope in transaction.scopes[::-1]:
-            if scope.admits_caller() and "draft" in vars(scope):
+            if scope.is_block and scope.admits_caller() and "draft" in vars(scope):
                 return scope.draft
     return None
 
@@ -138,8 +155,12 @@ class TransactionScope(GuardedBlock):
         on_commit: Callable[[Transaction], None] | None = None,
     ) -> None:
         self._backend: MemoryBackend | None = backend
-        self._timeout, self._is_block, self._on_commit = timeout, is_block, on_commit
-        self._number, self._thread = next(_numbers), 0
+        self.is_block = is_block
+        self._timeout = timeout
+        self._on_commit = on_commit
+        self._number = next(_numbers)
+        self._is_ending = False  # Its draft is final, so a later write in it would be lost.
+        self._thread = 0
         self._task: object = None
 
     def admits_caller(self) -> bool:
@@ -162,18 +183,20 @@ class TransactionScope(GuardedBlock):
         backend = self._backend
         if backend is None:
             raise RuntimeError("this block has ended")
-        self._thread, self._task = threading.get_ident(), _current_task()
+        self._thread = threading.get_ident()
+        self._task = _current_task()
         outer = self._outer_scope(backend)
         self.transaction = transaction = outer.transaction if outer else Transaction(backend)
         transaction.scopes.append(self)
         if outer is None:
             transaction.start(self._timeout)
         self.draft = transaction.before if outer is None else outer.draft
-        transaction.idle_since = time.monotonic() if self._is_block else math.inf
+        transaction.idle_since = time.monotonic() if self.is_block else math.inf
         _open_numbers.add(self._number)
         _inside.set(_inside.get() & _open_numbers | {self._number})
 
     def _outer_scope(self, backend: MemoryBackend) -> "TransactionScope | None":
+        """The block that this scope is to join, or `None` if it needs a transaction of its own."""
         transaction = _transaction_on(backend)
         if transaction is None or transaction.thread != self._thread:
             return None
@@ -182,10 +205,10 @@ class TransactionScope(GuardedBlock):
                 scope.release()
             elif not scope.admits_caller():
                 return None
-            elif not scope._is_block:
+            elif not scope.is_block or scope._is_ending:
                 raise LockedStoreError(
-                    "a write is already under way on this thread; a signal handler, a metric or "
-                    "an iterator of chunks cannot make another meanwhile"
+                    "a write is already under way on this thread; a signal handler, a finaliser, "
+                    "a metric or an iterator of chunks cannot make another meanwhile"
                 )
             else:
                 scope._expect_intact()
@@ -202,11 +225,13 @@ class TransactionScope(GuardedBlock):
             )
 
     def succeed(self) -> None:
+        self._is_ending = True
         transaction = self.transaction
         scopes = transaction.scopes
         while scopes[-1].is_abandoned:
             scopes[-1].release()
-        transaction.is_broken |= scopes[-1] is not self
+        if scopes[-1] is not self:
+            transaction.is_broken = True
         self._expect_intact()
         if len(scopes) > 1:
             scopes[-2].draft = self.draft
@@ -223,7 +248,8 @@ class TransactionScope(GuardedBlock):
             scopes = transaction.scopes
             if self in scopes:
                 inner = scopes[scopes.index(self) + 1 :]
-                transaction.is_broken |= not all(scope.is_abandoned for scope in inner)
+                if not all(scope.is_abandoned for scope in inner):
+                    transaction.is_broken = True
                 scopes.remove(self)
             if transaction.is_abandoned:
                 transaction.release()
@@ -231,6 +257,8 @@ class TransactionScope(GuardedBlock):
                 transaction.idle_since = time.monotonic()
                 transaction.staging.retain(scope.draft for scope in scopes)
         # The caller may keep this object, which must not keep files mapped.
-        self._backend = self._on_commit = self._task = None
+        self._backend = None
+        self._on_commit = None
+        self._task = None
         vars(self).pop("draft", None)
         vars(self).pop("transaction", None)

@@ -136,8 +136,9 @@ def test_a_killed_writer_leaves_the_last_commit(scene):
     outcomes = []
     for step in scene.steps():
         status = processes.run(writer, step)
+        files = processes.segment_files(scene.path)
         with Index.open(scene.path) as index:
-            assert len(processes.segment_files(scene.path)) == 1
+            assert processes.segment_files(scene.path) == files
             outcomes.append(scene.outcome(index))
         if status != -signal.SIGKILL:
             break

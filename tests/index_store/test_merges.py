@@ -19,7 +19,7 @@ from gemini.search.planner import SegmentIndexer
 from index_store.native import threads
 from index_store.snapshot import LiveSegment
 from index_store.storage import segment_file
-from index_store.write import background, merge_policy
+from index_store.write import background, merge_policy, scheduling
 from tests.index_store import processes
 from tests.index_store.model import Model, points, put
 
@@ -161,7 +161,7 @@ def test_close_finishes_what_is_due(path, gate):
 
 
 def test_close_gives_up_a_merge_that_would_take_long(path, gate, monkeypatch):
-    monkeypatch.setattr(background, "AWAITED_COST", 1000)
+    monkeypatch.setattr(scheduling, "AWAITED_COST", 1000)
     with Index(path=path) as index:
         index.add(points(300))
         gate.wait()
@@ -172,7 +172,7 @@ def test_close_gives_up_a_merge_that_would_take_long(path, gate, monkeypatch):
 
 def test_close_leaves_large_segments_as_they_are(path, monkeypatch):
     monkeypatch.setattr(merge_policy, "LARGE_COST", 4000 * merge_policy.ROW_COST)
-    monkeypatch.setattr(background.Merger, "_spare_cost", lambda _: 0)  # The writer never rests.
+    monkeypatch.setattr(background.Merger, "_budget", lambda _: 0)  # The writer never rests.
     with Index(path=path) as index:
         for count in 5000, 5000, 300, 300:
             index.add(points(count))
@@ -219,8 +219,8 @@ def test_a_kill_during_a_merge_loses_nothing(path, monkeypatch):
     processes.run(writer)
     assert len(processes.segment_files(path)) == 2
     with Index.open(path) as index:
-        assert len(processes.segment_files(path)) == 1
         put(1, 300, index, model)
+    assert len(processes.segment_files(path)) == 1
     with Index.open(path) as index:
         assert segments(index)[0].is_indexed
         model.check(index)
@@ -349,10 +349,9 @@ def test_rewrites_and_segments_stay_few(is_busy, most_rewrites, most_segments):
 def test_cheap_merges_in_a_writers_pauses_do_not_put_off_a_tier():
     parts = [LiveSegment(Sized(100, False), 0, None, 100) for _ in range(50)]
     snapshot = SimpleNamespace(parts=parts, indexer=SimpleNamespace(compiled=True))
-    merger = background.Merger(None, 0)
-    assert merger._due(snapshot, spare=1 << 20) == parts
+    assert scheduling.background_run(snapshot, set(), budget=1 << 20) == parts
     snapshot.parts = parts[:10]
-    assert merger._due(snapshot, spare=1 << 20) == parts[8:10]
+    assert scheduling.background_run(snapshot, set(), budget=1 << 20) == parts[8:10]
 
 
 def test_a_long_transaction_merges_its_own_segments(index, monkeypatch):

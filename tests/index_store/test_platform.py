@@ -108,7 +108,7 @@ def test_where_the_system_has_a_full_sync_it_is_used(path, monkeypatch):
     monkeypatch.setattr(os, "fsync", None)
     index.add(points(300))
     assert calls == [51, 51]  # The file, then its folder.
-    with collection_of(index)._open.backend._catalog.reading() as session:
+    with collection_of(index)._open.backend.catalog.reading() as session:
         pragmas = [session.execute(f"PRAGMA {name}") for name in ("fullfsync", "synchronous")]
     assert pragmas == [[(1,)], [(3,)]]
 

@@ -1,9 +1,13 @@
-"""Snapshots as catalog records: a commit writes a difference, and a reader applies it."""
+"""Snapshots as catalog records: a commit writes a difference, and a reader applies it.
 
+Nothing here knows which database holds the records, or where the segments' arrays are kept.
+"""
+
+import copy
 import json
 import os
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +20,9 @@ from index_store.rows import Array
 from index_store.segment import Entries, Indexer, Segment
 from index_store.serialization import pack, to_json, unpack
 from index_store.snapshot import LiveSegment, Snapshot
-from index_store.storage import segment_file
 from index_store.storage.backend import Indexers
-from index_store.storage.catalog.connection import Session
-from index_store.storage.catalog.schema import (
+from index_store.storage.catalog.invariant import check_commit
+from index_store.storage.catalog.records import (
     FRESH,
     HEAD,
     NOTES,
@@ -27,11 +30,13 @@ from index_store.storage.catalog.schema import (
     SEGMENTS,
     SETTINGS,
     UPDATES,
+    RecordStore,
     RecordTable,
-    format_of,
 )
-from index_store.storage.folder import Folder
 from index_store.storage.segment_file import SegmentManifest
+
+# Maps the stored segment that has this name and manifest.
+SegmentLoader = Callable[[str, SegmentManifest, Indexer], Segment]
 
 # Every so many commits, each segment's records of removals are folded into one.
 FOLDING_PERIOD = 512
@@ -56,6 +61,16 @@ class Head(NamedTuple):
     tokens: Sequence[str] = (NO_TOKEN,)  # Newest first.
     updates: Mapping[str, int] = {}  # For each segment that has had any, how many.
 
+    @property
+    def token(self) -> str:
+        """The token of this commit."""
+        return self.tokens[0]
+
+    @property
+    def segment_names(self) -> set[str]:
+        """The names of the segments that this commit lists."""
+        return {name for name, _, _ in self.parts}
+
     def token_of(self, generation: int) -> str | None:
         """The token of this commit or of an earlier one, if it is remembered."""
         age = self.generation - generation
@@ -74,42 +89,44 @@ def parse_head(content: bytes) -> Head:
     return head._replace(parts=parts, generation=int(head.generation), next_id=int(head.next_id))
 
 
-def read_head(session: Session) -> Head:
+def read_head(records: RecordStore) -> Head:
     """The head of the last commit."""
-    with parsing(session.path):
-        return parse_head(HEAD.read(session)["head"])
+    with parsing(records.origin):
+        return parse_head(records.read(HEAD)["head"])
 
 
 def write_difference(
-    session: Session,
+    records: RecordStore,
     head: Head,
     before: Snapshot,
     after: Snapshot,
     manifests: Mapping[str, SegmentManifest],
     note_names: Collection[str],
 ) -> Head:
-    """Bring the catalog from one snapshot to another, whose new files are already on disk."""
+    """Bring the catalog from one snapshot to another, whose new files are already durable."""
+    check_commit(records.origin, before, after, manifests, note_names)
     generation = after.generation
     old = {part.segment.name: part for part in before.parts}
     for name in old.keys() - {part.segment.name for part in after.parts}:
         for table in _tables_of(old[name]):
-            table.delete(session, [name], as_prefixes=True)
+            records.delete_prefixed(table, name)
     for part in after.parts:
-        name, previous = part.segment.name, old.get(part.segment.name)
+        name = part.segment.name
+        previous = old.get(name)
         if name in manifests:
-            SEGMENTS.put(session, generation, {name: to_json(manifests[name])})
+            records.put(SEGMENTS, generation, {name: to_json(manifests[name])})
         elif part.segment.check is None:
-            previous = _write_fresh(session, generation, previous, part.segment)
+            previous = _write_fresh(records, generation, previous, part.segment)
         if part.count < len(part.segment):
-            _write_removals(session, generation, previous, part)
+            _write_removals(records, generation, previous, part)
         if part.segment.updates:
-            _write_updates(session, generation, old.get(name), part.segment)
+            _write_updates(records, generation, old.get(name), part.segment)
     if after.settings is not before.settings:
-        SETTINGS.put(session, generation, {"settings": to_json(after.settings)})
+        records.put(SETTINGS, generation, {"settings": to_json(after.settings)})
     # As JSON, any name is ASCII.
     notes = {json.dumps(name): after.notes.get(name) for name in note_names}
-    NOTES.delete(session, [name for name, blob in notes.items() if blob is None])
-    NOTES.put(session, generation, {name: blob for name, blob in notes.items() if blob})
+    records.delete(NOTES, [name for name, blob in notes.items() if blob is None])
+    records.put(NOTES, generation, {name: blob for name, blob in notes.items() if blob})
     head = Head(
         head.identity,
         generation,
@@ -120,53 +137,56 @@ def write_difference(
         [os.urandom(_TOKEN_DIGITS // 2).hex(), *head.tokens][:REMEMBERED_COMMITS],
         {segment.name: segment.n_updates for segment, *_ in after.parts if segment.updates},
     )
-    HEAD.put(session, generation, {"head": to_json(head._asdict())})
+    records.put(HEAD, generation, {"head": to_json(head._asdict())})
     return head
 
 
 def _tables_of(part: LiveSegment) -> list[RecordTable]:
-    """Those that have records of a part."""
+    """The tables that have records of a part."""
     tables = [FRESH if part.segment.check is None else SEGMENTS]
-    tables += [REMOVALS] * (part.count < len(part.segment))
-    return tables + [UPDATES] * bool(part.segment.updates)
+    if part.count < len(part.segment):
+        tables.append(REMOVALS)
+    if part.segment.updates:
+        tables.append(UPDATES)
+    return tables
 
 
 def _write_fresh(
-    session: Session, generation: int, previous: LiveSegment | None, tail: Segment
+    records: RecordStore, generation: int, previous: LiveSegment | None, tail: Segment
 ) -> LiveSegment | None:
     """Record the rows that the tail has gained, and return the earlier part with them."""
     known = 0 if previous is None else len(previous.segment)
     if known == len(tail):
         return previous
     added = tail.entries.part(slice(known, len(tail)))
-    FRESH.put(session, generation, {f"{tail.name}/{generation}": pack(None, added.to_arrays())})
+    records.put(FRESH, generation, {f"{tail.name}/{generation}": pack(None, added.to_arrays())})
     return None if previous is None else previous.grown(tail)
 
 
 def _write_removals(
-    session: Session, generation: int, previous: LiveSegment | None, part: LiveSegment
+    records: RecordStore, generation: int, previous: LiveSegment | None, part: LiveSegment
 ) -> None:
     name = part.segment.name
     if previous is None or generation % FOLDING_PERIOD == 0:
-        REMOVALS.delete(session, [name], as_prefixes=True)
+        records.delete_prefixed(REMOVALS, name)
         previous = LiveSegment.whole(part.segment)
     if previous.count != part.count:
         rows = masks.to_rows(previous.mask ^ part.mask)
-        REMOVALS.put(session, generation, {f"{name}/{generation}": rows.astype("<i4").tobytes()})
+        records.put(REMOVALS, generation, {f"{name}/{generation}": rows.astype("<i4").tobytes()})
 
 
 def _write_updates(
-    session: Session, generation: int, previous: LiveSegment | None, segment: Segment
+    records: RecordStore, generation: int, previous: LiveSegment | None, segment: Segment
 ) -> None:
     earlier = None if previous is None else previous.segment
     absorbed = {layer.first for layer in earlier.updates} if earlier is not None else set()
     absorbed -= {layer.first for layer in segment.updates}
-    UPDATES.delete(session, [f"{segment.name}/{first}" for first in absorbed])
+    records.delete(UPDATES, [f"{segment.name}/{first}" for first in absorbed])
     layers = {
         f"{segment.name}/{layer.first}": pack([layer.first, layer.last], layer.to_arrays())
         for layer in segment.updates_since(earlier)
     }
-    UPDATES.put(session, generation, layers)
+    records.put(UPDATES, generation, layers)
 
 
 def by_segment(records: Mapping[str, bytes]) -> dict[str, list[bytes]]:
@@ -191,58 +211,87 @@ def update_layers(records: Sequence[bytes], size: int, origin: str) -> list[Upda
     return sorted(layers, key=lambda layer: layer.first)
 
 
+def _descends_from(head: Head, known: Snapshot) -> bool:
+    """Whether the head remembers the commit of a snapshot, so that a difference can be applied."""
+    is_of_format_1 = len(head.tokens) == 1  # Those commits can be told only by their generation.
+    return is_of_format_1 or head.token_of(known.generation) is not None
+
+
+def _as_stored(segment: Segment) -> Segment:
+    """The segment without its updates."""
+    if not segment.updates:
+        return segment
+    stored = copy.copy(segment)
+    stored.updates = ()
+    return stored
+
+
 class Difference:
-    """All that the catalog has gained since a snapshot, or since the start, read in one session."""
+    """The records that lead from a known snapshot, or from nothing, to the head.
 
-    def __init__(self, session: Session, folder: Folder, head: Head, known: Snapshot | None):
-        self._folder, self._head, self._known = folder, head, known
+    The caller has checked with `Head.may_follow` that the known commit is not of another history.
+    If it is too old to be remembered, all records are read, but its segments are not mapped again.
+    """
+
+    def __init__(self, records: RecordStore, head: Head, known: Snapshot | None) -> None:
+        self._origin = records.origin
+        self._head = head
+        self._mapped = {part.segment.name: part.segment for part in known.parts} if known else {}
+        if known is not None and not _descends_from(head, known):
+            known = None
+        self._known = known
         since = 0 if known is None else known.generation
-        has_updates = format_of(session) >= UPDATES.since_format
-        self._settings = SETTINGS.read(session, since)
-        self._fresh = by_segment(FRESH.read(session, since))
-        self._removals = by_segment(REMOVALS.read(session, since))
-        self._updates = by_segment(UPDATES.read(session, since)) if has_updates else {}
-        with parsing(folder.catalog):
-            segments = SEGMENTS.read(session, since).items()
+        self.format_version = records.format_version()
+        has_updates = self.format_version >= UPDATES.since_format
+        self._settings = records.read(SETTINGS, since)
+        self._fresh = by_segment(records.read(FRESH, since))
+        self._removals = by_segment(records.read(REMOVALS, since))
+        self._updates = by_segment(records.read(UPDATES, since)) if has_updates else {}
+        with parsing(self._origin):
             self.manifests: dict[str, SegmentManifest] = {
-                name: json.loads(x) for name, x in segments
+                name: json.loads(content) for name, content in records.read(SEGMENTS, since).items()
             }
-            self._notes = self._read_notes(session, known)
+            self._notes = self._read_notes(records, known)
 
-    def _read_notes(self, session: Session, known: Snapshot | None) -> CommitData:
-        records = NOTES.read(session, 0 if known is None else known.generation)
-        news = {json.loads(name): blob for name, blob in records.items()}
+    def _read_notes(self, records: RecordStore, known: Snapshot | None) -> CommitData:
+        contents = records.read(NOTES, 0 if known is None else known.generation)
+        news = {json.loads(name): blob for name, blob in contents.items()}
         notes = CommitData.of(news) if known is None else known.notes.updated(news)
         if notes.count == self._head.notes:
             return notes
         if known is None:
             raise ValueError(f"it has {notes.count} notes, not {self._head.notes}")
-        return self._read_notes(session, None)  # A deleted note leaves no record to tell of it.
+        return self._read_notes(records, None)  # A deleted note leaves no record to tell of it.
 
-    def applied(self, indexers: Indexers) -> Snapshot:
+    def applied(self, indexers: Indexers, load: SegmentLoader) -> Snapshot:
         """The snapshot of the commit that was read. This maps the new segments."""
-        head, known = self._head, self._known
+        head = self._head
+        known = self._known
         if known is None or self._settings:
-            with parsing(self._folder.catalog):
+            with parsing(self._origin):
                 stored = dict(json.loads(self._settings["settings"]))
             settings, indexer = indexers.resolve(stored)
         else:
-            settings, indexer = known.settings, known.indexer
+            settings = known.settings
+            indexer = known.indexer
         old = {} if known is None else {part.segment.name: part for part in known.parts}
-        with parsing(self._folder.catalog):
-            parts = [self._part(old.get(name), name, indexer) for name, _, _ in head.parts]
+        with parsing(self._origin):
+            parts = [self._part(old.get(name), name, indexer, load) for name, _, _ in head.parts]
         for (segment, _, _, live), (name, size, count) in zip(parts, head.parts, strict=True):
             found = len(segment), live, segment.ids.kind, segment.n_updates
             if found != (size, count, head.id_kind, head.updates.get(name, 0)):
-                raise damaged(self._folder.catalog, f"its records of segment {name} disagree")
+                raise damaged(self._origin, f"its records of segment {name} disagree")
         empty = Snapshot(settings, indexer, (), head.id_kind, head.next_id, self._notes)
         return empty.with_parts(parts, generation=head.generation)
 
-    def _part(self, part: LiveSegment | None, name: str, indexer: Indexer) -> LiveSegment:
-        origin = str(self._folder.catalog)
-        if name in self.manifests:
-            path = self._folder.segment_file(name)
-            part = LiveSegment.whole(segment_file.load(path, self.manifests[name], indexer))
+    def _part(
+        self, part: LiveSegment | None, name: str, indexer: Indexer, load: SegmentLoader
+    ) -> LiveSegment:
+        origin = self._origin
+        if name in self.manifests and name in self._mapped:
+            part = LiveSegment.whole(_as_stored(self._mapped[name]))
+        elif name in self.manifests:
+            part = LiveSegment.whole(load(name, self.manifests[name], indexer))
         elif name in self._fresh:
             added = [Entries.from_arrays(unpack(x)[1], indexer, origin) for x in self._fresh[name]]
             if sum(len(entries.ids) for entries in added) >= masks.BLOCK_ROWS:

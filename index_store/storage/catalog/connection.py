@@ -20,7 +20,15 @@ from pathlib import Path
 from typing import Any
 
 from index_store.blocks import Finally
-from index_store.errors import LockedStoreError, StoreAccessError, StoreError, accessing, damaged
+from index_store.errors import (
+    ClosedIndexError,
+    LockedStoreError,
+    OversizedWriteError,
+    StoreAccessError,
+    StoreError,
+    accessing,
+    damaged,
+)
 from index_store.fair_lock import FairLock, Turn
 from index_store.storage.folder import CONNECTIONS_LOCK, Folder
 from index_store.storage.system import IS_WINDOWS, PLAIN, FileLock
@@ -36,14 +44,27 @@ _ERRNOS = {
     sqlite3.SQLITE_CANTOPEN: errno.EACCES,
     sqlite3.SQLITE_READONLY: errno.EACCES,
     sqlite3.SQLITE_PERM: errno.EACCES,
+    sqlite3.SQLITE_NOLFS: errno.EFBIG,
 }
 _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
-_FAILURES = (sqlite3.Error, UnicodeDecodeError)
+# Our statements are fixed, so one that SQLite cannot follow has met an altered file. The driver
+# gives no code when it cannot decode a text.
+_NO_CODE = 0
+_DAMAGE = (
+    _NO_CODE,
+    sqlite3.SQLITE_CORRUPT,
+    sqlite3.SQLITE_NOTADB,
+    sqlite3.SQLITE_ERROR,
+    sqlite3.SQLITE_CONSTRAINT,
+    sqlite3.SQLITE_MISMATCH,
+)
+_PRIMARY_CODE_MASK = 0xFF  # The higher bits of a code give details.
+_FAILURES = (sqlite3.Error, UnicodeDecodeError, OverflowError)
 _OUT_OF_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
 
 
 def _code(error: object) -> int:
-    return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
+    return int(getattr(error, "sqlite_errorcode", _NO_CODE)) & _PRIMARY_CODE_MASK
 
 
 def stamp(path: Path) -> tuple[int, ...]:
@@ -62,16 +83,19 @@ def address_of(path: Path) -> str:
 
 
 class Connection:
-    """Hold a turn of `lock` to keep other threads off it between sessions."""
+    """A handle's connection to SQLite. One thread uses it at a time, in a `session`."""
 
     def __init__(self, folder: Folder, read_only: bool) -> None:
         self.lock = FairLock()
         self.folds_log = True  # Not if the log is evidence of damage, or is not this catalog's.
-        self._folder, self._read_only = folder, read_only
-        self._path, self._log = folder.catalog, Path(f"{folder.catalog}-wal")
+        self._folder = folder
+        self._read_only = read_only
+        self._path = folder.catalog
+        self._log = Path(f"{folder.catalog}-wal")
         self._cursor: sqlite3.Cursor | None = None
         self._presence = FileLock(folder.path / CONNECTIONS_LOCK)
-        self._is_idle = self._is_retired = False  # Idle is connected, and in no transaction.
+        self._is_idle = False  # Connected, and in no transaction.
+        self._is_retired = False
         self._epoch = 0
         self._file: tuple[int, ...] = ()  # The device and inode that are connected.
         # Set while the catalog is read without SQLite's locks: the state of its files then.
@@ -83,14 +107,33 @@ class Connection:
         """A block with the connection to itself. With `begin`, it is one SQLite transaction."""
         return Session(self, begin, writes)
 
-    def _take(self, lock: FileLock, seconds: float, shared: bool, flags: int = 0) -> None:
+    def reserved(self) -> "Reservation":
+        """A block that keeps other threads off the connection, between sessions too."""
+        return Reservation(self)
+
+    def expect_free(self) -> None:
+        """Refuse a caller that has interrupted this thread's own use of the connection.
+
+        It could neither wait for that use to end nor share its SQLite transaction.
+        """
+        if self.lock.turn_of_this_thread() is not None:
+            raise LockedStoreError(
+                f"{self._path} is in use by the call that this signal handler or finaliser has "
+                "interrupted; try again when that call has returned"
+            )
+
+    def _take(self, lock: FileLock, seconds: float, shared: bool, creates: bool = False) -> None:
         """Take one of the two locks if possible. Format 1 has neither, and Windows needs none."""
+        if IS_WINDOWS:
+            return
         try:
-            if not IS_WINDOWS:
-                lock.open(os.O_RDONLY | PLAIN | flags)
-                lock.acquire(seconds, shared)
+            if creates:
+                self._folder.open_side_file(lock, os.O_RDONLY)
+            else:
+                lock.open(os.O_RDONLY | PLAIN)
+            lock.acquire(seconds, shared)
         except OSError as error:
-            if error.errno in _OUT_OF_DESCRIPTORS and flags:
+            if error.errno in _OUT_OF_DESCRIPTORS and creates:
                 raise
 
     def _open(self, options: str, *pragmas: str) -> None:
@@ -102,12 +145,14 @@ class Connection:
             check_same_thread=False,
             uri=True,
         ).cursor()
-        self._file, self._epoch = stamp(self._path)[:2], self._epoch + 1
+        self._file = stamp(self._path)[:2]
+        self._epoch += 1
         for pragma in *pragmas, *_PRAGMAS:
             self._cursor.execute(f"PRAGMA {pragma}").fetchall()
 
     def _connect(self, writes: bool) -> None:
-        self._stamps, alone = None, FileLock(self._folder.marker)
+        self._stamps = None
+        alone = FileLock(self._folder.marker)
         with Finally(alone.release):
             self._take(alone, _QUIET_SECONDS, shared=False)
             self._take(self._presence, _QUIET_SECONDS, shared=True)
@@ -129,17 +174,18 @@ class Connection:
 
     def _prepare(self, writes: bool) -> None:
         if self._is_retired:
-            raise ValueError("the index is closed")
+            raise ClosedIndexError
         is_stale = self._stamps is not None and (
             writes or self._stamps != (stamp(self._path), stamp(self._log))
         )
-        was_idle, self._is_idle = self._is_idle, False
+        was_idle = self._is_idle
+        self._is_idle = False
         if is_stale or not was_idle:
             self.disconnect()
             self._connect(writes)
         if writes and self._presence.descriptor is None:
             with accessing(self._presence.path):
-                self._take(self._presence, _QUIET_SECONDS, shared=True, flags=os.O_CREAT)
+                self._take(self._presence, _QUIET_SECONDS, shared=True, creates=True)
 
     def version(self) -> Hashable:
         """Something that changes with every commit of another connection."""
@@ -151,8 +197,15 @@ class Connection:
             return LockedStoreError(f"{self._path} is locked by another program")
         if isinstance(error, sqlite3.ProgrammingError):
             return StoreError(f"{self._path} was closed while it was in use")
-        if _code(error) not in _ERRNOS:
+        if _code(error) == sqlite3.SQLITE_TOOBIG or isinstance(error, OverflowError):
+            return OversizedWriteError(
+                f"a record is too large for {self._path}, as SQLite holds at most 1 GB in one; "
+                "change less metadata at a time"
+            )
+        if _code(error) in _DAMAGE:
             return damaged(self._path, error)
+        if _code(error) not in _ERRNOS:
+            return StoreError(f"SQLite failed on {self._path}: {error}")
         number = _ERRNOS[_code(error)]
         if number != errno.ENOSPC and (found := self._probe()):
             return StoreAccessError(found, os.strerror(found), str(self._path))
@@ -210,30 +263,47 @@ class Connection:
             self._cursor = None
 
     def retire(self) -> None:
-        """Close the connection for good."""
+        """Close the connection for good: now, or as the call that the caller interrupted ends."""
         self._is_retired = True
-        self.disconnect()
+        if self.lock.turn_of_this_thread() is None:
+            self.disconnect()
 
 
-class Session(Turn):
-    """One thread's use of a connection. Unless it ends well, the connection is closed."""
+class Reservation(Turn):
+    """One thread's turn at a connection. It closes one that was retired meanwhile."""
+
+    def __init__(self, connection: Connection) -> None:
+        super().__init__(connection.lock)
+        self._connection = connection
+
+    def release(self) -> None:
+        super().release()
+        if self._connection._is_retired and self._connection._cursor is not None:
+            self._connection.retire()
+
+
+class Session(Reservation):
+    """One thread's use of a connection. If its block raises, the connection is closed."""
 
     def __init__(self, connection: Connection, begin: str | None, writes: bool) -> None:
-        super().__init__(connection.lock)
+        super().__init__(connection)
         self.path = connection._path
-        self._connection, self._begin, self._writes = connection, begin, writes
-        self._sharing = None if begin is None else FileLock(connection._folder.marker)
+        self._begin = begin
+        self._writes = writes
+        self._sharing = FileLock(connection._folder.marker)
         self._is_using = False
 
     def begin(self) -> None:
         super().begin()
-        connection, self._is_using = self._connection, True
+        connection = self._connection
+        self._is_using = True
         try:
             connection._prepare(self._writes)
         except _FAILURES as error:
             raise connection._explained(error) from error
-        if self._begin is not None and self._sharing is not None:
+        if self._begin is not None or self._writes:
             connection._take(self._sharing, _QUIET_SECONDS, shared=True)
+        if self._begin is not None:
             self.execute(self._begin)
 
     def execute(self, statement: str, values: Sequence[Any] = ()) -> list[Any]:
@@ -248,27 +318,30 @@ class Session(Turn):
         for values in rows:
             self.execute(statement, values)
 
-    def execute_script(self, script: str) -> None:
-        """Run statements, stepping each to its end."""
-        try:
-            self._cursor.executescript(script)
-        except _FAILURES as error:
-            raise self._connection._explained(error) from error
-
     @property
     def _cursor(self) -> sqlite3.Cursor:
-        if (cursor := self._connection._cursor) is None:  # A signal handler has closed it.
+        if (cursor := self._connection._cursor) is None:  # A signal handler has forked.
             raise sqlite3.ProgrammingError
         return cursor
 
     def succeed(self) -> None:
         if self._begin is not None:
-            self.execute("COMMIT")
+            self._commit()
         self._connection._is_idle = self._connection._cursor is not None
 
+    def _commit(self) -> None:
+        try:
+            self.execute("COMMIT")
+        except StoreError:
+            # The failed commit may lie whole in the log. A new connection could replay it, but
+            # this one can still write over it.
+            with suppress(*_FAILURES):
+                self._cursor.connection.rollback()
+                self._connection._is_idle = True
+            raise
+
     def release(self) -> None:
-        if self._sharing is not None:
-            self._sharing.release()
+        self._sharing.release()
         if self._is_using and not self._connection._is_idle:
             self._connection.disconnect()
         self._is_using = False
@@ -296,7 +369,8 @@ def _hold(lock: FairLock) -> None:
 
 
 def _after_fork() -> None:
-    turns, _held_for_fork[:] = _held_for_fork[::-1], []
+    turns = _held_for_fork[::-1]
+    _held_for_fork.clear()
     for turn in turns:
         turn.release()
 

@@ -1,104 +1,84 @@
-"""The SQLite catalog: tables of named, checksummed records. See docs/format.md."""
+"""The catalog of a folder, which is an SQLite database. See docs/format.md."""
 
 import weakref
-import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
 
-from index_store.errors import NewerFormatError, accessing, damaged
+from index_store.errors import LockedStoreError, NewerFormatError, accessing, damaged
 from index_store.storage.catalog.connection import Connection, Session
+from index_store.storage.catalog.records import TABLES, RecordStore, RecordTable, StoredRecord
 from index_store.storage.folder import Folder
 
 FORMAT = 2
 APPLICATION_ID = int.from_bytes(b"GMNI")
+_LAST_ASCII = "\x7f"
+_LOG_CHUNK_BYTES = 1 << 22
 
 
-class RecordTable:
-    """Each record has the generation of the commit that wrote it, so readers fetch only news."""
+class SqliteRecords(RecordStore):
+    """The records that a session sees."""
 
-    def __init__(self, name: str, is_long: bool = True, since_format: int = 1) -> None:
-        self.name, self.since_format, self._is_long = name, since_format, is_long
+    def __init__(self, session: Session) -> None:
+        self.origin = str(session.path)
+        self._session = session
 
-    def create(self, session: Session) -> None:
-        """Make the empty table."""
-        session.execute(
-            f"CREATE TABLE {self.name} (name TEXT NOT NULL, generation INTEGER NOT NULL, "
-            "content BLOB NOT NULL, checksum INTEGER NOT NULL, PRIMARY KEY (name))"
-        )
-        if self._is_long:
-            session.execute(f"CREATE INDEX ix_{self.name}_generation ON {self.name} (generation)")
+    def format_version(self) -> int:
+        [(version,)] = self._session.execute("PRAGMA user_version")
+        if version > FORMAT:
+            raise NewerFormatError(
+                f"{self.origin} has format version {version}, newer than {FORMAT}, the latest "
+                "that this release reads; upgrade gemini-search"
+            )
+        return int(version)
 
-    def _checksum(self, name: object, generation: object, content: bytes) -> int:
-        return zlib.crc32(content, zlib.crc32(f"{self.name} {name} {generation}\n".encode()))
-
-    def scan(self, session: Session, since: int = 0) -> list[tuple[str, bytes | None]]:
-        """The records written after generation `since`, oldest first; `None` for a damaged one."""
-        rows = session.execute(
-            f"SELECT name, generation, content, checksum FROM {self.name} "
+    def select(self, table: RecordTable, since: int) -> list[tuple[Any, ...]]:
+        return self._session.execute(
+            f"SELECT name, generation, content, checksum FROM {table.name} "
             "WHERE generation > ? ORDER BY generation",
             (since,),
         )
-        return [
-            (str(name), content if is_whole else None)
-            for name, generation, content, checksum in rows
-            for is_typed in [isinstance(name, str) and isinstance(content, bytes)]
-            for is_whole in [is_typed and checksum == self._checksum(name, generation, content)]
-        ]
 
-    def read(self, session: Session, since: int = 0) -> dict[str, bytes]:
-        """Like `scan`, but damage is an error."""
-        records = {}
-        for name, content in self.scan(session, since):
-            if content is None:
-                raise damaged(session.path, f"a record of {self.name!r} fails its checksum")
-            records[name] = content
-        return records
+    def replace(self, table: RecordTable, records: Iterable[StoredRecord]) -> None:
+        statement = f"INSERT OR REPLACE INTO {table.name} VALUES (?, ?, ?, ?)"
+        self._session.execute_each(statement, records)
 
-    def put(self, session: Session, generation: int, records: Mapping[str, bytes]) -> None:
-        """Write records, in place of any with their names."""
-        rows = (
-            (name, generation, content, self._checksum(name, generation, content))
-            for name, content in records.items()
+    def delete(self, table: RecordTable, names: Iterable[str]) -> None:
+        statement = f"DELETE FROM {table.name} WHERE name = ?"
+        self._session.execute_each(statement, ((name,) for name in names))
+
+    def delete_prefixed(self, table: RecordTable, prefix: str) -> None:
+        statement = f"DELETE FROM {table.name} WHERE name BETWEEN ? AND ?"
+        self._session.execute(statement, (prefix, prefix + _LAST_ASCII))
+
+    def upgrade(self) -> None:
+        """Bring the catalog to this release's format, as part of the session's transaction."""
+        if (version := self.format_version()) < FORMAT:
+            for table in TABLES:
+                if table.since_format > version:
+                    self._create(table)
+            self._session.execute(f"PRAGMA user_version={FORMAT}")
+
+    def _create(self, table: RecordTable) -> None:
+        name = table.name
+        self._session.execute(
+            f"CREATE TABLE {name} (name TEXT NOT NULL, generation INTEGER NOT NULL, "
+            "content BLOB NOT NULL, checksum INTEGER NOT NULL, PRIMARY KEY (name))"
         )
-        session.execute_each(f"INSERT OR REPLACE INTO {self.name} VALUES (?, ?, ?, ?)", rows)
+        if table.is_long:
+            self._session.execute(f"CREATE INDEX ix_{name}_generation ON {name} (generation)")
 
-    def delete(self, session: Session, names: Iterable[str], as_prefixes: bool = False) -> None:
-        """Delete the records with these names, or whose names start so. All names are ASCII."""
-        ranges = ((name, name + "\x7f" * as_prefixes) for name in names)
-        session.execute_each(f"DELETE FROM {self.name} WHERE name BETWEEN ? AND ?", ranges)
-
-
-HEAD, SETTINGS = RecordTable("head", is_long=False), RecordTable("settings", is_long=False)
-SEGMENTS, FRESH = RecordTable("segments", is_long=False), RecordTable("fresh")
-REMOVALS, NOTES = RecordTable("removals"), RecordTable("notes")
-UPDATES = RecordTable("updates", since_format=2)
-TABLES = HEAD, SETTINGS, SEGMENTS, FRESH, REMOVALS, NOTES, UPDATES
-
-
-def format_of(session: Session) -> int:
-    """The version of the catalog's format, which must not be a later one."""
-    [(version,)] = session.execute("PRAGMA user_version")
-    if version > FORMAT:
-        raise NewerFormatError(
-            f"{session.path} has format version {version}, newer than {FORMAT}, the latest that "
-            "this release reads; upgrade gemini-search"
-        )
-    return int(version)
-
-
-def upgrade(session: Session) -> None:
-    """Bring the catalog to this release's format, as part of the session's transaction."""
-    if (version := format_of(session)) < FORMAT:
-        for table in TABLES:
-            if table.since_format > version:
-                table.create(session)
-        session.execute(f"PRAGMA user_version={FORMAT}")
+    def touch(self) -> None:
+        """Make the transaction write a page to the log, without changing what the page holds."""
+        self._session.execute(f"PRAGMA user_version={self.format_version()}")
 
 
 class Catalog:
     """The catalog of a folder, through one connection."""
 
     def __init__(self, folder: Folder, read_only: bool) -> None:
-        self.path, self.connection = folder.catalog, Connection(folder, read_only)
+        self.path = folder.catalog
+        self.connection = Connection(folder, read_only)
         self._finalizer = weakref.finalize(self, self.connection.disconnect)
 
     def create(self) -> None:
@@ -111,7 +91,7 @@ class Catalog:
             session.execute("PRAGMA auto_vacuum=INCREMENTAL")
             session.execute("BEGIN")
             session.execute(f"PRAGMA application_id={APPLICATION_ID}")
-            upgrade(session)
+            SqliteRecords(session).upgrade()
             session.execute("COMMIT")
             session.execute("PRAGMA journal_mode=WAL")
 
@@ -120,7 +100,7 @@ class Catalog:
         with self.reading() as session:
             if session.execute("PRAGMA application_id") != [(APPLICATION_ID,)]:
                 raise damaged(self.path, "it is not the catalog of an index")
-            version = format_of(session)
+            version = SqliteRecords(session).format_version()
             kinds = {kind for (kind,) in session.execute("SELECT type FROM sqlite_master")}
             if version < 1 or kinds != {"table", "index"}:
                 raise damaged(self.path, "its format version or its schema has been changed")
@@ -141,12 +121,33 @@ class Catalog:
         """A commit. The caller holds the folder's lock."""
         return self.connection.session("BEGIN IMMEDIATE", writes=True)
 
-    def shrink(self) -> None:
-        """Give free pages back, and empty the log."""
+    def log_may_hold(self, text: bytes) -> bool:
+        """False only if no record in SQLite's log holds this short text, committed or not."""
+        # A page may end within the text, but then one of its halves is in one piece.
+        halves = text[: len(text) // 2], text[len(text) // 2 :]
+        try:
+            with Path(f"{self.path}-wal").open("rb") as log:
+                window = b""
+                while chunk := log.read(_LOG_CHUNK_BYTES):
+                    window = window[-len(text) :] + chunk
+                    if any(half in window for half in halves):
+                        return True
+        except FileNotFoundError:
+            return False
+        except OSError:
+            return True
+        return False
+
+    def vacuum(self) -> None:
+        """Rewrite the file and empty the log, so that nothing is left of deleted records.
+
+        Unless SQLite was built with `secure_delete`, their bytes stay in pages that are in use.
+        """
         with self.connection.session(writes=True) as session:
-            # Each step of this pragma frees one page, and only a script is stepped to its end.
-            session.execute_script("PRAGMA incremental_vacuum")
-            session.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            session.execute("VACUUM")
+            [(is_blocked, _, _)] = session.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        if is_blocked:
+            raise LockedStoreError(f"{self.path} is being read by another program")
 
     def close(self) -> None:
         """Close the connection. The last of any process folds the log into the file."""

@@ -13,7 +13,7 @@ from gemini.bounds.projection import (
     project_piece,
     write_extras,
 )
-from gemini.search.collect.buffers import ResultBuffers
+from gemini.search.collect.buffers import LiveRows, ResultBuffers
 from gemini.search.collect.stats import Stats, count_time
 from gemini.search.searchers.ladder import backoff, helpers
 from gemini.search.searchers.ladder.codes import BLOCK, PLANE_WORDS, RUNG_WORDS
@@ -29,6 +29,7 @@ from gemini.search.searchers.ladder.state import (
     WORK_DONE,
     Scratch,
     Search,
+    SegmentArrays,
 )
 from gemini.search.searchers.ladder.walk import walk
 from index_store.native.arena import arena_at, take
@@ -43,7 +44,7 @@ from index_store.native.intrinsics import (
     spin,
 )
 from index_store.native.jit import inlined, kernel, subroutine
-from index_store.native.reference import refer_to
+from index_store.native.reference import dereference, refer_to, write_entry
 from index_store.native.simd import LANES
 from index_store.rows import Array
 
@@ -52,21 +53,21 @@ _WORD_BYTES = 8  # Memory is allocated as int64.
 
 
 class Ladder(NamedTuple):
-    """Segments that share a projection, as the kernel sees them."""
+    """A projection, as the kernel sees it."""
 
     projector: Projector
     width: int
     n_axes: int  # With their padding.
     head: int  # How many of the tree's coordinates are the projection's own.
-    n_nodes: int
-    first: Any  # As in `Search`.
-    segments: Array
+    first: Any  # A reference to the `SegmentArrays` of a segment that has this projection.
 
 
 class Job(NamedTuple):
     """One search, as all its threads see it."""
 
     ladder: Any  # A reference to a `Ladder`.
+    segments: Array  # As in `Search`.
+    n_nodes: int  # Of all their trees.
     raw: Array
     kind: int
     buffers: ResultBuffers
@@ -109,7 +110,7 @@ def _scratch_in(arena: Any, job: Job) -> Scratch:
             take(arena, (count,), np.float64),
             take(arena, (width,), np.float64),
         ),
-        nodes=take(arena, (job.ladder.n_nodes,), np.int64),
+        nodes=take(arena, (job.n_nodes,), np.int64),
         swept_from=take(arena, (count,), np.int64),
         leaves=take(arena, (BLOCK // LANES,), np.int64),
         sums=take(arena, (BLOCK,), np.float32),
@@ -131,7 +132,7 @@ def _search_in(arena: Any, job: Job) -> Search:
     """Take one thread's search state from an arena. Nothing is written to it yet."""
     encoded = _encoded_in(arena, job)
     scratch = _scratch_in(arena, job)
-    return Search(job.ladder.first, job.ladder.segments, job.buffers, encoded, scratch, job.stats)
+    return Search(job.ladder.first, job.segments, job.buffers, encoded, scratch, job.stats)
 
 
 @subroutine
@@ -204,9 +205,29 @@ def _help(alike: tuple[Job, Array], board: Array) -> int:
     return work_done
 
 
+@subroutine
+def _copy_segment(table: Array, row: int, fixed: Any, live_rows: LiveRows, first_block: int) -> None:
+    nodes = dereference(fixed.nodes)
+    codes = dereference(fixed.codes)
+    computer = dereference(fixed.computer)
+    segment = SegmentArrays(nodes, codes, computer, live_rows, first_block, fixed.advice)
+    write_entry(table, (row, 0), segment)
+
+
+@kernel
+def list_segment(table: Array, row: int, fixed: Any, live_rows: LiveRows, first_block: int) -> None:
+    """Write a row of `Search.segments`: the `SegmentArrays` at `fixed`, with a query's live rows.
+
+    That is several times as quick as passing all its arrays from Python for each new filter.
+    """
+    _copy_segment(table, row, fixed, live_rows, first_block)
+
+
 @kernel
 def search_ladder(
     ladder: Any,
+    segments: Array,
+    n_nodes: int,
     raw: Array,
     kind: int,
     board: Array,
@@ -222,7 +243,7 @@ def search_ladder(
     counters = NEXT_INITIAL + len(raw)
     coordinate_words = len(raw) * (n_axes // 2)  # Two float32 fill a word.
     shared = np.zeros(counters + coordinate_words + CACHE_LINE // _WORD_BYTES, np.int64)
-    job = Job(ladder, raw, kind, buffers, stats, shared)
+    job = Job(ladder, segments, n_nodes, raw, kind, buffers, stats, shared)
     if n_helpers == AS_HELPER:
         return _help((job, np.empty((0, 0), np.int64)), board)
     return _lead(job, np.empty((n_helpers + 1, _words_per_thread(job)), np.int64), board)

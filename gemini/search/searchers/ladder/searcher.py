@@ -2,13 +2,12 @@
 
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
 from gemini.bounds.base import Bound
 from gemini.bounds.projection import Projection
-from gemini.metrics.families.dense import DistanceComputer
 from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import EMBEDDING, REFINING, Collector
 from gemini.search.collect.stats import NO_STATS
@@ -23,20 +22,21 @@ from gemini.search.searchers.ladder.build import (
     tree_axes,
 )
 from gemini.search.searchers.ladder.codes import RUNG, Codes
-from gemini.search.searchers.ladder.entry import AS_HELPER, Ladder, search_ladder
+from gemini.search.searchers.ladder.entry import AS_HELPER, Ladder, list_segment, search_ladder
 from gemini.search.searchers.ladder.fit import Fit
 from gemini.search.searchers.ladder.state import SegmentArrays
 from gemini.search.searchers.ladder.walk import MOST_SEGMENTS
 from index_store.cache import cached_property
 from index_store.native import paging
 from index_store.native.jit import FixedTypes, frozen
-from index_store.native.reference import Tables
+from index_store.native.reference import ENTRY_WORDS, Tables
 from index_store.native.signatures import Pinned
 from index_store.rows import Array, Arrays, Dense, Rows, strip_prefix
 from index_store.trees import PackedTree
 from index_store.workspace import Workspace
 
 _search = FixedTypes(search_ladder)
+_list_segment = FixedTypes(list_segment)
 _ladders = Tables()
 _segment_tables = Tables()
 _ORDERED_FROM = 128  # Fewer queries share too few neighbours for their order to matter.
@@ -44,6 +44,8 @@ _CACHED_BYTES = 1 << 22  # Fewer bytes of objects stay in the cache whatever tha
 _LARGE_PLANES = 1 << 23  # In bytes. See `is_unread`.
 _WORK_PER_HELPER = 600  # A helper with less to do costs more than it saves.
 _NO_ROWS = frozen(np.empty((0, 0), np.uint8))
+_NO_TABLE = np.empty((0, ENTRY_WORDS), np.int64)
+_NONE_LIVE = LiveRows(frozen(np.empty(0, np.uint16)), frozen(np.empty(0, np.int32)), 0)
 _NO_BUFFERS = Collector(0, 1).buffers
 
 
@@ -107,10 +109,6 @@ class LadderSearcher(Searcher):
         return Codes(codes.layout, *map(frozen, codes[1:]))
 
     @cached_property
-    def _computer(self) -> DistanceComputer:
-        return self.bound.scaler.metric.computer(self._objects, is_scattered=True)
-
-    @cached_property
     def stages(self) -> list[str]:
         """The names of the stages that the kernel counts."""
         whole, split, by_row = self._codes.layout
@@ -126,19 +124,27 @@ class LadderSearcher(Searcher):
 
     @classmethod
     def together(cls, plans: Sequence[SegmentPlan]) -> Search:
-        return _Segments([(cast(Self, plan.searcher), plan.live_rows) for plan in plans]).search
+        return _Segments(plans).search
 
-    def segment(
-        self, live_rows: LiveRows, first_block: int, is_scattered: bool = False
-    ) -> SegmentArrays:
-        """The arrays for the kernel. If `is_scattered`, it reads only the codes that it needs."""
+    @cached_property
+    def pinned(self) -> "_PinnedSegment":
+        """The segment for the kernel."""
+        return self.pin(is_scattered=False)
+
+    def pin(self, is_scattered: bool) -> "_PinnedSegment":
+        """Lay the segment out. If `is_scattered`, the kernel reads only the codes that it needs."""
+        bound = self.bound
         nodes = self._tree.nodes
         codes = self._codes
         advice = paging.for_kernel(codes.planes, is_scattered)[1]
         if paging.is_cold(advice):
             nodes = nodes._replace(boxes=paging.scattered(nodes.boxes))
             codes = Codes(codes.layout, *map(paging.scattered, codes[1:]))
-        return SegmentArrays(nodes, codes, self._computer, live_rows, first_block, advice)
+        computer = bound.scaler.metric.computer(self._objects, is_scattered=True)
+        arrays = _segment_tables.of([SegmentArrays(nodes, codes, computer, _NONE_LIVE, 0, advice)])
+        width = cast(int, bound.scaler.metric.width)
+        ladder = Ladder(bound.projector, width, RUNG * sum(codes.layout), tree_axes(bound)[0], arrays)
+        return _PinnedSegment(_ladders.of([ladder]), arrays, len(codes.centres), len(nodes.boxes))
 
     def order_of(self, queries: Rows) -> Array | None:
         if len(queries) < _ORDERED_FROM or self._objects.nbytes < _CACHED_BYTES:
@@ -148,50 +154,53 @@ class LadderSearcher(Searcher):
     def search(
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
     ) -> None:
-        _Segments([(self, live_rows)]).search(queries, collector, threads)
+        _Segments([SegmentPlan(self, live_rows, self._objects)]).search(queries, collector, threads)
+
+
+class _PinnedSegment(NamedTuple):
+    """What the kernel needs of a segment under any filter."""
+
+    ladder: Pinned
+    arrays: Pinned  # A `SegmentArrays` without live rows.
+    n_blocks: int
+    n_nodes: int
 
 
 class _Segments:
     """Segments that share a projection, for which a query is projected once."""
 
-    def __init__(
-        self, parts: list[tuple[LadderSearcher, LiveRows]], is_scattered: bool = False
-    ) -> None:
-        self._parts = parts
-        self._first = parts[0][0]
-        self._is_scattered = is_scattered
-        self._live_rows = [live_rows for _, live_rows in parts]
+    def __init__(self, plans: Sequence[SegmentPlan]) -> None:
+        self._plans: Sequence[Any] = plans
+        self._first: LadderSearcher = self._plans[0].searcher
+        self._live_rows = [plan.live_rows for plan in plans]
+        self._arguments: tuple[Pinned, Array, int] | None = None
 
-    @cached_property
-    def _prepared(self) -> Pinned:
-        """The kernel's `Ladder`."""
-        bound = self._first.bound
-        segments = []
-        blocks = 0
-        for searcher, live_rows in self._parts:
-            segments.append(searcher.segment(live_rows, blocks, self._is_scattered))
-            blocks += len(segments[-1].codes.centres)
-        first = _segment_tables.of(segments)
-        nodes = sum(len(each.nodes.boxes) for each in segments)
-        width = cast(int, bound.scaler.metric.width)
-        head = tree_axes(bound)[0]
-        n_axes = RUNG * sum(segments[0].codes.layout)
-        return _ladders.of(
-            [Ladder(bound.projector, width, n_axes, head, nodes, first, first.table)]
-        )
+    def _list(self, segments: Sequence[_PinnedSegment]) -> tuple[Pinned, Array, int]:
+        """The kernel's first three arguments. They point into `segments`."""
+        table = np.empty((len(segments), ENTRY_WORDS), np.int64)
+        n_blocks = 0
+        n_nodes = 0
+        for row, segment in enumerate(segments):
+            _list_segment.call(table, row, segment.arrays, self._live_rows[row], n_blocks)
+            n_blocks += segment.n_blocks
+            n_nodes += segment.n_nodes
+        return segments[0].ladder, table, n_nodes
 
     def search(self, queries: Rows, collector: Collector, threads: int) -> None:
-        if self._first.is_unread:
-            self._first.is_unread = False
-            _Segments(self._parts, len(queries) == 1).search(queries, collector, threads)
-            return
-        raw, kind = cast(Dense, queries).raw
-        ladder = self._prepared
         first = self._first
+        if first.is_unread:
+            first.is_unread = False
+            segments = [plan.searcher.pin(len(queries) == 1) for plan in self._plans]
+            arguments = self._list(segments)
+        else:
+            if self._arguments is None:
+                self._arguments = self._list([plan.searcher.pinned for plan in self._plans])
+            arguments = self._arguments
+        raw, kind = cast(Dense, queries).raw
         n_helpers = min(threads - 1, first.usual_work // _WORK_PER_HELPER)
         if n_helpers > len(helpers.awake):
             helpers.wake(_serve, n_helpers)
-        search = partial(_search.call, ladder, raw, kind, helpers.board, n_helpers)
+        search = partial(_search.call, *arguments, raw, kind, helpers.board, n_helpers)
         work_done = collector.run(first.stages, search, *self._live_rows)
         if threads > 1:
             first.usual_work = (3 * first.usual_work + work_done) // 4
@@ -199,5 +208,5 @@ class _Segments:
 
 def _serve() -> int:
     """Help with searches while they keep coming. A search has run before, and fixed the types."""
-    work_done: int = _search.call(0, _NO_ROWS, 0, helpers.board, AS_HELPER, _NO_BUFFERS, NO_STATS)
+    work_done: int = _search.call(0, _NO_TABLE, 0, _NO_ROWS, 0, helpers.board, AS_HELPER, _NO_BUFFERS, NO_STATS)
     return work_done

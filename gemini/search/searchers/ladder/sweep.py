@@ -14,6 +14,7 @@ from gemini.search.searchers.ladder.queries import (
 from gemini.search.searchers.ladder.refine import refine
 from gemini.search.searchers.ladder.state import BOXES, GROUP, Search, SegmentArrays
 from index_store.native import simd
+from index_store.native.integers import bit_if
 from index_store.native.intrinsics import count_bits, lowest_bit
 from index_store.native.jit import inlined, subroutine
 from index_store.native.paging import is_cold, request
@@ -47,7 +48,7 @@ def _enter_block(search: Search, segment: SegmentArrays, block: int, query: int)
 
 
 @inlined
-def _live_leaves(segment: SegmentArrays, run: int) -> int:
+def live_leaves(segment: SegmentArrays, run: int) -> int:
     """A bit for each leaf of a run that has a live row."""
     leaves: int = simd.nonzero(simd.load(segment.live_rows.mask, run * LANES))
     return leaves
@@ -64,7 +65,7 @@ def _near_leaves(search: Search, segment: SegmentArrays, query: int, run: int) -
 @inlined
 def queue_leaves(search: Search, segment: SegmentArrays, run: int, leaves: int, count: int) -> int:
     """Add a run's leaves, a bit each, to the `count` listed ones. Returns the new count."""
-    leaves &= _live_leaves(segment, run)
+    leaves &= live_leaves(segment, run)
     while leaves:
         search.scratch.leaves[np.uint64(count)] = run * LANES + lowest_bit(leaves)
         leaves &= leaves - 1
@@ -107,7 +108,17 @@ def filter_and_refine(search: Search, segment: SegmentArrays, query: int, count:
 def sweep_for_one(search: Search, segment: SegmentArrays, block: int, query: int) -> int:
     """Search a block's `near_runs` for one query. Returns the work done."""
     waits = search.scratch.waits
-    runs = int(np.int64(search.scratch.near_runs[query]))
+    runs = 0
+    n_live = 0
+    near_runs = np.int64(search.scratch.near_runs[query])
+    while near_runs:
+        lane = lowest_bit(near_runs)
+        near_runs &= near_runs - 1
+        live = live_leaves(segment, block * LANES + lane)
+        runs |= bit_if(live != 0, lane)
+        n_live += count_bits(live)
+    if not runs:
+        return 0
     is_due = backoff.is_due(waits, BOXES)
     tested = LANES * count_bits(runs)
     count = 0
@@ -123,8 +134,8 @@ def sweep_for_one(search: Search, segment: SegmentArrays, block: int, query: int
                 fetch_boxes(segment.nodes, block * LANES + lowest_bit(runs))
             near = _near_leaves(search, segment, query, run)
         count = queue_leaves(search, segment, run, near, count)
-    if is_due:
-        backoff.learn(waits, BOXES, tested, tested - count, _BOX_SHARE)
+    if is_due:  # Under a narrow filter the boxes cost as much, and have few leaves to drop.
+        backoff.learn(waits, BOXES, tested, n_live - count, _BOX_SHARE)
     return filter_and_refine(search, segment, query, count)
 
 
@@ -156,7 +167,7 @@ def _mark_leaves(search: Search, segment: SegmentArrays, first: int, run: int, q
         kept += count_bits(near)
     if is_due:
         backoff.learn(scratch.waits, BOXES, tested, tested - kept, _GROUP_BOX_SHARE)
-    return any_near & _live_leaves(segment, run)
+    return any_near & live_leaves(segment, run)
 
 
 @subroutine

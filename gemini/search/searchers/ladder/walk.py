@@ -16,6 +16,7 @@ from gemini.search.searchers.ladder.state import (
 )
 from gemini.search.searchers.ladder.sweep import (
     filter_and_refine,
+    live_leaves,
     queue_leaves,
     sweep_for_group,
     sweep_for_one,
@@ -42,6 +43,7 @@ MOST_SEGMENTS = 1 << _SEGMENT_BITS
 
 _INITIAL_RUNS = 5  # A query starts with at least this many runs.
 _INITIAL_ROWS = 8  # They hold at least this many live rows for each neighbour that is wanted.
+_FEW_LEAVES = 4  # So many of a run's leaves are read sooner than its boxes.
 _GROUP_FROM = 4  # Fewer queries go through a block one by one.
 
 
@@ -70,6 +72,9 @@ def _pop_node(keys: Array, size: int) -> tuple[int, int, int]:
 @inlined
 def _search_run(search: Search, segment: SegmentArrays, query: int, run: int) -> int:
     """Search one run. Returns the work done."""
+    if count_bits(live_leaves(segment, run)) <= _FEW_LEAVES:
+        count = queue_leaves(search, segment, run, EVERY_LANE, 0)
+        return filter_and_refine(search, segment, query, count)
     gaps = search.scratch.gaps
     simd.store(gaps, 0, child_mindists_sq(segment.nodes, 0, run, search.encoded.points[query]))
     waiting = EVERY_LANE

@@ -41,6 +41,28 @@ class Cache(Generic[Value]):
         return value
 
 
+class RepeatCache(Cache[Value]):
+    """A `Cache` that keeps a value only from the second time that its key is asked for.
+
+    Keeping every value of a stream of new keys would have each computed in cold memory.
+    """
+
+    _MOST_SEEN = 1024
+
+    def __init__(self, capacity: int) -> None:
+        super().__init__(capacity)
+        self._seen: set[int] = set()
+
+    def get(self, key: Hashable, compute: Callable[..., Value], *arguments: object) -> Value:
+        digest = hash(key)
+        if digest in self._seen:
+            return super().get(key, compute, *arguments)
+        if len(self._seen) >= self._MOST_SEEN:
+            self._seen.clear()
+        self._seen.add(digest)
+        return compute(*arguments)
+
+
 _lock = threading.RLock()
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from index_store.cache import Cache, cached_property
+from index_store.cache import Cache, RepeatCache, cached_property
 from index_store.columns import filters, masks
 from index_store.columns.ids import Ids, read_ids, read_known_ids, read_sought_ids
 from index_store.columns.json_rows import decode
@@ -125,7 +125,7 @@ class Snapshot:
 
     @cached_property
     def _selections(self) -> Cache[tuple[LiveSegment, ...]]:
-        return Cache(CACHED_FILTERS)
+        return RepeatCache(CACHED_FILTERS)
 
     @cached_property
     def _id_lists(self) -> list[tuple[Any, Any, tuple[LiveSegment, ...]]]:

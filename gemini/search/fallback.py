@@ -42,11 +42,19 @@ class PruningHistory:
     def __init__(self) -> None:
         self._by_k: dict[int, _Evidence] = {}
         self._scan_costs: tuple[float, float] | None = None
+        self._unjudged: tuple[int, int, float] | None = None
 
     def note_search(self, plan: QueryPlan, k: int, count: int, seconds: float) -> None:
-        """Record how long the kernels took for so many queries."""
+        """Record how long the kernels took for so many queries.
+
+        That is judged only by the next search, since a plan for a new filter seldom has one.
+        """
+        self._unjudged = k, count, seconds
+
+    def _judge(self, plan: QueryPlan, k: int, count: int, seconds: float) -> None:
+        self._unjudged = None
         evidence = self._by_k.get(k)
-        if seconds > _OVERHEAD_SECONDS and plan.indexer.plain_scan is ProductScan:
+        if seconds > _OVERHEAD_SECONDS:
             evidence = evidence or self._by_k.setdefault(k, _Evidence())
             evidence.was_slow = seconds > self._scan_seconds(plan, count)
         elif evidence is not None:
@@ -62,6 +70,8 @@ class PruningHistory:
 
     def favours_scan(self, plan: QueryPlan, queries: Rows, goal: Goal) -> bool:
         """Whether the scan should be quicker for these queries. It may search one to find out."""
+        if (unjudged := self._unjudged) is not None:
+            self._judge(plan, *unjudged)
         evidence = self._by_k.get(goal.k)
         if evidence is None:
             if len(queries) < _COUNTED_FROM:

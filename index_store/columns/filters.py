@@ -30,6 +30,7 @@ _OPERATORS = (
     "$exists",
     *_TEXT_TESTS,
 )
+_PLAIN_KINDS = {str: KINDS[str], int: KINDS[int]}  # The commonest operands, which need no checks.
 _LISTING = f"{', '.join(_OPERATORS)} and $not"
 
 
@@ -40,10 +41,10 @@ def parse(where: Any, depth: int = 0) -> Filter:
     _check_depth(depth)
     clauses: list[Filter] = []
     for key, condition in where.items():
-        if not isinstance(key, str):
+        if type(key) is str and key[:1] != "$":
+            clauses.append(_condition(key, condition, depth))
+        elif not isinstance(key, str):
             raise TypeError(f"a filter's keys must be strings, not {key!r}")
-        if not key.startswith("$"):
-            clauses.append(_condition(str.__str__(key), condition, depth))
         elif key in ("$and", "$or"):
             if not isinstance(condition, list | tuple):
                 raise TypeError(f"{key} takes a list of filters, not {condition!r}")
@@ -51,7 +52,7 @@ def parse(where: Any, depth: int = 0) -> Filter:
             clauses.append(_all_of(inner) if key == "$and" else (key, tuple(inner)))
         elif key == "$not" and not _is_comparison(condition):
             clauses.append((key, parse(condition, depth + 1)))
-        elif not _has_operators(condition):
+        elif key.startswith("$") and not _has_operators(condition):
             raise ValueError(
                 f"unknown operator {key!r}; filters are combined by $and, $or and $not"
             )
@@ -91,6 +92,8 @@ def _is_comparison(condition: Any) -> bool:
 
 
 def _condition(key: str, condition: Any, depth: int) -> Filter:
+    if type(condition) in _PLAIN_KINDS:
+        return "$in", key, _PLAIN_KINDS[type(condition)], (condition,)
     if type(condition) is not dict and (
         type(condition) in KINDS or not isinstance(condition, Mapping)
     ):
@@ -99,7 +102,13 @@ def _condition(key: str, condition: Any, depth: int) -> Filter:
     if not condition:
         raise ValueError(f"the filter on {key!r} is empty; it takes {_LISTING}")
     _check_depth(depth)
-    return _all_of([_comparison(key, *each, depth) for each in condition.items()])
+    clauses: list[Filter] = []
+    for operator, operand in condition.items():
+        if type(operand) in _PLAIN_KINDS and operator in ORDERINGS:
+            clauses.append((operator, key, _PLAIN_KINDS[type(operand)], operand))
+        else:
+            clauses.append(_comparison(key, operator, operand, depth))
+    return _all_of(clauses)
 
 
 def _comparison(key: str, operator: Any, operand: Any, depth: int) -> Filter:
@@ -191,8 +200,6 @@ def one_of(key: str, operand: Any) -> Filter:
 
 
 def _scalar(key: str, given: Any, operator: str) -> tuple[str, Any]:
-    if type(given) is str or type(given) is int:  # The commonest, which need no checking.
-        return KINDS[type(given)], given
     try:
         value = stored_form(given)
     except TypeError:

@@ -9,13 +9,14 @@ from index_store.rows import Array
 
 Mask = NDArray[np.uint16]
 
+WORD_BITS = 16
 BLOCK_ROWS = 256
 _FEW_SHARE = 1 / 512  # Up to this share of the rows, setting bits one by one beats packing flags.
 
 
 def words_for(size: int) -> int:
     """The length of a mask of `size` rows."""
-    return round_up(size, BLOCK_ROWS) // 16
+    return round_up(size, BLOCK_ROWS) // WORD_BITS
 
 
 def _blank(size: int) -> NDArray[np.uint8]:

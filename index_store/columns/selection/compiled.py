@@ -37,7 +37,7 @@ class CompiledSelection:
         self._sizes = [sources[0].metadata.size for sources in segments]
         lengths = list(map(masks.words_for, self._sizes))
         self._starts = list(accumulate(lengths, initial=0))
-        self._n_words = max(lengths) // 4  # The kernel's have 64 bits.
+        self._n_words = max(lengths) * masks.WORD_BITS // kernel.WORD_BITS
         self._no_columns = [0] * len(self._sources)
         self._columns: Cache[list[Pinned]] = Cache(_CACHED_COLUMNS)
 
@@ -48,6 +48,7 @@ class CompiledSelection:
                 kernel.SourceArrays(
                     visible.mask.view(np.int64),
                     metadata.size,
+                    metadata.size // kernel.WORD_BITS if visible.count == metadata.size else 0,
                     _NO_TARGETS if targets is None else targets,
                 )
                 for metadata, visible, targets in self._sources
@@ -96,7 +97,7 @@ class CompiledSelection:
         """Append the plan's nodes and bounds. Returns how deep a stack they need."""
         if type(plan) is Lookup:
             key, type_, own = plan
-            fields += kernel.LOOKUP, len(bounds), len(bounds) + len(own)
+            fields += kernel.LOOKUP, 0, len(bounds), len(bounds) + len(own)
             if own:
                 fields += self._columns.get((key, type_), self._find_columns, key, type_)
             else:
@@ -105,7 +106,7 @@ class CompiledSelection:
             return 1
         if type(plan) is Negation:
             depth = self._write(plan.plan, fields, bounds)
-            fields += kernel.NOT, 0, 0, *self._no_columns
+            fields += kernel.NOT, 0, 0, 0, *self._no_columns
             return depth
         if not isinstance(plan, AllOf | AnyOf):
             raise _NeedsRowsError
@@ -114,7 +115,7 @@ class CompiledSelection:
         for operand in plan.plans[1:]:
             left = len(fields) // (kernel.COLUMNS + len(self._sources)) - 1
             depth = max(depth, 1 + self._write(operand, fields, bounds))
-            fields += operator, left, 0, *self._no_columns
+            fields += operator, left, 0, 0, *self._no_columns
         return depth
 
     def _find_columns(self, key: str, type_: str) -> list[Pinned]:

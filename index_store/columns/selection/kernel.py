@@ -11,20 +11,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from index_store.columns.selection.sorted_column import BUCKETS, NO_ENTRY, ColumnArrays
+from index_store.native.integers import ceil_div
 from index_store.native.intrinsics import count_bits, lowest_bit, prefetch
 from index_store.native.jit import inlined, kernel, subroutine
 from index_store.native.reference import refer_to, reference_at, table_entry
 from index_store.rows import Array
 
 LOOKUP, AND, OR, NOT = range(4)
-# The fields of a node. The right operand of AND and OR is the node before, like that of NOT. A
-# lookup has the numbers of its first bound and of the one after its last, and then for each source
-# the address of its column.
-OPERATOR, LEFT, FIRST_BOUND, STOP_BOUND, COLUMNS = 0, 1, 1, 2, 3
-ROWS_PER_LISTED = 256  # A result with fewer rows than one in so many is a list.
+# The fields of a node. AND and OR name their left operand. Their right one is the node before, like
+# that of NOT. A lookup has the numbers of its first bound and of the one after its last, and then
+# for each source the address of its column.
+OPERATOR, LEFT, FIRST_BOUND, STOP_BOUND, COLUMNS = range(5)
+# Testing a candidate costs about as much as the masks of so many rows. Candidates and results are
+# listed if they are fewer than one row in so many.
+ROWS_PER_LISTED = 256
 
-_WORD = 64
-_ROWS_PER_CANDIDATE = 64  # Testing a candidate costs about as much as the masks of so many rows.
+WORD_BITS = 64
+ROWS_PER_LISTED = 256  # Testing a candidate costs about as much as the masks of so many rows.
 _AHEAD = 16
 _DIGIT_BITS = 8
 _DIGITS = 1 << _DIGIT_BITS
@@ -38,6 +41,7 @@ class SourceArrays(NamedTuple):
 
     visible: NDArray[np.int64]  # A mask.
     size: int
+    n_full_words: int  # So many of the mask's first words have every bit set, and need no reading.
     targets: NDArray[np.int32]  # Empty for a segment's own metadata.
 
 
@@ -65,13 +69,13 @@ def _column(work: Selecting, node: int, source: int) -> ColumnArrays:
 
 @inlined
 def _has_bit(mask: Array, row: int) -> int:
-    bit: int = mask[np.uint64(row // _WORD)] >> row % _WORD & 1
+    bit: int = mask[np.uint64(row // WORD_BITS)] >> row % WORD_BITS & 1
     return bit
 
 
 @inlined
 def _set_bit(mask: Array, row: int) -> None:
-    mask[np.uint64(row // _WORD)] |= 1 << row % _WORD
+    mask[np.uint64(row // WORD_BITS)] |= 1 << row % WORD_BITS
 
 
 @inlined
@@ -119,7 +123,8 @@ def _find_spans(work: Selecting, node: int, source: int) -> int:
 @inlined
 def _estimate(work: Selecting, source: int, size: int) -> int:
     """Note for each node the most rows that can pass it. Returns that of the whole program."""
-    nodes, most_rows = work.nodes, work.most_rows
+    nodes = work.nodes
+    most_rows = work.most_rows
     for node in range(len(nodes)):
         operator = nodes[node, OPERATOR]
         if operator == LOOKUP:
@@ -134,14 +139,16 @@ def _estimate(work: Selecting, source: int, size: int) -> int:
 
 
 @subroutine
-def _gather_candidates(work: Selecting, source: int, visible: Array) -> int:
+def _gather_candidates(work: Selecting, number: int, source: SourceArrays) -> int:
     """List the visible rows of the narrowest lookups, which hold all that pass, and count them."""
-    nodes, roles = work.nodes, work.roles
+    nodes = work.nodes
+    roles = work.roles
     _fill(roles, _IDLE)
     roles[len(nodes) - 1] = _GIVES_ALL
     count = 0
     for node in range(len(nodes) - 1, -1, -1):
-        operator, left = nodes[node, OPERATOR], nodes[node, LEFT]
+        operator = nodes[node, OPERATOR]
+        left = nodes[node, LEFT]
         if roles[node] == _IDLE:
             continue
         if operator == AND:
@@ -150,11 +157,15 @@ def _gather_candidates(work: Selecting, source: int, visible: Array) -> int:
         elif operator == OR:
             roles[left] = roles[node - 1] = _GIVES_SOME
         else:  # No negation is narrow, so this is a lookup.
-            rows = _column(work, node, source).rows
+            rows = _column(work, node, number).rows
             for bound in range(nodes[node, FIRST_BOUND], nodes[node, STOP_BOUND], 2):
                 for row in rows[work.entries[bound] : work.entries[bound + 1]]:
                     work.candidates[np.uint64(count)] = row
-                    count += _has_bit(visible, row)
+                    count += (
+                        1
+                        if row < source.n_full_words * WORD_BITS
+                        else _has_bit(source.visible, row)
+                    )
     return count
 
 
@@ -171,13 +182,30 @@ def _add_mask(other: Array, mask: Array) -> None:
 
 
 @inlined
-def _add_span(column: ColumnArrays, start: int, stop: int, mask: Array) -> None:
-    """Add the rows of some entries to a mask: whole buckets from the tree, the rest one by one."""
+def _flip_before(column: ColumnArrays, entry: int, mask: Array) -> None:
+    """Flip the bits of the rows of all the entries before one, by way of the nearest bucket."""
     step = column.bucket_entries
-    low = (start + step - 1) // step
+    bucket = BUCKETS if entry == len(column.rows) else (entry + step // 2) // step
+    if bucket:
+        earlier = column.unions[bucket]
+        for word in range(len(mask)):
+            mask[word] ^= earlier[word]
+    for row in column.rows[min(entry, bucket * step) : max(entry, bucket * step)]:
+        mask[np.uint64(row // WORD_BITS)] ^= 1 << row % WORD_BITS
+
+
+@inlined
+def _add_span(column: ColumnArrays, start: int, stop: int, mask: Array) -> None:
+    """Add the rows of some entries to a mask that has only those of the column's other spans."""
+    step = column.bucket_entries
+    low = ceil_div(start, step)
     high = BUCKETS if stop == len(column.rows) else stop // step
     if not len(column.unions) or low >= high:
         _add_rows(column.rows[start:stop], mask)
+        return
+    if not len(column.next_entries):
+        _flip_before(column, start, mask)
+        _flip_before(column, stop, mask)
         return
     _add_rows(column.rows[start : low * step], mask)
     _add_rows(column.rows[high * step : stop], mask)
@@ -221,7 +249,8 @@ def _look_up_candidates(
     work: Selecting, node: int, source: int, count: int, n_words: int, bits: Array
 ) -> None:
     """Write a bit for each candidate: whether it passes a lookup. A mask has `n_words`."""
-    column, candidates = _column(work, node, source), work.candidates
+    column = _column(work, node, source)
+    candidates = work.candidates
     ends = work.entries[work.nodes[node, FIRST_BOUND] : work.nodes[node, STOP_BOUND]]
     _fill(bits, -1 if work.roles[node] == _GIVES_ALL else 0)
     if work.roles[node] == _GIVES_ALL or not work.most_rows[node]:
@@ -230,7 +259,7 @@ def _look_up_candidates(
         mask = work.stack[len(work.stack) - 1][:n_words]
         _look_up_all(work, node, source, mask)
         for at in range(count):
-            bits[at // _WORD] |= _has_bit(mask, candidates[at]) << at % _WORD
+            bits[at // WORD_BITS] |= _has_bit(mask, candidates[at]) << at % WORD_BITS
         return
     for at in range(count):
         prefetch(column.first_entries, candidates[min(at + _AHEAD, count - 1)])
@@ -238,13 +267,13 @@ def _look_up_candidates(
         if len(column.next_entries):
             while entry != NO_ENTRY and not _is_in_spans(ends, entry):
                 entry = column.next_entries[entry]
-        bits[at // _WORD] |= np.int64(_is_in_spans(ends, entry)) << at % _WORD
+        bits[at // WORD_BITS] |= np.int64(_is_in_spans(ends, entry)) << at % WORD_BITS
 
 
 @subroutine
-def _evaluate(work: Selecting, source: int, n_words: int, n_candidates: int) -> None:
-    """Leave at the bottom of the stack a bit for each candidate or, with none, for each row."""
-    length = (n_candidates + _WORD - 1) // _WORD if n_candidates else n_words
+def _evaluate(work: Selecting, source: int, n_words: int, n_candidates: int, bottom: Array) -> None:
+    """Write to `bottom` a bit for each candidate or, with none, for each row: whether it passes."""
+    length = ceil_div(n_candidates, WORD_BITS) if n_candidates else n_words
     level = -1
     for node in range(len(work.nodes)):
         operator = work.nodes[node, OPERATOR]
@@ -252,7 +281,8 @@ def _evaluate(work: Selecting, source: int, n_words: int, n_candidates: int) -> 
             level += 1
         elif operator != NOT:
             level -= 1
-        bits, operand = work.stack[level][:length], work.stack[level + 1][:length]
+        bits = work.stack[level][:length] if level else bottom[:length]
+        operand = work.stack[level + 1][:length]
         if operator == LOOKUP and n_candidates:
             _look_up_candidates(work, node, source, n_candidates, n_words, bits)
         elif operator == LOOKUP:
@@ -276,7 +306,7 @@ def _move_to_mask(work: Selecting, n_listed: int, mask: Array) -> None:
 @inlined
 def _add_result(work: Selecting, row: int, n_listed: int, mask: Array) -> int:
     """Add a row to a segment's results. Returns the new length of their list, or `_IN_MASK`."""
-    if n_listed == len(mask) * _WORD // ROWS_PER_LISTED:
+    if n_listed == len(mask) * WORD_BITS // ROWS_PER_LISTED:
         _move_to_mask(work, n_listed, mask)
         n_listed = _IN_MASK
     if n_listed == _IN_MASK:
@@ -291,27 +321,30 @@ def _select_in(
     work: Selecting, number: int, source: SourceArrays, n_listed: int, mask: Array
 ) -> int:
     """Add the rows of one source that pass to its segment's results, as `_add_result` does."""
-    visible, targets, bits = source.visible, source.targets, work.stack[0]
+    visible = source.visible
+    targets = source.targets
+    bits = work.stack[0]
     most_rows = _estimate(work, number, source.size)
-    if most_rows * _ROWS_PER_CANDIDATE < source.size:
-        count = _gather_candidates(work, number, visible)
+    if most_rows * ROWS_PER_LISTED < source.size:
+        count = _gather_candidates(work, number, source)
         if count:
-            _evaluate(work, number, len(visible), count)
+            _evaluate(work, number, len(visible), count, bits)
         for at in range(count):
             if _has_bit(bits, at):
                 row = work.candidates[at]
                 n_listed = _add_result(work, targets[row] if len(targets) else row, n_listed, mask)
         return n_listed
-    _evaluate(work, number, len(visible), 0)
     if not len(targets):
-        for word in range(len(visible)):
-            mask[word] = bits[word] & visible[word]
+        _evaluate(work, number, len(visible), 0, mask)
+        for word in range(source.n_full_words, len(visible)):
+            mask[word] &= visible[word]
         return _IN_MASK
+    _evaluate(work, number, len(visible), 0, bits)
     for word in range(len(visible)):
         waiting = bits[word] & visible[word]
         while waiting:
             n_listed = _add_result(
-                work, targets[word * _WORD + lowest_bit(waiting)], n_listed, mask
+                work, targets[word * WORD_BITS + lowest_bit(waiting)], n_listed, mask
             )
             waiting &= waiting - 1
     return n_listed
@@ -320,7 +353,9 @@ def _select_in(
 @inlined
 def _sort_listed(work: Selecting, count: int, size: int) -> None:
     """A radix sort of the listed rows, which are below `size`."""
-    rows, spare, starts = work.listed[:count], work.candidates, work.digit_starts
+    rows = work.listed[:count]
+    spare = work.candidates
+    starts = work.digit_starts
     is_sorted = True
     for at in range(1, count):
         is_sorted &= rows[at - 1] <= rows[at]
@@ -353,7 +388,7 @@ def _finish(work: Selecting, n_listed: int, size: int, mask: Array, rows: Array)
         for word in range(len(mask)):
             waiting = mask[word]
             while waiting:
-                work.listed[np.uint64(n_listed)] = word * _WORD + lowest_bit(waiting)
+                work.listed[np.uint64(n_listed)] = word * WORD_BITS + lowest_bit(waiting)
                 waiting &= waiting - 1
                 n_listed += 1
     _sort_listed(work, n_listed, size)
@@ -413,7 +448,7 @@ def select(
     each segment, end to end.
     """
     n_fields = n_nodes * (COLUMNS + len(sources))
-    most_candidates = n_words * _WORD // _ROWS_PER_CANDIDATE + 1
+    most_candidates = n_words * WORD_BITS // ROWS_PER_LISTED + 1
     fields = Selecting(
         nodes=program[:n_fields].reshape(n_nodes, COLUMNS + len(sources)),
         bound_text=bound_text,

@@ -69,6 +69,8 @@ class FilterPlanner:
         if operator in _LOOKUPS:
             _, key, kind, operand = filter_
             types = self._types.get(key, self._find_types, key)[kind]
+            if len(types) == 1:
+                return Lookup(key, types[0], bounds_of(types[0], operator, operand))
             return _any_of([Lookup(key, own, bounds_of(own, operator, operand)) for own in types])
         if operator == "$and":
             return self._conjunction(filter_[1])

@@ -6,7 +6,8 @@ the values within a pair of bounds are a *span* of entries, whose length is know
 
 from bisect import bisect_left
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,8 +44,9 @@ class ColumnArrays(NamedTuple):
     rows: NDArray[np.int32]  # [entry]
     first_entries: NDArray[np.int32]  # [row]: one of its entries; empty unless the column is dense
     next_entries: NDArray[np.int32]  # [entry]: another of its row's; empty if no row has two
-    # [node, word]: the masks of a segment tree. Node `BUCKETS + b` has the rows of bucket b, and
-    # node n those of nodes 2 n and 2 n + 1. Empty in a small or sparse column.
+    # [mask, word], empty in a small or sparse column. If no row has two entries, mask b has the
+    # rows of the buckets before b. Otherwise the masks are a segment tree: mask `BUCKETS + b` has
+    # the rows of bucket b, and mask n those of masks 2 n and 2 n + 1.
     unions: NDArray[np.int64]
     bucket_entries: int
 
@@ -65,6 +67,7 @@ class SortedColumn:
         links = _links(rows, size) if is_dense else (_NO_LINKS, _NO_LINKS)
         bucket_entries = len(rows) // BUCKETS + 1
         is_bucketed = is_dense and len(rows) >= _BUCKETED_FROM
+        unite = _tree_of_buckets if len(links[1]) else _running_buckets
         self.size = size
         self.arrays = ColumnArrays(
             keys.fields[0],
@@ -73,7 +76,7 @@ class SortedColumn:
             frozen(rows),
             frozen(links[0]),
             frozen(links[1]),
-            frozen(_unions(rows, size, bucket_entries) if is_bucketed else _NO_UNIONS),
+            frozen(unite(_buckets(rows, size, bucket_entries)) if is_bucketed else _NO_UNIONS),
             bucket_entries,
         )
         self._text = keys.fields[0].data
@@ -165,14 +168,22 @@ def _links(rows: Array, size: int) -> tuple[Array, Array]:
     return first_entries, next_entries
 
 
-def _unions(rows: Array, size: int, bucket_entries: int) -> Any:
-    unions = np.zeros((2 * BUCKETS, masks.words_for(size)), np.uint16)
-    for bucket in range(BUCKETS):
-        own = rows[bucket * bucket_entries : (bucket + 1) * bucket_entries]
-        unions[BUCKETS + bucket] = masks.from_rows(own, size)
+def _buckets(rows: Array, size: int, bucket_entries: int) -> list[Array]:
+    """The mask of each bucket's rows, in the kernel's words."""
+    firsts = range(0, BUCKETS * bucket_entries, bucket_entries)
+    return [masks.from_rows(rows[at : at + bucket_entries], size).view(np.int64) for at in firsts]
+
+
+def _running_buckets(buckets: list[Array]) -> Array:
+    return np.array(list(accumulate(buckets, np.bitwise_or, initial=np.zeros_like(buckets[0]))))
+
+
+def _tree_of_buckets(buckets: list[Array]) -> Array:
+    tree = np.zeros((2 * BUCKETS, len(buckets[0])), np.int64)
+    tree[BUCKETS:] = buckets
     for node in range(BUCKETS - 1, 0, -1):
-        np.bitwise_or(unions[2 * node], unions[2 * node + 1], out=unions[node])
-    return unions.view(np.int64)
+        np.bitwise_or(tree[2 * node], tree[2 * node + 1], out=tree[node])
+    return tree
 
 
 NO_VALUES = SortedColumn.of_numbers(np.empty(0, np.uint64), np.empty(0, np.int64), 0)

@@ -143,7 +143,9 @@ class LadderSearcher(Searcher):
         computer = bound.scaler.metric.computer(self._objects, is_scattered=True)
         arrays = _segment_tables.of([SegmentArrays(nodes, codes, computer, _NONE_LIVE, 0, advice)])
         width = cast(int, bound.scaler.metric.width)
-        ladder = Ladder(bound.projector, width, RUNG * sum(codes.layout), tree_axes(bound)[0], arrays)
+        ladder = Ladder(
+            bound.projector, width, RUNG * sum(codes.layout), tree_axes(bound)[0], arrays
+        )
         return _PinnedSegment(_ladders.of([ladder]), arrays, len(codes.centres), len(nodes.boxes))
 
     def order_of(self, queries: Rows) -> Array | None:
@@ -208,5 +210,7 @@ class _Segments:
 
 def _serve() -> int:
     """Help with searches while they keep coming. A search has run before, and fixed the types."""
-    work_done: int = _search.call(0, _NO_TABLE, 0, _NO_ROWS, 0, helpers.board, AS_HELPER, _NO_BUFFERS, NO_STATS)
+    work_done: int = _search.call(
+        0, _NO_TABLE, 0, _NO_ROWS, 0, helpers.board, AS_HELPER, _NO_BUFFERS, NO_STATS
+    )
     return work_done

@@ -1,5 +1,6 @@
-"""An application's store: small durable adds with their text, then filtered queries from a new
-process, beside Chroma, zvec and LanceDB. `--growth` loads ten times as much into ours instead.
+"""An application's store: small durable adds with their text, then queries from a new process,
+each with its own filter, beside Chroma, zvec and LanceDB. `--peers` with no name runs only ours,
+and `--growth` loads ten times as much into ours instead.
 """
 
 import json
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+import gemini
 from benchmarks.support import datasets, stores, truth
 from benchmarks.support.harness import duration, options, table, warn_if_busy
 from benchmarks.support.stores import BUILT, STORES, K
@@ -53,6 +55,7 @@ def run(step: str, name: str, folder: Path) -> dict[str, Any]:
 
 def warm_up(objects: np.ndarray, queries: np.ndarray) -> None:
     """Compile the kernels, as the first use after an install does."""
+    gemini.warmup("cosine")
     with workload(objects[:3050], queries[:2]) as folder:
         for step in "load", "ask":
             run(step, OURS, folder)
@@ -62,7 +65,9 @@ def true_hits(objects: np.ndarray, queries: np.ndarray) -> dict[str, list[list[l
     """The id and the text of each hit of the first queries, by a float64 scan."""
     ids, records = stores.labels_of(len(objects))
     distances = truth.scan(objects, queries, "cosine")
-    narrowed = np.where(stores.years_of(len(objects)) >= stores.FROM_YEAR, distances, np.inf)
+    choices = map(stores.Choice.numbered, range(len(distances)))
+    passing = [list(map(choice.passes, records)) for choice in choices]
+    narrowed = np.where(passing, distances, np.inf)
     return {
         key: [
             [[ids[row], records[row]["text"]] for row in rows]
@@ -138,7 +143,13 @@ def growth(count: int) -> None:
 def main() -> None:
     parser = options(__doc__)
     peers = [name for name in STORES if name != OURS]
-    parser.add_argument("--peers", nargs="*", choices=peers, default=peers, help="all by default")
+    parser.add_argument(
+        "--peers",
+        nargs="*",
+        choices=peers,
+        default=peers,
+        help="all by default; name none for ours alone",
+    )
     parser.add_argument("--growth", action="store_true", help="ours alone, on synthetic rows")
     arguments = parser.parse_args()
     warn_if_busy()

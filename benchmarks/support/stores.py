@@ -4,20 +4,51 @@
 step has a process to itself, which imports no other store.
 """
 
+import itertools
 import json
 import sys
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 K, BATCH_ROWS = 10, 100
-FIRST_YEAR, YEARS, FROM_YEAR = 2000, 25, 2020  # So the filter passes one object in five.
+FIRST_YEAR = 2000
+YEARS = 25
+FILTERED_YEARS = 5  # So a filter passes one object in five.
+FROM_YEAR = FIRST_YEAR + YEARS - FILTERED_YEARS  # Where the last such years start.
 QUERY_SECONDS = 2.0
 
 Record = dict[str, Any]
 Hits = list[tuple[str, str]]  # Each with its id and its text.
+
+
+class Choice(NamedTuple):
+    """A query's filter: the years from `start` up to `stop`, from any source but one."""
+
+    start: int
+    stop: int
+    other_than: str
+
+    @classmethod
+    def numbered(cls, number: int) -> "Choice":
+        """A filter that no other number gives."""
+        source, year = divmod(number, FROM_YEAR - FIRST_YEAR + 1)
+        return cls(FIRST_YEAR + year, FIRST_YEAR + year + FILTERED_YEARS, f"file-{source}.pdf")
+
+    def as_dict(self) -> Record:
+        """In the operators that we share with Chroma."""
+        years = {"year": {"$gte": self.start}}, {"year": {"$lt": self.stop}}
+        return {"$and": [*years, {"source": {"$ne": self.other_than}}]}
+
+    def as_sql(self) -> str:
+        """As a condition in SQL."""
+        return f"year >= {self.start} AND year < {self.stop} AND source != '{self.other_than}'"
+
+    def passes(self, record: Record) -> bool:
+        """Whether an object's metadata passes."""
+        return self.start <= record["year"] < self.stop and record["source"] != self.other_than
 
 
 class Gemini:
@@ -31,8 +62,8 @@ class Gemini:
     def add(self, ids: list[str], vectors: np.ndarray, records: list[Record]) -> None:
         self.index.add(vectors, ids, records)
 
-    def query(self, vector: np.ndarray, is_filtered: bool) -> Hits:
-        where = {"year": {"$gte": FROM_YEAR}} if is_filtered else None
+    def query(self, vector: np.ndarray, choice: Choice | None) -> Hits:
+        where = choice.as_dict() if choice else None
         return [(hit.id, hit.metadata["text"]) for hit in self.index.query(vector, K, where=where)]
 
     def close(self) -> None:
@@ -54,8 +85,8 @@ class Chroma:
         fields = [{"source": record["source"], "year": record["year"]} for record in records]
         self.collection.add(ids, vectors, fields, [record["text"] for record in records])
 
-    def query(self, vector: np.ndarray, is_filtered: bool) -> Hits:
-        where = {"year": {"$gte": FROM_YEAR}} if is_filtered else None
+    def query(self, vector: np.ndarray, choice: Choice | None) -> Hits:
+        where = choice.as_dict() if choice else None
         found = self.collection.query([vector], n_results=K, where=where)
         return list(zip(found["ids"][0], found["documents"][0], strict=True))
 
@@ -88,8 +119,8 @@ class Zvec:
             [self.zvec.Doc(id_, vectors={"vector": x}, fields=record) for id_, x, record in rows]
         )
 
-    def query(self, vector: np.ndarray, is_filtered: bool) -> Hits:
-        where = f"year >= {FROM_YEAR}" if is_filtered else None
+    def query(self, vector: np.ndarray, choice: Choice | None) -> Hits:
+        where = choice.as_sql() if choice else None
         query = self.zvec.Query("vector", vector=vector)
         found = self.collection.query(query, topk=K, filter=where)
         return [(doc.id, doc.fields["text"]) for doc in found]
@@ -118,9 +149,9 @@ class LanceDB:
         rows = self.pa.Table.from_pylist(records).append_column("id", [ids])
         self.table.add(rows.append_column("vector", column))
 
-    def query(self, vector: np.ndarray, is_filtered: bool) -> Hits:
+    def query(self, vector: np.ndarray, choice: Choice | None) -> Hits:
         search = self.table.search(vector).distance_type("cosine").limit(K)
-        search = search.where(f"year >= {FROM_YEAR}") if is_filtered else search
+        search = search.where(choice.as_sql()) if choice else search
         found = search.select(["id", "text", "source", "year", "_distance"]).to_list()
         return [(row["id"], row["text"]) for row in found]
 
@@ -185,19 +216,21 @@ def load(name: str, folder: Path) -> Record:
 def first(name: str, folder: Path) -> Record:
     """Open the store and answer one filtered query. The caller times the whole launch."""
     store = STORES.get(name, Gemini)(str(folder / name), None)
-    return {"hits": store.query(np.load(folder / "queries.npy")[0], True)}
+    return {"hits": store.query(np.load(folder / "queries.npy")[0], Choice.numbered(0))}
 
 
 def ask(name: str, folder: Path) -> Record:
-    """The hits of the first queries, and the best mean time of three rounds, by filter."""
+    """The hits of the first queries, and the best mean time of three rounds. No filter repeats."""
     store, queries = STORES.get(name, Gemini)(str(folder / name), None), folder / "queries.npy"
     vectors, figures = np.load(queries), {}
-    for key, is_filtered in ("plain", False), ("filtered", True):
-        hits, means = [store.query(vector, is_filtered) for vector in vectors[:20]], []
+    new_filters = map(Choice.numbered, itertools.count())
+    for key, choices in ("plain", itertools.repeat(None)), ("filtered", new_filters):
+        hits = [store.query(vector, next(choices)) for vector in vectors[:20]]
+        means = []
         for _ in range(3):
             began, done = time.perf_counter(), 0
             while done < len(vectors) and time.perf_counter() - began < QUERY_SECONDS:
-                store.query(vectors[done], is_filtered)
+                store.query(vectors[done], next(choices))
                 done += 1
             means.append((time.perf_counter() - began) / done)
         figures[key] = {"hits": hits, "seconds": min(means)}

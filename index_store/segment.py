@@ -181,9 +181,9 @@ class Segment:
             raise damaged(self.objects.origin, f"its array {name!r} points outside the segment")
         return order
 
-    def sources(self, wanted: RowSet, is_kept: bool = False) -> list[MetadataSource]:
-        """Where the present metadata of some storage rows is. See `SegmentSources.of`."""
-        return self._sources.of(self.ranks, self.rows, self.updates, wanted, is_kept)
+    def sources(self) -> list[MetadataSource]:
+        """Where the present metadata of its rows is, removed or not."""
+        return self._sources.of(self.ranks, self.rows, self.updates)
 
     def json_at(self, rank: int) -> memoryview:
         """The present metadata of one object."""

@@ -18,6 +18,7 @@ from index_store.columns.row_set import RowSet
 from index_store.columns.selection import aggregates
 from index_store.columns.selection.selector import Selector
 from index_store.columns.selection.sorted_metadata import CACHED_FILTERS
+from index_store.columns.selection.sources import MetadataSource
 from index_store.columns.values import Record
 from index_store.commit_data import CommitData, decode_note
 from index_store.errors import DamagedStoreError
@@ -49,6 +50,10 @@ class LiveSegment(NamedTuple):
     def mask(self) -> masks.Mask:
         """The rows as a mask. For a narrow selection that takes longer than to list them."""
         return self.selection.mask
+
+    def sources(self) -> list[MetadataSource]:
+        """Where the present metadata of these rows is."""
+        return [source.within(self.selection) for source in self.segment.sources()]
 
     def with_rows(self, selection: RowSet) -> "LiveSegment":
         """Other rows of the same segment."""
@@ -133,7 +138,7 @@ class Snapshot:
 
     @cached_property
     def _selector(self) -> Selector:
-        return Selector([part.segment.sources(part.selection, True) for part in self.parts])
+        return _selector_of(self.parts)
 
     def select(self, where: Any = None, among: Any = None) -> tuple[LiveSegment, ...]:
         """The parts, narrowed to the rows that pass `where` and whose ids are in `among`."""
@@ -261,7 +266,7 @@ class Snapshot:
         found = [
             (value, part.base + rank)
             for part in parts
-            for source in part.segment.sources(part.selection)
+            for source in part.sources()
             for value, rank in aggregates.leading(source, part.segment.ranks, key, stop, descending)
         ]
         found.sort(key=itemgetter(1))
@@ -284,7 +289,7 @@ class Snapshot:
 
         The commonest is first, and ties go by `sort_key`. Lists and dicts are no values themselves.
         """
-        sources = (part.segment.sources(part.selection) for part in self.select(where))
+        sources = (part.sources() for part in self.select(where))
         return aggregates.facets(chain.from_iterable(sources), key)[:limit]
 
     def batches(self, where: Any = None) -> Iterator[tuple[Array, Rows, list[Record]]]:
@@ -367,8 +372,11 @@ def _batches(part: LiveSegment) -> Iterator[tuple[Array, Rows, list[Record]]]:
 
 def passing(parts: Sequence[LiveSegment], filter_: filters.Filter) -> tuple[LiveSegment, ...]:
     """The parts, narrowed to the rows that pass a filter. No other rows are tested."""
-    selector = Selector([part.segment.sources(part.selection) for part in parts])
-    return _with_rows(parts, selector.narrow(filter_))
+    return _with_rows(parts, _selector_of(parts).narrow(filter_))
+
+
+def _selector_of(parts: Sequence[LiveSegment]) -> Selector:
+    return Selector([part.segment.sources() for part in parts], [part.selection for part in parts])
 
 
 def _with_rows(

@@ -105,11 +105,14 @@ class RowSet:
             return self
         if self.listed is not None:
             return RowSet.of_ascending(self.listed[~other.holds(self.listed)], self.size)
+        if other.listed is not None and other.count < self.size * _SORTED_SHARE:
+            return RowSet.of_mask(masks.without(self.mask, other.listed), self.size)
         return RowSet.of_mask(self.mask & ~other.mask, self.size)
 
 
 def starts_of_runs(values: Array) -> NDArray[np.bool_]:
     """Whether each value is the first, or differs from the one before it."""
-    is_first = np.ones(len(values), np.bool_)
+    is_first = np.empty(len(values), np.bool_)
+    is_first[:1] = True
     np.not_equal(values[1:], values[:-1], out=is_first[1:])
     return is_first

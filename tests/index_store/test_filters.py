@@ -116,7 +116,8 @@ def selector_of(metadata, wanted=None):
     size = len(metadata)
     backwards = np.arange(size, dtype=np.int32)[::-1]
     rows = RowSet.full(size) if wanted is None else RowSet.of_ascending(backwards[wanted], size)
-    return Selector([[MetadataSource(SortedMetadata(metadata, backwards, backwards), rows)]])
+    source = MetadataSource(SortedMetadata(metadata, backwards, backwards), RowSet.full(size))
+    return Selector([[source]], [rows])
 
 
 def ranks_of(found):

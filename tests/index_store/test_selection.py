@@ -98,7 +98,7 @@ def expected_order(model, ids, key, descending):
 
 def by_numpy(snapshot, filter_):
     parts = snapshot.parts
-    selector = Selector([part.segment.sources(part.selection) for part in parts])
+    selector = Selector([x.segment.sources() for x in parts], [x.selection for x in parts])
     found = zip(parts, selector.select(parse(filter_), None), strict=True)
     return [id_ for part, rows in found for id_ in part.segment.ids.at(part.segment.ranks_in(rows))]
 

@@ -28,32 +28,31 @@ class _NeedsRowsError(Exception):
 
 
 class CompiledSelection:
-    """Selects in some segments, given the sources of each."""
+    """Selects among the `wanted` rows of some segments, given the sources of each."""
 
     has_run = False  # In this process, so that its kernels are loaded.
 
-    def __init__(self, segments: Sequence[Sequence[MetadataSource]]) -> None:
-        self._sources = [source for sources in segments for source in sources]
-        self._sizes = [sources[0].metadata.size for sources in segments]
-        lengths = list(map(masks.words_for, self._sizes))
+    def __init__(
+        self, segments: Sequence[Sequence[MetadataSource]], wanted: Sequence[RowSet]
+    ) -> None:
+        self._segments = segments
+        self._wanted = wanted
+        self._metadata = [source.metadata for sources in segments for source in sources]
+        lengths = [len(rows.mask) for rows in wanted]
         self._starts = list(accumulate(lengths, initial=0))
         self._n_words = max(lengths) * masks.WORD_BITS // kernel.WORD_BITS
-        self._no_columns = [0] * len(self._sources)
+        self._no_columns = [0] * len(self._metadata)
         self._columns: Cache[list[Pinned]] = Cache(_CACHED_COLUMNS)
 
     @cached_property
     def _table(self) -> Pinned:
-        return _tables.of(
-            [
-                kernel.SourceArrays(
-                    visible.mask.view(np.int64),
-                    metadata.size,
-                    metadata.size // kernel.WORD_BITS if visible.count == metadata.size else 0,
-                    _NO_TARGETS if targets is None else targets,
-                )
-                for metadata, visible, targets in self._sources
-            ]
-        )
+        entries = []
+        for sources, wanted in zip(self._segments, self._wanted, strict=True):
+            for metadata, visible, targets in sources:
+                own_targets = _NO_TARGETS if targets is None else targets
+                rows = _for_kernel(visible), _for_kernel(wanted)
+                entries.append(kernel.SourceArrays(metadata.size, *rows, own_targets))
+        return _tables.of(entries)
 
     def select(self, plan: FilterPlan) -> list[RowSet | None] | None:
         """For each segment the rows that pass, if any. `None` if the plan must parse rows."""
@@ -63,10 +62,10 @@ class CompiledSelection:
             depth = self._write(plan, fields, bounds)
         except _NeedsRowsError:
             return None
-        n_nodes = len(fields) // (kernel.COLUMNS + len(self._sources))
+        n_nodes = len(fields) // (kernel.COLUMNS + len(self._metadata))
         fields += accumulate(map(len, bounds), initial=0)
         results = np.empty(self._starts[-1], np.uint16)
-        counts = np.empty(len(self._sizes), np.int64)
+        counts = np.empty(len(self._wanted), np.int64)
         _select.call(
             np.array(fields, np.int64),
             n_nodes,
@@ -83,7 +82,8 @@ class CompiledSelection:
         results.setflags(write=False)
         found: list[RowSet | None] = []
         for at, count in enumerate(counts.tolist()):
-            size, start = self._sizes[at], self._starts[at]
+            size = self._wanted[at].size
+            start = self._starts[at]
             if not count:
                 found.append(None)
             elif count * kernel.ROWS_PER_LISTED < size:
@@ -101,7 +101,7 @@ class CompiledSelection:
             if own:
                 fields += self._columns.get((key, type_), self._find_columns, key, type_)
             else:
-                fields += [NO_VALUES.pinned] * len(self._sources)
+                fields += [NO_VALUES.pinned] * len(self._metadata)
             bounds += own
             return 1
         if type(plan) is Negation:
@@ -113,14 +113,19 @@ class CompiledSelection:
         operator = kernel.AND if type(plan) is AllOf else kernel.OR
         depth = self._write(plan.plans[0], fields, bounds)
         for operand in plan.plans[1:]:
-            left = len(fields) // (kernel.COLUMNS + len(self._sources)) - 1
+            left = len(fields) // (kernel.COLUMNS + len(self._metadata)) - 1
             depth = max(depth, 1 + self._write(operand, fields, bounds))
             fields += operator, left, 0, 0, *self._no_columns
         return depth
 
     def _find_columns(self, key: str, type_: str) -> list[Pinned]:
         """The address of each source's column. The source keeps it alive."""
-        metadata = [source.metadata for source in self._sources]
+        metadata = self._metadata
         if type_ == by_key.LONG and any(x.unsorted_count(key, type_) > _FEW_LONG for x in metadata):
             raise _NeedsRowsError
         return [each.column(key, type_).pinned for each in metadata]
+
+
+def _for_kernel(rows: RowSet) -> kernel.MaskedRows:
+    n_full_words = rows.size // kernel.WORD_BITS if rows.count == rows.size else 0
+    return kernel.MaskedRows(rows.mask.view(np.int64), n_full_words)

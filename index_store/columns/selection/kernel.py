@@ -36,12 +36,19 @@ _IDLE, _GIVES_SOME, _GIVES_ALL = range(3)
 _IN_MASK = -1  # In place of the length of a segment's list of results, once they are in its mask.
 
 
+class MaskedRows(NamedTuple):
+    """A `RowSet` as the kernel sees it."""
+
+    words: NDArray[np.int64]
+    n_full_words: int  # So many of the first words have every bit set, and need no reading.
+
+
 class SourceArrays(NamedTuple):
     """A `MetadataSource` as the kernel sees it. A segment's are neighbours, its own the first."""
 
-    visible: NDArray[np.int64]  # A mask.
     size: int
-    n_full_words: int  # So many of the mask's first words have every bit set, and need no reading.
+    visible: MaskedRows
+    wanted: MaskedRows  # Of its segment's rows.
     targets: NDArray[np.int32]  # Empty for a segment's own metadata.
 
 
@@ -71,6 +78,19 @@ def _column(work: Selecting, node: int, source: int) -> ColumnArrays:
 def _has_bit(mask: Array, row: int) -> int:
     bit: int = mask[np.uint64(row // WORD_BITS)] >> row % WORD_BITS & 1
     return bit
+
+
+@inlined
+def _holds(rows: MaskedRows, row: int) -> int:
+    return 1 if row < rows.n_full_words * WORD_BITS else _has_bit(rows.words, row)
+
+
+@inlined
+def _keep_only(rows: MaskedRows, mask: Array) -> None:
+    words = rows.words[rows.n_full_words :]
+    rest = mask[rows.n_full_words :]
+    for word in range(len(words)):
+        rest[word] &= words[word]
 
 
 @inlined
@@ -161,11 +181,7 @@ def _gather_candidates(work: Selecting, number: int, source: SourceArrays) -> in
             for bound in range(nodes[node, FIRST_BOUND], nodes[node, STOP_BOUND], 2):
                 for row in rows[work.entries[bound] : work.entries[bound + 1]]:
                     work.candidates[np.uint64(count)] = row
-                    count += (
-                        1
-                        if row < source.n_full_words * WORD_BITS
-                        else _has_bit(source.visible, row)
-                    )
+                    count += _holds(source.visible, row)
     return count
 
 
@@ -321,7 +337,7 @@ def _select_in(
     work: Selecting, number: int, source: SourceArrays, n_listed: int, mask: Array
 ) -> int:
     """Add the rows of one source that pass to its segment's results, as `_add_result` does."""
-    visible = source.visible
+    visible = source.visible.words
     targets = source.targets
     bits = work.stack[0]
     most_rows = _estimate(work, number, source.size)
@@ -336,8 +352,7 @@ def _select_in(
         return n_listed
     if not len(targets):
         _evaluate(work, number, len(visible), 0, mask)
-        for word in range(source.n_full_words, len(visible)):
-            mask[word] &= visible[word]
+        _keep_only(source.visible, mask)
         return _IN_MASK
     _evaluate(work, number, len(visible), 0, bits)
     for word in range(len(visible)):
@@ -376,10 +391,12 @@ def _sort_listed(work: Selecting, count: int, size: int) -> None:
 
 
 @subroutine
-def _finish(work: Selecting, n_listed: int, size: int, mask: Array, rows: Array) -> int:
-    """Count a segment's results. If they are few, list them in `rows`, which overlays `mask`."""
+def _finish(work: Selecting, n_listed: int, own: SourceArrays, mask: Array, rows: Array) -> int:
+    """Count a segment's wanted results. A few are listed in `rows`, which overlays `mask`."""
+    size = own.size
     count = 0
     if n_listed == _IN_MASK:
+        _keep_only(own.wanted, mask)
         for word in range(len(mask)):
             count += count_bits(mask[word])
         if count * ROWS_PER_LISTED >= size:
@@ -394,7 +411,7 @@ def _finish(work: Selecting, n_listed: int, size: int, mask: Array, rows: Array)
     _sort_listed(work, n_listed, size)
     count = 0
     for row in work.listed[:n_listed]:
-        if not count or row != work.listed[count - 1]:
+        if _holds(own.wanted, row) and (not count or row != work.listed[count - 1]):
             work.listed[count] = row
             count += 1
     if count * ROWS_PER_LISTED >= size:
@@ -413,7 +430,7 @@ def _select_all(fields: Selecting, first: Any, sources: Array, results: Any, cou
     start = 0
     for segment in range(len(counts)):
         own = table_entry(sources, (number, 0), first)
-        mask = words[start : start + len(own.visible)]
+        mask = words[start : start + len(own.visible.words)]
         n_listed = 0
         source = own
         while True:
@@ -424,7 +441,7 @@ def _select_all(fields: Selecting, first: Any, sources: Array, results: Any, cou
             source = table_entry(sources, (number, 0), first)
             if not len(source.targets):
                 break
-        counts[segment] = _finish(work, n_listed, own.size, mask, rows[2 * start :])
+        counts[segment] = _finish(work, n_listed, own, mask, rows[2 * start :])
         start += len(mask)
 
 

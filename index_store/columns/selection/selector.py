@@ -17,18 +17,21 @@ EitherPath = Callable[[Callable[[], Any], Callable[[], Any]], Any]
 
 
 class Selector:
-    """Selects in some segments, given the sources of each. `None` stands for no rows."""
+    """Selects among the `wanted` rows of some segments, given the sources of each."""
 
-    def __init__(self, segments: Sequence[Sequence[MetadataSource]]) -> None:
+    def __init__(
+        self, segments: Sequence[Sequence[MetadataSource]], wanted: Sequence[RowSet]
+    ) -> None:
         self._segments = segments
+        self._wanted = wanted
         self._planner = FilterPlanner([source.metadata for own in segments for source in own])
 
     @cached_property
     def _compiled(self) -> CompiledSelection:
-        return CompiledSelection(self._segments)
+        return CompiledSelection(self._segments, self._wanted)
 
     def select(self, filter_: Filter, either_path: EitherPath | None) -> Sequence[RowSet | None]:
-        """For each segment the visible rows that pass, when most of its rows are visible."""
+        """For each segment the rows that pass, or `None`. It is for when most rows are wanted."""
         plan = self._planner.plan(filter_)
         found = None
         if either_path is not None and self._segments:
@@ -47,12 +50,19 @@ class Selector:
             rows = metadata.passed.get(filter_, matching, metadata, plan, metadata.every_row)
             return rows & source.visible
 
-        return [joined((source, passing(source)) for source in own) for own in self._segments]
+        return [
+            joined((source, passing(source)) for source in sources) & wanted
+            for sources, wanted in zip(self._segments, self._wanted, strict=True)
+        ]
 
     def narrow(self, filter_: Filter) -> list[RowSet]:
-        """For each segment the visible rows that pass. No other row is tested."""
+        """For each segment the rows that pass. Only the wanted rows are tested."""
         plan = self._planner.plan(filter_)
+
+        def passing(source: MetadataSource, wanted: RowSet) -> RowSet:
+            return matching(source.metadata, plan, source.within(wanted).visible)
+
         return [
-            joined((source, matching(source.metadata, plan, source.visible)) for source in own)
-            for own in self._segments
+            joined((source, passing(source, wanted)) for source in sources)
+            for sources, wanted in zip(self._segments, self._wanted, strict=True)
         ]

@@ -28,10 +28,14 @@ BUCKETS = 32  # The entries are cut into so many equal spans, whose rows are kep
 # A column with fewer entries for each row keeps nothing that is as long as the segment, so that
 # thousands of rare keys take memory only for their values.
 _DENSE_SHARE = 1 / 16
-_BUCKETED_FROM = 4096  # Fewer entries are read one by one in little more time.
+# Fewer entries than these are read one by one in little more time.
+_LINKED_FROM = 256
+_BUCKETED_FROM = 4096
 _STEPS_PER_SEARCH = 16  # About how many keys a binary search reads.
-_NO_LINKS = np.empty(0, np.int32)
-_NO_UNIONS = np.empty((0, 0), np.int64)
+_ROW_BITS = 32
+_START_AND_STOP = np.arange(2)
+_NO_LINKS = frozen(np.empty(0, np.int32))
+_NO_UNIONS = frozen(np.empty((0, 0), np.int64))
 _tables = Tables()
 
 
@@ -42,13 +46,15 @@ class ColumnArrays(NamedTuple):
     keys: NDArray[np.int64]  # [distinct value]: where its key starts and stops in `text`
     starts: NDArray[np.int32]  # [distinct value]: its first entry; then the number of entries
     rows: NDArray[np.int32]  # [entry]
-    first_entries: NDArray[np.int32]  # [row]: one of its entries; empty unless the column is dense
-    next_entries: NDArray[np.int32]  # [entry]: another of its row's; empty if no row has two
+    # [row]: one of its entries. Empty in a small or sparse column.
+    first_entries: NDArray[np.int32] = _NO_LINKS
+    # [entry]: another of its row's entries. Empty too if no row has two.
+    next_entries: NDArray[np.int32] = _NO_LINKS
     # [mask, word], empty in a small or sparse column. If no row has two entries, mask b has the
     # rows of the buckets before b. Otherwise the masks are a segment tree: mask `BUCKETS + b` has
     # the rows of bucket b, and mask n those of masks 2 n and 2 n + 1.
-    unions: NDArray[np.int64]
-    bucket_entries: int
+    unions: NDArray[np.int64] = _NO_UNIONS
+    bucket_entries: int = 1
 
 
 class SortedColumn:
@@ -57,34 +63,29 @@ class SortedColumn:
     def __init__(self, keys: Ragged, sorted_: Sorted, rows: Array, size: int) -> None:
         """Key i belongs to `rows[i]`."""
         order, is_first = sorted_
-        examples = order[is_first]
         # Sorted as one number each, a value's rows ascend, and repeats in a row's list meet.
-        entries = np.sort(np.cumsum(is_first) << 32 | rows[order])
+        entries = is_first.cumsum() << _ROW_BITS | rows[order]
+        entries.sort()
         entries = entries[starts_of_runs(entries)]
-        starts = np.append(np.flatnonzero(starts_of_runs(entries >> 32)), len(entries))
-        rows = entries.astype(np.int32)
-        is_dense = len(rows) > size * _DENSE_SHARE
-        links = _links(rows, size) if is_dense else (_NO_LINKS, _NO_LINKS)
-        bucket_entries = len(rows) // BUCKETS + 1
-        is_bucketed = is_dense and len(rows) >= _BUCKETED_FROM
-        unite = _tree_of_buckets if len(links[1]) else _running_buckets
+        examples = order[is_first]
+        starts = entries.searchsorted(np.arange(1, len(examples) + 2) << _ROW_BITS)
         self.size = size
         self.arrays = ColumnArrays(
             keys.fields[0],
-            frozen(np.column_stack([keys.offsets[examples], keys.offsets[1:][examples]])),
+            frozen(keys.offsets[examples[:, None] + _START_AND_STOP]),
             frozen(starts.astype(np.int32)),
-            frozen(rows),
-            frozen(links[0]),
-            frozen(links[1]),
-            frozen(unite(_buckets(rows, size, bucket_entries)) if is_bucketed else _NO_UNIONS),
-            bucket_entries,
+            frozen(entries.astype(np.int32)),
         )
+        if len(entries) > max(size * _DENSE_SHARE, _LINKED_FROM):
+            self.arrays = _with_shortcuts(self.arrays, size)
         self._text = keys.fields[0].data
 
     @classmethod
     def of_numbers(cls, keys: NDArray[np.uint64], rows: Array, size: int) -> "SortedColumn":
         """The column in which `rows[i]` has the key `keys[i]`, read as 8 big-endian bytes."""
-        texts = Ragged(np.arange(0, 8 * len(keys) + 1, 8), keys.astype(">u8").view(np.uint8))
+        offsets = np.arange(0, 8 * len(keys) + 1, 8)
+        texts = Ragged(offsets, keys.astype(">u8").view(np.uint8))
+        texts.offsets = offsets  # They need no checking.
         return cls(texts, sort_numbers(keys), rows, size)
 
     @classmethod
@@ -152,6 +153,18 @@ def count_in(spans: Array) -> int:
     """How many entries the spans have."""
     ends = spans.tolist()
     return int(sum(ends[1::2]) - sum(ends[::2]))
+
+
+def _with_shortcuts(arrays: ColumnArrays, size: int) -> ColumnArrays:
+    """A dense column's arrays with their links and, if it is large, their unions."""
+    first_entries, next_entries = map(frozen, _links(arrays.rows, size))
+    arrays = arrays._replace(first_entries=first_entries, next_entries=next_entries)
+    if len(arrays.rows) < _BUCKETED_FROM:
+        return arrays
+    bucket_entries = len(arrays.rows) // BUCKETS + 1
+    unite = _tree_of_buckets if len(next_entries) else _running_buckets
+    unions = frozen(unite(_buckets(arrays.rows, size, bucket_entries)))
+    return arrays._replace(unions=unions, bucket_entries=bucket_entries)
 
 
 def _links(rows: Array, size: int) -> tuple[Array, Array]:

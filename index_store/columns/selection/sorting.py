@@ -1,5 +1,6 @@
 """Sorting the keys of a column, and finding which of them are equal."""
 
+from operator import ne
 from typing import NamedTuple
 
 import numpy as np
@@ -24,27 +25,33 @@ class Sorted(NamedTuple):
 
 def sort_numbers(keys: Array) -> Sorted:
     """Sort keys of a fixed width."""
-    order = np.argsort(keys)
+    order = keys.argsort()
     return Sorted(order, starts_of_runs(keys[order]))
 
 
 def sort_texts(texts: Ragged) -> Sorted:
     """Sort keys of any length by a radix sort, the most significant piece first."""
     order = np.arange(len(texts))
-    is_first = np.zeros(len(texts), np.bool_)
-    is_first[:1] = True
+    if len(texts) <= _FEW_TEXTS:
+        return _sort_few(texts.to_bytes(order))
+    is_first = order == 0
     tied = order.copy()  # The places in `order` of the texts that agree with a neighbour so far.
-    if len(tied) > _FEW_TEXTS:
-        padded = np.concatenate([texts.fields[0], np.zeros(8, np.uint8)])
-        words = np.ndarray(len(padded) - 7, ">u8", padded, strides=(1,))
-        for depth in range(0, _DEEPEST, _PIECE_BYTES):
-            if len(tied) > _FEW_TEXTS:
-                tied = _sort_by_piece(texts.offsets, words, depth, Sorted(order, is_first), tied)
-    rest = texts.to_bytes(order[tied])
-    ascending = sorted(range(len(rest)), key=rest.__getitem__)
-    order[tied] = order[tied][ascending]
-    is_first[tied] |= starts_of_runs(np.array(rest, object)[ascending])
+    padded = np.concatenate([texts.fields[0], np.zeros(8, np.uint8)])
+    words = np.ndarray(len(padded) - 7, ">u8", padded, strides=(1,))
+    for depth in range(0, _DEEPEST, _PIECE_BYTES):
+        if len(tied) > _FEW_TEXTS:
+            tied = _sort_by_piece(texts.offsets, words, depth, Sorted(order, is_first), tied)
+    rest = _sort_few(texts.to_bytes(order[tied]))
+    order[tied] = order[tied][rest.order]
+    is_first[tied] |= rest.is_first
     return Sorted(order, is_first)
+
+
+def _sort_few(texts: list[bytes]) -> Sorted:
+    order = sorted(range(len(texts)), key=texts.__getitem__)
+    ascending = list(map(texts.__getitem__, order))
+    is_first = list(map(ne, ascending, [None, *ascending]))
+    return Sorted(np.array(order, np.int64), np.array(is_first, np.bool_))
 
 
 def _sort_by_piece(offsets: Array, words: Array, depth: int, so_far: Sorted, tied: Array) -> Array:

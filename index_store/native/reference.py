@@ -72,6 +72,16 @@ def refer_to(_: Any, fields: Any) -> Any:
 
 
 @instruction
+def dereference(_: Any, reference: Any) -> Any:
+    """A copy of the named tuple at a reference."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return builder.load(values[0])
+
+    return reference.target(reference), emit
+
+
+@instruction
 def write_entry(_: Any, table: Any, index: Any, fields: Any) -> Any:
     """Copy a tuple to the `ENTRY_WORDS` int64 that start at `table[index]`."""
 

@@ -43,8 +43,8 @@ from index_store.native.intrinsics import (
     nanoseconds,
     spin,
 )
-from index_store.native.jit import inlined, instruction, kernel, subroutine
-from index_store.native.reference import refer_to, write_entry
+from index_store.native.jit import inlined, kernel, subroutine
+from index_store.native.reference import dereference, refer_to, write_entry
 from index_store.native.simd import LANES
 from index_store.rows import Array
 
@@ -203,12 +203,6 @@ def _help(alike: tuple[Job, Array], board: Array) -> int:
         work_done += _work(job, memory, seat)
         seat = helpers.take_seat(board, helpers.leave_seat(board))
     return work_done
-
-
-@instruction
-def dereference(_: Any, reference: Any) -> Any:
-    """A copy of the named tuple at a reference."""
-    return reference.target(reference), lambda _, builder, __, values: builder.load(values[0])
 
 
 @subroutine

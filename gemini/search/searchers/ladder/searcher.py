@@ -173,7 +173,7 @@ class _Segments:
 
     def __init__(self, plans: Sequence[SegmentPlan]) -> None:
         self._plans: Sequence[Any] = plans
-        self._first: LadderSearcher = self._plans[0].searcher
+        self._first = cast(LadderSearcher, plans[0].searcher)
         self._live_rows = [plan.live_rows for plan in plans]
         self._arguments: tuple[Pinned, Array, int] | None = None
 

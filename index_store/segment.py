@@ -235,10 +235,8 @@ class Segment:
         known = 0 if earlier is None else earlier.n_updates
         return [layer for layer in self.updates if layer.last > known]
 
-    def ranks_in(self, rows: RowSet | masks.Mask) -> Array:
+    def ranks_in(self, selection: RowSet) -> Array:
         """The ranks of some storage rows, ascending."""
-        if isinstance(rows, RowSet):
-            if rows.is_listed:
-                return np.sort(self.ranks[rows.rows]).astype(np.int64)
-            rows = rows.mask
-        return np.flatnonzero(masks.to_flags(rows, len(self))[self.rows])
+        if selection.is_listed:
+            return np.sort(self.ranks[selection.rows]).astype(np.int64)
+        return np.flatnonzero(masks.to_flags(selection.mask, len(self))[self.rows])

@@ -95,7 +95,7 @@ def _live_entries(part: LiveSegment, destination: Array | None, workspace: Works
         if destination is not None and isinstance(segment.objects, Dense):
             destination[...] = segment.objects.values
         return segment.entries
-    ranks = segment.ranks_in(part.mask)
+    ranks = segment.ranks_in(part.selection)
     place = allocate if destination is None else lambda *_: destination
     objects = segment.objects.take(segment.rows[ranks], place)
     if is_unchanged:
@@ -158,7 +158,7 @@ def replaced_by(snapshot: Snapshot, run: Sequence[LiveSegment], merged: Segment)
     for then, now in zip(run, snapshot.parts[span], strict=True):
         layers = now.segment.updates_since(then.segment)
         if layers or now.count != then.count:
-            copied = then.segment.ranks_in(then.mask)  # Rank `copied[i]` has become `offset + i`.
+            copied = then.segment.ranks_in(then.selection)  # Rank `copied[i]` is now `offset + i`.
             is_gone = ~masks.holds(now.mask, then.segment.rows[copied])
             removed.append(offset + np.flatnonzero(is_gone))
             for layer in layers:

@@ -142,7 +142,9 @@ class BM25(Distance):
         if not isinstance(text, str):
             raise TypeError(f"terms takes one string, not {text!r:.80}")
         analyzer = _analyzer(self.language)
-        return analyzer.terms(chain.from_iterable(map(analyzer.words, analyzer.chunks(text))))
+        return analyzer.terms(
+            chain.from_iterable(map(analyzer.words, analyzer.spaced(text).split()))
+        )
 
     def read(self, objects: Any, first_row: int = 0) -> Batch:
         texts, single = read_strings(objects, first_row)
@@ -156,7 +158,7 @@ class BM25(Distance):
         """How often a query has each of its terms."""
         analyzer = _analyzer(self.language)
         repeats: dict[bytes, float] = {}
-        for chunk in analyzer.chunks(text):
+        for chunk in analyzer.spaced(text).split():
             analyse = _cached_key_ranges if len(chunk) <= _LONGEST_CACHED_CHUNK else _key_ranges
             for term in analyse(analyzer, chunk):
                 repeats[term] = repeats.get(term, 0) + 1

@@ -93,11 +93,11 @@ class Analyzer:
         return "none" if self.language is None else f"snowball {Stemmer.version()}"
 
     @staticmethod
-    def chunks(text: str) -> list[bytes]:
-        """A text's chunks in UTF-8, with the letters of ASCII in lower case."""
+    def spaced(text: str) -> bytes:
+        """A text in UTF-8, with spaces between its chunks and ASCII's letters in lower case."""
         if not text.isascii() and "\n" in text:
             text = _WRAP.sub("", text)
-        return text.encode(*_CODEC).translate(_KEPT_BYTES).split()
+        return text.encode(*_CODEC).translate(_KEPT_BYTES)
 
     def words(self, chunk: bytes) -> list[str]:
         """The words of a chunk."""

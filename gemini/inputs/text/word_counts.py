@@ -2,16 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import count
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gemini.inputs.text.chunks import ChunkNumbers
 from gemini.inputs.text.vocabulary import Vocabulary, keys_of
 from index_store.cache import cached_property
 from index_store.columns import masks
 from index_store.native.jit import frozen
+from index_store.native.threads import parallel_map
 from index_store.rows import (
     Allocate,
     Array,
@@ -26,7 +29,7 @@ from index_store.rows import (
 if TYPE_CHECKING:
     from gemini.inputs.text.analysis import Analyzer
 
-_CHUNKS_AT_ONCE = 1 << 18
+_BYTES_AT_ONCE = 1 << 21
 _CHECKED_WORDS = 16  # So many are stemmed on loading, in case two stemmers claim one version.
 _FEW_ENTRIES = 1 / 16  # Of a vocabulary's size. Fewer are renumbered by sorting them.
 _HALF = np.uint64(32)  # Two uint32 are sorted as the halves of one uint64.
@@ -60,35 +63,33 @@ def _rows_of_entries(offsets: Array) -> NDArray[np.uint32]:
     return np.repeat(np.arange(len(offsets) - 1, dtype=np.uint32), np.diff(offsets))
 
 
-def _run_starts(rows: Array, numbers: Array) -> NDArray[np.int64]:
-    """Where each run of equal pairs starts."""
+def _starts_run(rows: Array, numbers: Array) -> NDArray[np.bool_]:
+    """Whether each pair differs from the one before."""
     is_first = np.ones(len(rows), np.bool_)
     is_first[1:] = (numbers[1:] != numbers[:-1]) | (rows[1:] != rows[:-1])
-    return np.flatnonzero(is_first)
+    return is_first
 
 
-def _numbered_chunks(
-    texts: Sequence[str], analyzer: "Analyzer", numbers: dict[bytes, int]
-) -> Iterator[Ragged]:
-    """The numbers of each text's chunks, for some of the texts at a time."""
-    chunks: list[int] = []
-    offsets = [0]
-    for text in texts:
-        if len(chunks) >= _CHUNKS_AT_ONCE:
-            yield Ragged(np.array(offsets, np.int64), np.array(chunks, np.uint32))
-            chunks = []
-            offsets = [0]
-        chunks += map(numbers.__getitem__, analyzer.chunks(text))
-        offsets.append(len(chunks))
-    yield Ragged(np.array(offsets, np.int64), np.array(chunks, np.uint32))
+def _pieces(texts: Sequence[str], analyzer: "Analyzer") -> Iterator[list[bytes]]:
+    """The texts with their chunks set apart, a few megabytes at a time."""
+    piece: list[bytes] = []
+    size = 0
+    for spaced in map(analyzer.spaced, texts):
+        if size >= _BYTES_AT_ONCE:
+            yield piece
+            piece = []
+            size = 0
+        piece.append(spaced)
+        size += len(spaced)
+    yield piece
 
 
-def _counted(texts: Ragged, chunk_words: Ragged) -> tuple[Ragged, Array]:
-    """The entries and lengths of texts, given their chunks and the words of each chunk."""
+def _counted(chunk_words: Ragged, texts: Ragged) -> tuple[Ragged, Array]:
+    """The entries and lengths of texts, given the words of each chunk and their chunks."""
     occurrences = chunk_words.take(texts.fields[0])
     offsets = occurrences.offsets[texts.offsets]
     rows, words = sorted_pairs(_rows_of_entries(offsets), occurrences.fields[0])
-    starts = _run_starts(rows, words)
+    starts = np.flatnonzero(_starts_run(rows, words))
     counts = np.diff(starts, append=len(words)).astype(np.uint32)
     entries = Ragged(starts.searchsorted(offsets), words[starts], counts)
     return entries, np.diff(offsets).astype(np.uint32)
@@ -105,7 +106,7 @@ class WordCounts(Rows):
     The vocabulary has no word that no row has, so nothing of a removed text outlasts a merge.
     """
 
-    is_restemmed = False  # Its terms, and their numbers, are not those that were stored.
+    is_restemmed = False  # Its terms, and their numbers, may not be those that were stored.
 
     def __init__(
         self, analyzer: "Analyzer", vocabulary: Vocabulary, entries: Ragged, lengths: Array
@@ -119,17 +120,17 @@ class WordCounts(Rows):
     @classmethod
     def of_texts(cls, texts: Sequence[str], analyzer: "Analyzer") -> Self:
         """The analysis of each text."""
-        chunk_numbers: dict[bytes, int] = defaultdict(count().__next__)
-        pieces = list(_numbered_chunks(texts, analyzer, chunk_numbers))
-        word_numbers: dict[str, int] = defaultdict(count().__next__)
+        chunk_numbers = ChunkNumbers()
+        pieces = parallel_map(chunk_numbers.of, list(_pieces(texts, analyzer)))
+        places: dict[str, int] = defaultdict(count().__next__)
         found: list[int] = []
         offsets = [0]
-        for chunk in chunk_numbers:
-            found += map(word_numbers.__getitem__, analyzer.words(chunk))
+        for chunk in chunk_numbers.known:
+            found += map(places.__getitem__, analyzer.words(chunk))
             offsets.append(len(found))
-        vocabulary, renumbered = _vocabulary_of(list(word_numbers), analyzer)
-        chunk_words = Ragged(np.array(offsets, np.int64), renumbered[np.array(found, np.int64)])
-        entries, lengths = zip(*(_counted(piece, chunk_words) for piece in pieces), strict=True)
+        vocabulary, word_numbers = _vocabulary_of(list(places), analyzer)
+        chunk_words = Ragged(np.array(offsets, np.int64), word_numbers[np.array(found, np.int64)])
+        entries, lengths = zip(*parallel_map(partial(_counted, chunk_words), pieces), strict=True)
         return cls(analyzer, vocabulary, entries[0].concat(entries[1:]), np.concatenate(lengths))
 
     @classmethod
@@ -160,7 +161,7 @@ class WordCounts(Rows):
         order = np.lexsort((words, _rows_of_entries(offsets)))
         entries = Ragged(offsets, words[order], self.entries.fields[1][order])
         restemmed = type(self)(self.analyzer, vocabulary, entries, self.lengths)
-        restemmed.is_restemmed = not np.array_equal(vocabulary.keys, self.vocabulary.keys)
+        restemmed.is_restemmed = True
         return restemmed
 
     def to_arrays(self) -> dict[str, Array]:
@@ -213,9 +214,12 @@ class WordCounts(Rows):
         words, counts = entries.fields
         owners = _rows_of_entries(entries.offsets)
         terms = self.vocabulary.term_numbers.take(words, mode="clip")
-        starts = _run_starts(owners, terms)
-        summed = np.add.reduceat(counts, starts, dtype=np.uint32)
-        return TermCounts(owners[starts], terms[starts], summed)
+        is_first = _starts_run(owners, terms)
+        # Few entries are a second word of a term, and `reduceat` is slow on runs of one.
+        later = np.flatnonzero(~is_first)
+        summed = counts[is_first]
+        np.add.at(summed, later - np.arange(1, len(later) + 1), counts[later])
+        return TermCounts(owners[is_first], terms[is_first], summed)
 
     @cached_property
     def frequencies(self) -> NDArray[np.int32]:

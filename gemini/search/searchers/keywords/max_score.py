@@ -35,7 +35,7 @@ WINDOW = 1 << 13
 _SLOT_MASK = WINDOW - 1
 # Optional terms may add up to this share of the score needed. Any share up to 1 is exact, but near
 # 1 almost every row with an essential term stays a candidate, which costs more than it saves.
-_OPTIONAL_SHARE = 0.6
+_OPTIONAL_SHARE = 0.5
 _POSTINGS_PER_LOOKUP = 16  # Reading so many in a row costs about as much as one binary search.
 _SAMPLED_PER_HIT = 32  # Postings that are read for a first threshold.
 

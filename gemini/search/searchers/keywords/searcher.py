@@ -1,5 +1,6 @@
 """The searcher of a segment of texts."""
 
+import logging
 from functools import partial
 from typing import Self, cast
 
@@ -16,6 +17,8 @@ from gemini.search.searchers.keywords.postings import Postings
 from index_store.native.jit import FixedTypes
 from index_store.rows import Arrays, Rows
 from index_store.workspace import Workspace
+
+log = logging.getLogger("gemini")
 
 _SCANNED_SHARE = 1 / 128  # Fewer of the rows are scored sooner from their own words.
 _search = FixedTypes(search_postings)
@@ -36,12 +39,19 @@ class KeywordSearcher(Searcher):
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:
         order = np.arange(len(objects), dtype=np.int32)
         texts = cast(WordCounts, objects).take(order, workspace.allocate)
-        return Built(order, texts, Postings.of(texts, workspace.allocate)._asdict())
+        postings = Postings.of(texts, workspace.allocate)
+        texts.frequencies = np.diff(postings.starts).astype(np.int32)  # It saves counting again.
+        return Built(order, texts, postings._asdict())
 
     @classmethod
     def load(cls, plan: Plan, bound: Bound | None, objects: Rows, arrays: Arrays) -> Self:
         texts = cast(WordCounts, objects)
         if texts.is_restemmed:
+            log.warning(
+                "%s was written with another stemmer, so its words are stemmed again whenever it "
+                "is opened. compact() stores the new stems.",
+                texts.origin,
+            )
             return cls(texts, Postings.of(texts))
         return cls(texts, Postings.from_arrays(arrays, len(texts.vocabulary)))
 

@@ -39,6 +39,11 @@ def write_pdf(path, pages, drawing="", entries=""):
             f"/Contents {len(objects) + 2} 0 R {entries} >>",
             f"<< /Length {len(stream)} >>\nstream\n{stream}\nendstream",
         ]
+    return write_pdf_objects(path, objects)
+
+
+def write_pdf_objects(path, objects):
+    """The objects are numbered from 1, and the first is the catalogue."""
     body, table = "%PDF-1.4\n", "0000000000 65535 f \n"
     for number, content in enumerate(objects, 1):
         table += f"{len(body):010} 00000 n \n"

@@ -112,3 +112,29 @@ def test_clip_ranks_pictures_as_the_model_itself_does(tmp_path, clip):
             found = files.search(asked, typed=typed)
             assert [match.id for match in found] == [str(paths[n]) for n in np.argsort(expected)]
             assert [match.distance for match in found] == pytest.approx(sorted(expected), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("prompts", "default", "asked", "stored"),
+    [
+        ({"query": "query: ", "passage": "passage: "}, None, "query: ", "passage: "),
+        ({"corpus": "text: "}, None, "", "text: "),
+        ({"topic": "topic: "}, "topic", "topic: ", "topic: "),
+    ],
+)
+def test_a_model_gets_its_own_prompts(tmp_path, prompts, default, asked, stored):
+    model = SentenceTransformer(str(MINILM), prompts=prompts, default_prompt_name=default)
+    files = FileIndex.build(None, write_pdf(tmp_path / "a.pdf", PAGES[:1]), model=model)
+    vectors = model.encode([f"{asked}bread", stored + PAGES[0]], prompt="")
+    expected = cdist(vectors[:1], vectors[1:], "cosine").item()
+    assert files.search("bread")[0].distance == pytest.approx(expected, abs=1e-5)
+
+
+def test_every_passage_fits_the_model_with_its_prompt(tmp_path):
+    model = SentenceTransformer(str(MINILM), prompts={"passage": "a long prompt, " * 10})
+    text = " ".join(f"x[{n}]={n * n:#x};" for n in range(200))
+    files = FileIndex.build(None, write_texts(tmp_path, {"a.txt": text}), model=model)
+    passages = [row["passage"] for _, _, row in files.index.items()]
+    tokens = model.tokenizer([model.prompts["passage"] + each for each in passages])["input_ids"]
+    assert model.max_seq_length // 2 < max(map(len, tokens)) <= model.max_seq_length
+    assert " ".join(passages) == text

@@ -1,6 +1,7 @@
 """Telling whether two documents look the same. When that is unsure, they do not."""
 
 import hashlib
+import posixpath
 from collections import defaultdict
 from pathlib import Path
 from urllib.parse import unquote
@@ -32,16 +33,20 @@ def fingerprints(path: Path, document: Document) -> dict[str, str]:
             shown.update(f"{' '.join(words)} ".encode())
     if not document.is_plain:
         shown.update(f"\0{appearance}".encode())
-    for address in dict.fromkeys(document.linked):
-        shown.update(f"\0{_linked_content(path, address)}".encode())
+    for name in dict.fromkeys(filter(None, map(_relative_name, document.linked))):
+        shown.update(f"\0{_linked_content(path, name)}".encode(errors="surrogateescape"))
     return {FINGERPRINT: shown.hexdigest()[:32], APPEARANCE: appearance}
 
 
-def _linked_content(path: Path, address: str) -> str | None:
-    """Pages in two folders may show different pictures under one name."""
+def _relative_name(address: str) -> str | None:
+    """The file that an address names, unless it means the same wherever the page is."""
     name = unquote(address.partition("#")[0].partition("?")[0])
-    if not name or ":" in name or "\0" in name or name.startswith(("/", "\\")):
-        return None  # It means the same wherever the page is.
+    is_relative = name and not (":" in name or "\0" in name or name.startswith(("/", "\\")))
+    return posixpath.normpath(name) if is_relative else None
+
+
+def _linked_content(path: Path, name: str) -> str | None:
+    """Pages in two folders may show different pictures under one name."""
     if path.suffix.lower() == ".tex" and not Path(name).suffix:
         return str(path.parent)  # TeX finds the file by trying suffixes.
     return digest_of(path.parent / name)

@@ -32,6 +32,7 @@ MAX_PIXELS = 256_000_000
 _LEAST_DECODED_BYTES = 800 * MIB  # Enough for 200 megapixels in colour.
 # These decoders hold the pixels in buffers of their own, besides Pillow's.
 _DECODED_COPIES = {"WEBP": 4, "JPEG2000": 4, "AVIF": 3, "HEIF": 3, "GIF": 8}
+_COPY_BYTES = 12  # For each pixel of the reduced picture, which is converted and turned.
 _LARGE_PIXELS = 64_000_000
 _BAND_PIXELS = 16_000_000
 # Pillow hands these to another program or to the system, which a folder's files must not reach.
@@ -137,9 +138,17 @@ def _open(file: BinaryIO) -> Any:
     if header[4:8] == b"ftyp" and header[8:] in _HEIF_BRANDS and "HEIF" not in pillow.ID:
         with _needing_library():
             require("pillow_heif", "pictures").register_heif_opener()
-    try:
+    with _within_pillow_s_limit():
         return _identified(file)
-    except pillow.DecompressionBombError:  # A few of its formats check for themselves.
+
+
+@contextmanager
+def _within_pillow_s_limit() -> Iterator[None]:
+    """A few formats, such as TIFF and GIF, make Pillow's check on pixels themselves."""
+    pillow = _pillow()
+    try:
+        yield
+    except pillow.DecompressionBombError:
         raise ValueError(f"is over the limit of {2 * pillow.MAX_IMAGE_PIXELS:,} pixels") from None
 
 
@@ -161,12 +170,14 @@ def _identified(file: BinaryIO) -> Any:
     raise ValueError("is damaged, or not a picture in a format that Pillow reads")
 
 
-def _check_size(path: Path, source: Any, n_pixels: int) -> None:
+def _check_size(path: Path, source: Any, n_pixels: int, at_least: int | None) -> None:
     """Refuse a picture before it is decoded. `n_pixels` are those before any `draft`."""
     if n_pixels > MAX_PIXELS:
         raise ValueError(f"is over the limit of {MAX_PIXELS:,} pixels")
     pixel_bytes = 1 if source.mode in ("1", "L", "P") else 4
     n_bytes = source.width * source.height * pixel_bytes * _DECODED_COPIES.get(source.format, 1)
+    if at_least:  # A long, thin picture is hardly reduced, and then copied whole.
+        n_bytes += source.width * source.height // _reduction(source, at_least) ** 2 * _COPY_BYTES
     if n_bytes > (limit := allowance(path, _LEAST_DECODED_BYTES)):
         raise ValueError(f"unpacks to more than the limit of {in_mib(limit)} for its size")
 
@@ -179,8 +190,9 @@ def _shown(path: Path, source: Any, at_least: int | None) -> tuple["Image", tupl
     width, height = source.size
     if at_least:
         source.draft(None, (at_least, at_least))
-    _check_size(path, source, width * height)
-    source.load()  # TIFF turns itself upright here, and then drops its tag.
+    _check_size(path, source, width * height, at_least)
+    with _within_pillow_s_limit():
+        source.load()  # TIFF turns itself upright here, and then drops its tag.
     picture = _reduced(source, _reduction(source, at_least))
     if turn := _UPRIGHT.get(_orientation(source)):
         picture = picture.transpose(_pillow().Transpose[turn])

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from gemini.extras import require
 from gemini.media.errors import reading
 from gemini.media.readers.ffmpeg import decoded, open_container
+from gemini.media.readers.limits import MIB, allowance, in_mib
 from index_store.native.threads import available_cores
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ _USUAL_RATE = 25
 _LEAST_RATE_TO_SKIP, _LARGE_SIDE = 20, 720
 _LONGEST_STEP_BACK = 1.0
 _MOST_THREADS = 16  # FFmpeg advises against more.
+_LEAST_FRAME_BYTES = 800 * MIB  # Enough for 8K.
+_BYTES_PER_PIXEL = 24  # A decoder holds some 16 frames, at a byte and a half for each pixel.
 _UPRIGHT = {90: "ROTATE_90", 180: "ROTATE_180", 270: "ROTATE_270"}
 
 
@@ -161,7 +164,15 @@ class Video:
 def open_video(path: Path) -> Iterator[Video]:
     """Open a video. Errors met while it is read name the file."""
     with reading(path), path.open("rb") as file, open_container(file, "video") as container:
+        _check_frame_size(path, container)
         yield Video(container)
+
+
+def _check_frame_size(path: Path, container: Any) -> None:
+    limit = allowance(path, _LEAST_FRAME_BYTES)
+    for decoder in filter(None, (stream.codec_context for stream in container.streams.video)):
+        if decoder.width * decoder.height * _BYTES_PER_PIXEL > limit:
+            raise ValueError(f"its frames unpack to more than the limit of {in_mib(limit)}")
 
 
 def stills(path: Path, every: float, at_least: int | None) -> Iterator[tuple[float, "Image"]]:

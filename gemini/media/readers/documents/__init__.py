@@ -8,7 +8,7 @@ from pathlib import Path
 from gemini.extras import require
 from gemini.media.errors import EmptyFileError, reading
 from gemini.media.readers.documents.cleaning import cleaned
-from gemini.media.readers.documents.document import MAX_TEXT_BYTES, Document
+from gemini.media.readers.documents.document import DAMAGED_PART, MAX_TEXT_BYTES, Document
 from gemini.media.readers.documents.epub import read_epub
 from gemini.media.readers.documents.mail import is_mailbox, is_message, read_mailbox, read_message
 from gemini.media.readers.documents.markup import read_page
@@ -100,6 +100,8 @@ def read_documents(path: Path, encoding: str | None = None, first: int = 1) -> I
         else:
             document = _read_cleaned(path, encoding, read)
         if not document.has_words():
+            if document.unread[DAMAGED_PART]:
+                raise ValueError("is damaged")
             hint = "; a scan needs text recognition (OCR) first" if read is read_pdf else ""
             raise EmptyFileError(f"{path}: holds no words{hint}")
         yield document

@@ -26,7 +26,9 @@ _SHORTEST_BLOB = 200
 _UUENCODED = re.compile(r"^begin [0-7]{3} .*\n(?:M[ -`]{60}\n)++(?:[ -`]*\n){0,2}end$", re.M)
 
 _LIGATURE = re.compile("[\ufb00-\ufb06\ufb13-\ufdcf\ufdf0-\ufdff\ufe70-\ufefc]+")
-_HYPHEN_AT_LINE_END = re.compile(r"[-\xad\u2010\u2011\u058a\u2e17]+[ \t]*+\n[ \t]*+(?=([^\W\d_]+))")
+_HYPHEN_AT_LINE_END = re.compile(
+    r"(?:\xad?[-\u2010\u2011\u058a\u2e17]|\xad)[ \t]*+\n[ \t]*+(?=([^\W\d_]+))"
+)
 _LAST_WORD = re.compile(r"(?<![^\W\d_])[^\W\d_]+\Z")
 _WORD_OR_COMPOUND = re.compile(r"[^\W\d_]+(?:[-\u2010\u2011][^\W\d_]+)*")
 _HYPHENS = re.compile("[\u2010\u2011]")

@@ -11,7 +11,7 @@ from email import message_from_bytes, policy
 from email.message import Message
 from email.utils import collapse_rfc2231_value, parsedate_to_datetime
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import TextIO, cast
 
 from gemini.media.errors import warn
 from gemini.media.readers.documents.document import (
@@ -21,6 +21,7 @@ from gemini.media.readers.documents.document import (
     MAX_TEXT_BYTES,
     Appearance,
     Document,
+    appearance_of_bytes,
 )
 from gemini.media.readers.documents.markup import parse_page
 from gemini.media.readers.limits import MIB
@@ -42,21 +43,23 @@ _MACHINE_FIELDS |= {b"delivered-to", b"x-mozilla-status"}
 _SIGNATURE_TYPES = ("pgp-signature", "pkcs7-signature", "x-pkcs7-signature")
 
 
-def _open_as_sent(path: Path) -> BinaryIO:
-    """The file's bytes, less what saving them from an editor may have done."""
+def _open_as_sent(path: Path) -> TextIO:
+    """The file's bytes as Latin-1, less what saving them from an editor may have done."""
     with path.open("rb") as file:
         start = file.read(4)
     marks = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
     if (start.startswith(marks) or 0 in start) and path.stat().st_size <= MAX_TEXT_BYTES:
-        return io.BytesIO(decode_text(path, path.read_bytes(), None).encode())
-    return path.open("rb")
+        raw = decode_text(path, path.read_bytes(), None).encode()
+        return io.TextIOWrapper(io.BytesIO(raw), "latin-1")
+    return path.open(encoding="latin-1")
 
 
 def _head(path: Path) -> bytes:
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     # Without their zeros, the wide encodings spell the names of fields as ASCII does.
-    return head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    head = head.replace(b"\0", b"").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return head.lstrip(b"\xef\xbb\xbf\xff\xfe \t\n")
 
 
 def _field_names(head: bytes, start: int) -> set[bytes]:
@@ -85,15 +88,15 @@ def is_message(path: Path) -> bool:
 def read_message(path: Path, encoding: str | None) -> Document:
     """The subject, the correspondents, the body and the names of the attachments."""
     with _open_as_sent(path) as file:
-        raw = file.read(MAX_MESSAGE_BYTES + 1).lstrip()
+        raw = file.read(MAX_MESSAGE_BYTES + 1).encode("latin-1")
+    is_cut = len(raw) > MAX_MESSAGE_BYTES
+    raw = raw.lstrip()
     if length := _APPLE_LENGTH.match(raw):
         raw = raw[length.end() :][: int(length[1])]
     document = _MessageReader(path, encoding).read(raw)
     appearance = Appearance("message")
-    appearance.add(raw.replace(b"\r\n", b"\n"))
-    if document.unread[LONG_MESSAGE]:
-        appearance.add(path)  # What was not read may differ.
-    document.appearance = str(appearance)
+    appearance.add(raw)
+    document.appearance = appearance_of_bytes(path) if is_cut else str(appearance)
     return document
 
 
@@ -109,11 +112,11 @@ def read_mailbox(path: Path, encoding: str | None, first: int = 1) -> Iterator[D
                 yield document
 
 
-def _raw_messages(file: BinaryIO) -> Iterator[bytes]:
+def _raw_messages(file: TextIO) -> Iterator[bytes]:
     """Each message, cut off a little beyond `MAX_MESSAGE_BYTES`."""
     message = bytearray()
     separator = b""
-    while line := file.readline(MIB):
+    while line := file.readline(MIB).encode("latin-1"):
         # A line of the body may look like a separator, but no header follows it.
         if separator and _FIELD.match(line):
             yield bytes(message)

@@ -25,6 +25,7 @@ from index_store.rows import Array
 
 _SAMPLE_ROWS, _CHUNK_ROWS = 20, 4096
 _BYTES_PER_VALUE = 8
+_SMALL_FILE_BYTES = 16 << 20
 
 
 def read_parquet(path: Path, options: TableOptions) -> Parsed:
@@ -33,7 +34,23 @@ def read_parquet(path: Path, options: TableOptions) -> Parsed:
         source = require("pyarrow.parquet", "tables").ParquetFile(file)
         check_width(len(source.schema_arrow))
         check_expansion(path, _unpacked_bytes(source))
+        if path.stat().st_size < _SMALL_FILE_BYTES:  # It costs a second reading.
+            names = [each.path for each in source.schema if each.physical_type == "BYTE_ARRAY"]
+            coded = require("pyarrow.parquet", "tables").ParquetFile(file, read_dictionary=names)
+            check_expansion(path, _repeated_text_bytes(coded.read(names)))
         return _from_table(path, source.read(), options)
+
+
+def _repeated_text_bytes(table: Any) -> int:
+    """What the texts take that a table stores once and refers to from many rows."""
+    arrow, compute = require("pyarrow", "tables"), require("pyarrow.compute", "tables")
+    texts = (arrow.string(), arrow.large_string(), arrow.binary(), arrow.large_binary())
+    return sum(
+        compute.sum(compute.binary_length(chunk.dictionary).take(chunk.indices)).as_py() or 0
+        for column in table.columns
+        if arrow.types.is_dictionary(column.type) and column.type.value_type in texts
+        for chunk in column.chunks
+    )
 
 
 def _unpacked_bytes(source: Any) -> int:
@@ -53,6 +70,7 @@ def read_arrow(path: Path, options: TableOptions) -> Parsed:
         else:
             table = _read_batches(path, file, is_stream=start != b"ARROW1")
     table.validate(full=True)  # This reader trusts the offsets in a file, which may be damaged.
+    check_expansion(path, _repeated_text_bytes(table))
     return _from_table(path, table, options)
 
 

@@ -121,6 +121,12 @@ def test_tables_are_refused_by_what_they_would_unpack_to(tmp_path, monkeypatch):
             read_table(tmp_path / name)
 
 
+def test_a_small_video_with_huge_frames_is_refused(tmp_path):
+    (tmp_path / "a.y4m").write_bytes(b"YUV4MPEG2 W9000 H9000 F25:1 C420\nFRAME\n")
+    with pytest.raises(UnreadableFileError, match="frames unpack to more than the limit"):
+        FileIndex.build(None, tmp_path / "a.y4m")
+
+
 def test_endless_silence_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(samples, "LEAST_SECONDS", 36)
     soundfile.write(tmp_path / "a.flac", np.zeros(8000 * 100, "i2"), 8000)
@@ -134,14 +140,15 @@ def test_a_photograph_of_200_megapixels_is_read_quietly(tmp_path):
     assert read_picture(tmp_path / "a.jpg", 64).getpixel((0, 0)) == (90, 90, 90)
 
 
-def test_a_small_picture_that_unpacks_too_far_is_refused_unread(tmp_path):
+@pytest.mark.parametrize("size", [(16000, 15000), (100_000_000, 1)])
+def test_a_small_picture_that_unpacks_too_far_is_refused_unread(tmp_path, size):
     Image.new("RGB", (1, 1)).save(tmp_path / "a.png")
     whole = (tmp_path / "a.png").read_bytes()
-    header = b"IHDR" + struct.pack(">II", 16000, 15000) + whole[24:29]
+    header = b"IHDR" + struct.pack(">II", *size) + whole[24:29]
     checksum = struct.pack(">I", zlib.crc32(header))
     (tmp_path / "a.png").write_bytes(whole[:12] + header + checksum + whole[33:])
     with pytest.raises(UnreadableFileError, match="limit of 800 MiB"):
-        read_picture(tmp_path / "a.png")
+        read_picture(tmp_path / "a.png", 64)
 
 
 @pytest.mark.parametrize("mode", ["RGB", "RGBA", "P", "I;16", "F"])

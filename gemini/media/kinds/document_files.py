@@ -11,6 +11,7 @@ from gemini.index import Index
 from gemini.media import wording
 from gemini.media.copies.documents import copy_links, fingerprints
 from gemini.media.errors import EmptyFileError
+from gemini.media.identity import stamp_of
 from gemini.media.kinds.base import Described, Kind, Link, file_metadata, id_path, path_id
 from gemini.media.kinds.moments import whole_files
 from gemini.media.passages import slices, snippet
@@ -111,7 +112,8 @@ class DocumentFiles(Kind):
             with_fingerprints = with_fingerprints and not is_marked
 
     def is_streamed(self, path: Path) -> bool:
-        return documents.is_mail(path) and path.stat().st_size >= _LEAST_STREAMED_BYTES
+        size = (stamp_of(path) or [0])[0]
+        return size >= _LEAST_STREAMED_BYTES and documents.is_mail(path)
 
     def describe(self, path: Path) -> Described:
         described = self._described(self.sources(path))

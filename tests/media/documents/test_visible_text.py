@@ -269,3 +269,11 @@ def test_right_to_left_text_is_in_the_order_read(tmp_path, from_the_left, expect
         for code, glyph in letters.items()
     ]
     assert shown(write_page(tmp_path / "a.pdf", " ".join(shows), letters)) == expected
+
+
+def test_a_space_without_width_does_not_split_a_persian_word(tmp_path):
+    content = "[(ab ) 600 (cd e)] TJ"
+    assert (
+        shown(write_page(tmp_path / "a.pdf", content, dict(zip("abcde", "دشيمت", strict=True))))
+        == "ت ميشد"
+    )

@@ -1,8 +1,9 @@
 """Parquet and Arrow, read by column so that vectors keep their dtype."""
 
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,8 @@ from index_store.rows import Array
 _SAMPLE_ROWS, _CHUNK_ROWS = 20, 4096
 _BYTES_PER_VALUE = 8
 _SMALL_FILE_BYTES = 16 << 20
+# An aligned 64-bit length, and then the signature of Zstandard or of LZ4.
+_COMPRESSED_BUFFER = re.compile(rb"(.{5})\0\0\0(?:\x28\xb5\x2f\xfd|\x04\x22\x4d\x18)", re.DOTALL)
 
 
 def read_parquet(path: Path, options: TableOptions) -> Parsed:
@@ -63,28 +66,23 @@ def _unpacked_bytes(source: Any) -> int:
 def read_arrow(path: Path, options: TableOptions) -> Parsed:
     """Read an Arrow file, which Feather is too, or a stream, as Hugging Face datasets saves."""
     with open_seekable(path) as file:
-        start = file.read(6)
+        check_expansion(path, _compressed_buffer_bytes(file.read(_SMALL_FILE_BYTES)))
         file.seek(0)
-        if start.startswith(b"FEA1"):  # The first Feather, which has no compression.
+        is_file = file.read(6).startswith((b"ARROW1", b"FEA1"))
+        file.seek(0)
+        if is_file:
             table = require("pyarrow.feather", "tables").read_table(file)
         else:
-            table = _read_batches(path, file, is_stream=start != b"ARROW1")
+            table = require("pyarrow.ipc", "tables").open_stream(file).read_all()
     table.validate(full=True)  # This reader trusts the offsets in a file, which may be damaged.
-    check_expansion(path, _repeated_text_bytes(table))
+    check_expansion(path, table.num_rows * table.num_columns + _repeated_text_bytes(table))
     return _from_table(path, table, options)
 
 
-def _read_batches(path: Path, file: IO[bytes], is_stream: bool) -> Any:
-    """Arrow does not say what a file unpacks to, so the limit is applied batch by batch."""
-    ipc = require("pyarrow.ipc", "tables")
-    source = ipc.open_stream(file) if is_stream else ipc.open_file(file)
-    batches = []
-    n_bytes = 0
-    for batch in source if is_stream else map(source.get_batch, range(source.num_record_batches)):
-        n_bytes += max(batch.get_total_buffer_size(), batch.num_rows * batch.num_columns)
-        check_expansion(path, n_bytes)
-        batches.append(batch)
-    return require("pyarrow", "tables").Table.from_batches(batches, source.schema)
+def _compressed_buffer_bytes(start: bytes) -> int:
+    """What the buffers in the start of an Arrow file unpack to, which its library does not tell."""
+    buffers = (found for found in _COMPRESSED_BUFFER.finditer(start) if found.start() % 8 == 0)
+    return sum(int.from_bytes(found[1], "little") for found in buffers)
 
 
 def _from_table(path: Path, table: Any, options: TableOptions) -> Parsed:

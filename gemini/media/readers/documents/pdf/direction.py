@@ -15,8 +15,8 @@ RIGHT_TO_LEFT = re.compile(
     "[\u05d0-\u05f4\u0620-\u064a\u066e-\u06d3\u06fa-\u08ff\ufb1d-\ufdff\ufe70-\ufefc]"
 )
 
-# The gaps that part words, as shares of the font's size: where PDFium saw a space, and elsewhere.
-_LEAST_SEEN_SPACE = 0.08
+# The gaps that part words, as shares of the font's size: where a space is likely, and elsewhere.
+_LEAST_LIKELY_SPACE = 0.08
 _LEAST_SPACE = 0.2
 # These patterns are over a letter for each glyph's class: Right-to-left, Left-to-right, Number,
 # a Separator within a number, a number's Terminator such as %, or Other.
@@ -50,12 +50,16 @@ def in_reading_order(glyphs: list[Glyph], unplaced_spaces: set[int], font_size: 
     `unplaced_spaces` holds the positions of the spaces that PDFium gives no width.
     """
     units = _from_left_to_right(glyphs, unplaced_spaces, font_size)
-    classes = "".join(_CLASSES.get(unicodedata.bidirectional(unit[0]), "O") for unit in units)
+    classes = "".join(map(_class_of, units))
     if _reads_from_the_right(classes):
         return _with_brackets_paired("".join(_reversed(units, classes)))
     for run in _RIGHT_TO_LEFT_RUN.finditer(classes):
         units[run.start() : run.end()] = _reversed(units[run.start() : run.end()], run[0])
     return _with_brackets_paired("".join(units))
+
+
+def _class_of(text: str) -> str:
+    return _CLASSES.get(unicodedata.bidirectional(text[0]), "O")
 
 
 def _reads_from_the_right(classes: str) -> bool:
@@ -77,7 +81,8 @@ def _from_left_to_right(
     glyphs: list[Glyph], unplaced_spaces: set[int], font_size: float
 ) -> list[str]:
     """Each letter or ligature with its marks, and a space for each gap."""
-    letters = sorted((g for g in glyphs if not g.is_mark), key=lambda g: (g.start, g.centre))
+    inked = (glyph for glyph in glyphs if not (glyph.is_mark or glyph.text.isspace()))
+    letters = sorted(inked, key=lambda glyph: (glyph.start, glyph.centre))
     bases = []
     for _, same_place in groupby(letters, lambda glyph: (glyph.start, glyph.centre)):
         parts = list(same_place)
@@ -86,17 +91,30 @@ def _from_left_to_right(
     marks = [""] * len(bases)
     for mark in (glyph for glyph in glyphs if glyph.is_mark and bases):
         marks[max(bisect_right(starts, mark.centre) - 1, 0)] += mark.text
+    # Persian's non-joiner is often recorded as a space, but one at which a letter starts too.
+    margin = _LEAST_LIKELY_SPACE * font_size
+    spaces = (glyph.start for glyph in glyphs if glyph.text.isspace())
+    around = (
+        (bisect_right(starts, at - margin), bisect_right(starts, at + margin)) for at in spaces
+    )
+    after_space = {first for first, last in around if first == last}
     units: list[str] = []
     reached = -math.inf
     for place, base in enumerate(bases):
-        before, after = sorted((base.position, bases[place - 1].position))
-        is_seen = after == before + 2 and before + 1 in unplaced_spaces
-        least = _LEAST_SEEN_SPACE if is_seen else _LEAST_SPACE
-        if units and base.start - reached > least * font_size and " " not in (units[-1], base.text):
+        is_likely = _may_part(bases[place - 1], base, unplaced_spaces)
+        least = _LEAST_LIKELY_SPACE if is_likely else _LEAST_SPACE
+        if units and (place in after_space or base.start - reached > least * font_size):
             units.append(" ")
         reached = max(reached, base.end)
         units.append(base.text + marks[place])
     return units
+
+
+def _may_part(left: Glyph, right: Glyph, unplaced_spaces: set[int]) -> bool:
+    """Whether PDFium has a space between two neighbours, or they are of different scripts."""
+    first, last = sorted((left.position, right.position))
+    has_space = last == first + 2 and first + 1 in unplaced_spaces
+    return has_space or {_class_of(left.text), _class_of(right.text)} == {"L", "R"}
 
 
 def _ligature(letters: str) -> str:

@@ -23,6 +23,7 @@ from gemini import Index
 K = 10
 ROUNDS = 7
 CHECKED = 3  # The first queries of each kind, whose answers are compared with a scan's.
+WARMING = 200
 LAST_TIME = 10**9
 OWNERS = {"user": 1000, "team": 100, "region": 10}  # Each key, and how many values it has.
 LEAST_SPEEDS = {"user": 0.4, "team": 1.0, "region": 4.0}  # The aims, as multiples of FAISS's speed.
@@ -128,7 +129,10 @@ class Bench:
         return found
 
     def check(self, ask: Asker, queries: np.ndarray) -> None:
-        """Compare some answers with a float64 scan's. That also sorts the filters' columns."""
+        """Compare some answers with a float64 scan's, and then ask some more, untimed.
+
+        So the filters' columns are sorted and the files' pages mapped, as in a running service.
+        """
         for query, question in zip(queries, self.questions(ask, CHECKED), strict=False):
             rows = np.flatnonzero(question.passes(self.columns))
             pieces = np.array_split(rows, len(rows) // 4096 + 1)
@@ -137,6 +141,8 @@ class Bench:
             expected = rows[np.argsort(distances, kind="stable")[:K]]
             if self.index.search(query, K, question.where).ids.tolist() != expected.tolist():
                 raise SystemExit(f"The answer under {question.where} is not the scan's.")
+        first = queries[:WARMING]
+        self.seconds(self.questions(ask, len(first)), first, threads=None)
 
     def seconds(self, questions: Sequence[Question], queries: np.ndarray, threads: Any) -> float:
         """The mean time of a query, each with its own question."""
@@ -159,6 +165,7 @@ def stored(objects: np.ndarray, columns: Columns, in_pieces: float = 0.0) -> Ite
                 index.add(objects[span], metadata=records[span])
                 first = span.stop
         with Index.open(path) as index:
+            index.verify()  # It reads the files, so that no query waits for the disk.
             yield Bench(index, objects, columns)
 
 

@@ -9,7 +9,6 @@ from gemini.search.planner import SegmentIndexer
 from gemini.search.searchers.base import Search, SegmentPlan
 from gemini.search.searchers.scan import ScanSearcher
 from index_store.cache import Cache, cached_property
-from index_store.native.threads import spans
 from index_store.segment import Segment
 from index_store.snapshot import LiveSegment
 
@@ -57,22 +56,24 @@ class QueryPlan:
     @cached_property
     def searches(self) -> list[Search]:
         """One search for each group of segments that share the work on a query, then the scans."""
+        if self.is_scanned:
+            return [self._scan(part) for part in self.parts if part.count]
         groups = defaultdict(list)
         scans = []
         for part in _largest_first(self.parts):
-            segment = part.segment
             if _is_scanned(part):
-                scans.append(
-                    self._scanner(segment).of_rows(part.selection, segment.ranks, part.base)
-                )
+                scans.append(self._scan(part))
             else:
-                groups[segment.searcher.group_key()].append(self._segment_plan(part))
-        shared = [
-            group[0].searcher.together(group[span])
-            for group in groups.values()
-            for span in spans(len(group), group[0].searcher.most_together)
-        ]
+                groups[part.segment.searcher.group_key()].append(self._segment_plan(part))
+        shared = []
+        for group in groups.values():
+            searcher = group[0].searcher
+            for first in range(0, len(group), searcher.most_together):
+                shared.append(searcher.together(group[first : first + searcher.most_together]))
         return shared + scans
+
+    def _scan(self, part: LiveSegment) -> Search:
+        return self._scanner(part.segment).of_rows(part.selection, part.segment.ranks, part.base)
 
     def without_late_copies(self, k: int) -> "QueryPlan":
         """The plan for the rows that have fewer than k live copies before them."""

@@ -29,8 +29,8 @@ from index_store.workspace import Workspace
 _ROWS_AT_ONCE = 4096
 _SHARED_ROWS = 16  # Every query of a tile measures so many rows while they are in the cache.
 # A row is fetched about so many bytes before it is measured, but at most so many rows.
-_BYTES_AHEAD = 6144
-_ROWS_AHEAD = 16
+_BYTES_AHEAD = 12288
+_ROWS_AHEAD = 24
 _NO_MASK = frozen(np.empty(0, np.uint16))
 _NO_LIST = frozen(np.empty(0, np.int32))
 

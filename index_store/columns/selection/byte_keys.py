@@ -117,6 +117,9 @@ def bounds_of(type_: str, operator: str, operand: Any) -> Bounds:
     """The keys of a type's values that pass `$in`, `$startswith` or an ordering."""
     limit = _LIMITS[type_]
     if operator == "$in":
+        if type_ == by_key.STRING and len(operand) == 1:  # The commonest, in fewer calls.
+            key = to_utf8(operand[0])
+            return key, key + _NEXT
         if type_ == by_key.LONG:  # So that a short operand never has long strings read.
             operand = [text for text in operand if len(text) > by_key.LONGEST_STRING]
         if len(operand) == 1:

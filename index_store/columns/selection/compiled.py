@@ -6,7 +6,7 @@ from itertools import accumulate
 import numpy as np
 
 from index_store.cache import Cache, cached_property
-from index_store.columns import by_key, masks
+from index_store.columns import by_key
 from index_store.columns.row_set import RowSet
 from index_store.columns.selection import kernel
 from index_store.columns.selection.plans import AllOf, AnyOf, FilterPlan, Lookup, Negation
@@ -38,9 +38,10 @@ class CompiledSelection:
         self._segments = segments
         self._wanted = wanted
         self._metadata = [source.metadata for sources in segments for source in sources]
-        lengths = [len(rows.mask) for rows in wanted]
+        lengths = [len(rows.mask.view(np.int32)) for rows in wanted]  # The room for each result.
         self._starts = list(accumulate(lengths, initial=0))
-        self._n_words = max(lengths) * masks.WORD_BITS // kernel.WORD_BITS
+        self._n_words = max(lengths) * kernel.ROW_BITS // kernel.WORD_BITS
+        self._node_fields = kernel.COLUMNS + len(self._metadata)
         self._no_columns = [0] * len(self._metadata)
         self._columns: Cache[list[Pinned]] = Cache(_CACHED_COLUMNS)
 
@@ -62,12 +63,12 @@ class CompiledSelection:
             depth = self._write(plan, fields, bounds)
         except _NeedsRowsError:
             return None
-        n_nodes = len(fields) // (kernel.COLUMNS + len(self._metadata))
+        n_nodes = len(fields) // self._node_fields
         fields += accumulate(map(len, bounds), initial=0)
-        results = np.empty(self._starts[-1], np.uint16)
+        results = np.empty(self._starts[-1], np.int32)
         counts = np.empty(len(self._wanted), np.int64)
         _select.call(
-            np.array(fields, np.int64),
+            np.fromiter(fields, np.int64, len(fields)),
             n_nodes,
             depth,
             np.frombuffer(b"".join(bounds), np.uint8),
@@ -87,10 +88,10 @@ class CompiledSelection:
             if not count:
                 found.append(None)
             elif count * kernel.ROWS_PER_LISTED < size:
-                listed = results[start : start + 2 * count].view(np.int32)
-                found.append(RowSet(size, count, None, listed))
+                found.append(RowSet(size, count, None, results[start : start + count]))
             else:
-                found.append(RowSet(size, count, results[start : self._starts[at + 1]]))
+                mask = results[start : self._starts[at + 1]].view(np.uint16)
+                found.append(RowSet(size, count, mask))
         return found
 
     def _write(self, plan: FilterPlan, fields: list[int], bounds: list[bytes]) -> int:
@@ -108,12 +109,12 @@ class CompiledSelection:
             depth = self._write(plan.plan, fields, bounds)
             fields += kernel.NOT, 0, 0, 0, *self._no_columns
             return depth
-        if not isinstance(plan, AllOf | AnyOf):
+        if type(plan) is not AllOf and type(plan) is not AnyOf:
             raise _NeedsRowsError
         operator = kernel.AND if type(plan) is AllOf else kernel.OR
         depth = self._write(plan.plans[0], fields, bounds)
         for operand in plan.plans[1:]:
-            left = len(fields) // (kernel.COLUMNS + len(self._metadata)) - 1
+            left = len(fields) // self._node_fields - 1
             depth = max(depth, 1 + self._write(operand, fields, bounds))
             fields += operator, left, 0, 0, *self._no_columns
         return depth

@@ -27,6 +27,7 @@ OPERATOR, LEFT, FIRST_BOUND, STOP_BOUND, COLUMNS = range(5)
 ROWS_PER_LISTED = 256
 
 WORD_BITS = 64
+ROW_BITS = 32
 ROWS_PER_LISTED = 256  # Testing a candidate costs about as much as the masks of so many rows.
 _AHEAD = 16
 _DIGIT_BITS = 8
@@ -441,7 +442,7 @@ def _select_all(fields: Selecting, first: Any, sources: Array, results: Any, cou
             source = table_entry(sources, (number, 0), first)
             if not len(source.targets):
                 break
-        counts[segment] = _finish(work, n_listed, own, mask, rows[2 * start :])
+        counts[segment] = _finish(work, n_listed, own, mask, rows[start * WORD_BITS // ROW_BITS :])
         start += len(mask)
 
 
@@ -479,4 +480,4 @@ def select(
         listed=np.empty(most_candidates, np.int32),
         digit_starts=np.empty(_DIGITS + 1, np.int64),
     )
-    _select_all(fields, first, sources, (results.view(np.int64), results.view(np.int32)), counts)
+    _select_all(fields, first, sources, (results.view(np.int64), results), counts)

@@ -70,8 +70,8 @@ class LadderSearcher(Searcher):
         # A scan wins on fewer rows than it costs to project a query, and to walk a tree under so
         # loose a cutoff. Both costs are in rows scanned.
         projecting = bound.n_axes // 2 if bound.is_rotated else 0
-        walking = min(len(objects) // 100, 20 * objects.width, 2400)
-        self.scan_below = 32 + projecting + walking
+        walking = min(len(objects) // 100, 20 * objects.width, 1200)
+        self.scan_below = 128 + projecting + walking
 
     @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:

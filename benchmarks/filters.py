@@ -264,13 +264,13 @@ def steady_writer(path: Path, objects: np.ndarray) -> Iterator[None]:
 def among_more_rows(objects: np.ndarray, queries: np.ndarray) -> Iterator[list[str]]:
     """A tenth of the rows against all of them, with ten times the owners for the same matches."""
     few = np.ascontiguousarray(objects[::10])
-    few_owners = {"user": 1000, "team": 100, "region": 10}
-    many_owners = {key: 10 * n_values for key, n_values in few_owners.items()}
+    OWNERS = {"user": 1000, "team": 100, "region": 10}
+    many_owners = {key: 10 * n_values for key, n_values in OWNERS.items()}
     with (
-        stored(few, columns_of(len(few), few_owners)) as small,
+        stored(few, columns_of(len(few))) as small,
         stored(objects, columns_of(len(objects), many_owners)) as large,
     ):
-        for key, n_values in few_owners.items():
+        for key, n_values in OWNERS.items():
             sides = [
                 (small, partial(one_owner, key, n_values)),
                 (large, partial(one_owner, key, many_owners[key])),
@@ -287,7 +287,7 @@ def among_more_rows(objects: np.ndarray, queries: np.ndarray) -> Iterator[list[s
 
 
 def report(name: str, objects: np.ndarray, queries: np.ndarray) -> None:
-    """Print the three tables of one set."""
+    """Print the tables of one set beside FAISS and beside no filter."""
     print(f"## {name}: {len(objects):,} x {objects.shape[1]}, k = {K}\n")
     columns = columns_of(len(objects))
     with stored(objects, columns) as bench:
@@ -301,9 +301,25 @@ def report(name: str, objects: np.ndarray, queries: np.ndarray) -> None:
         for ask in FILTERS.values():
             bench.check(ask, queries)
         with steady_writer(bench.index.path, queries[::-1] + objects.std()):
-            written = beside_no_filter(bench, queries, None)
-            cells[f"beside a writer, {bench.index.info()['segments']} segments"] = written
+            cells["one thread, beside a writer"] = beside_no_filter(bench, queries, 1)
+            cells["all cores, beside a writer"] = beside_no_filter(bench, queries, None)
+        n_segments = bench.index.info()["segments"]
     print(table(["filter", *cells], zip(FILTERS, *cells.values(), strict=True)))
+    print(f"The writer left {n_segments} segments.\n")
+
+
+def enlarged(objects: np.ndarray) -> np.ndarray:
+    """Ten times the rows: each object, and nine that lie near it."""
+    rng = np.random.default_rng(0)
+    more = np.repeat(objects, 10, axis=0)
+    spread = objects.std(axis=0) / 4
+    for copy in range(1, 10):
+        more[copy::10] += spread * rng.standard_normal(objects.shape, np.float32)
+    return more
+
+
+def report_growth(objects: np.ndarray, queries: np.ndarray) -> None:
+    """Print the table for every tenth object and for all."""
     sizes = [f"{size:,} rows" for size in (len(objects[::10]), len(objects))]
     print(table(["matches", *sizes, "ratio"], among_more_rows(objects, queries)), flush=True)
 
@@ -311,14 +327,23 @@ def report(name: str, objects: np.ndarray, queries: np.ndarray) -> None:
 def main() -> None:
     parser = options(__doc__)
     parser.add_argument("--sets", nargs="+", default=["mpnet", "sift"], choices=datasets.RECIPES)
+    parser.add_argument(
+        "--tenfold", action="store_true", help="only the last table, for each set and ten times it"
+    )
     arguments = parser.parse_args()
     warn_if_busy()
     gemini.warmup("euclidean")
-    if arguments.quick:
-        report("walk", datasets.random_walks(20_000, 64), datasets.random_walks(70, 64, seed=1))
-        return
-    for name in arguments.sets:
-        report(name, *datasets.load(name))
+    for name in ["walk"] if arguments.quick else arguments.sets:
+        if arguments.quick:
+            objects = datasets.random_walks(20_000, 64)
+            queries = datasets.random_walks(70, 64, seed=1)
+        else:
+            objects, queries = datasets.load(name)
+        if arguments.tenfold:
+            report_growth(enlarged(objects), queries)
+        else:
+            report(name, objects, queries)
+            report_growth(objects, queries)
 
 
 if __name__ == "__main__":

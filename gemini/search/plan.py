@@ -1,12 +1,11 @@
 """The rows that a query may return, and the searchers that reach them."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable
 from operator import attrgetter
 
 from gemini.search.collect.buffers import LiveRows
 from gemini.search.planner import SegmentIndexer
-from gemini.search.searchers.base import Search, SegmentPlan
+from gemini.search.searchers.base import Search, Searcher, SegmentPlan
 from gemini.search.searchers.scan import ScanSearcher
 from index_store.cache import Cache, cached_property
 from index_store.segment import Segment
@@ -27,22 +26,30 @@ class QueryPlan:
         self.parts = parts
         self.total = 0  # How many objects a query may return.
         self.has_copies = False  # Whether some segment has many rows that are equal.
-        self.is_scanned = True  # Whether every part has so few rows that they are simply measured.
+        self._scanned: list[
+            LiveSegment
+        ] = []  # Their rows are so few that they are simply measured.
+        self._searched: list[LiveSegment] = []  # The others, for their segments' own searchers.
         for part in parts:
+            if not part.count:
+                continue
             self.total += part.count
-            if (searcher := part.segment.searcher) is not None:
-                self.has_copies |= searcher.copies is not None
-                self.is_scanned &= _is_scanned(part)
+            searcher = part.segment.searcher
+            if searcher is not None and searcher.copies is not None:
+                self.has_copies = True
+            if searcher is None or part.count < min(searcher.scan_below, part.selection.size):
+                self._scanned.append(part)
+            else:
+                self._searched.append(part)
+        self._searched.sort(key=_count_of, reverse=True)  # The largest gives the best cutoff.
+        self.is_scanned = not self._searched
 
     @cached_property
     def segments(self) -> tuple[SegmentPlan, ...]:
-        """The parts with their searchers. The largest is first, as it gives the best cutoff."""
-        return tuple(map(self._segment_plan, _largest_first(self.parts)))
-
-    def _segment_plan(self, part: LiveSegment) -> SegmentPlan:
-        segment = part.segment
-        searcher = self._scanner(segment) if _is_scanned(part) else segment.searcher
-        return SegmentPlan(searcher, LiveRows(part.mask, segment.ranks, part.base), segment.objects)
+        """The parts with their searchers, in the order in which they are searched."""
+        searched = [_segment_plan(part.segment.searcher, part) for part in self._searched]
+        scanned = [_segment_plan(self._scanner(part.segment), part) for part in self._scanned]
+        return *searched, *scanned
 
     def _scanner(self, segment: Segment) -> ScanSearcher:
         searcher = segment.searcher
@@ -56,24 +63,18 @@ class QueryPlan:
     @cached_property
     def searches(self) -> list[Search]:
         """One search for each group of segments that share the work on a query, then the scans."""
-        if self.is_scanned:
-            return [self._scan(part) for part in self.parts if part.count]
-        groups = defaultdict(list)
-        scans = []
-        for part in _largest_first(self.parts):
-            if _is_scanned(part):
-                scans.append(self._scan(part))
-            else:
-                groups[part.segment.searcher.group_key()].append(self._segment_plan(part))
-        shared = []
+        groups: dict[Hashable, list[SegmentPlan]] = {}
+        for part in self._searched:
+            searcher = part.segment.searcher
+            groups.setdefault(searcher.group_key(), []).append(_segment_plan(searcher, part))
+        searches = []
         for group in groups.values():
             searcher = group[0].searcher
             for first in range(0, len(group), searcher.most_together):
-                shared.append(searcher.together(group[first : first + searcher.most_together]))
-        return shared + scans
-
-    def _scan(self, part: LiveSegment) -> Search:
-        return self._scanner(part.segment).of_rows(part.selection, part.segment.ranks, part.base)
+                searches.append(searcher.together(group[first : first + searcher.most_together]))
+        for segment, base, selection, _ in self._scanned:
+            searches.append(self._scanner(segment).of_rows(selection, segment.ranks, base))
+        return searches
 
     def without_late_copies(self, k: int) -> "QueryPlan":
         """The plan for the rows that have fewer than k live copies before them."""
@@ -94,11 +95,6 @@ class QueryPlan:
         return QueryPlan(self.indexer, tuple(map(first_copies, self.parts)))
 
 
-def _is_scanned(part: LiveSegment) -> bool:
-    """Whether measuring a part's rows is quicker than its segment's searcher, if it has one."""
-    searcher = part.segment.searcher
-    return searcher is None or part.count < min(searcher.scan_below, part.selection.size)
-
-
-def _largest_first(parts: Sequence[LiveSegment]) -> list[LiveSegment]:
-    return sorted(filter(_count_of, parts), key=_count_of, reverse=True)
+def _segment_plan(searcher: Searcher, part: LiveSegment) -> SegmentPlan:
+    segment = part.segment
+    return SegmentPlan(searcher, LiveRows(part.mask, segment.ranks, part.base), segment.objects)

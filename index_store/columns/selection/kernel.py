@@ -203,7 +203,10 @@ def _flip_before(column: ColumnArrays, entry: int, mask: Array) -> None:
     """Flip the bits of the rows of all the entries before one, by way of the nearest bucket."""
     step = column.bucket_entries
     bucket = BUCKETS if entry == len(column.rows) else (entry + step // 2) // step
-    if bucket:
+    if bucket == BUCKETS and len(column.rows) == len(column.first_entries):  # Every row has one.
+        for word in range(len(mask)):
+            mask[word] = ~mask[word]
+    elif bucket:
         earlier = column.unions[bucket]
         for word in range(len(mask)):
             mask[word] ^= earlier[word]

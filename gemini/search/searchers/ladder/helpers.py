@@ -24,7 +24,9 @@ _SEATS = 2  # How many seats are free.
 _FINISHED = 3  # How many helpers have finished.
 _JOB = 4  # From here on, the job itself.
 
-_LINGERING_TURNS = 1 << 13  # Of `spin`: between 0.1 and 0.4 milliseconds, by the processor.
+# Of `spin`: between 0.2 and 0.8 milliseconds, by the processor. That outlasts the work in Python
+# between two searches, even if each has a new filter to plan.
+_LINGERING_TURNS = 1 << 14
 
 board = np.zeros(_JOB + ENTRY_WORDS, np.int64)
 awake: list[None] = []  # One entry per helper; a list's ends are atomic.

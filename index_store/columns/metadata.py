@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from index_store.cache import cached_property, one_at_a_time
+from index_store.cache import Cache, cached_property, one_at_a_time
 from index_store.columns.by_key import MAX_KEYS, Column, Columns
 from index_store.columns.json_rows import decode, encode, encode_table
 from index_store.columns.records import as_mapping, records_of
@@ -29,6 +29,7 @@ from index_store.rows import (
 )
 
 BATCH_ROWS = 1 << 14
+CACHED_KEYS = 1024  # Of those with few values, or with no column.
 
 
 class Metadata:
@@ -39,7 +40,7 @@ class Metadata:
 
     def __init__(self, rows: Ragged, columns: Columns | Arrays | None) -> None:
         self.rows, self._given = rows, columns
-        self._parsed: dict[str, dict[str, Column]] = {}
+        self._parsed: Cache[dict[str, Column]] = Cache(CACHED_KEYS)
         self._unlisted_ranks: dict[str, array[int]] | None = None
 
     @classmethod
@@ -100,16 +101,16 @@ class Metadata:
 
     def columns_of(self, key: str) -> dict[str, Column]:
         """The columns of a key or path, by type. Rows that lack them are parsed, once."""
+        if self._given is not None and not len(self._columns.unlisted):
+            return self._columns.by_key.get(key, {})
         if self._unlisted_ranks is None:
             with one_at_a_time(), parsing(self.origin):
                 if self._unlisted_ranks is None:
                     self._unlisted_ranks = self._find_unlisted()
         if key not in self._unlisted_ranks:
             return self._columns.by_key.get(key, {})
-        if key not in self._parsed:
-            with parsing(self.origin):
-                self._parsed[key] = self._with_unlisted(key, np.array(self._unlisted_ranks[key]))
-        return self._parsed[key]
+        with parsing(self.origin):
+            return self._parsed.get(key, self._with_unlisted, key, self._unlisted_ranks[key])
 
     def _find_unlisted(self) -> dict[str, "array[int]"]:
         """For each key of the rows that have keys without a column, the ranks of those rows."""
@@ -122,8 +123,9 @@ class Metadata:
                     ranks_by_key[key].append(rank)
         return ranks_by_key
 
-    def _with_unlisted(self, key: str, ranks: Array) -> dict[str, Column]:
-        """A key's columns, with the values of those of the ranks that the stored ones lack."""
+    def _with_unlisted(self, key: str, owners: "array[int]") -> dict[str, Column]:
+        """A key's columns, with the values of those ranks of its `owners` that they lack."""
+        ranks = np.array(owners)
         listed = self._columns.by_key.get(key, {})
         for column in listed.values():
             ranks = ranks[~np.isin(ranks, column.ranks)]

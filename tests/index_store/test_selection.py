@@ -19,6 +19,7 @@ from index_store.rows import Ragged
 from tests.index_store import frozen
 from tests.index_store.model import Model, kind, points, reached
 from tests.support.internals import snapshot_of
+from tests.support.python import run_python
 
 KINDS_IN_ORDER = [bool, float, str, type(None)]
 MIXED = [None, True, False, 0, 1, 1.0, -0.0, 2.5, -3, 2**70, -(2**70), 2.0**70, "", "a", "b" * 200]
@@ -290,3 +291,26 @@ def test_equal_numbers_are_one_facet_and_an_object_counts_once():
     records = [{"a": 1.0}, {"a": [1, 1.0, 1, True]}, {"a": [None, {"b": 1}]}, {"a": "1"}, {}]
     found = snapshot_of(Index.build(points(5), metadata=records)).facets("a")
     assert repr(found) == "[(1, 2), (True, 1), ('1', 1), (None, 1)]"
+
+
+def test_a_page_in_order_reads_only_the_first_values(large, monkeypatch):
+    sizes, values_of = [], SortedColumn.values_of
+    monkeypatch.setattr(
+        SortedColumn, "values_of", lambda *x: sizes.append(len(x[1])) or values_of(*x)
+    )
+    assert large.ids(order_by="time", descending=True, limit=2).tolist() == [99_999, 99_998]
+    assert large.ids({"tags": "all"}, order_by="user", limit=2).tolist() == [0, 5000]
+    assert sum(sizes) < 50
+
+
+def test_a_first_filter_does_not_wait_for_its_kernel(tmp_path):
+    program = """if True:
+        import sys
+        from gemini import Index
+
+        index = Index.build([[row, 0] for row in range(900)], metadata=[{"a": 1}, {"a": 2}] * 450)
+        found = index.search([7, 0], 1, {"a": {"$lt": 2}}).ids
+        print(index.count({"a": 2}), *found, "numba" in sys.modules)
+    """
+    printed = run_python(program, GEMINI_SEARCH_KERNELS="auto", NUMBA_CACHE_DIR=tmp_path)
+    assert printed.split() == ["450", "6", "False"]

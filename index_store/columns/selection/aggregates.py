@@ -1,7 +1,7 @@
 """The values under a key, read from its sorted columns: counted for facets, or in order."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,27 +16,29 @@ from index_store.errors import parsing
 from index_store.rows import Array
 
 _SCALAR_TYPES = [type_ for types in TYPES_OF_KIND.values() for type_ in types]
+_GROWTH = 4  # Of the span of entries in which the first rows are sought.
 
 
-class _Values(NamedTuple):
-    """The entries of a source's visible rows in one column: each one's value number and row."""
-
-    type_: str
-    column: SortedColumn
-    numbers: Array
-    rows: Array
+def _columns(source: MetadataSource, key: str) -> dict[str, SortedColumn]:
+    """The columns that have scalars under a key, by type."""
+    metadata = source.metadata
+    present = (type_ for type_ in _SCALAR_TYPES if metadata.count(key, type_))
+    return {type_: metadata.column(key, type_) for type_ in present if source.visible.count}
 
 
-def _values(source: MetadataSource, key: str) -> Iterator[_Values]:
-    for type_ in _SCALAR_TYPES:
-        column = source.metadata.column(key, type_)
-        if len(column.arrays.rows) and len(entries := np.sort(column.entries_of(source.visible))):
-            yield _Values(type_, column, column.values_of(entries), column.arrays.rows[entries])
-
-
-def _decoded(source: MetadataSource, values: _Values, numbers: Array) -> list[Any]:
+def _decoded(source: MetadataSource, type_: str, column: SortedColumn, numbers: Array) -> list[Any]:
+    """The distinct values of a column that have these numbers."""
     with parsing(source.metadata.metadata.origin):
-        return [value_of(values.type_, values.column.key_at(at)) for at in numbers.tolist()]
+        return [value_of(type_, column.key_at(number)) for number in numbers.tolist()]
+
+
+def _counts(column: SortedColumn, rows: RowSet) -> tuple[Array, Array]:
+    """The numbers of the distinct values that some rows have, and how many have each."""
+    if rows.is_listed:
+        return np.unique(column.values_of(column.entries_of(rows)), return_counts=True)
+    is_held = rows.holds(column.arrays.rows)
+    counts = np.add.reduceat(is_held, column.arrays.starts[:-1], dtype=np.int64)
+    return np.flatnonzero(counts), counts[counts > 0]
 
 
 def facets(sources: Iterable[MetadataSource], key: str) -> list[tuple[Any, int]]:
@@ -44,17 +46,16 @@ def facets(sources: Iterable[MetadataSource], key: str) -> list[tuple[Any, int]]
     counts: dict[tuple[int, Any], int] = {}
     integers: dict[Any, int] = {}  # 1 and 1.0 are one value, which is then given as 1.
     for source in sources:
-        types = set()
-        for values in _values(source, key):
-            numbers, sizes = np.unique(values.numbers, return_counts=True)
-            for value, size in zip(_decoded(source, values, numbers), sizes.tolist(), strict=True):
+        columns = _columns(source, key)
+        for type_, column in columns.items():
+            numbers, sizes = _counts(column, source.visible)
+            values = _decoded(source, type_, column, numbers)
+            for value, size in zip(values, sizes.tolist(), strict=True):
                 counts[sort_key(value)] = counts.get(sort_key(value), 0) + size
                 if type(value) is int:
                     integers[value] = value
-            types.add(values.type_)
-        if by_key.FLOAT in types and types & {by_key.INTEGER, by_key.HUGE}:
-            for value in _counted_twice(source, key):
-                counts[sort_key(value)] -= 1
+        for value in _counted_twice(source, key, columns):
+            counts[sort_key(value)] -= 1
     commonest_first = sorted(counts.items(), key=lambda item: (-item[1], item[0]))
     return [
         (integers.get(value, value) if type(value) is float else value, count)
@@ -62,14 +63,17 @@ def facets(sources: Iterable[MetadataSource], key: str) -> list[tuple[Any, int]]
     ]
 
 
-def _counted_twice(source: MetadataSource, key: str) -> Iterator[Any]:
+def _counted_twice(
+    source: MetadataSource, key: str, columns: dict[str, SortedColumn]
+) -> Iterator[Any]:
     """The numbers that a row lists both as an integer and as a float, once for each such row."""
-    rows = {type_: own for type_, _, _, own in _values(source, key)}
+    whole = [columns[type_] for type_ in (by_key.INTEGER, by_key.HUGE) if type_ in columns]
+    if not whole or by_key.FLOAT not in columns or source.metadata.is_single(key):
+        return
     size = source.metadata.size
-    whole = np.concatenate(
-        [rows[type_] for type_ in (by_key.INTEGER, by_key.HUGE) if type_ in rows]
-    )
-    with_both = RowSet.of_rows(whole, size) & RowSet.of_rows(rows[by_key.FLOAT], size)
+    with_integer = RowSet.of_rows(np.concatenate([column.arrays.rows for column in whole]), size)
+    with_float = RowSet.of_rows(columns[by_key.FLOAT].arrays.rows, size)
+    with_both = source.visible & with_integer & with_float
     for record in source.metadata.records(with_both.rows):
         values = values_at(record, key)
         yield from {x for x in values if type(x) is int} & {x for x in values if type(x) is float}
@@ -83,25 +87,38 @@ def leading(
     For each type they are those of the first `count` rows, by value and then by rank. A row with
     several values of the type gives the one that comes first. `None` is left out.
     """
-    for values in _values(source, key):
-        if count and values.type_ != by_key.NULL:
-            step = -1 if descending else 1
-            rows = values.rows if source.targets is None else source.targets[values.rows]
-            ranks = segment_ranks[rows]
-            chosen = _first_rows(step * values.numbers[::step], ranks[::step], count)
-            numbers = values.numbers[::step][chosen]
-            own_ranks = ranks[::step][chosen].tolist()
-            yield from zip(_decoded(source, values, numbers), own_ranks, strict=True)
+    for type_, column in _columns(source, key).items():
+        if type_ == by_key.NULL:
+            continue
+        for entries in _leading_entries(column, source.visible, count, descending):
+            numbers = column.values_of(entries)
+            rows = column.arrays.rows[entries]
+            ranks = segment_ranks[rows if source.targets is None else source.targets[rows]]
+            order = np.lexsort((ranks, -numbers if descending else numbers))
+            firsts = order[np.sort(np.unique(ranks[order], return_index=True)[1])[:count]]
+            if len(firsts) == count:
+                break
+        values = _decoded(source, type_, column, numbers[firsts])
+        yield from zip(values, ranks[firsts].tolist(), strict=True)
 
 
-def _first_rows(numbers: Array, ranks: Array, count: int) -> Array:
-    """The places of the first entries of the first `count` distinct ranks. `numbers` ascend."""
-    reach = count
-    while True:
-        # Rows that tie with the last one may have been added before it.
-        reach = int(numbers.searchsorted(numbers[min(reach, len(numbers)) - 1], "right"))
-        order = np.lexsort((ranks[:reach], numbers[:reach]))
-        firsts = np.sort(np.unique(ranks[order], return_index=True)[1])
-        if len(firsts) >= count or reach == len(numbers):
-            return order[firsts[:count]]
-        reach *= 2
+def _leading_entries(
+    column: SortedColumn, rows: RowSet, count: int, descending: bool
+) -> Iterator[Array]:
+    """The entries of some rows that have the first values, then more values, and at last all.
+
+    A value's entries are never split, since the last of them may have been added first.
+    """
+    starts = column.arrays.starts
+    total = len(column.arrays.rows)
+    reach = count + 1
+    while reach < total and not rows.is_listed:
+        if descending:
+            entries = np.arange(
+                starts[starts.searchsorted(np.int32(total - reach), "right") - 1], total
+            )
+        else:
+            entries = np.arange(starts[starts.searchsorted(np.int32(reach))])
+        yield entries[rows.holds(column.arrays.rows[entries])]
+        reach = _GROWTH * len(entries)
+    yield column.entries_of(rows)

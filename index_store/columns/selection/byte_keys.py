@@ -5,7 +5,8 @@ Each type of column has its own encoding. Keys of different types are never comp
 
 import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -115,19 +116,29 @@ _LIMITS: dict[str, Callable[[Any, bool], bytes]] = {
 
 def bounds_of(type_: str, operator: str, operand: Any) -> Bounds:
     """The keys of a type's values that pass `$in`, `$startswith` or an ordering."""
-    limit = _LIMITS[type_]
     if operator == "$in":
-        if type_ == by_key.STRING and len(operand) == 1:  # The commonest, in fewer calls.
-            key = to_utf8(operand[0])
-            return key, key + _NEXT
-        if type_ == by_key.LONG:  # So that a short operand never has long strings read.
-            operand = [text for text in operand if len(text) > by_key.LONGEST_STRING]
-        if len(operand) == 1:
-            return limit(operand[0], False), limit(operand[0], True)
-        pairs = sorted({(limit(value, False), limit(value, True)) for value in operand})
-        return tuple(key for pair in pairs for key in pair)
+        return _equal_to(type_, operand)
     if operator == "$startswith":
         return to_utf8(operand), to_utf8(operand) + TOP
+    limit = _LIMITS[type_]
     if operator in ("$gt", "$gte"):
         return limit(operand, operator == "$gt"), TOP
     return BOTTOM, limit(operand, operator == "$lte")
+
+
+def _equal_to(type_: str, values: Sequence[Any]) -> Bounds:
+    """The bounds of `$in`. Strings and integers are their commonest kinds, and may be thousands."""
+    if type_ == by_key.STRING and len(values) == 1:
+        key = to_utf8(values[0])
+        return key, key + _NEXT
+    if type_ == by_key.STRING:
+        keys = set(map(to_utf8, values))
+    elif type_ == by_key.LONG:  # A short operand never has long strings read.
+        keys = {to_utf8(text) for text in values if len(text) > by_key.LONGEST_STRING}
+    elif type_ == by_key.INTEGER and set(map(type, values)) == {int}:
+        keys = {(x + _SIGN).to_bytes(8) for x in values if LEAST_ID <= x <= GREATEST_ID}
+    else:
+        limit = _LIMITS[type_]
+        pairs = sorted({(limit(value, False), limit(value, True)) for value in values})
+        return tuple(chain.from_iterable(pairs))
+    return tuple(chain.from_iterable([(key, key + _NEXT) for key in sorted(keys)]))

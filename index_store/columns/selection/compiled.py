@@ -17,7 +17,6 @@ from index_store.native.reference import Tables
 from index_store.native.signatures import Pinned
 
 _CACHED_COLUMNS = 256
-_FEW_LONG = 1024  # So many long strings are sorted without asking whether that could be spared.
 _NO_TARGETS = frozen(np.empty(0, np.int32))
 _select = FixedTypes(kernel.select)
 _tables = Tables()
@@ -120,9 +119,9 @@ class CompiledSelection:
         return depth
 
     def _find_columns(self, key: str, type_: str) -> list[Pinned]:
-        """The address of each source's column. The source keeps it alive."""
+        """The address of each source's column, which keeps that column alive."""
         metadata = self._metadata
-        if type_ == by_key.LONG and any(x.unsorted_count(key, type_) > _FEW_LONG for x in metadata):
+        if type_ == by_key.LONG and any(x.awaits_sorting(key, type_) for x in metadata):
             raise _NeedsRowsError
         return [each.column(key, type_).pinned for each in metadata]
 

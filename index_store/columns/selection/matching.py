@@ -70,7 +70,8 @@ def _any(steps: list[_Step], rows: RowSet) -> RowSet:
 
 def _lookup(metadata: SortedMetadata, lookup: Lookup) -> _Step:
     key, type_, bounds = lookup
-    if bounds and type_ == by_key.LONG and (unsorted := metadata.unsorted_count(key, type_)):
+    if bounds and type_ == by_key.LONG and metadata.awaits_sorting(key, type_):
+        unsorted = metadata.count(key, type_)
         return _Step(unsorted, True, partial(_long_passing, metadata, lookup, unsorted))
     column = metadata.column(key, type_) if bounds else NO_VALUES
     spans = column.spans(bounds)

@@ -9,7 +9,7 @@ from index_store.cache import Cache, cached_property, one_at_a_time
 from index_store.columns import by_key
 from index_store.columns.by_key import Column
 from index_store.columns.json_rows import spellings
-from index_store.columns.metadata import Metadata
+from index_store.columns.metadata import CACHED_KEYS, Metadata
 from index_store.columns.row_set import RowSet, starts_of_runs
 from index_store.columns.selection.byte_keys import fixed_keys, huge_key
 from index_store.columns.selection.sorted_column import NO_VALUES, SortedColumn
@@ -19,6 +19,7 @@ from index_store.native.threads import spans
 from index_store.rows import Array, Ragged
 
 CACHED_FILTERS = 64
+_LARGE_FROM = 256  # A column of so many values is kept for good, and only one thread sorts it.
 PARSED_AT_ONCE = 1024  # Rows that are in memory together, which may have long text.
 
 
@@ -31,7 +32,9 @@ class SortedMetadata:
         self.rows = rows
         self.size = len(metadata)
         self.passed: Cache[RowSet] = Cache(CACHED_FILTERS)  # By filter, of all rows.
-        self._sorted: dict[tuple[str, str], SortedColumn] = {}
+        # By key and type. Keys that are data would make small columns without end.
+        self._large: dict[tuple[str, str], SortedColumn] = {}
+        self._small: Cache[SortedColumn] = Cache(CACHED_KEYS)
         self._is_single: Cache[bool] = Cache(CACHED_FILTERS)
         self._has_dotted_key: Cache[bool] = Cache(CACHED_FILTERS)
 
@@ -70,23 +73,35 @@ class SortedMetadata:
 
         return self._has_dotted_key.get(ending, compute)
 
-    def unsorted_count(self, key: str, type_: str) -> int:
-        """How many values `column` would have to sort."""
-        column = self.metadata.columns_of(key).get(type_)
-        return 0 if column is None or (key, type_) in self._sorted else len(column.ranks)
+    def awaits_sorting(self, key: str, type_: str) -> bool:
+        """Whether `column` would have to sort many values."""
+        return (key, type_) not in self._large and self.count(key, type_) >= _LARGE_FROM
+
+    def count(self, key: str, type_: str) -> int:
+        """How many values of a type there are under a key. For `COUNT`, those of any type."""
+        columns = self.metadata.columns_of(key)
+        if type_ == by_key.COUNT:
+            return sum(len(column.ranks) for column in columns.values())
+        return len(columns[type_].ranks) if type_ in columns else 0
 
     def column(self, key: str, type_: str) -> SortedColumn:
         """The values of one type under a key or path."""
-        if (known := self._sorted.get((key, type_))) is not None:
+        if (known := self._large.get((key, type_))) is not None:
             return known
-        columns = self.metadata.columns_of(key)
-        if not columns or (type_ not in columns and type_ != by_key.COUNT):
+        if not (count := self.count(key, type_)):
             return NO_VALUES
-        with one_at_a_time(), parsing(self.metadata.origin):
-            if (key, type_) not in self._sorted:
-                column = self._counts(key) if type_ == by_key.COUNT else columns[type_]
-                self._sorted[key, type_] = self._sort(key, type_, column)
-        return self._sorted[key, type_]
+        if count < _LARGE_FROM:
+            return self._small.get((key, type_), self._sorted, key, type_)
+        with one_at_a_time():
+            if (key, type_) not in self._large:
+                self._large[key, type_] = self._sorted(key, type_)
+        return self._large[key, type_]
+
+    def _sorted(self, key: str, type_: str) -> SortedColumn:
+        with parsing(self.metadata.origin):
+            if type_ == by_key.COUNT:
+                return self._sort(key, type_, self._counts(key))
+            return self._sort(key, type_, self.metadata.columns_of(key)[type_])
 
     def _counts(self, key: str) -> Column:
         ranks = self._ranks_under(key)

@@ -30,6 +30,7 @@ WORD_BITS = 64
 ROW_BITS = 32
 ROWS_PER_LISTED = 256  # Testing a candidate costs about as much as the masks of so many rows.
 _AHEAD = 16
+_GAPS_AHEAD = 8  # The next bound is nearly always within so many mean gaps between bounds.
 _DIGIT_BITS = 8
 _DIGITS = 1 << _DIGIT_BITS
 # What a node does for the candidates: nothing, it gives some of them, or it gives them all.
@@ -108,7 +109,7 @@ def _fill(words: Array, word: int) -> None:
 @inlined
 def _is_below(work: Selecting, column: ColumnArrays, value: int, bound: int) -> bool:
     """Whether the key of a distinct value sorts before a bound."""
-    key = column.text[column.keys[value, 0] : column.keys[value, 1]]
+    key = column.text[column.key_starts[value] : column.key_stops[value]]
     limit = work.bound_text[work.bound_ends[bound] : work.bound_ends[bound + 1]]
     for at in range(min(len(key), len(limit))):
         if key[at] != limit[at]:
@@ -122,11 +123,15 @@ def _find_spans(work: Selecting, node: int, source: int) -> int:
     column = _column(work, node, source)
     low = 0
     total = 0
-    for bound in range(work.nodes[node, FIRST_BOUND], work.nodes[node, STOP_BOUND]):
-        high = len(column.keys)
-        # A span often has one value, or runs to the end.
+    stop = work.nodes[node, STOP_BOUND]
+    for bound in range(work.nodes[node, FIRST_BOUND], stop):
+        high = len(column.key_starts)
+        # A span often has one value, or runs to the end. Many spans lie close together.
+        near = low + _GAPS_AHEAD * (high - low) // (stop - bound)
         if low + 1 < high and not _is_below(work, column, low + 1, bound):
             high = low + 1
+        elif near < high and not _is_below(work, column, near, bound):
+            high = near
         elif low < high and _is_below(work, column, high - 1, bound):
             low = high
         while low < high:

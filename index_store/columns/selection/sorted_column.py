@@ -16,7 +16,7 @@ from index_store.cache import cached_property
 from index_store.columns import masks
 from index_store.columns.row_set import RowSet, starts_of_runs
 from index_store.columns.selection.byte_keys import Bounds
-from index_store.columns.selection.sorting import Sorted, sort_numbers, sort_texts
+from index_store.columns.selection.sorting import sort_numbers, sort_texts
 from index_store.native.jit import frozen
 from index_store.native.reference import Tables
 from index_store.native.signatures import Pinned
@@ -33,7 +33,7 @@ _LINKED_FROM = 256
 _BUCKETED_FROM = 4096
 _STEPS_PER_SEARCH = 16  # About how many keys a binary search reads.
 _ROW_BITS = 32
-_START_AND_STOP = np.arange(2)
+_NUMBER_BYTES = 8
 _NO_LINKS = frozen(np.empty(0, np.int32))
 _NO_UNIONS = frozen(np.empty((0, 0), np.int64))
 _tables = Tables()
@@ -43,7 +43,8 @@ class ColumnArrays(NamedTuple):
     """The arrays of a `SortedColumn`, as the kernel sees them."""
 
     text: NDArray[np.uint8]
-    keys: NDArray[np.int64]  # [distinct value]: where its key starts and stops in `text`
+    key_starts: NDArray[np.int64]  # [distinct value]: where its key lies in `text`
+    key_stops: NDArray[np.int64]
     starts: NDArray[np.int32]  # [distinct value]: its first entry; then the number of entries
     rows: NDArray[np.int32]  # [entry]
     # [row]: one of its entries. Empty in a small or sparse column.
@@ -60,38 +61,54 @@ class ColumnArrays(NamedTuple):
 class SortedColumn:
     """The values of one type under one key, for `size` rows."""
 
-    def __init__(self, keys: Ragged, sorted_: Sorted, rows: Array, size: int) -> None:
-        """Key i belongs to `rows[i]`."""
-        order, is_first = sorted_
-        # Sorted as one number each, a value's rows ascend, and repeats in a row's list meet.
-        entries = is_first.cumsum() << _ROW_BITS | rows[order]
-        entries.sort()
-        entries = entries[starts_of_runs(entries)]
-        examples = order[is_first]
-        starts = entries.searchsorted(np.arange(1, len(examples) + 2) << _ROW_BITS)
+    def __init__(
+        self, text: Array, starts: Array, stops: Array, is_first: Array, rows: Array, size: int
+    ) -> None:
+        """The `rows` are in the order of their values, and `is_first` marks each new value.
+
+        The key of distinct value v is `text[starts[v]:stops[v]]`.
+        """
+        if len(starts) < len(rows):
+            # Sorted as one number each, a value's rows ascend, and repeats in a row's list meet.
+            entries = is_first.cumsum()
+            entries <<= _ROW_BITS
+            entries |= rows
+            entries.sort()
+            is_new = starts_of_runs(entries)
+            rows = entries.astype(np.int32)[is_new]
+            is_first = is_first[is_new]
+        value_entries = np.empty(len(starts) + 1, np.int32)
+        value_entries[:-1] = is_first.nonzero()[0]
+        value_entries[-1] = len(rows)
         self.size = size
         self.arrays = ColumnArrays(
-            keys.fields[0],
-            frozen(keys.offsets[examples[:, None] + _START_AND_STOP]),
-            frozen(starts.astype(np.int32)),
-            frozen(entries.astype(np.int32)),
+            frozen(text),
+            frozen(starts),
+            frozen(stops),
+            frozen(value_entries),
+            frozen(rows.astype(np.int32, copy=False)),
         )
-        if len(entries) > max(size * _DENSE_SHARE, _LINKED_FROM):
+        if len(rows) > max(size * _DENSE_SHARE, _LINKED_FROM):
             self.arrays = _with_shortcuts(self.arrays, size)
-        self._text = keys.fields[0].data
+        self._text = text.data
 
     @classmethod
     def of_numbers(cls, keys: NDArray[np.uint64], rows: Array, size: int) -> "SortedColumn":
         """The column in which `rows[i]` has the key `keys[i]`, read as 8 big-endian bytes."""
-        offsets = np.arange(0, 8 * len(keys) + 1, 8)
-        texts = Ragged(offsets, keys.astype(">u8").view(np.uint8))
-        texts.offsets = offsets  # They need no checking.
-        return cls(texts, sort_numbers(keys), rows, size)
+        order, is_first = sort_numbers(keys)
+        # Only the distinct keys are kept, in order, so that a search reads few lines of memory.
+        text = keys[order[is_first]].astype(">u8").view(np.uint8)
+        starts = np.arange(0, len(text), _NUMBER_BYTES)
+        return cls(text, starts, starts + _NUMBER_BYTES, is_first, rows[order], size)
 
     @classmethod
     def of_texts(cls, keys: Ragged, rows: Array, size: int) -> "SortedColumn":
         """The column in which `rows[i]` has key i."""
-        return cls(keys, sort_texts(keys), rows, size)
+        order, is_first = sort_texts(keys)
+        examples = order[is_first]
+        starts = keys.offsets[examples]
+        stops = keys.offsets[1:][examples]
+        return cls(keys.fields[0], starts, stops, is_first, rows[order], size)
 
     @cached_property
     def pinned(self) -> Pinned:
@@ -100,8 +117,8 @@ class SortedColumn:
 
     def key_at(self, value: int) -> bytes:
         """The key of a distinct value, counted from the least."""
-        keys = self.arrays.keys
-        return self._text[keys.item(value, 0) : keys.item(value, 1)].tobytes()
+        start = self.arrays.key_starts.item(value)
+        return self._text[start : self.arrays.key_stops.item(value)].tobytes()
 
     def values_of(self, entries: Array) -> Array:
         """The number of each entry's distinct value."""
@@ -109,7 +126,7 @@ class SortedColumn:
 
     def spans(self, bounds: Bounds) -> Array:
         """The first entry at or above each bound. Each two of them start and stop a span."""
-        values = range(len(self.arrays.keys))
+        values = range(len(self.arrays.key_starts))
         if len(bounds) * _STEPS_PER_SEARCH > len(values):
             keys = list(map(self.key_at, values))
             found = [bisect_left(keys, bound) for bound in bounds]

@@ -8,7 +8,7 @@ import numpy as np
 from index_store.cache import Cache, cached_property
 from index_store.columns import by_key
 from index_store.columns.row_set import RowSet
-from index_store.columns.selection import kernel
+from index_store.columns.selection.kernel import bits, entry, program
 from index_store.columns.selection.plans import AllOf, AnyOf, FilterPlan, Lookup, Negation
 from index_store.columns.selection.sorted_column import NO_VALUES
 from index_store.columns.selection.sources import MetadataSource
@@ -18,7 +18,7 @@ from index_store.native.signatures import Pinned
 
 _CACHED_COLUMNS = 256
 _NO_TARGETS = frozen(np.empty(0, np.int32))
-_select = FixedTypes(kernel.select)
+_select = FixedTypes(entry.select)
 _tables = Tables()
 
 
@@ -39,8 +39,8 @@ class CompiledSelection:
         self._metadata = [source.metadata for sources in segments for source in sources]
         lengths = [len(rows.mask.view(np.int32)) for rows in wanted]  # The room for each result.
         self._starts = list(accumulate(lengths, initial=0))
-        self._n_words = max(lengths) * kernel.ROW_BITS // kernel.WORD_BITS
-        self._node_fields = kernel.COLUMNS + len(self._metadata)
+        self._n_words = max(lengths) * program.ROW_BITS // bits.WORD_BITS
+        self._node_fields = program.COLUMNS + len(self._metadata)
         self._no_columns = [0] * len(self._metadata)
         self._columns: Cache[list[Pinned]] = Cache(_CACHED_COLUMNS)
 
@@ -51,7 +51,7 @@ class CompiledSelection:
             for metadata, visible, targets in sources:
                 own_targets = _NO_TARGETS if targets is None else targets
                 rows = _for_kernel(visible), _for_kernel(wanted)
-                entries.append(kernel.SourceArrays(metadata.size, *rows, own_targets))
+                entries.append(program.SourceArrays(metadata.size, *rows, own_targets))
         return _tables.of(entries)
 
     def select(self, plan: FilterPlan) -> list[RowSet | None] | None:
@@ -86,7 +86,7 @@ class CompiledSelection:
             start = self._starts[at]
             if not count:
                 found.append(None)
-            elif count * kernel.ROWS_PER_LISTED < size:
+            elif count * program.ROWS_PER_LISTED < size:
                 found.append(RowSet(size, count, None, results[start : start + count]))
             else:
                 mask = results[start : self._starts[at + 1]].view(np.uint16)
@@ -97,7 +97,7 @@ class CompiledSelection:
         """Append the plan's nodes and bounds. Returns how deep a stack they need."""
         if type(plan) is Lookup:
             key, type_, own = plan
-            fields += kernel.LOOKUP, 0, len(bounds), len(bounds) + len(own)
+            fields += program.LOOKUP, 0, len(bounds), len(bounds) + len(own)
             if own:
                 fields += self._columns.get((key, type_), self._find_columns, key, type_)
             else:
@@ -106,11 +106,11 @@ class CompiledSelection:
             return 1
         if type(plan) is Negation:
             depth = self._write(plan.plan, fields, bounds)
-            fields += kernel.NOT, 0, 0, 0, *self._no_columns
+            fields += program.NOT, 0, 0, 0, *self._no_columns
             return depth
         if type(plan) is not AllOf and type(plan) is not AnyOf:
             raise _NeedsRowsError
-        operator = kernel.AND if type(plan) is AllOf else kernel.OR
+        operator = program.AND if type(plan) is AllOf else program.OR
         depth = self._write(plan.plans[0], fields, bounds)
         for operand in plan.plans[1:]:
             left = len(fields) // self._node_fields - 1
@@ -126,6 +126,6 @@ class CompiledSelection:
         return [each.column(key, type_).pinned for each in metadata]
 
 
-def _for_kernel(rows: RowSet) -> kernel.MaskedRows:
-    n_full_words = rows.size // kernel.WORD_BITS if rows.count == rows.size else 0
-    return kernel.MaskedRows(rows.mask.view(np.int64), n_full_words)
+def _for_kernel(rows: RowSet) -> bits.MaskedRows:
+    n_full_words = rows.size // bits.WORD_BITS if rows.count == rows.size else 0
+    return bits.MaskedRows(rows.mask.view(np.int64), n_full_words)

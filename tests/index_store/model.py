@@ -1,5 +1,6 @@
 """A dict and a scan: the slow, obvious twin of an index. It imports nothing from the library."""
 
+import json
 import operator
 
 import numpy as np
@@ -38,6 +39,32 @@ def tests_the_item(operand):
     if "$not" in operand and tests_the_item(operand["$not"]):
         return True
     return any(key[0] == "$" and key not in ("$and", "$or", "$not") for key in operand)
+
+
+def dicts_in(value):
+    return [x for x in (value if isinstance(value, list) else [value]) if isinstance(x, dict)]
+
+
+def changed(record, changes, drop=()):
+    """A record after an update with at most one dot in a key, or None if a value is in the way."""
+    record = json.loads(json.dumps(record))  # A copy in which nothing is shared.
+    for key, value in json.loads(json.dumps(changes)).items():
+        outer, dot, inner = key.partition(".")
+        if key in record or not dot:
+            record[key] = value
+        elif record.get(outer) is None:
+            record[outer] = {inner: value}
+        elif not dicts_in(record[outer]):
+            return None
+        else:
+            for nested in dicts_in(record[outer]):
+                nested[inner] = value
+    for key in drop:
+        outer, dot, inner = key.partition(".")
+        record.pop(key, None)
+        for nested in dicts_in(record.get(outer)) if dot else ():
+            nested.pop(inner, None)
+    return record
 
 
 def passes_test(held, test, operand):
@@ -110,10 +137,10 @@ class Model:
     def update(self, ids, metadata, drop=()):
         for id_, changes in zip(ids, metadata, strict=True):
             point, record = self.entries[id_]
-            self.entries[id_] = (
-                point,
-                {k: v for k, v in (record | changes).items() if k not in drop},
-            )
+            self.entries[id_] = point, changed(record, changes, drop)
+
+    def can_update(self, id_, changes):
+        return changed(self.entries[id_][1], changes) is not None
 
     def ids(self, where=None, among=None):
         allowed = set(self.entries if among is None else among)

@@ -113,8 +113,12 @@ class History(RuleBasedStateMachine):
         changes = records_for(range(start, start + len(ids)), record)
         with pytest.raises(KeyError):
             self.index.update([*ids, self.name(99)], record, drop)
-        assert self.index.update(ids, changes, drop) == len(ids)
-        self.model.update(ids, changes, drop)
+        if all(map(self.model.can_update, ids, changes)):
+            assert self.index.update(ids, changes, drop) == len(ids)
+            self.model.update(ids, changes, drop)
+        else:
+            with pytest.raises(ValueError, match="cannot be set"):
+                self.index.update(ids, changes, drop)
 
     @precondition(lambda self: self.reader is not None and not self.transactions)
     @rule(numbers=NUMBERS, record=RECORDS, where=WHERES, drop=DROPS, step=st.integers(0, 40))
@@ -126,7 +130,7 @@ class History(RuleBasedStateMachine):
             records_for(numbers, record),
         )
         states = [self.model.copy() for _ in range(4)]
-        changed = self.model.ids()[::3]
+        changed = [id_ for id_ in self.model.ids()[::3] if self.model.can_update(id_, record)]
         for state in states[1:]:
             state.update(changed, [record] * len(changed), drop)
         for state in states[2:]:

@@ -22,5 +22,6 @@ def _repeats_another(item):
     )
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    config.hook.pytest_deselected(items=[item for item in items if _repeats_another(item)])
     items[:] = [item for item in items if not _repeats_another(item)]

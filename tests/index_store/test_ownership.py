@@ -3,12 +3,14 @@
 import asyncio
 import contextvars
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import pytest
 
 from gemini import Index, LockedStoreError, StoreError
+from index_store.fair_lock import Turn
 
 
 def add(index, id_):
@@ -58,11 +60,24 @@ def test_a_thread_that_the_owner_awaits_is_refused_at_once(index):
     assert ids(index) == ["own"]
 
 
-def test_a_thread_of_another_task_waits_its_turn(index):
+def test_a_thread_of_another_task_waits_its_turn(index, monkeypatch):
+    has_waited = threading.Event()
+    wait = Turn.wait
+
+    def wait_and_tell(turn, on_delay=None):
+        def after_a_delay(*arguments):
+            if on_delay is not None:
+                on_delay(*arguments)  # It raises if the thread may not wait.
+            has_waited.set()
+
+        wait(turn, after_a_delay)
+
+    monkeypatch.setattr(Turn, "wait", wait_and_tell)
+
     async def owner():
         with suppress(ZeroDivisionError), index.transaction():
             add(index, "undone")
-            await asyncio.sleep(0.05)
+            assert await asyncio.to_thread(has_waited.wait, 60)
             raise ZeroDivisionError
 
     async def both():

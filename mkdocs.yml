@@ -17,6 +17,7 @@ nav:
       - applications.md
       - collections.md
       - filters.md
+      - fields.md
       - vector-metrics.md
       - strings.md
       - time-series.md

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from gemini import media as media
     from gemini import metrics as metrics
     from gemini import quality as quality
+    from gemini.fields.field import Field
     from gemini.index import Index
     from gemini.metrics.python import Metric
     from gemini.precompile.workloads import warmup
@@ -22,6 +23,7 @@ __version__ = "0.2.0"
 __all__ = [
     "DamagedStoreError",
     "Explanation",
+    "Field",
     "Hit",
     "Index",
     "LockedStoreError",
@@ -38,6 +40,7 @@ __all__ = [
 # Imported on first use, so that the command line answers `--help` without loading NumPy.
 _HOMES = {
     "Explanation": "gemini.search.results",
+    "Field": "gemini.fields.field",
     "Hit": "gemini.search.results",
     "Index": "gemini.index",
     "Matches": "gemini.series",

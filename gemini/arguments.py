@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from gemini.defaults import left_out
 from gemini.extras import require
 from gemini.inputs.stored_type import cast_rows, dtype_name
 from gemini.metrics.base import Batch, Distance
@@ -58,6 +59,17 @@ def check_radius(radius: Any, metric: Distance) -> float:
     return float(radius)
 
 
+NO_QUERY: Any = left_out(None)  # `None` itself can be an object under a user's metric.
+
+
+def expect_query_or_like(query: Any, like: Any) -> None:
+    """Raise `TypeError` unless exactly one of the two was given."""
+    if like is None and query is NO_QUERY:
+        raise TypeError("query needs a query or `like`")
+    if like is not None and query is not NO_QUERY and query is not None:
+        raise TypeError("query takes a query or `like`, not both")
+
+
 def one_query(batch: Batch, method: str) -> Rows:
     """The rows of a query that may not be a batch of several."""
     if len(batch.rows) != 1:
@@ -90,7 +102,8 @@ def adapted_chunks(
     first = []
     for chunk in chunks:
         if not (isinstance(chunk, list | tuple) and not chunk):
-            metric, first = metric.adapted_to(chunk), [chunk]
+            first = [metric.prepare(chunk)]
+            metric = metric.adapted_to(first[0])
             break
     if dtype is not None:
         _expect_vectors(metric)

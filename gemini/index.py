@@ -1,42 +1,31 @@
 """`Index`, the public face of a collection. Arguments are checked here and trusted below."""
 
-import math
 import os
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, Self, overload
+from typing import Any, Self
 
 from numpy.typing import DTypeLike, NDArray
 
 from gemini.arguments import (
     adapted_chunks,
-    check_count,
     check_lock_timeout,
     check_threads,
-    one_query,
     progress_bar,
-    with_dtype,
 )
-from gemini.base_index import BaseIndex, PathLike, Where
+from gemini.base_index import PathLike, Where
 from gemini.contents import items_of, objects_of, summary_of
-from gemini.defaults import LeftOut, left_out
+from gemini.defaults import left_out
 from gemini.embeddings.base import Embedding
-from gemini.inputs.stored_type import dtype_name
-from gemini.metrics.registry import metric_to_json, resolve_metric
-from gemini.overloads import HitOrHits, OneQuery, QueryBatch, UnshapedArray
-from gemini.search.join import Join
-from gemini.search.planner import SegmentIndexer, settings_for
+from gemini.fields.field import Fields
+from gemini.index_queries import IndexQueries
+from gemini.metrics.registry import metric_to_json
+from gemini.models import ModelLike
+from gemini.options import EUCLIDEAN_UNLESS_IMPLIED, IndexOptions
+from gemini.search.indexers import AnyIndexer, open_indexer
 from gemini.search.query import (
-    explain,
-    hits_at,
-    locate,
     metric_of,
-    nearest_first,
-    neighbor_table,
-    neighbors_at,
 )
-from gemini.search.request import Request
-from gemini.search.results import Explanation, Hit, Neighbors, Pairs
 from index_store.collection import LOCK_TIMEOUT, Collection
 from index_store.errors import StoreNotFoundError, UnfinishedStoreError
 from index_store.rows import Rows
@@ -46,7 +35,7 @@ from index_store.snapshot import Snapshot
 _EXACT_UNLESS_STORED = left_out(True)
 
 
-class Index(BaseIndex):
+class Index(IndexQueries):
     """A collection of objects, searched exactly. It lives in memory or, given a path, in a folder.
 
     `Index(...)` starts empty, `Index.build` starts with objects, and `Index.open` opens a folder.
@@ -55,7 +44,8 @@ class Index(BaseIndex):
     Parameters
     ----------
     metric : str, metric object or function, default "euclidean"
-        The distance, such as "cosine", "levenshtein" or `gemini.Metric(function)`.
+        The distance, such as "cosine", "bm25", "levenshtein" or `gemini.Metric(function)`. With a
+        `model` the default is "cosine".
     embedding : Embedding, optional
         One of `gemini.embeddings`, of which the index fits copies. By default it picks one.
     tree : {"packed", "rstar"}, optional
@@ -67,6 +57,12 @@ class Index(BaseIndex):
     dtype : str or dtype, optional
         The type to keep dense vectors in. Added values are rounded to a float type, and must fit
         an integer type exactly. By default nothing is rounded, and the type widens as needed.
+    model : str, path or function, optional
+        What turns texts into vectors, so that `add` and `query` take text: "wordllama", the name or
+        folder of a sentence-transformers model, or a function from a list of texts to vectors.
+    fields : dict, optional
+        For objects with several descriptors, the metric or the `gemini.Field` of each, by name. It
+        takes the place of `metric`, `embedding`, `tree`, `dtype` and `model`.
     lock_timeout : float, default 10
         How many seconds a write waits for another writer. It is not stored with the index.
 
@@ -87,33 +83,35 @@ class Index(BaseIndex):
     (['b', 'a'], 1.0)
     """
 
-    _own_code: dict[str, Any]  # The user's metric and embedding, which cannot be stored.
+    _own_code: dict[str, Any]  # What the user gave that cannot be stored, such as a metric's code.
 
     def __init__(
         self,
-        metric: Any = "euclidean",
+        metric: Any = EUCLIDEAN_UNLESS_IMPLIED,
         embedding: Embedding | None = None,
         tree: str | None = None,
         path: PathLike | None = None,
         exact: bool = True,
         *,
         dtype: DTypeLike | None = None,
+        model: ModelLike | None = None,
+        fields: Fields | None = None,
         lock_timeout: float = LOCK_TIMEOUT,
     ) -> None:
-        resolved = resolve_metric(metric)
-        settings = with_dtype(settings_for(resolved, embedding, tree, exact), resolved, dtype)
-        indexer_for, seconds = self._adopt(metric, embedding), check_lock_timeout(lock_timeout)
-        self._collection = Collection.create(path, settings, indexer_for, lock_timeout=seconds)
+        options = IndexOptions.checked(metric, embedding, tree, exact, dtype, model, fields)
+        seconds = check_lock_timeout(lock_timeout)
+        indexer_for = self._adopt(options.own_code)
+        self._collection = Collection.create(path, options.settings(), indexer_for, None, seconds)
 
-    def _adopt(self, metric: Any, embedding: Any) -> partial[SegmentIndexer]:
-        self._own_code = {"metric": metric, "embedding": embedding}
-        return partial(SegmentIndexer, **self._own_code)
+    def _adopt(self, own_code: dict[str, Any]) -> partial[AnyIndexer]:
+        self._own_code = own_code
+        return partial(open_indexer, **own_code)
 
     @classmethod
     def build(
         cls,
         objects: Any,
-        metric: Any = "euclidean",
+        metric: Any = EUCLIDEAN_UNLESS_IMPLIED,
         embedding: Embedding | None = None,
         tree: str | None = None,
         ids: Any = None,
@@ -122,6 +120,8 @@ class Index(BaseIndex):
         exact: bool = True,
         *,
         dtype: DTypeLike | None = None,
+        model: ModelLike | None = None,
+        fields: Fields | None = None,
         progress: bool = False,
         threads: int | None = None,
         lock_timeout: float = LOCK_TIMEOUT,
@@ -132,7 +132,7 @@ class Index(BaseIndex):
         ----------
         objects : batch of objects, memory map, or iterator of batches
             They are copied.
-        metric, embedding, tree, path, exact, dtype, lock_timeout
+        metric, embedding, tree, path, exact, dtype, model, fields, lock_timeout
             As for `Index`.
         ids, metadata, threads
             As for `add`.
@@ -155,16 +155,17 @@ class Index(BaseIndex):
         >>> len(Index.build(["kitten", "sitting"], metric="levenshtein"))
         2
         """
-        adapted, chunks = adapted_chunks(resolve_metric(metric), objects, dtype)
-        settings = with_dtype(settings_for(adapted, embedding, tree, exact), adapted, dtype)
-        seconds, threads = check_lock_timeout(lock_timeout), check_threads(threads)
+        options = IndexOptions.checked(metric, embedding, tree, exact, dtype, model, fields)
+        seconds = check_lock_timeout(lock_timeout)
+        threads = check_threads(threads)
+        settings, chunks = options.with_objects(objects)
         index = cls.__new__(cls)
         with progress_bar(progress) as advance:
 
             def fill(collection: Collection) -> None:
                 collection.add(chunks, ids, metadata, progress=advance)
 
-            indexer_for = index._adopt(metric, embedding)
+            indexer_for = index._adopt(options.own_code)
             index._collection = Collection.create(
                 path, settings, indexer_for, fill, seconds, threads
             )
@@ -178,6 +179,8 @@ class Index(BaseIndex):
         metric: Any = None,
         embedding: Embedding | None = None,
         *,
+        model: ModelLike | None = None,
+        fields: Fields | None = None,
         lock_timeout: float = LOCK_TIMEOUT,
     ) -> Self:
         """Open a stored index. Its files are mapped, and no objects are read.
@@ -188,8 +191,9 @@ class Index(BaseIndex):
             The index's folder.
         read_only : bool, default False
             Whether to refuse writes. The index still sees those of other processes.
-        metric, embedding : optional
-            Needed only if they were written in Python, since code is never stored.
+        metric, embedding, model, fields : optional
+            Needed only for what was written in Python, since code is never stored, or for a model
+            that has moved. `fields` may name just the fields that need it.
         lock_timeout : float, default 10
             As for `Index`.
 
@@ -211,8 +215,10 @@ class Index(BaseIndex):
         ...         "a" in index
         True
         """
-        index, seconds = cls.__new__(cls), check_lock_timeout(lock_timeout)
-        indexer_for = index._adopt(metric, embedding)
+        options = IndexOptions.checked(metric, embedding, model=model, fields=fields)
+        seconds = check_lock_timeout(lock_timeout)
+        index = cls.__new__(cls)
+        indexer_for = index._adopt(options.own_code)
         index._collection = Collection.open(path, indexer_for, read_only, seconds)
         return index
 
@@ -226,6 +232,8 @@ class Index(BaseIndex):
         exact: bool = _EXACT_UNLESS_STORED,
         *,
         dtype: DTypeLike | None = None,
+        model: ModelLike | None = None,
+        fields: Fields | None = None,
         lock_timeout: float = LOCK_TIMEOUT,
     ) -> Self:
         """Open a stored index, or make an empty one. Any number of processes may do so at once.
@@ -234,7 +242,7 @@ class Index(BaseIndex):
         ----------
         path : str or path
             The index's folder.
-        metric, embedding, tree, exact, dtype, lock_timeout
+        metric, embedding, tree, exact, dtype, model, fields, lock_timeout
             As for `Index`. An option that is left out takes its stored value, or else its default.
 
         Returns
@@ -259,29 +267,21 @@ class Index(BaseIndex):
         1
         2
         """
-        index = cls.__new__(cls)
+        options = IndexOptions.checked(metric, embedding, tree, exact, dtype, model, fields)
         seconds = check_lock_timeout(lock_timeout)
-        indexer_for = index._adopt(metric, embedding)  # It refuses another metric or embedding.
-        wanted = {
-            "tree": tree,
-            "exact": True if exact and not isinstance(exact, LeftOut) else None,
-            "dtype": None if dtype is None else dtype_name(dtype),
-        }
+        index = cls.__new__(cls)
+        indexer_for = index._adopt(options.own_code)  # It refuses another metric or embedding.
         try:
             # The defaults play no part yet, since the given options may suit only the stored ones.
             index._collection = Collection.open(path, indexer_for, False, seconds)
         except (StoreNotFoundError, UnfinishedStoreError):
-            resolved = resolve_metric("euclidean" if metric is None else metric)
-            settings = settings_for(resolved, embedding, tree, bool(exact))
-            settings = with_dtype(settings, resolved, dtype)
+            settings = options.settings()
             index._collection = Collection.open_or_create(path, settings, indexer_for, seconds)
-        stored = index.info()
-        for name, value in wanted.items():
-            if value not in (None, stored.get(name)):
-                index.close()
-                raise ValueError(
-                    f"this index was built with {name}={stored.get(name)!r}, not {value!r}"
-                )
+        try:
+            options.expect_same(index.info())
+        except ValueError:
+            index.close()
+            raise
         return index
 
     @classmethod
@@ -292,6 +292,7 @@ class Index(BaseIndex):
         metric: Any = None,
         embedding: Embedding | None = None,
         *,
+        fields: Fields | None = None,
         threads: int | None = None,
     ) -> SalvageReport:
         """Copy all that is whole in a damaged index to a new one. The damaged one is only read.
@@ -302,7 +303,7 @@ class Index(BaseIndex):
             The folder of the index, which need not open.
         new_path : str or path
             Where nothing is yet, or an empty folder.
-        metric, embedding : optional
+        metric, embedding, fields : optional
             As for `open`.
         threads : int, optional
             As for `add`.
@@ -326,398 +327,9 @@ class Index(BaseIndex):
         ...     Index.salvage(f"{folder}/old", f"{folder}/new")
         SalvageReport(count=2, lost_count=0, lost_ids=[], problems=[])
         """
-        indexer_for = partial(SegmentIndexer, metric=metric, embedding=embedding)
+        own_code = IndexOptions.checked(metric, embedding, fields=fields).own_code
+        indexer_for = partial(open_indexer, **own_code)
         return salvage(damaged_path, new_path, indexer_for, check_threads(threads))
-
-    @overload
-    def query(
-        self,
-        query: UnshapedArray,
-        k: int | None = ...,
-        radius: float | None = ...,
-        where: Where = ...,
-        among: Any = ...,
-        offset: int = ...,
-        group_by: str | None = ...,
-        objects: bool = ...,
-        *,
-        threads: int | None = ...,
-    ) -> list[HitOrHits]: ...
-    @overload
-    def query(  # type: ignore[overload-overlap]
-        self,
-        query: OneQuery,
-        k: int | None = ...,
-        radius: float | None = ...,
-        where: Where = ...,
-        among: Any = ...,
-        offset: int = ...,
-        group_by: str | None = ...,
-        objects: bool = ...,
-        *,
-        threads: int | None = ...,
-    ) -> list[Hit]: ...
-    @overload
-    def query(
-        self,
-        query: QueryBatch,
-        k: int | None = ...,
-        radius: float | None = ...,
-        where: Where = ...,
-        among: Any = ...,
-        offset: int = ...,
-        group_by: str | None = ...,
-        objects: bool = ...,
-        *,
-        threads: int | None = ...,
-    ) -> list[list[Hit]]: ...
-    @overload
-    def query(
-        self,
-        query: object,
-        k: int | None = ...,
-        radius: float | None = ...,
-        where: Where = ...,
-        among: Any = ...,
-        offset: int = ...,
-        group_by: str | None = ...,
-        objects: bool = ...,
-        *,
-        threads: int | None = ...,
-    ) -> list[HitOrHits]: ...
-    def query(
-        self,
-        query: Any,
-        k: int | None = 10,
-        radius: float | None = None,
-        where: Where = None,
-        among: Any = None,
-        offset: int = 0,
-        group_by: str | None = None,
-        objects: bool = False,
-        *,
-        threads: int | None = None,
-    ) -> list[Any]:
-        """The nearest objects with their metadata, all from one state of the index.
-
-        Parameters
-        ----------
-        query : object, or batch of objects
-            What to search near. A 2-D array or a list of objects is a batch.
-        k : int or None, default 10
-            The most hits to return. `None` sets no limit, and needs a radius.
-        radius : float, optional
-            The greatest distance of a hit, inclusive.
-        where : dict, optional
-            A filter on metadata, applied before the nearest are chosen.
-        among : sequence of ids, optional
-            The only objects to consider. Unknown ids are ignored.
-        offset : int, default 0
-            How many hits to skip, for a later page.
-        group_by : str, optional
-            A metadata key or dotted path. Only the nearest object for each of its values is a hit,
-            and objects without it are left out.
-        objects : bool, default False
-            Whether each hit brings a copy of its object.
-        threads : int, optional
-            The most threads to use. By default there is one per core.
-
-        Returns
-        -------
-        list of Hit
-            Ordered by distance, then by order of insertion. A batch gives a list for each query.
-
-        Raises
-        ------
-        TypeError, ValueError
-            If the query is not of the objects' form, or another argument is malformed.
-
-        Examples
-        --------
-        >>> chunks = [{"doc": "a"}, {"doc": "a"}, {"doc": "b"}]
-        >>> index = Index.build([[0, 1], [0, 2], [0, 3]], metadata=chunks)
-        >>> [(hit.id, hit.metadata) for hit in index.query([0, 0], k=2, group_by="doc")]
-        [(0, {'doc': 'a'}), (2, {'doc': 'b'})]
-        """
-        snapshot = self._collection.snapshot()
-        metric = metric_of(snapshot)
-        request = Request.checked(
-            metric, k, radius, where, among, offset, group_by, objects, threads
-        )
-        rows, single = metric.read_queries(query)
-        found = locate(snapshot, rows, request)
-        hits = [hits_at(snapshot, each, request.objects) for each in found]
-        return hits[0] if single else hits
-
-    def search(
-        self,
-        query: Any,
-        k: int = 10,
-        where: Where = None,
-        among: Any = None,
-        threads: int | None = None,
-    ) -> Neighbors:
-        """The distances and ids of the k nearest objects, as arrays.
-
-        Parameters
-        ----------
-        query : object, or batch of objects
-            What to search near. A 2-D array or a list of objects is a batch.
-        k : int, default 10
-            How many to find. With fewer matches the result is shorter.
-        where : dict, optional
-            A filter on metadata, applied before the nearest are chosen.
-        among : sequence of ids, optional
-            The only objects to consider. Unknown ids are ignored.
-        threads : int, optional
-            The most threads to use. By default there is one per core.
-
-        Returns
-        -------
-        Neighbors
-            Ordered by distance, then by order of insertion. A batch gives one row for each query.
-
-        Raises
-        ------
-        TypeError, ValueError
-            If the query is not of the objects' form, or another argument is malformed.
-
-        Examples
-        --------
-        >>> Index.build([[0, 0], [3, 4], [6, 8]]).search([[0, 0], [6, 7]], k=2).ids.tolist()
-        [[0, 1], [2, 1]]
-        """
-        request = Request(
-            check_count("k", k), math.inf, where, among, threads=check_threads(threads)
-        )
-        snapshot = self._collection.snapshot()
-        rows, single = metric_of(snapshot).read_queries(query)
-        found = locate(snapshot, rows, request)
-        return neighbors_at(snapshot, found[0]) if single else neighbor_table(snapshot, found)
-
-    @overload
-    def range_search(
-        self,
-        query: UnshapedArray,
-        radius: float,
-        where: Where = ...,
-        among: Any = ...,
-        threads: int | None = ...,
-    ) -> Any: ...
-    @overload
-    def range_search(  # type: ignore[overload-overlap]
-        self,
-        query: OneQuery,
-        radius: float,
-        where: Where = ...,
-        among: Any = ...,
-        threads: int | None = ...,
-    ) -> Neighbors: ...
-    @overload
-    def range_search(
-        self,
-        query: QueryBatch,
-        radius: float,
-        where: Where = ...,
-        among: Any = ...,
-        threads: int | None = ...,
-    ) -> list[Neighbors]: ...
-    @overload
-    def range_search(
-        self,
-        query: object,
-        radius: float,
-        where: Where = ...,
-        among: Any = ...,
-        threads: int | None = ...,
-    ) -> Any: ...
-    def range_search(
-        self,
-        query: Any,
-        radius: float,
-        where: Where = None,
-        among: Any = None,
-        threads: int | None = None,
-    ) -> Neighbors | list[Neighbors]:
-        """The distances and ids of all objects within a radius, as arrays.
-
-        Parameters
-        ----------
-        query : object, or batch of objects
-            What to search near. A 2-D array or a list of objects is a batch.
-        radius : float
-            The greatest distance, inclusive. It may be 0.
-        where, among, threads
-            As for `search`.
-
-        Returns
-        -------
-        Neighbors
-            Ordered by distance, then by order of insertion. A batch gives a list of them.
-
-        Raises
-        ------
-        TypeError, ValueError
-            If the query is not of the objects' form, or another argument is malformed.
-
-        Examples
-        --------
-        >>> Index.build([[0, 0], [3, 4], [6, 8]]).range_search([0, 0], radius=5).ids.tolist()
-        [0, 1]
-        """
-        snapshot = self._collection.snapshot()
-        metric = metric_of(snapshot)
-        request = Request.within(metric, radius, where, among, threads)
-        rows, single = metric.read_queries(query)
-        found = [neighbors_at(snapshot, each) for each in locate(snapshot, rows, request)]
-        return found[0] if single else found
-
-    def nearest(
-        self, query: Any, where: Where = None, among: Any = None
-    ) -> Iterator[tuple[float, Any]]:
-        """Every object, nearest first, found only as it is asked for. Later writes do not show.
-
-        Parameters
-        ----------
-        query : object
-            What to search near.
-        where, among
-            As for `search`.
-
-        Returns
-        -------
-        iterator of (float, id)
-            The distance and the id of each object.
-
-        Raises
-        ------
-        TypeError, ValueError
-            If the query is not of the objects' form, or another argument is malformed.
-
-        Examples
-        --------
-        >>> next(Index.build([[0, 0], [3, 4]]).nearest([3, 3]))
-        (1.0, 1)
-        """
-        snapshot = self._collection.snapshot()
-        rows = one_query(metric_of(snapshot).read_queries(query), "nearest")
-        # A copy, as the caller may change the query.
-        return nearest_first(snapshot, rows.copy(), Request(where=where, among=among))
-
-    def explain(
-        self,
-        query: Any,
-        k: int = 10,
-        where: Where = None,
-        among: Any = None,
-        *,
-        radius: float | None = None,
-    ) -> Explanation:
-        """Answer one query, and say what each stage of the search did.
-
-        Parameters
-        ----------
-        query : object
-            What to search near.
-        k, where, among
-            As for `search`.
-        radius : float, optional
-            Makes it a range query, which ignores `k`.
-
-        Returns
-        -------
-        Explanation
-            It prints as a table.
-
-        Raises
-        ------
-        TypeError, ValueError
-            If the query is not of the objects' form, or another argument is malformed.
-
-        Examples
-        --------
-        >>> Index.build([[0, 0], [3, 4]]).explain([3, 3], k=1).neighbors.ids.tolist()
-        [1]
-        """
-        k = check_count("k", k)
-        snapshot = self._collection.snapshot()
-        metric = metric_of(snapshot)
-        request = Request.checked(metric, k if radius is None else None, radius, where, among)
-        return explain(snapshot, one_query(metric.read_queries(query), "explain"), request)
-
-    def pairs(
-        self,
-        radius: float,
-        other: "Index | None" = None,
-        where: Where = None,
-        among: Any = None,
-        threads: int | None = None,
-    ) -> Pairs:
-        """The pairs of objects that are within a radius of each other.
-
-        Parameters
-        ----------
-        radius : float
-            The greatest distance, inclusive.
-        other : Index, optional
-            An index of the same metric, whose objects are then the right side of each pair.
-        where, among, threads
-            As for `search`. The filters apply to this index's objects.
-
-        Returns
-        -------
-        Pairs
-            Nearest first. Within one index each pair comes once, the earlier insertion on the left.
-
-        Raises
-        ------
-        TypeError, ValueError
-            If the indexes' metrics differ, or an argument is malformed.
-
-        Examples
-        --------
-        >>> left, right, _ = Index.build([[0, 0], [9, 9], [0, 1]]).pairs(radius=1)
-        >>> left.tolist(), right.tolist()
-        ([0], [2])
-        """
-        return self._join(radius, other, where, among, threads).whole()
-
-    def iter_pairs(
-        self,
-        radius: float,
-        other: "Index | None" = None,
-        where: Where = None,
-        among: Any = None,
-        threads: int | None = None,
-    ) -> Iterator[Pairs]:
-        """The result of `pairs` in pieces, for when it is too large to hold.
-
-        Parameters
-        ----------
-        radius, other, where, among, threads
-            As for `pairs`.
-
-        Returns
-        -------
-        iterator of Pairs
-            In no particular order.
-
-        Examples
-        --------
-        >>> sum(len(piece.left) for piece in Index.build([[0], [1], [2]]).iter_pairs(radius=1))
-        2
-        """
-        return self._join(radius, other, where, among, threads).stream()
-
-    def _join(self, radius: float, other: Any, where: Where, among: Any, threads: Any) -> Join:
-        if other is not None and not isinstance(other, Index):
-            raise TypeError(f"other must be an Index, not {type(other).__name__}")
-        left = self._collection.snapshot()
-        right = None if other is None else other._collection.snapshot()
-        metric = metric_of(left)
-        if right is not None and not metric.agrees_with(metric_of(right)):
-            raise ValueError(f"the indexes' metrics differ: {metric!r} and {metric_of(right)!r}")
-        return Join(left, right, Request.within(metric, radius, where, among, threads))
 
     def add(
         self,
@@ -733,7 +345,8 @@ class Index(BaseIndex):
         Parameters
         ----------
         objects : object, batch of objects, memory map, or iterator of batches
-            They are copied.
+            They are copied. With `fields` they are a dict of batches by field, a list of dicts or a
+            data frame, and anything else goes to every field.
         ids : sequence of int, str or UUID, optional
             One per object; a UUID is kept as its string. An index has integers or strings, not
             both. By default they count up from above the greatest that it has ever had.
@@ -813,6 +426,8 @@ class Index(BaseIndex):
             return settings, chunks
 
         threads = check_threads(threads)
+        if not isinstance(objects, Iterator):  # A model is slow, and other writers need not wait.
+            objects = metric_of(self._collection.snapshot()).prepare(objects)
         with progress_bar(progress) as advance:
             return self._collection.add(read, ids, metadata, replace, advance, threads)
 
@@ -827,7 +442,8 @@ class Index(BaseIndex):
         Returns
         -------
         object, or batch of objects
-            For 2-D ids, a batch for each row; vectors then come as one 3-D array.
+            For 2-D ids, a batch for each row; vectors then come as one 3-D array. Texts come as
+            they were given, and with `fields` each object is a dict by field.
 
         Raises
         ------
@@ -868,8 +484,9 @@ class Index(BaseIndex):
         -------
         dict
             The `count` of objects and their `width`; the options `metric`, `embedding`, `tree`,
-            `exact` and, if it was given, `dtype`; the number of `segments`; and the sizes of
-            everything and of the objects alone, `bytes` and `object_bytes`.
+            `exact` and, if they were given, `dtype` and `model`; `fields`, if any, with those
+            options for each; the number of `segments`; and the sizes of everything and of the
+            objects alone, `bytes` and `object_bytes`.
 
         Examples
         --------
@@ -890,7 +507,7 @@ class Index(BaseIndex):
         return state | {"path": os.fspath(self.path), "read_only": collection.read_only}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        indexer_for = self._adopt(**state["own_code"])
+        indexer_for = self._adopt(state["own_code"])
         seconds = state.get("lock_timeout", LOCK_TIMEOUT)
         if "path" in state:
             path, read_only = state["path"], state["read_only"]

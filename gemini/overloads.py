@@ -18,7 +18,8 @@ Vector: TypeAlias = Sequence[float | _Number] | np.ndarray[tuple[int], np.dtype[
 Matrix: TypeAlias = np.ndarray[tuple[int, int], np.dtype[_Number]]
 _Object: TypeAlias = str | bytes | Set[Any] | Vector
 OneQuery: TypeAlias = _Object | Mapping[str, _Object]
-QueryBatch: TypeAlias = Sequence[_Object] | Matrix
+QueryBatch: TypeAlias = Sequence[OneQuery] | Matrix | Mapping[str, Sequence[Vector] | Matrix]
+Weights: TypeAlias = Mapping[str, float] | None
 
 # No array has this shape, so it matches only one whose shape the checker does not know. Its
 # overload comes first, or such an array would pass for one query even if it is a batch.

@@ -8,7 +8,7 @@ from gemini.cluster.manifest import ADD, REMOVE, UNDO, UPDATE, UPSERT
 from gemini.cluster.shard import Shard
 from gemini.cluster.shard_state import ShardState
 from gemini.cluster.staging import Block, Staged, staged_metadata
-from gemini.search.planner import SegmentIndexer
+from gemini.search.indexers import open_indexer
 from gemini.search.query import metric_of
 from index_store.collection import Collection
 from index_store.columns.ids import Ids
@@ -56,10 +56,9 @@ class Run(NamedTuple):
 def _with_run(
     collection: Collection, state: ShardState, run: Run, settings: dict[str, Any]
 ) -> ShardState:
+    collection.set_settings(settings)  # A metric learns the form of its objects from the first.
     if not len(collection.snapshot()):
-        # An undone write may have left it with another width, or another kind of id.
-        collection.set_settings(settings)
-        collection.forget_id_kind()
+        collection.forget_id_kind()  # An undone write may have left it with another.
     metric = metric_of(collection.snapshot())
     first, *others = (block.rows(metric, own) for block, own in run.blocks)
     rows = first.concat(others, Workspace(collection.path).allocate) if others else first
@@ -121,7 +120,7 @@ def rehearse_update(ids: list[Any], metadata: Any, drop: list[str], shard: Shard
 
 def rehearse(run: Run, settings: dict[str, Any], shard: Shard) -> None:
     """Index a run in memory and forget it, to see whether the user's own code raises."""
-    indexer = SegmentIndexer(settings, **shard.own_code)
+    indexer = open_indexer(settings, **shard.own_code)
     first, *others = (block.rows(indexer.metric, own) for block, own in run.blocks)
     indexer.index(first.concat(others), Workspace())
 

@@ -10,7 +10,13 @@ import numpy as np
 from gemini.cluster.locality import like_together
 from gemini.cluster.shard import Shard, ShardSnapshot
 from gemini.cluster.workers import Tasks, WorkerShards
+from gemini.metrics.base import Distance
 from gemini.search.executor import TILE
+from gemini.search.fields.shared_statistics import (
+    lacks_statistics,
+    local_statistics,
+    with_statistics,
+)
 from gemini.search.grouping import Groups
 from gemini.search.query import hits_at, locate
 from gemini.search.ranking import Ranking, end_to_end
@@ -174,6 +180,19 @@ def ask(
     return [(places, merged(parts, request)) for places, parts in answers]
 
 
+def _shard_statistics(queries: Rows, shard: Shard) -> dict[int, Any]:
+    with shard.reading() as shard_snapshot:
+        return local_statistics(shard_snapshot.snapshot, queries, 1)
+
+
+def with_shared_statistics(tasks: Tasks, metric: Distance, queries: Rows) -> Rows:
+    """The queries with what their keywords need to be scored as in one index of all the shards."""
+    while lacks_statistics(metric, queries):
+        answers = tasks.ask_all("statistics", partial(_shard_statistics, queries))
+        queries = with_statistics(queries, answers)
+    return queries
+
+
 def places_held(ids: Ids, shard: Shard) -> Array:
     """The places, among `ids`, of those that the shard holds."""
     with shard.reading() as shard_snapshot:
@@ -181,12 +200,26 @@ def places_held(ids: Ids, shard: Shard) -> Array:
     return np.concatenate([np.empty(0, np.int64), *places])
 
 
-def fetch(column: str, ids: Ids, shard: Shard) -> tuple[Array, Any]:
+def _fetch(column: str, ids: Ids, shard: Shard) -> tuple[Array, Any]:
     """`places_held`, and the "objects" or the "metadata" of those ids, if there are any."""
     places = places_held(ids, shard)
     with shard.reading() as shard_snapshot:
         read = getattr(shard_snapshot.snapshot, column)
         return places, read(ids.at(places)) if len(places) else None
+
+
+def fetch_column(tasks: Tasks, column: str, ids: Ids) -> tuple[list[Any], Array]:
+    """The shards' parts of a column, and the order that their rows were asked for in."""
+    answers = tasks.ask_all("fetch", partial(_fetch, column, ids))
+    held = [places for places, _ in answers]
+    expect_all(ids, held)
+    return [part for _, part in answers if part is not None], np.argsort(np.concatenate(held))
+
+
+def fetch_objects(tasks: Tasks, ids: Ids) -> Rows | None:
+    """Copies of the objects with these ids; `None` for no ids."""
+    parts, order = fetch_column(tasks, "objects", ids)
+    return parts[0].concat(parts[1:]).take(order) if parts else None
 
 
 def expect_all(ids: Ids, held: Sequence[Array]) -> None:

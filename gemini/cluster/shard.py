@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 
 from gemini.cluster.manifest import Manifest, ShardDirectory, expect_shared
 from gemini.cluster.shard_state import NOTE, ShardState, before
-from gemini.search.planner import SegmentIndexer
+from gemini.search.indexers import open_indexer
 from index_store.collection import Collection
 from index_store.errors import (
     DamagedStoreError,
@@ -136,7 +136,7 @@ class Shard:
                 f"{folder.catalog} is in SQLite's WAL mode, which machines cannot share; "
                 "run PRAGMA journal_mode=DELETE on it"
             )
-        return Collection.open(self.path, partial(SegmentIndexer, **self.own_code), read_only)
+        return Collection.open(self.path, partial(open_indexer, **self.own_code), read_only)
 
     def _ledger(self, snapshot: Snapshot) -> ShardState:
         note = snapshot.note(NOTE)
@@ -211,7 +211,7 @@ class Shard:
 
         with self._fenced(pending):
             with suppress(StoreExistsError):
-                indexer_for = partial(SegmentIndexer, **self.own_code)
+                indexer_for = partial(open_indexer, **self.own_code)
                 Collection.create(self.path, settings, indexer_for, sign).close()
             # SQLite's write-ahead log relies on memory shared by all who have the catalog open,
             # which separate machines lack. Its rollback journal needs only file locks.

@@ -11,7 +11,7 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.arguments import check_count
+from gemini.arguments import NO_QUERY, check_count, expect_query_or_like
 from gemini.base_index import Where, check_key, check_limit, check_order
 from gemini.cluster import listing, queries
 from gemini.cluster.manifest import Manifest, ShardDirectory
@@ -22,10 +22,12 @@ from gemini.cluster.workers import Tasks, check_client
 from gemini.cluster.writer import Writer
 from gemini.contents import AskedIds
 from gemini.embeddings.base import Embedding
+from gemini.fields.field import Fields
 from gemini.metrics.base import Distance
-from gemini.metrics.registry import resolve_metric
-from gemini.overloads import HitOrHits, Id, OneQuery, QueryBatch, UnshapedArray
-from gemini.search.planner import SegmentIndexer, settings_for
+from gemini.models import ModelLike
+from gemini.options import EUCLIDEAN_UNLESS_IMPLIED, IndexOptions, as_arguments
+from gemini.overloads import HitOrHits, Id, OneQuery, QueryBatch, UnshapedArray, Weights
+from gemini.search.indexers import AnyIndexer, open_indexer
 from gemini.search.query import as_table
 from gemini.search.request import Request
 from gemini.search.results import Hit, Neighbors
@@ -67,9 +69,9 @@ class ShardedIndex:
 
     _directory: ShardDirectory
     _client: Any
-    _own_code: dict[str, Any]  # The user's metric and embedding, which cannot be stored.
+    _own_code: dict[str, Any]  # What the user gave that cannot be stored, such as a metric's code.
     _identity: str
-    _indexer: tuple[dict[str, Any], SegmentIndexer]  # With the settings that it was made from.
+    _indexer: tuple[dict[str, Any], AnyIndexer]  # With the settings that it was made from.
     _is_closed = False
 
     def __init__(self, *_: object, **__: object) -> None:
@@ -81,7 +83,7 @@ class ShardedIndex:
     ) -> Self:
         index = cls.__new__(cls)
         index._directory, index._identity, index._own_code = directory, manifest.identity, own_code
-        index._indexer = manifest.settings, SegmentIndexer(manifest.settings, **own_code)
+        index._indexer = manifest.settings, open_indexer(manifest.settings, **own_code)
         index._client = check_client(client)
         return index
 
@@ -92,11 +94,14 @@ class ShardedIndex:
         path: PathLike,
         shards: int | None = None,
         client: Any = None,
-        metric: Any = "euclidean",
+        metric: Any = EUCLIDEAN_UNLESS_IMPLIED,
         ids: Any = None,
         metadata: Any = None,
         embedding: Embedding | None = None,
         tree: str | None = None,
+        *,
+        model: ModelLike | None = None,
+        fields: Fields | None = None,
     ) -> Self:
         """Make a sharded index of some objects, on the workers.
 
@@ -110,8 +115,8 @@ class ShardedIndex:
             How many shards there are, for good. By default there is one per worker.
         client : distributed.Client, optional
             By default, Dask's current one.
-        metric, ids, metadata, embedding, tree
-            As for `Index.build`.
+        metric, ids, metadata, embedding, tree, model, fields
+            As for `Index.build`. A model runs on the client.
 
         Returns
         -------
@@ -136,16 +141,13 @@ class ShardedIndex:
         count = max(len(client.nthreads()), 1) if shards is None else check_count("shards", shards)
         if count > MOST_SHARDS:
             raise ValueError(f"shards must be at most {MOST_SHARDS:,}, not {count:,}")
-        resolved = resolve_metric(metric)
-        settings = settings_for(resolved, embedding, tree, exact=True)
-        directory, manifest = (
-            ShardDirectory(path),
-            Manifest(uuid4().hex, settings, [0] * count, [0] * count),
-        )
-        index = cls._attached(directory, manifest, client, metric=metric, embedding=embedding)
+        options = IndexOptions.checked(metric, embedding, tree, model=model, fields=fields)
+        directory = ShardDirectory(path)
+        manifest = Manifest(uuid4().hex, options.settings(), [0] * count, [0] * count)
+        index = cls._attached(directory, manifest, client, **options.own_code)
         with directory.creating():
             writer = Writer(directory, directory.write(manifest), client, index._own_code)
-            writer.add(resolved, objects, ids, metadata)
+            writer.add(options.new_metric, objects, ids, metadata)
         return index
 
     @classmethod
@@ -155,6 +157,9 @@ class ShardedIndex:
         client: Any = None,
         metric: Any = None,
         embedding: Embedding | None = None,
+        *,
+        model: ModelLike | None = None,
+        fields: Fields | None = None,
     ) -> Self:
         """Open a sharded index, finish or undo an interrupted write, and check for every shard.
 
@@ -164,8 +169,8 @@ class ShardedIndex:
             The index's folder.
         client : distributed.Client, optional
             By default, Dask's current one.
-        metric, embedding : optional
-            Needed only if they were written in Python, since code is never stored.
+        metric, embedding, model, fields : optional
+            As for `Index.open`.
 
         Returns
         -------
@@ -188,7 +193,8 @@ class ShardedIndex:
                 f"{directory.path} is unfinished: it is still being built, or its builder was "
                 "stopped and it must be built again"
             )
-        index = cls._attached(directory, manifest, client, metric=metric, embedding=embedding)
+        options = IndexOptions.checked(metric, embedding, model=model, fields=fields)
+        index = cls._attached(directory, manifest, client, **options.own_code)
         if manifest.pending is not None or directory.staging.exists():
             with suppress(LockedStoreError), index._writer(wait=False):  # Or its writer is alive.
                 pass
@@ -206,7 +212,7 @@ class ShardedIndex:
     def _metric(self, manifest: Manifest) -> Distance:
         settings, indexer = self._indexer
         if settings != manifest.settings:
-            indexer = SegmentIndexer(manifest.settings, **self._own_code)
+            indexer = open_indexer(manifest.settings, **self._own_code)
             self._indexer = manifest.settings, indexer
         return indexer.metric
 
@@ -233,20 +239,37 @@ class ShardedIndex:
 
     def _ask(self, rows: Rows, request: Request, read: HitReader) -> _Answers:
         """The hits of a batch, all from one commit."""
-        request = request._replace(among=_checked_filters(request.where, request.among))
+        return self._read(partial(self._answers, rows, _with_checked_filters(request), read))
 
-        def action(manifest: Manifest, tasks: Tasks) -> _Answers:
-            columns = [(np.empty(0, np.int64), np.empty(0), _no_ids(manifest))]
-            for places, hits in queries.ask(tasks, request, read, rows):
-                if hits is not None:
-                    columns.append((places[hits.queries], hits.distances, hits.found))
-            owners, distances, found = map(np.concatenate, zip(*columns, strict=True))
-            order = np.argsort(owners, kind="stable")
-            cuts = owners[order].searchsorted(np.arange(len(rows) + 1)).tolist()
-            pages = [slice(start + request.offset, stop) for start, stop in pairwise(cuts)]
-            return _Answers(distances[order], found[order], pages)
+    def _answers(
+        self, rows: Rows, request: Request, read: HitReader, manifest: Manifest, tasks: Tasks
+    ) -> _Answers:
+        rows = queries.with_shared_statistics(tasks, self._metric(manifest), rows)
+        columns = [(np.empty(0, np.int64), np.empty(0), _no_ids(manifest))]
+        for places, hits in queries.ask(tasks, request, read, rows):
+            if hits is not None:
+                columns.append((places[hits.queries], hits.distances, hits.found))
+        owners, distances, found = map(np.concatenate, zip(*columns, strict=True))
+        order = np.argsort(owners, kind="stable")
+        cuts = owners[order].searchsorted(np.arange(len(rows) + 1)).tolist()
+        pages = [slice(start + request.offset, stop) for start, stop in pairwise(cuts)]
+        return _Answers(distances[order], found[order], pages)
 
-        return self._read(action)
+    def _like(self, ids: Ids, request: Request, manifest: Manifest, tasks: Tasks) -> list[Any]:
+        """The hits of each of some stored objects as a query, without that object."""
+        objects = queries.fetch_objects(tasks, ids)
+        if objects is None:
+            return []
+        rows = self._metric(manifest).queries_like(objects, request.weights)
+        hits = []
+        for at, id_ in enumerate(ids.to_array().tolist()):
+            own = rows.part(slice(at, at + 1))
+            without = request._replace(without=id_)
+            _, found, (page,) = self._answers(
+                own, without, queries.read_whole_hits, manifest, tasks
+            )
+            hits.append(found[page].tolist())
+        return hits
 
     @overload
     def query(
@@ -259,6 +282,8 @@ class ShardedIndex:
         offset: int = ...,
         group_by: str | None = ...,
         objects: bool = ...,
+        *,
+        weights: Weights = ...,
     ) -> list[HitOrHits]: ...
     @overload
     def query(  # type: ignore[overload-overlap]
@@ -271,6 +296,8 @@ class ShardedIndex:
         offset: int = ...,
         group_by: str | None = ...,
         objects: bool = ...,
+        *,
+        weights: Weights = ...,
     ) -> list[Hit]: ...
     @overload
     def query(
@@ -283,11 +310,13 @@ class ShardedIndex:
         offset: int = ...,
         group_by: str | None = ...,
         objects: bool = ...,
+        *,
+        weights: Weights = ...,
     ) -> list[list[Hit]]: ...
     @overload
     def query(
         self,
-        query: object,
+        query: object = ...,
         k: int | None = ...,
         radius: float | None = ...,
         where: Where = ...,
@@ -295,10 +324,13 @@ class ShardedIndex:
         offset: int = ...,
         group_by: str | None = ...,
         objects: bool = ...,
+        *,
+        weights: Weights = ...,
+        like: object = ...,
     ) -> list[HitOrHits]: ...
     def query(
         self,
-        query: Any,
+        query: Any = NO_QUERY,
         k: int | None = 10,
         radius: float | None = None,
         where: Where = None,
@@ -306,12 +338,15 @@ class ShardedIndex:
         offset: int = 0,
         group_by: str | None = None,
         objects: bool = False,
+        *,
+        weights: Weights = None,
+        like: Any = None,
     ) -> list[Any]:
         """The nearest objects with their metadata, all from one commit.
 
         Parameters
         ----------
-        query, k, radius, where, among, offset, group_by, objects
+        query, k, radius, where, among, offset, group_by, objects, weights, like
             As for `Index.query`.
 
         Returns
@@ -332,18 +367,35 @@ class ShardedIndex:
         [Hit(id=1, distance=1.0, metadata={}, object=None)]
         """
         metric = self._metric(self._manifest())
-        request = Request.checked(metric, k, radius, where, among, offset, group_by, objects)
-        rows, single = metric.read_queries(query)
+        request = Request.checked(
+            metric, k, radius, where, among, offset, group_by, objects, weights=weights
+        )
+        expect_query_or_like(query, like)
+        if like is not None:
+            asked = AskedIds(like)
+            found = self._read(
+                partial(self._like, read_known_ids(asked.flat), _with_checked_filters(request))
+            )
+            return found[0] if asked.is_single else found
+        rows, single = request.read(metric, query)
         answers = self._ask(rows, request, queries.read_whole_hits)
         hits = [answers.found[page].tolist() for page in answers.pages]
         return hits[0] if single else hits
 
-    def search(self, query: Any, k: int = 10, where: Where = None, among: Any = None) -> Neighbors:
+    def search(
+        self,
+        query: Any,
+        k: int = 10,
+        where: Where = None,
+        among: Any = None,
+        *,
+        weights: Weights = None,
+    ) -> Neighbors:
         """The distances and ids of the k nearest objects, as arrays.
 
         Parameters
         ----------
-        query, k, where, among
+        query, k, where, among, weights
             As for `Index.search`.
 
         Returns
@@ -363,8 +415,8 @@ class ShardedIndex:
         >>> index.search([[0, 0], [6, 7]], k=2).ids.tolist()
         [[0, 1], [2, 1]]
         """
-        request = Request(check_count("k", k), where=where, among=among)
-        rows, single = self._metric(self._manifest()).read_queries(query)
+        request = Request(check_count("k", k), where=where, among=among, weights=weights)
+        rows, single = request.read(self._metric(self._manifest()), query)
         distances, ids, pages = self._ask(rows, request, queries.read_hit_ids)
         if single:
             return Neighbors(distances, ids)
@@ -377,28 +429,58 @@ class ShardedIndex:
 
     @overload
     def range_search(
-        self, query: UnshapedArray, radius: float, where: Where = ..., among: Any = ...
+        self,
+        query: UnshapedArray,
+        radius: float,
+        where: Where = ...,
+        among: Any = ...,
+        *,
+        weights: Weights = ...,
     ) -> Any: ...
     @overload
     def range_search(  # type: ignore[overload-overlap]
-        self, query: OneQuery, radius: float, where: Where = ..., among: Any = ...
+        self,
+        query: OneQuery,
+        radius: float,
+        where: Where = ...,
+        among: Any = ...,
+        *,
+        weights: Weights = ...,
     ) -> Neighbors: ...
     @overload
     def range_search(
-        self, query: QueryBatch, radius: float, where: Where = ..., among: Any = ...
+        self,
+        query: QueryBatch,
+        radius: float,
+        where: Where = ...,
+        among: Any = ...,
+        *,
+        weights: Weights = ...,
     ) -> list[Neighbors]: ...
     @overload
     def range_search(
-        self, query: object, radius: float, where: Where = ..., among: Any = ...
+        self,
+        query: object,
+        radius: float,
+        where: Where = ...,
+        among: Any = ...,
+        *,
+        weights: Weights = ...,
     ) -> Any: ...
     def range_search(
-        self, query: Any, radius: float, where: Where = None, among: Any = None
+        self,
+        query: Any,
+        radius: float,
+        where: Where = None,
+        among: Any = None,
+        *,
+        weights: Weights = None,
     ) -> Neighbors | list[Neighbors]:
         """The distances and ids of all objects within a radius, inclusive, as arrays.
 
         Parameters
         ----------
-        query, radius, where, among
+        query, radius, where, among, weights
             As for `Index.range_search`.
 
         Returns
@@ -419,8 +501,8 @@ class ShardedIndex:
         [0, 1]
         """
         metric = self._metric(self._manifest())
-        request = Request.within(metric, radius, where, among)
-        rows, single = metric.read_queries(query)
+        request = Request.within(metric, radius, where, among, weights=weights)
+        rows, single = request.read(metric, query)
         distances, ids, pages = self._ask(rows, request, queries.read_hit_ids)
         found = [Neighbors(distances[page], ids[page]) for page in pages]
         return found[0] if single else found
@@ -639,14 +721,6 @@ class ShardedIndex:
     def _held(self, ids: Ids) -> list[Array]:
         return self._ask_all("find", partial(queries.places_held, ids))
 
-    def _fetch(self, column: str, given: Any) -> tuple[list[Any], Array]:
-        """The shards' parts of a column, and the order that their rows were asked for in."""
-        ids = read_known_ids(given)
-        answers = self._ask_all("fetch", partial(queries.fetch, column, ids))
-        held = [places for places, _ in answers]
-        queries.expect_all(ids, held)
-        return [part for _, part in answers if part is not None], np.argsort(np.concatenate(held))
-
     def get(self, ids: Any) -> Any:
         """Copies of objects.
 
@@ -670,8 +744,8 @@ class ShardedIndex:
         [3, 4]
         """
         asked = AskedIds(ids)
-        parts, order = self._fetch("objects", asked.flat)
-        rows = parts[0].concat(parts[1:]).take(order) if parts else None
+        known = read_known_ids(asked.flat)
+        rows = self._read(lambda _, tasks: queries.fetch_objects(tasks, known))
         return asked.objects(self._metric(self._manifest()), rows)
 
     @overload
@@ -705,7 +779,8 @@ class ShardedIndex:
         [{}, {}]
         """
         asked = AskedIds(ids)
-        parts, order = self._fetch("metadata", asked.flat)
+        known = read_known_ids(asked.flat)
+        parts, order = self._read(lambda _, tasks: queries.fetch_column(tasks, "metadata", known))
         records = [record for part in parts for record in part]
         return asked.records([records[place] for place in order])
 
@@ -764,7 +839,7 @@ class ShardedIndex:
         return f"<gemini.cluster.ShardedIndex at {self.path}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(type(self).open, **self._own_code), (self.path,)
+        return partial(type(self).open, **as_arguments(self._own_code)), (self.path,)
 
 
 def _checked_filters(where: Any, among: Any = None) -> Array | None:
@@ -772,6 +847,10 @@ def _checked_filters(where: Any, among: Any = None) -> Array | None:
     if where is not None:
         filters.parse(where)
     return None if among is None else read_ids(among, skip_huge=True).to_array()
+
+
+def _with_checked_filters(request: Request) -> Request:
+    return request._replace(among=_checked_filters(request.where, request.among))
 
 
 def _no_ids(manifest: Manifest) -> Array:

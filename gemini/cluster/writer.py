@@ -27,7 +27,7 @@ from gemini.cluster.staging import Block, Staged, stage
 from gemini.cluster.workers import Tasks
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import metric_to_json
-from gemini.search.planner import SegmentIndexer
+from gemini.search.indexers import open_indexer
 from index_store.columns.ids import Ids, read_known_ids, read_sought_ids
 from index_store.columns.metadata import read_metadata
 from index_store.errors import StoreError, accessing
@@ -183,7 +183,7 @@ class Writer:
         replaces: bool,
     ) -> Ids | range:
         start = self.manifest
-        indexer = SegmentIndexer(start.settings, **self._own_code)
+        indexer = open_indexer(start.settings, **self._own_code)
         state = Snapshot(start.settings, indexer, id_kind=start.id_kind, next_id=start.next_id)
         given = None if ids is None else batching.read_new_ids(ids, state)
         dicts = None if metadata is None else read_metadata(metadata)
@@ -196,13 +196,13 @@ class Writer:
             automatic if given is None else Staged.write(folder, given.to_arrays()),
             None if dicts is None else Staged.write(folder, dicts.to_arrays()),
         )
+        settings = start.settings | {"metric": metric_to_json(metric)}
         if given is not None and any(start.counts):
             held = tasks.ask_all("find", partial(_places_taken, labels))
             if replaces and any(map(len, held)):
-                self._begin_upsert(tasks, folder, indexer, Replacement(blocks, labels), held)
+                self._begin_upsert(tasks, folder, settings, Replacement(blocks, labels), held)
                 return given
             _refuse_taken(given, held)
-        settings = start.settings | {"metric": metric_to_json(metric)}
         counts = self._spread(tasks, self._deal(blocks, labels), settings)
         numbering = _numbering(start, given, automatic) if size else {}
         self._record(self.manifest.settled(counts, settings=settings, **numbering))
@@ -212,18 +212,19 @@ class Writer:
         self,
         tasks: Tasks,
         folder: Path,
-        indexer: SegmentIndexer,
+        settings: dict[str, Any],
         new: Replacement,
         held: list[Array],
     ) -> None:
         """Record an upsert. From then on it can only be finished, so nothing may refuse it."""
+        indexer = open_indexer(settings, **self._own_code)
         if not indexer.compiled:
-            runs, settings = self._deal(*new).items(), self.manifest.settings
+            runs = self._deal(*new).items()
             tasks.run("try", {at: partial(changes.rehearse, run, settings) for at, run in runs})
         new.save(folder, indexer.metric)
         ids = new.labels.given_ids()
         targets = [(number, ids.at(own).tolist()) for number, own in enumerate(held) if len(own)]
-        self._record(replace(self.manifest, pending=UPSERT, targets=targets))
+        self._record(replace(self.manifest, settings=settings, pending=UPSERT, targets=targets))
 
     def _deal(self, blocks: list[Block], labels: Labels) -> dict[int, Run]:
         """Equal runs for the emptiest shards; in the build, for all."""

@@ -4,7 +4,7 @@ from typing import Any
 
 from gemini.media.file_table import FileTable, present
 from gemini.media.identity import Identity
-from gemini.search.planner import SegmentIndexer
+from gemini.search.indexers import open_indexer
 from gemini.series import index as series
 from gemini.series.collection import open_any
 from index_store.salvage import SalvageReport, salvage
@@ -13,7 +13,7 @@ from index_store.storage.location import PathLike
 
 
 def _indexer_for(settings: dict[str, Any]) -> Indexer:
-    return series.indexer_for(settings) if "subsequences" in settings else SegmentIndexer(settings)
+    return series.indexer_for(settings) if "subsequences" in settings else open_indexer(settings)
 
 
 def salvage_collection(damaged_path: PathLike, new_path: PathLike) -> SalvageReport:

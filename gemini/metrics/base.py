@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from index_store.rows import Array, Arrays, Rows
 
+NO_FIELDS_TO_WEIGH = "weights are for an index with `fields`, and this one has none"
+
 
 class Batch(NamedTuple):
     """Checked input. `single` says that it was one object, not a batch of them."""
@@ -53,6 +55,21 @@ class Distance(ABC):
     def read_queries(self, queries: Any) -> Batch:
         """Check one query or a batch."""
         return self.read(queries)
+
+    def read_weighted_queries(self, queries: Any, weights: Any) -> Batch:
+        """Check one query or a batch, and the weights of their fields."""
+        raise ValueError(NO_FIELDS_TO_WEIGH)
+
+    def queries_like(self, objects: Rows, weights: Any = None) -> Rows:
+        """Stored objects as queries."""
+        exported = self.export(objects)
+        if weights is None:
+            return self.read_queries(exported).rows
+        return self.read_weighted_queries(exported, weights).rows
+
+    def prepare(self, objects: Any) -> Any:
+        """Do slow work that needs no lock. `adapted_to` and `read` take the result."""
+        return objects
 
     @abstractmethod
     def load(self, arrays: Arrays) -> Rows:

@@ -16,16 +16,13 @@ from gemini.search.plan import QueryPlan
 from gemini.search.ranking import Ranking, RankingTable, without_gaps
 from gemini.search.results import SearchCounts, Stage
 from index_store.cache import cached_property
+from index_store.native.integers import ceil_div
 from index_store.native.threads import available_cores, parallel_map, spans
 from index_store.rows import Array, Rows
 
 TILE = 256  # Queries that share one pass over the codes.
 _PAIRS_PER_THREAD = 1 << 15  # Waking a thread for fewer costs more than it saves.
 _SIZE_DECAY = 63 / 64
-
-
-def _ceil_div(dividend: int, divisor: int) -> int:
-    return (dividend + divisor - 1) // divisor
 
 
 class _RecentSize:
@@ -51,6 +48,7 @@ class QueryExecutor:
 
     def __init__(self, plan: QueryPlan, memo: dict[Hashable, Any] | None = None) -> None:
         self.plan = plan
+        self.parts = plan.parts
         self.history = PruningHistory()
         self._memo = None if plan.indexer.compiled else memo
         self._greatest = plan.indexer.metric.greatest
@@ -139,8 +137,8 @@ class QueryExecutor:
         if not count:
             return
         threads = min(threads, count * self.plan.total // _PAIRS_PER_THREAD + 1)
-        n_tiles = _ceil_div(count, TILE * threads) * threads
-        tiles = spans(count, _ceil_div(count, n_tiles))
+        n_tiles = ceil_div(count, TILE * threads) * threads
+        tiles = spans(count, ceil_div(count, n_tiles))
         threads_per_tile = threads if len(tiles) == 1 else 1
         order = self._order_of(queries)
 

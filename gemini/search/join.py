@@ -7,13 +7,15 @@ import numpy as np
 
 from gemini.search import paths
 from gemini.search.collect.goal import Goal
+from gemini.search.fields.executor import FieldsExecutor
 from gemini.search.plan import QueryPlan
-from gemini.search.query import executor_of
+from gemini.search.query import executor_of, metric_of
+from gemini.search.ranking import end_to_end
 from gemini.search.request import Request
 from gemini.search.results import Pairs
 from index_store.columns import masks
 from index_store.native.threads import parallel_map, spans
-from index_store.rows import Array
+from index_store.rows import Array, Rows
 from index_store.snapshot import LiveSegment, Snapshot
 
 _TILE = 128
@@ -47,8 +49,14 @@ class Join:
         self._right_ids = left.ids_at if right is None else right.ids_at
         self._left = executor_of(left, request.where, request.among)
         self._right = self._left if right is None else executor_of(right)
-        self._parts = sorted(self._left.plan.parts, key=lambda part: -part.count)
-        self._goal = Goal(0, request.radius)
+        self._left_metric = metric_of(left)
+        parts = (
+            self._left.complete_parts
+            if isinstance(self._left, FieldsExecutor)
+            else self._left.parts
+        )
+        self._parts = sorted(parts, key=lambda part: -part.count)
+        self._radius = request.radius
         self._threads = min(side.threads(request.threads) for side in (self._left, self._right))
 
     def stream(self) -> Iterator[Pairs]:
@@ -75,14 +83,16 @@ class Join:
     def _match(self, tile: _Tile) -> Pairs:
         """The positions of the pairs that a tile's objects are in."""
         source = self._parts[tile.part]
+        objects = source.segment.objects.take(tile.rows)
+        own = source.base + source.segment.ranks[tile.rows].astype(np.int64)
+        if isinstance(self._right, FieldsExecutor):
+            return self._match_fields(self._right, objects, own)
         plan = self._right.plan
-        objects = self._left.plan.indexer.metric.export(source.segment.objects.take(tile.rows))
-        queries = plan.indexer.metric.read_queries(objects).rows
+        queries = plan.indexer.metric.read_queries(self._left_metric.export(objects)).rows
         if self._is_self_join:  # Earlier tiles have found their pairs with this one.
             later = _from_row(source, int(tile.rows[0])), *self._parts[tile.part + 1 :]
             plan = QueryPlan(plan.indexer, later)
-        answer = paths.search(plan, self._right.history, queries, self._goal, 1)
-        own = source.base + source.segment.ranks[tile.rows].astype(np.int64)
+        answer = paths.search(plan, self._right.history, queries, Goal(0, self._radius), 1)
         left = np.repeat(own, np.diff(cast(Array, answer.ends), prepend=0))
         right = answer.positions
         if not self._is_self_join:
@@ -90,3 +100,11 @@ class Join:
         once = (left < right) | ~np.isin(right, own)
         earlier = np.minimum(left, right)
         return Pairs(earlier[once], np.maximum(left, right)[once], answer.distances[once])
+
+    def _match_fields(self, right: FieldsExecutor, objects: Rows, own: Array) -> Pairs:
+        """Keywords are not symmetric, so the left object of a pair is always the query."""
+        queries = self._left_metric.queries_like(objects)
+        owners, found = end_to_end(right.search(queries, None, self._radius, 1))
+        left = own[owners]
+        wanted = left < found.positions if self._is_self_join else slice(None)
+        return Pairs(left[wanted], found.positions[wanted], found.distances[wanted])

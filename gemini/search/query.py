@@ -1,5 +1,6 @@
 """A `Request` answered from one snapshot: the engine's entry for every front."""
 
+import math
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import repeat
@@ -7,17 +8,23 @@ from typing import Any, cast
 
 import numpy as np
 
+from gemini.fields.schema import Schema
 from gemini.metrics.base import Distance
 from gemini.search import grouping
 from gemini.search.executor import QueryExecutor
+from gemini.search.fields.executor import FieldsExecutor
+from gemini.search.fields.indexer import FieldsIndexer
+from gemini.search.indexers import AnyIndexer
 from gemini.search.plan import QueryPlan
-from gemini.search.planner import SegmentIndexer
 from gemini.search.ranking import Ranking, RankingTable, nearest_to_any, surely_nearest_to_any
 from gemini.search.request import Request
 from gemini.search.results import Explanation, Hit, Neighbors
+from index_store.columns.ids import read_ids, read_known_ids
 from index_store.native.threads import spans
 from index_store.rows import Array, Rows
 from index_store.snapshot import LiveSegment, Snapshot, metadata_at, objects_at
+
+Executor = QueryExecutor | FieldsExecutor
 
 _FIRST_RANKED = 10  # How many objects the first round of `nearest_first` finds.
 _RANKING_GROWTH = 4
@@ -27,24 +34,28 @@ _new_hit = partial(tuple.__new__, Hit)  # `Hit._make`, without a call in Python 
 
 def metric_of(snapshot: Snapshot) -> Distance:
     """The metric of an index's snapshot."""
-    return cast(SegmentIndexer, snapshot.indexer).metric
+    return cast(AnyIndexer, snapshot.indexer).metric
 
 
-def executor_of(snapshot: Snapshot, where: Any = None, among: Any = None) -> QueryExecutor:
+def executor_of(snapshot: Snapshot, where: Any = None, among: Any = None) -> Executor:
     """The executor of a snapshot under a filter. Those for no filter and the last one are kept."""
     is_whole = where is None and among is None
     parts = snapshot.parts if is_whole else snapshot.select(where, among)
     key = "whole" if is_whole else "filtered"
-    executor: QueryExecutor | None = snapshot.scratch.get(key)
-    if executor is None or executor.plan.parts is not parts:
+    executor: Executor | None = snapshot.scratch.get(key)
+    if executor is None or executor.parts is not parts:
         executor = snapshot.scratch[key] = _executor_for(snapshot, parts)
     return executor
 
 
 def _executor_for(
     snapshot: Snapshot, parts: tuple[LiveSegment, ...], memo: dict[Hashable, Any] | None = None
-) -> QueryExecutor:
-    return QueryExecutor(QueryPlan(cast(SegmentIndexer, snapshot.indexer), parts), memo)
+) -> Executor:
+    indexer = cast(AnyIndexer, snapshot.indexer)
+    if isinstance(indexer, FieldsIndexer):
+        whole = None if parts is snapshot.parts else cast(FieldsExecutor, executor_of(snapshot))
+        return FieldsExecutor(indexer, parts, whole, memo)
+    return QueryExecutor(QueryPlan(indexer, parts), memo)
 
 
 def locate(
@@ -58,13 +69,43 @@ def locate(
         return _locate_within_limit(snapshot, queries, request)
     executor = executor_of(snapshot, request.where, request.among)
     found: Sequence[Ranking]
-    if request.group_by is None:
+    if request.without is not None:
+        found = _search_without(snapshot, executor, queries, request)
+    elif request.group_by is None:
         found = _search(executor, queries, request, request.stop, known)
     else:
         found = _first_of_groups(snapshot, executor, queries, request)
     if request.offset:
         return [ranking.take(slice(request.offset, None)) for ranking in found]
     return found
+
+
+def locate_like(snapshot: Snapshot, ids: Any, request: Request) -> list[Ranking]:
+    """The hits of each of some stored objects as a query, without that object."""
+    asked = read_known_ids(ids)
+    objects = snapshot.objects(asked)
+    if objects is None:
+        return []
+    queries = metric_of(snapshot).queries_like(objects, request.weights)
+    found = [
+        locate(snapshot, queries.part(slice(at, at + 1)), request._replace(without=id_))[0]
+        for at, id_ in enumerate(asked.to_array().tolist())
+    ]
+    request.check_size(sum(len(ranking.positions) for ranking in found))
+    return found
+
+
+def _search_without(
+    snapshot: Snapshot, executor: Executor, queries: Rows, request: Request
+) -> list[Ranking]:
+    holders = snapshot.find(read_ids([request.without]))
+    position = next((each.part.base + int(each.ranks[0]) for each in holders), -1)
+    if request.group_by is not None:  # It must not stand for its group.
+        parts = tuple(part.without_positions(np.array([position])) for part in executor.parts)
+        return _first_of_groups(snapshot, _executor_for(snapshot, parts), queries, request)
+    # One more hit costs less than a new plan.
+    found = _search(executor, queries, request, request.stop and request.stop + 1)
+    return [each.take(np.flatnonzero(each.positions != position)[: request.stop]) for each in found]
 
 
 def _locate_within_limit(snapshot: Snapshot, queries: Rows, request: Request) -> Sequence[Ranking]:
@@ -89,7 +130,7 @@ def _locate_within_limit(snapshot: Snapshot, queries: Rows, request: Request) ->
 
 
 def _search(
-    executor: QueryExecutor,
+    executor: Executor,
     queries: Rows,
     request: Request,
     k: int | None,
@@ -104,7 +145,7 @@ def _search(
 
 
 def _first_of_groups(
-    snapshot: Snapshot, executor: QueryExecutor, queries: Rows, request: Request
+    snapshot: Snapshot, executor: Executor, queries: Rows, request: Request
 ) -> list[Ranking]:
     def search_again(at: int, parts: tuple[LiveSegment, ...], k: int) -> Ranking:
         own = queries if request.combined else queries.part(slice(at, at + 1))
@@ -116,7 +157,7 @@ def _first_of_groups(
     return [
         grouping.nearest_groups(
             snapshot,
-            executor.plan.parts,
+            executor.parts,
             ranking,
             key,
             request.stop,
@@ -162,6 +203,8 @@ def neighbor_table(snapshot: Snapshot, found: Sequence[Ranking]) -> Neighbors:
     if isinstance(found, RankingTable) and found.is_full:
         return Neighbors(found.distances, snapshot.ids_at(found.positions))
     rows = [neighbors_at(snapshot, ranking) for ranking in found]
+    if not rows:
+        return Neighbors(np.empty((0, 0)), snapshot.ids_at(np.empty((0, 0), np.int64)))
     return Neighbors(as_table([row.distances for row in rows]), as_table([row.ids for row in rows]))
 
 
@@ -182,7 +225,13 @@ def hits_at(snapshot: Snapshot, ranking: Ranking, with_objects: bool) -> list[Hi
         objects = each_object(metric_of(snapshot), objects_at(places))
     ids = [segment.ids.item(rank) for segment, rank in places]
     fields = zip(ids, ranking.distances.tolist(), metadata_at(places), objects, strict=False)
-    return list(map(_new_hit, fields))
+    hits: list[Hit] = list(map(_new_hit, fields))
+    if ranking.by_field is not None:
+        names = cast(tuple[str, ...], cast(Schema, metric_of(snapshot)).names)
+        for hit, distances in zip(hits, ranking.by_field.tolist(), strict=True):
+            by_name = zip(names, distances, strict=True)
+            hit.distances = {name: each for name, each in by_name if not math.isnan(each)}
+    return hits
 
 
 def each_object(metric: Distance, objects: Rows) -> list[Any]:

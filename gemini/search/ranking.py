@@ -12,28 +12,29 @@ from index_store.rows import Array
 class Ranking(NamedTuple):
     """The hits of one query, by distance and then by position.
 
-    For a `combined` request, `details` says which of the queries each hit is nearest to. For a
-    query of several fields, it has a row for each hit with its distance in each field.
+    For a `combined` request, `sources` says which of the queries each hit is nearest to. In an
+    index with fields, `by_field` has each hit's distance in each field, or NaN if that is unused.
     """
 
     distances: Array
     positions: Array
-    details: Array | None = None
+    sources: Array | None = None
+    by_field: Array | None = None
 
     def take(self, chosen: Any) -> "Ranking":
         """The hits that a slice, a mask or a list of places selects."""
-        details = None if self.details is None else self.details[chosen]
-        return Ranking(self.distances[chosen], self.positions[chosen], details)
+        return Ranking(
+            self.distances[chosen],
+            self.positions[chosen],
+            None if self.sources is None else self.sources[chosen],
+            None if self.by_field is None else self.by_field[chosen],
+        )
 
 
 def joined(rankings: Sequence[Ranking]) -> Ranking:
     """One or more rankings end to end."""
-    details = [each.details for each in rankings if each.details is not None]
-    return Ranking(
-        np.concatenate([each.distances for each in rankings]),
-        np.concatenate([each.positions for each in rankings]),
-        np.concatenate(details) if details else None,
-    )
+    columns: Any = zip(*rankings, strict=True)
+    return Ranking._make(None if each[0] is None else np.concatenate(each) for each in columns)
 
 
 def nearest_to_any(rankings: Sequence[Ranking], k: int | None) -> Ranking:
@@ -44,7 +45,7 @@ def nearest_to_any(rankings: Sequence[Ranking], k: int | None) -> Ranking:
     if not rankings:
         return Ranking(np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
     sources, every = end_to_end(rankings)
-    every = every._replace(details=sources)
+    every = every._replace(sources=sources)
     order = np.lexsort((every.positions, every.distances))
     _, firsts = np.unique(every.positions[order], return_index=True)
     return every.take(order[np.sort(firsts)[:k]])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gemini.arguments import check_count, check_radius, check_threads
-from gemini.metrics.base import Distance
+from gemini.metrics.base import Batch, Distance
 
 
 class TooManyHitsError(ValueError):
@@ -18,7 +18,8 @@ class Request(NamedTuple):
 
     The fields mean what the arguments of `Index.query` mean. With `combined`, the queries of a
     batch are views of one thing: they give one list of hits, each at its least distance from any.
-    `most_hits` limits the hits of all queries together, with those that `offset` skips.
+    `without` is the id of an object that is no hit. `most_hits` limits the hits of all queries
+    together, with those that `offset` skips.
     """
 
     k: int | None = None
@@ -29,7 +30,9 @@ class Request(NamedTuple):
     group_by: str | None = None
     objects: bool = False
     threads: int | None = None
+    weights: Any = None
     combined: bool = False
+    without: Any = None
     most_hits: int | None = None
 
     @classmethod
@@ -44,8 +47,9 @@ class Request(NamedTuple):
         group_by: Any = None,
         objects: Any = False,
         threads: Any = None,
+        weights: Any = None,
     ) -> "Request":
-        """The request that a user's arguments make. The snapshot checks the two filters."""
+        """The request that a user's arguments make. The filters and weights are checked in use."""
         if k is None and radius is None:
             raise ValueError("k=None needs a radius; to rank every object, use `nearest`")
         if group_by is not None and not isinstance(group_by, str):
@@ -61,14 +65,28 @@ class Request(NamedTuple):
             group_by,
             bool(objects),
             check_threads(threads),
+            weights,
         )
 
     @classmethod
     def within(
-        cls, metric: Distance, radius: Any, where: Any, among: Any, threads: Any = None
+        cls,
+        metric: Distance,
+        radius: Any,
+        where: Any,
+        among: Any,
+        threads: Any = None,
+        weights: Any = None,
     ) -> "Request":
         """The request of a call that must have a radius, and takes no k."""
-        return cls(None, check_radius(radius, metric), where, among, threads=check_threads(threads))
+        radius = check_radius(radius, metric)
+        return cls(None, radius, where, among, threads=check_threads(threads), weights=weights)
+
+    def read(self, metric: Distance, queries: Any) -> Batch:
+        """Check one query or a batch, with this request's weights."""
+        if self.weights is None:
+            return metric.read_queries(queries)
+        return metric.read_weighted_queries(queries, self.weights)
 
     @property
     def stop(self) -> int | None:

@@ -1,14 +1,23 @@
 """What queries return."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 
-class Hit(NamedTuple):
-    """An object that `Index.query` found.
+class _HitTuple(NamedTuple):
+    id: Any
+    distance: float
+    metadata: dict[str, Any]
+    object: Any = None
+
+
+class Hit(_HitTuple):
+    """An object that `Index.query` found. It is a tuple of the first four attributes.
 
     Attributes
     ----------
@@ -20,6 +29,8 @@ class Hit(NamedTuple):
         A copy of its metadata, which is empty if it has none.
     object : object or None
         A copy of the object, if `objects=True` asked for it.
+    distances : dict
+        In an index with `fields`, its distance in each field that the query used, before weighting.
 
     Examples
     --------
@@ -28,10 +39,7 @@ class Hit(NamedTuple):
     [Hit(id='a', distance=5.0, metadata={'text': 'hello'}, object=None)]
     """
 
-    id: Any
-    distance: float
-    metadata: dict[str, Any]
-    object: Any = None
+    distances: Mapping[str, float] = MappingProxyType({})
 
 
 class Neighbors(NamedTuple):
@@ -42,7 +50,8 @@ class Neighbors(NamedTuple):
     distances : ndarray of float64, shape (found,) or (queries, found)
         The distances, never squared.
     ids : ndarray of the same shape
-        The ids: int64, or `str` objects.
+        The ids: int64, or `str` objects. If the queries of a batch found unequal numbers of
+        objects, as keywords can, both are 1-D arrays that hold an array for each query.
 
     Examples
     --------

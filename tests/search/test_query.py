@@ -198,4 +198,4 @@ def test_combined_queries_rank_by_the_least_distance_from_any(k, radius, group_b
     request = Request(k, radius, group_by=group_by, combined=True)
     (found,) = locate(snapshot_of(index), Dense(views), request)
     assert found.positions.tolist() == expected[:k]
-    assert found.details.tolist() == table.argmin(axis=0)[expected[:k]].tolist()
+    assert found.sources.tolist() == table.argmin(axis=0)[expected[:k]].tolist()

@@ -60,3 +60,11 @@ def names_of_the_package() -> None:
         assert_type(index.snapshot(), Index)
     gemini.embeddings.PCA(components=4)  # type: ignore[call-arg]
     gemini.Indx()  # type: ignore[attr-defined]
+
+
+def fields(index: Index) -> None:
+    Index(fields={"words": "bm25", "meaning": gemini.Field("cosine", model="wordllama")})
+    assert_type(index.query({"title": "red", "photo": [0.5, 1]}, weights={"photo": 2}), list[Hit])
+    assert_type(index.query([{"title": "red"}]), list[list[Hit]])
+    assert_type(index.query(like="a", k=3)[0].distances["title"], float)
+    index.query("red", weights=[1, 2])  # type: ignore[call-overload]

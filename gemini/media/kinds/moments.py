@@ -36,7 +36,7 @@ def _of_file(moment: dict[str, Any]) -> dict[str, Any]:
 def nearest_moments(index: Index, vectors: Array, request: Request) -> list[MomentHit]:
     """The moments that are nearest to any of a query's vectors, nearest first."""
     snapshot, (ranking,) = locate_in(index, vectors, request._replace(combined=True))
-    rows = cast(Array, ranking.details).tolist()
+    rows = cast(Array, ranking.sources).tolist()
     hits = hits_at(snapshot, ranking, False)
     return [MomentHit(hit.distance, row, hit.metadata) for hit, row in zip(hits, rows, strict=True)]
 

@@ -19,9 +19,9 @@ from index_store.native.threads import spans
 from index_store.rows import CHUNK_BYTES, Array, Arrays, Dense, Ragged, Rows, checked_array
 from index_store.snapshot import LiveSegment
 
-_LEAST_ROWS = 256
+_LEAST_ROWS = 256  # A smaller segment is quick to search, copies and all.
 _USUAL_COPIES = 16  # They are recorded if a row has at least so many on average.
-_LEAST_GROUP = 4
+_LEAST_GROUP = 4  # Smaller groups are not worth recording.
 _ROWS_AT_ONCE = 4096
 _CACHED_MASKS = 8
 _FEW_LIVE = 64  # Measuring a row costs about as much as passing over this many copies.
@@ -39,7 +39,10 @@ def _contents(objects: Rows, rows: Array) -> list[bytes]:
 
 
 def _has_many(objects: Rows) -> bool:
-    """Among 2 sqrt(n) rows, two pairs are expected to be equal for each copy that a row has."""
+    """Whether rows have many copies on average, judged by a sample.
+
+    Among 2 sqrt(n) rows, two pairs are expected to be equal for each copy that a row has.
+    """
     count = len(objects)
     sample = np.random.default_rng(0).choice(count, 2 * math.isqrt(count), replace=False)
     seen: dict[bytes, int] = {}
@@ -79,12 +82,13 @@ class Copies:
     """Groups of equal rows of the given `sizes`, end to end in `rows`, each in order of rank."""
 
     def __init__(self, rows: Array, sizes: Array) -> None:
-        self._rows, self._sizes = rows, sizes
+        self._rows = rows
+        self._sizes = sizes
         self._firsts: Cache[RowSet] = Cache(_CACHED_MASKS)
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self | None:
-        """What `find_copies` gave."""
+        """The copies that `find_copies` recorded, or `None` if it recorded none."""
         if not arrays:
             return None
         return cls(*(checked_array(arrays, name, np.int32, None) for name in ("rows", "sizes")))
@@ -96,11 +100,15 @@ class Copies:
         return part.with_rows(self._firsts.get((part.selection, k), self._first, part, k))
 
     def _first(self, part: LiveSegment, k: int) -> RowSet:
-        rows, sizes, count = self._rows, self._sizes, len(part.segment)
+        rows = self._rows
+        sizes = self._sizes
+        count = len(part.segment)
         if sizes.min() < 1 or sizes.sum() != len(rows) or rows.view(np.uint32).max() >= count:
             raise damaged(part.segment.objects.origin, "its list of copies is impossible")
         flags = masks.to_flags(part.mask, count)
         is_live = flags[rows]
-        before: Array = np.cumsum(is_live) - is_live
-        flags[rows] = is_live & (before - before[np.cumsum(sizes) - sizes].repeat(sizes) < k)
+        live_before: Array = np.cumsum(is_live) - is_live
+        group_starts = np.cumsum(sizes) - sizes
+        live_copies_before = live_before - live_before[group_starts].repeat(sizes)
+        flags[rows] = is_live & (live_copies_before < k)
         return RowSet.of_mask(masks.from_flags(flags), count)

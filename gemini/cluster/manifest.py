@@ -25,7 +25,7 @@ from index_store.errors import (
     replaced,
 )
 from index_store.serialization import to_json
-from index_store.storage.folder import Folder
+from index_store.storage.folder import Folder, is_incidental
 from index_store.storage.location import PathLike
 from index_store.storage.system import FileLock, sync
 
@@ -206,7 +206,7 @@ class ShardDirectory:
     def _is_free(self) -> bool:
         """Whether it is empty, or holds what an unfinished build left."""
         try:
-            names = {entry.name for entry in self.path.iterdir()}
+            names = {name for name in Folder(self.path).names() if not is_incidental(name)}
             return names <= {_LOCKS, _DRAFT} or not self.read().writes
         except (OSError, StoreError):
             return False

@@ -73,7 +73,7 @@ class _BlasLimits:
         self.reset()
 
     def reset(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()  # A signal handler may write while its thread holds it.
         self._limits = dict[object, int]()
         self._apply()
 

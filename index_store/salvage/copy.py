@@ -1,8 +1,6 @@
-"""Deciding what a damaged collection held, and copying what is left of that."""
+"""Copying what is left of a damaged collection to a new one."""
 
 import json
-from collections import defaultdict
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,28 +9,26 @@ import numpy as np
 
 from index_store.blocks import Finally
 from index_store.collection import LOCK_TIMEOUT, Collection
+from index_store.columns.updates import UpdateLayer
 from index_store.commit_data import CommitData
 from index_store.errors import DamagedStoreError, StoreAccessError, parsing
 from index_store.rows import Array
-from index_store.salvage.records import Records, readable_records
+from index_store.salvage.inventory import Inventory, ListedPart
 from index_store.salvage.rows import Remains, remains_of
 from index_store.segment import Entries, Indexer, Segment
 from index_store.serialization import unpack
-from index_store.storage import commit_marker, segment_file
+from index_store.storage import segment_file
 from index_store.storage.backend import IndexerFor
 from index_store.storage.catalog import commits
-from index_store.storage.catalog.records import (
-    FRESH,
-    HEAD,
-    NOTES,
-    REMOVALS,
-    SEGMENTS,
-    SETTINGS,
-    UPDATES,
-)
+from index_store.storage.catalog.records import NOTES, REMOVALS, UPDATES
 from index_store.storage.folder import Folder, WriterLock
 from index_store.storage.location import PathLike
 from index_store.workspace import Workspace
+
+_MOST_ROWS = 2**31  # Ranks are int32.
+
+# Some of a segment's rows, and the rank of the first of them if that is known.
+_Piece = tuple[Remains, int | None]
 
 
 class SalvageReport(NamedTuple):
@@ -62,98 +58,66 @@ def salvage(
 ) -> SalvageReport:
     """Make a new collection of all in another that its checksums prove whole."""
     folder = Folder(damaged_path)
-    with suppress(DamagedStoreError):
+    problems = []
+    try:
         folder.expect_collection()
+    except DamagedStoreError as error:
+        if folder.catalog.exists():  # Otherwise reading its records says so.
+            problems.append(str(error))
     lock = WriterLock(folder)
     with Finally(lock.release):
         with suppress(StoreAccessError):  # No one can be writing to a read-only folder.
             lock.take(LOCK_TIMEOUT)
-        source = _Salvage(folder, indexer_for)
+        inventory = Inventory(folder, problems)
+        source = _Salvage(inventory, indexer_for(inventory.settings), problems)
         copy = Collection.create(
-            new_path, source.settings, indexer_for, source.fill, threads=threads
+            new_path, inventory.settings, indexer_for, source.fill, threads=threads
         )
         with Finally(copy.close):
             count = len(copy.snapshot())
-    return SalvageReport(count, source.lost_count, source.lost_ids, source.problems)
-
-
-def _whole(records: Records) -> dict[str, bytes]:
-    return {name: content for name, content in records if content is not None}
+    return SalvageReport(count, source.lost_count, source.lost_ids, problems)
 
 
 class _Salvage:
-    def __init__(self, folder: Folder, indexer_for: IndexerFor) -> None:
-        self.problems: list[str] = []
-        self.lost_count, self.lost_ids = 0, list[Any]()
-        self._folder = folder
-        self._marker = commit_marker.Marker.from_bytes(commit_marker.read(str(folder.marker)))
-        self._records = records = readable_records(folder, self.problems)
-        self._removals = commits.by_segment(_whole(records[REMOVALS]))
-        self._updates = commits.by_segment(_whole(records[UPDATES]))
-        self._footers: dict[str, dict[str, Any]] = {}
-        for name in folder.segment_names():
-            with suppress(DamagedStoreError):
-                path = folder.segment_file(name)
-                self._footers[name] = segment_file.read_footer(path, segment_file.mapped(path))
-        with parsing(folder.catalog):
-            head = _whole(records[HEAD]).get("head")
-            self._head = None if head is None else commits.parse_head(head)
-            manifests = _whole(records[SEGMENTS]).items()
-            self._manifests = {name: json.loads(content) for name, content in manifests}
-            self._unlisted = self._unlisted_segments()
-            self.settings = self._settings()
-        self._indexer: Indexer = indexer_for(self.settings)
+    """Fills a new collection from an inventory, and counts what is lost."""
 
-    def _unlisted_segments(self) -> list[str]:
-        """The files that commits may have named which the catalog has lost, oldest first."""
-        head, marker = self._head, self._marker
-        if head is not None and (marker is None or marker.generation <= head.generation):
-            return []
-        self.problems.append(
-            f"{self._folder.catalog} has lost "
-            + ("its last commit" if head is None else f"the commits after {head.generation}")
-            + ", so the segment files were copied as they stand: small writes may be missing, "
-            "removed objects may be back, and the order of insertion may differ"
-        )
-        listed = set() if head is None else {name for name, _, _ in head.parts}
-        for name in set(self._folder.segment_names()) - self._footers.keys() - listed:
-            if name not in self._manifests:
-                self.problems.append(f"{self._folder.segment_file(name)} cannot be read")
-        made_after = dict.fromkeys(self._manifests, 0)
-        made_after |= {name: x["source"]["generation"] for name, x in self._footers.items()}
-        # A file made from the last acknowledged commit can only belong to a later one.
-        last = np.inf if marker is None else marker.generation
-        first = 0 if head is None else head.generation
-        return [
-            name
-            for name in sorted(made_after, key=made_after.__getitem__)
-            if name not in listed and first <= made_after[name] < last
-        ]
-
-    def _settings(self) -> dict[str, Any]:
-        recorded = _whole(self._records[SETTINGS]).get("settings")
-        sources = [footer["source"] for footer in self._footers.values()]
-        if sources and (recorded is None or set(self._unlisted) & self._footers.keys()):
-            return dict(max(sources, key=lambda source: source["generation"])["settings"])
-        if recorded is None:
-            raise ValueError("its settings are lost, and no segment file has a copy of them")
-        return dict(json.loads(recorded))
+    def __init__(self, inventory: Inventory, indexer: Indexer, problems: list[str]) -> None:
+        self.problems = problems
+        self.lost_count = 0
+        self.lost_ids: list[Any] = []
+        self._inventory = inventory
+        self._folder = inventory.folder
+        self._head = inventory.head
+        self._indexer = indexer
+        self._removals = commits.by_segment(inventory.whole_records(REMOVALS))
+        self._updates = commits.by_segment(inventory.whole_records(UPDATES))
 
     def fill(self, copy: Collection) -> None:
         """Copy the parts from oldest to newest, so that a later object displaces an earlier."""
-        fresh: dict[str, list[bytes | None]] = defaultdict(list)
-        for name, content in self._records[FRESH]:
-            fresh[name.partition("/")[0]].append(content)
-        listed: list[tuple[str, int | None, int | None]] = []
-        if self._head is not None:
-            listed += self._head.parts
-        listed += [(name, None, None) for name in self._unlisted]
+        inventory = self._inventory
+        unlisted_rows = 0  # How many the files that the head does not list have added.
+        for part in inventory.listed:
+            if part not in inventory.missing:
+                self._copy_part(copy, part)
+                continue
+            self.problems.append(f"{self._folder.segment_file(part.name)} is missing")
+            if part == inventory.missing[0]:
+                unlisted_rows += self._copy_stand_ins(copy)
+        size = len(copy.snapshot())
+        lost_from_listed = self.lost_count
+        for name in inventory.later:
+            self._copy_part(copy, ListedPart(name))
+        unlisted_rows += max(len(copy.snapshot()) - size, 0)
+        missing_rows = sum(part.live or 0 for part in inventory.missing)
+        self.lost_count = max(self.lost_count, lost_from_listed + missing_rows - unlisted_rows)
         if self._head is None:
-            listed += [(name, None, None) for name in fresh]
-        for name, size, live in listed:
-            pieces = self._tail(name, fresh[name], size) if name in fresh else self._file(name)
-            self._copy_part(copy, name, list(pieces), size, live)
-        notes = {json.loads(k): x for k, x in _whole(self._records[NOTES]).items()}
+            for name in inventory.tails:
+                self._copy_part(copy, ListedPart(name))
+        self._copy_notes_and_counters(copy)
+
+    def _copy_notes_and_counters(self, copy: Collection) -> None:
+        records = self._inventory.whole_records(NOTES)
+        notes = {json.loads(name): content for name, content in records.items()}
         with copy.transaction() as scope:
             scope.transaction.changed_notes.update(notes)
             scope.draft = replace(scope.draft, notes=CommitData.of(notes))
@@ -162,75 +126,121 @@ class _Salvage:
                 id_kind = scope.draft.id_kind or self._head.id_kind
                 scope.draft = replace(scope.draft, next_id=next_id, id_kind=id_kind)
 
-    def _file(self, name: str) -> Iterator[tuple[Remains, int | None]]:
+    def _read_file(self, name: str) -> Remains | None:
         path = self._folder.segment_file(name)
         try:
             with parsing(path):
                 content = segment_file.mapped(path)
-                form = self._manifests.get(name) or segment_file.read_footer(path, content)
+                manifest = self._inventory.manifests.get(name)
+                form = manifest or segment_file.read_footer(path, content)
                 remains = remains_of(name, content, form, self._indexer)
         except (DamagedStoreError, StoreAccessError) as error:
             self.problems.append(str(error))
-        else:
-            if not remains.is_intact:
-                self.problems.append(f"{path} is damaged: its checksum does not match")
-            yield remains, 0
+            return None
+        if not remains.is_intact:
+            self.problems.append(f"{path} is damaged: its checksum does not match")
+        return remains
 
-    def _tail(
-        self, name: str, records: list[bytes | None], size: int | None
-    ) -> Iterator[tuple[Remains, int | None]]:
-        """The whole records, each with its first rank if damaged ones have left that known."""
+    def _read_tail(self, part: ListedPart) -> list[_Piece]:
+        """The whole records of a tail. One that is lost hides the ranks on one side of it."""
         origin = str(self._folder.catalog)
         with parsing(origin):
             found = [
-                x and Entries.from_arrays(unpack(x)[1], self._indexer, origin) for x in records
+                Entries.from_arrays(unpack(content)[1], self._indexer, origin) if content else None
+                for content in self._inventory.tails[part.name]
             ]
         sizes = [len(entries.ids) if entries else None for entries in found]
+        # Records that are gone without trace could have been anywhere.
+        is_short = None not in sizes and part.size not in (None, sum(filter(None, sizes)))
+        if is_short:
+            self.problems.append(f"{origin} has lost some records of the newest objects")
+        pieces: list[_Piece] = []
         for at, entries in enumerate(found):
-            if entries:
-                first: int | None = None
-                if None not in sizes[:at]:
-                    first = sum(filter(None, sizes[:at]))
-                elif None not in sizes[at:] and size is not None:
-                    first = size - sum(filter(None, sizes[at:]))
-                yield Remains.intact(Segment(name, entries)), first
+            if entries is None:
+                continue
+            first = None
+            if None not in sizes[:at] and not is_short:
+                first = sum(filter(None, sizes[:at]))
+            elif None not in sizes[at:] and not is_short and part.size is not None:
+                first = part.size - sum(filter(None, sizes[at:]))
+            pieces.append((Remains.intact(Segment(part.name, entries)), first))
+        return pieces
 
-    def _copy_part(
-        self,
-        copy: Collection,
-        name: str,
-        pieces: list[tuple[Remains, int | None]],
-        size: int | None,
-        live: int | None,
-    ) -> None:
-        removed = np.unique(commits.removed_rows(self._removals.get(name, [])))
+    def _removed_rows(self, part: ListedPart) -> Array:
+        return np.unique(commits.removed_rows(self._removals.get(part.name, [])))
+
+    def _update_layers(self, part: ListedPart) -> list[UpdateLayer]:
         with parsing(self._folder.catalog):
-            layers = commits.update_layers(self._updates.get(name, []), size or 2**31, name)
-        is_sure = size is None or live is None or size - live == len(removed)
-        expected_updates = 0 if self._head is None else self._head.updates.get(name, 0)
-        if sum(x.last - x.first + 1 for x in layers) < expected_updates:
-            self.problems.append(f"some objects of segment {name} may have outdated metadata")
-        if self._unlisted and not pieces:  # A lost commit may have merged it into another.
-            return
+            records = self._updates.get(part.name, [])
+            layers = commits.update_layers(records, part.size or _MOST_ROWS, part.name)
+        expected = 0 if self._head is None else self._head.updates.get(part.name, 0)
+        if sum(layer.last - layer.first + 1 for layer in layers) < expected:
+            self.problems.append(f"some objects of segment {part.name} may have outdated metadata")
+        return layers
+
+    def _copy_part(self, copy: Collection, part: ListedPart) -> None:
+        pieces: list[_Piece] = []
+        if part.name in self._inventory.tails:
+            pieces = self._read_tail(part)
+        elif (whole_file := self._read_file(part.name)) is not None:
+            pieces = [(whole_file, 0)]
+        removed = self._removed_rows(part)
+        layers = self._update_layers(part)
+        knows_removals = part.live is None or part.size == part.live + len(removed)
         copied = unreadable = 0
         for remains, first in pieces:
-            segment, is_live = remains.segment, np.ones(len(remains.segment), np.bool_)
-            if first is None:
-                is_sure &= not len(removed) and not layers
-            else:
+            segment = remains.segment
+            is_live = np.ones(len(segment), np.bool_)
+            if first is not None:
                 is_live = ~(np.isin(segment.rows + first, removed) & remains.is_placed)
-                for layer in layers:
-                    own = np.flatnonzero(np.isin(layer.ranks - first, np.arange(len(segment))))
-                    segment = segment.updated(layer.ranks[own] - first, layer.metadata.take(own))
+                segment = _updated(segment, layers, -first)
+            elif len(removed) or layers:
+                knows_removals = False
             copied += self._copy_rows(copy, segment, np.flatnonzero(is_live & remains.is_whole))
-            is_lost = is_live & ~remains.is_whole
-            unreadable += int(is_lost.sum())
-            for rank in np.flatnonzero(is_lost & remains.has_id):
-                with suppress(DamagedStoreError):
-                    self.lost_ids += segment.ids.at(np.array([rank])).tolist()
-        self.lost_count += max(live - copied, 0) if live is not None and is_sure else unreadable
-        if not is_sure:
-            self.problems.append(f"objects that were removed from segment {name} may be back")
+            unreadable += self._note_lost(remains, is_live)
+        if part.live is not None and knows_removals:
+            self.lost_count += max(part.live - copied, 0)
+        else:
+            self.lost_count += unreadable
+        if not knows_removals:
+            self.problems.append(f"objects that were removed from segment {part.name} may be back")
+
+    def _copy_stand_ins(self, copy: Collection) -> int:
+        """Copy the rows that the parts before lack, and return how many objects that adds."""
+        before = copy.snapshot()
+        for name in self._inventory.stand_ins:
+            if (remains := self._read_file(name)) is None:
+                continue
+            segment = remains.segment
+            is_wanted = np.ones(len(segment), np.bool_)
+            if self._inventory.is_merge_of_the_missing(name, len(segment)):
+                segment = self._carry_over(segment, is_wanted)
+            self._note_lost(remains, is_wanted)
+            ranks = np.flatnonzero(is_wanted & remains.is_whole)
+            for found in before.find(segment.ids.take(ranks)):
+                is_wanted[ranks[found.wanted]] = False
+            self._copy_rows(copy, segment, np.flatnonzero(is_wanted & remains.is_whole))
+        return len(copy.snapshot()) - len(before)
+
+    def _carry_over(self, merged: Segment, is_live: Array) -> Segment:
+        """Apply the missing segments' updates to their merge, and clear their removed rows."""
+        offset = 0
+        for part in self._inventory.missing:
+            merged = _updated(merged, self._update_layers(part), offset)
+            # Removals go by storage row, which is the rank only in a segment that is not indexed.
+            manifest = self._inventory.manifests.get(part.name)
+            if manifest is not None and manifest["recipe"] is None:
+                is_live[offset + self._removed_rows(part)] = False
+            offset += part.size or 0
+        return merged
+
+    def _note_lost(self, remains: Remains, is_live: Array) -> int:
+        """List the legible ids of the live rows that are not whole, and count all those rows."""
+        is_lost = is_live & ~remains.is_whole
+        for rank in np.flatnonzero(is_lost & remains.has_id):
+            with suppress(DamagedStoreError):
+                self.lost_ids += remains.segment.ids.at(np.array([rank])).tolist()
+        return int(is_lost.sum())
 
     @staticmethod
     def _copy_rows(copy: Collection, segment: Segment, ranks: Array) -> int:
@@ -241,3 +251,12 @@ class _Salvage:
             records = entries.metadata.records(np.arange(len(latest)))
             copy.add([entries.objects], entries.ids.to_array(), records, replace=True)
         return len(latest)
+
+
+def _updated(segment: Segment, layers: list[UpdateLayer], shift: int) -> Segment:
+    """The segment with those updates whose ranks, once shifted, lie in it."""
+    for layer in layers:
+        ranks = layer.ranks + shift
+        own = np.flatnonzero((ranks >= 0) & (ranks < len(segment)))
+        segment = segment.updated(ranks[own], layer.metadata.take(own))
+    return segment

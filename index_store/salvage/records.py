@@ -26,6 +26,12 @@ def readable_records(folder: Folder, problems: list[str]) -> dict[RecordTable, R
             return {table: [] for table in TABLES}
         with closing(Catalog(copy, read_only=True)) as catalog:
             records = dict(_scanned(catalog))
+            if None not in records.values():
+                try:
+                    catalog.check_format()
+                    catalog.check_pages()
+                except DamagedStoreError as error:
+                    problems.append(str(error).replace(str(copy.catalog), str(folder.catalog)))
     for table, found in records.items():
         if found is None:
             problems.append(f"{folder.catalog}: its table {table.name!r} cannot be read")
@@ -38,10 +44,12 @@ def _scanned(catalog: Catalog) -> Iterator[tuple[RecordTable, Records | None]]:
     for table in TABLES:
         found: Records | None = None
         with suppress(DamagedStoreError), catalog.reading() as session:
-            kinds = {kind for (kind,) in session.execute("SELECT type FROM sqlite_master")}
-            if kinds == {"table", "index"}:
-                records = SqliteRecords(session)
-                found = (
-                    records.scan(table) if table.since_format <= records.format_version() else []
-                )
+            # A view could run any SQL in place of a table.
+            tables = session.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
+            records = SqliteRecords(session)
+            version = records.format_version()
+            if (table.name,) in tables:
+                found = records.scan(table)
+            elif 0 < version < table.since_format:
+                found = []
         yield table, found

@@ -39,8 +39,10 @@ class _Bytes:
     """A file's arrays, and which of their items lie wholly in trusted bytes."""
 
     def __init__(self, content: Any, layout: Any, block: int, is_bad: Flags) -> None:
-        self.arrays, self._layout = arrays_in(content, layout), layout
-        self._block, self._bad_before = block, np.cumsum(np.r_[False, is_bad])
+        self.arrays = arrays_in(content, layout)
+        self._layout = layout
+        self._block = block
+        self._bad_before = np.cumsum(np.r_[False, is_bad])
 
     def _trusted(self, name: str, starts: Array, stops: Array) -> Flags:
         """For spans of an array's rows."""

@@ -15,7 +15,8 @@ from index_store.trees.base import Tree
 _LIMIT = 1e15
 
 # `rtree` is not thread-safe even for reads, and a fork must not catch it in the middle of one.
-_lock = threading.Lock()
+# It is re-entrant, since a signal handler may search while its thread holds it.
+_lock = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 from gemini import Index, StoreError
-from index_store.storage.catalog import commits
+from index_store.storage.catalog import commits, connection
+from index_store.write import merge_policy
 from tests.index_store import processes
 from tests.index_store.model import WIDTH, Model, points, put
 
@@ -158,3 +159,61 @@ def test_compact_shrinks_the_catalog(path):
     assert sum(file.stat().st_size for file in path.glob("catalog*")) > 800_000
     index.compact()
     assert sum(file.stat().st_size for file in path.glob("catalog*")) < 150_000
+
+
+@pytest.mark.parametrize("name", ["lost+found", ".gitkeep", ".DS_Store", "Thumbs.db"])
+def test_a_folder_with_only_hidden_entries_counts_as_empty(tmp_path, name):
+    (tmp_path / name).mkdir()
+    with pytest.raises(ValueError, match="row 0"):
+        Index.build(iter([np.full((1, WIDTH), np.nan)]), path=tmp_path)
+    assert [entry.name for entry in tmp_path.iterdir()] == [name]
+    Index.open_or_create(tmp_path).close()
+    assert (tmp_path / name).exists()
+
+
+def test_the_entry_that_is_in_the_way_is_named(tmp_path):
+    (tmp_path / "thesis.txt").touch()
+    with pytest.raises(FileExistsError, match=r"thesis\.txt"):
+        Index(path=tmp_path)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_opening_changes_nothing_even_after_a_killed_writer(path, version):
+    shutil.copytree(Path(__file__).parent / f"format-{version}" / "vectors", path)
+    (path / f"{'0' * 32}.segment").write_bytes(b"half a file")
+    before = contents(path)
+    with Index.open(path) as index:
+        index.verify()
+    assert contents(path) == before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="there are no modes")
+@pytest.mark.parametrize(("mode", "umask"), [(0o660, 0o077), (0o600, 0o000)])
+def test_new_files_take_the_catalogs_owner_and_mode(path, monkeypatch, mode, umask):
+    monkeypatch.setattr(merge_policy, "NARROW_BYTES", 0)
+    shutil.copytree(Path(__file__).parent / "format-1" / "vectors", path)
+    owner = (65534, 65534) if os.geteuid() == 0 else (os.geteuid(), os.getegid())
+    for file in path.iterdir():
+        os.chown(file, *owner)
+        file.chmod(mode)
+    usual = os.umask(umask)
+    try:
+        with Index.open(path) as index:
+            rows = np.repeat(index.get(index.ids()[:1]), 300, axis=0)
+            index.add(rows, [f"new {row}" for row in range(300)])
+    finally:
+        os.umask(usual)
+    found = {file.name: file.stat() for file in path.iterdir()}
+    assert found.keys() > {"last-commit", "merge.lock", "connections.lock"}
+    assert {(x.st_uid, x.st_gid, x.st_mode & 0o777) for x in found.values()} == {(*owner, mode)}
+
+
+def test_compact_erases_removed_data_where_sqlite_does_not_wipe_it(path, monkeypatch):
+    monkeypatch.setattr(connection, "_PRAGMAS", (*connection._PRAGMAS, "secure_delete=OFF"))
+    with Index.build(points(300), ids=[f"#{row}" for row in range(300)], path=path) as index:
+        index.add(points(1), ["secret id"], [{"text": "secret text"}])
+        index.update(["#1"], {"text": "secret draft"})
+        index.update(["#1"], {"text": "public"})
+        index.remove(["secret id"])
+        index.compact()
+        assert [name for name, content in contents(path).items() if b"secret" in content] == []

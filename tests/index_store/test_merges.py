@@ -2,6 +2,7 @@
 
 import errno
 import math
+import multiprocessing
 import os
 import pickle
 import subprocess
@@ -203,6 +204,75 @@ def test_exiting_without_closing_finishes_what_is_due(path):
     assert outcome.stderr == b""
     with Index.open(path, read_only=True) as index:
         assert [(len(x), x.is_indexed) for x in segments(index)] == [(300, True)]
+
+
+def add_wide_rows(path, first):
+    index = Index.open(path)
+    put(300, first, index)
+
+
+def stored_segments(path):
+    with Index.open(path, read_only=True) as index:
+        return [(len(segment), segment.is_indexed) for segment in segments(index)]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_child_of_multiprocessing_finishes_what_is_due(path):
+    Index.build(points(300), path=path).close()
+    child = multiprocessing.get_context("fork").Process(target=add_wide_rows, args=(path, 300))
+    child.start()
+    child.join()
+    assert stored_segments(path) == [(600, True)]
+
+
+def test_a_writer_indexes_the_rows_that_a_killed_one_left(path, monkeypatch):
+    def killed_writer(first):
+        monkeypatch.setattr(background, "start", lambda _: True)  # It dies before its thread runs.
+        add_wide_rows(path, first)
+        processes.die()
+
+    Index.build(points(300), path=path).close()
+    processes.run(killed_writer, 300)
+    assert stored_segments(path) == [(300, True), (300, False)]
+    processes.run(killed_writer, 600)
+    assert stored_segments(path) == [(900, True)]
+
+
+def test_a_handle_that_goes_on_reading_indexes_abandoned_rows(path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(background.Merger, "after_commit", lambda *_: None)
+        with Index(path=path) as index:
+            index.add(points(300))
+    monkeypatch.setattr(background, "ABANDONED_SECONDS", math.inf)
+    with Index.open(path) as index:
+        index.search(points(1))
+    assert stored_segments(path) == [(300, False)]
+    monkeypatch.setattr(background, "ABANDONED_SECONDS", 0)
+    with Index.open(path) as index:
+        wait_until(lambda: segments(index)[0].is_indexed)
+
+
+def test_another_writers_own_merges_go_round_a_running_merge(path, gate, monkeypatch, indexings):
+    index, model = Index(path=path), Model()
+    put(300, 0, index, model)
+    gate.wait()
+    files = set(processes.segment_files(path))
+
+    def rival():
+        monkeypatch.setattr(merge_policy, "NARROW_BYTES", 1 << 10)  # So it merges as it writes.
+        with Index.open(path) as other:
+            for first in 300, 600:
+                put(300, first, other)
+
+    assert processes.run(rival) == 0
+    assert stored_segments(path) == [(300, False), (600, True)]
+    assert files < set(processes.segment_files(path))
+    for first in 300, 600:
+        put(300, first, model)
+    gate.is_open = True
+    wait_for_merges()
+    assert [rows for rows, _, _ in indexings] == [300, 900]
+    model.check(index)
 
 
 def test_a_kill_during_a_merge_loses_nothing(path, monkeypatch):

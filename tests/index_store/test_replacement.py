@@ -10,6 +10,7 @@ from gemini import DamagedStoreError, Index, StoreError
 from index_store.storage.catalog import commits
 from tests.index_store import processes
 from tests.index_store.model import Model, points, put
+from tests.index_store.test_merges import segments
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="open files cannot be replaced")
 
@@ -93,15 +94,21 @@ def test_a_deleted_index_answers_no_more(path):
     assert not path.exists()
 
 
-def test_a_reader_that_is_far_behind_reads_everything_again(path, monkeypatch):
+def test_a_reader_that_is_far_behind_reads_the_records_again_but_keeps_its_segments(
+    path, monkeypatch
+):
     monkeypatch.setattr(commits, "REMEMBERED_COMMITS", 3)
     index, model = Index(path=path), Model()
     put(300, 0, index, model)
     reader = Index.open(path, read_only=True)
+    [mapped] = segments(reader)
     for count in range(1, 6):
         for number in range(count):
             put(2, 10 * count + number, index, model)
+        for target in index, model:
+            target.update([200 + count], [{"count": count}])
         model.check(reader)
+        assert segments(reader)[0].searcher is mapped.searcher
 
 
 @pytest.mark.parametrize("harm", ["flipped", "halved", "deleted"])

@@ -10,8 +10,9 @@ import pytest
 from gemini import DamagedStoreError, Index, StoreError
 from index_store.write import merge_policy
 from tests.index_store import frozen
-from tests.index_store.model import Model, points
+from tests.index_store.model import Model, points, put
 from tests.index_store.test_damage import execute, flip
+from tests.index_store.test_merges import Gate, wait_for_merges
 
 SIZES = 1300, 300, 3, 3, 3  # Two segments, and a tail of three records.
 
@@ -158,3 +159,66 @@ def test_writes_go_round_a_damaged_segment(path, model, caplog, monkeypatch, nar
         for whole in index.verify, index.compact:
             with pytest.raises(DamagedStoreError, match=f"{file.name}.*salvage"):
                 whole()
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "DELETE FROM settings",
+        "DELETE FROM segments",
+        "DELETE FROM fresh WHERE generation = (SELECT min(generation) FROM fresh)",
+        "DELETE FROM fresh",
+        "PRAGMA application_id = 0",
+        "CREATE TRIGGER t AFTER INSERT ON head BEGIN DELETE FROM fresh; END",
+    ],
+)
+def test_whatever_stops_an_index_from_opening_is_in_the_report(path, model, statement):
+    execute(path, statement)
+    report = Index.salvage(path, path.with_name("new"))
+    assert any("catalog.sqlite" in problem for problem in report.problems)
+    assert report.count >= sum(SIZES[:2]) - 2
+    if "DELETE FROM fresh" not in statement.partition("BEGIN")[0]:
+        assert report.count == len(model.entries)
+
+
+@pytest.mark.parametrize("marker", ["kept", "deleted", "as old as the catalog"])
+def test_a_merge_whose_commit_is_lost_stands_in_for_its_sources(path, monkeypatch, marker):
+    monkeypatch.setattr(merge_policy, "NARROW_BYTES", 0)
+    gate, model, live = Gate(monkeypatch), Model(), path.with_name("live")
+    with Index(path=live) as index:
+        put(300, 0, index, model)
+        gate.wait()
+        for target in index, model:
+            target.remove([3])
+            target.update([4], [{"late": True}])
+        put(2, 5, index, model)
+        earlier = shutil.copytree(live, path.with_name("earlier"))
+        gate.is_open = True
+        wait_for_merges()
+        with index.transaction():
+            merged = set(live.glob("*.segment"))
+            if marker == "kept":
+                put(300, 1000, index)
+            uncommitted = set(live.glob("*.segment")) - merged
+            shutil.copytree(live, path, ignore=shutil.ignore_patterns("*-shm"))
+    shutil.copy(earlier / "catalog.sqlite-wal", path)
+    if marker == "deleted":
+        (path / "last-commit").unlink()
+    elif marker != "kept":
+        shutil.copy(earlier / "last-commit", path)
+    report, missing = salvaged(path, model)
+    assert (missing, report.lost_count) == (set(), 0)
+    for file in merged | uncommitted:
+        assert any(file.name in problem for problem in report.problems)
+
+
+def test_a_copy_without_the_log_or_the_marker_gives_up_its_newer_segments(path):
+    model, live = Model(), path.with_name("live")
+    with Index(path=live) as index:
+        put(2000, 0, index, model)
+    with Index.open(live) as index:
+        put(300, 2000, index, model)
+        shutil.copytree(live, path, ignore=shutil.ignore_patterns("*-shm", "*-wal", "last-commit"))
+    report, missing = salvaged(path, model)
+    assert (missing, report.lost_count) == (set(), 0)
+    assert "may have lost the commits" in report.problems[0]

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 # Indexes keep words and not texts, so a change to what gives words needs a new version.
 ANALYSIS_VERSION = 1
+_NO_LANGUAGE = "none"
 _LARGEST_K1 = 1e9  # Far beyond any use, and so small that no term's score underflows to 0.
 _CACHED_CHUNKS = 1 << 14
 _LONGEST_CACHED_CHUNK = 64
@@ -220,7 +221,9 @@ class BM25(Distance):
         return plain_distances(asked, texts, rows)
 
     def settings(self) -> dict[str, Any]:
-        return {"language": self.language, "k1": self.k1, "b": self.b, "analysis": ANALYSIS_VERSION}
+        # None would stand for a setting that is not known yet, and agree with any language.
+        language = self.language or _NO_LANGUAGE
+        return {"language": language, "k1": self.k1, "b": self.b, "analysis": ANALYSIS_VERSION}
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> Distance:
@@ -229,7 +232,8 @@ class BM25(Distance):
                 f"this index's texts were cut into words by version {settings['analysis']} of the "
                 f"analysis, and this release has version {ANALYSIS_VERSION}; upgrade gemini-search"
             )
-        return cls(settings["language"], settings["k1"], settings["b"])
+        language = None if settings["language"] == _NO_LANGUAGE else settings["language"]
+        return cls(language, settings["k1"], settings["b"])
 
     def __repr__(self) -> str:
         return f"BM25(language={self.language!r}, k1={self.k1}, b={self.b})"

@@ -38,6 +38,10 @@ def _words() -> list[str]:
     return ["".join(chr(97 + code % 26) for code in row[: 3 + row[0] % 9]) for row in rows]
 
 
+def _texts() -> list[str]:
+    return [" ".join(f"w{code}" for code in row) for row in _codes().tolist()]
+
+
 def _sets() -> list[set[int]]:
     return [set(row) for row in _codes().tolist()]
 
@@ -82,6 +86,17 @@ def _exercise(metric: Any, make: Callable[[], Any]) -> None:
     _exercise_product_scan(resolve_metric(metric).adapted_to(objects), objects[:1])
 
 
+def _exercise_keywords() -> None:
+    """A segment's postings, and the scan of fresh writes."""
+    texts = _texts()
+    index = Index.build(texts, "bm25", metadata=[{"odd": row % 2} for row in range(_COUNT)])
+    index.add(texts[:3])
+    for queries in (texts[:1], texts[:200]):
+        index.search(queries, where={"odd": 1})
+        index.range_search(queries, -1)
+    _exercise_collector()
+
+
 def _exercise_sparse() -> None:
     from scipy.sparse import csr_array
 
@@ -108,6 +123,7 @@ WORKLOADS: dict[str, Callable[[], None]] = {
     "hamming": partial(_exercise, "hamming", _codes),
     "jaccard": partial(_exercise, "jaccard", _sets),
     "levenshtein": partial(_exercise, "levenshtein", _words),
+    "bm25": _exercise_keywords,
     "sparse": _exercise_sparse,
     "dtw": partial(_exercise, DTW(3), _walks),
     "series": _exercise_series,

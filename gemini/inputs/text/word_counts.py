@@ -70,6 +70,16 @@ def _starts_run(rows: Array, numbers: Array) -> NDArray[np.bool_]:
     return is_first
 
 
+def summed_by_term(rows: Array, terms: Array, counts: Array) -> TermCounts:
+    """The counts of words as those of their terms. A row's words of one term are neighbours."""
+    is_first = _starts_run(rows, terms)
+    # Few entries are a second word of a term, and `reduceat` is slow on runs of one.
+    later = np.flatnonzero(~is_first)
+    summed = counts[is_first]
+    np.add.at(summed, later - np.arange(1, len(later) + 1), counts[later])
+    return TermCounts(rows[is_first], terms[is_first], summed)
+
+
 def _pieces(texts: Sequence[str], analyzer: "Analyzer") -> Iterator[list[bytes]]:
     """The texts with their chunks set apart, a few megabytes at a time."""
     piece: list[bytes] = []
@@ -166,7 +176,11 @@ class WordCounts(Rows):
 
     def to_arrays(self) -> dict[str, Array]:
         stemmer = np.frombuffer(self.analyzer.stemmer_version.encode(), np.uint8)
-        shared = self.vocabulary.to_arrays() | {"frequencies": self.frequencies, "stemmer": stemmer}
+        shared = {
+            **self.vocabulary.to_arrays(),
+            "frequencies": self.frequencies,
+            "stemmer": stemmer,
+        }
         return (
             self.entries.to_arrays() | {"lengths": self.lengths} | add_prefix("vocabulary", shared)
         )
@@ -214,12 +228,7 @@ class WordCounts(Rows):
         words, counts = entries.fields
         owners = _rows_of_entries(entries.offsets)
         terms = self.vocabulary.term_numbers.take(words, mode="clip")
-        is_first = _starts_run(owners, terms)
-        # Few entries are a second word of a term, and `reduceat` is slow on runs of one.
-        later = np.flatnonzero(~is_first)
-        summed = counts[is_first]
-        np.add.at(summed, later - np.arange(1, len(later) + 1), counts[later])
-        return TermCounts(owners[is_first], terms[is_first], summed)
+        return summed_by_term(owners, terms, counts)
 
     @cached_property
     def frequencies(self) -> NDArray[np.int32]:

@@ -10,14 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gemini.inputs.text.query_terms import LengthNorm, QueryArrays
-from gemini.inputs.text.word_counts import WordCounts
+from gemini.inputs.text.word_counts import WordCounts, summed_by_term
 from index_store.native.integers import one_if
+from index_store.native.intrinsics import prefetch
 from index_store.native.jit import FixedTypes, inlined, kernel
 from index_store.rows import Array
 
+_ROWS_AHEAD = 4
+
 
 @inlined
-def term_score(weight: float, count: float, length: float, norm: LengthNorm) -> float:
+def term_score(weight: Any, count: Any, length: Any, norm: LengthNorm) -> Any:
     """What a term adds to the score of a text that has it `count` times. It takes arrays too."""
     return weight * (count / (count + (norm.base + norm.slope * length)))
 
@@ -42,6 +45,13 @@ def _measure_rows(
 ) -> None:
     offsets, words, counts, lengths = texts
     for at in range(len(rows)):
+        # A row's offset is fetched first, since it says where its words are.
+        later = rows[min(at + 2 * _ROWS_AHEAD, len(rows) - 1)]
+        prefetch(offsets, later)
+        prefetch(lengths, later)
+        upcoming = offsets[rows[min(at + _ROWS_AHEAD, len(rows) - 1)]]
+        prefetch(words, upcoming)
+        prefetch(counts, upcoming)
         row = rows[at]
         stop = offsets[row + 1]
         score = 0.0
@@ -72,19 +82,17 @@ def plain_distances(query: QueryArrays, texts: WordCounts, rows: Array) -> NDArr
     is_few = len(rows) < len(texts) // 2
     entries = texts.entries.take(rows) if is_few else texts.entries
     lengths = texts.lengths[rows] if is_few else texts.lengths
-    terms = range(len(query.weights))
-    word_ranges = query.word_ranges.reshape(-1, 2)
-    is_asked = np.zeros(len(texts.vocabulary), np.bool_)
-    for term in terms:
-        is_asked[slice(*word_ranges[term])] = True
-    matches = np.flatnonzero(is_asked.take(entries.fields[0], mode="clip"))
-    matches = matches[np.argsort(entries.fields[0][matches], kind="stable")]
-    words, counts = (field[matches] for field in entries.fields)
+    n_terms = len(query.weights)
+    places = np.full(len(texts.vocabulary), n_terms, np.min_scalar_type(n_terms))
+    for term, (start, stop) in enumerate(query.word_ranges.reshape(-1, 2).tolist()):
+        places[start:stop] = term
+    words, counts = entries.fields
+    terms = places.take(words, mode="clip")
+    matches = np.flatnonzero(terms < n_terms)
     owners = entries.offsets.searchsorted(matches, "right") - 1
-    scores = np.zeros(len(entries))
-    for term in terms:
-        own = slice(*words.searchsorted(word_ranges[term].astype(words.dtype)))
-        holders, places = np.unique(owners[own], return_inverse=True)
-        summed: Any = np.bincount(places, counts[own])
-        scores[holders] += term_score(query.weights[term], summed, lengths[holders], query.norm)
-    return 0.0 - (scores if is_few else scores[rows])
+    found = summed_by_term(owners, terms[matches], counts[matches])
+    parts = term_score(query.weights[found.terms], found.counts, lengths[found.rows], query.norm)
+    # `bincount` adds in the order given, which for each row must be that of the query.
+    order = np.argsort(found.terms, kind="stable")
+    scores = np.bincount(found.rows[order], parts[order], len(entries))
+    return 0.0 - np.asarray(scores if is_few else scores[rows], np.float64)

@@ -119,7 +119,8 @@ def _first_threshold(search: Any, n_terms: int) -> float:
 def _posting_score(search: Any, term: int, posting: int) -> float:
     count = search.postings.counts[np.uint64(posting)]
     length = search.lengths[search.postings.rows[np.uint64(posting)]]
-    return term_score(search.terms.weights[term], np.float64(count), length, search.norm)
+    score: float = term_score(search.terms.weights[term], np.float64(count), length, search.norm)
+    return score
 
 
 @subroutine

@@ -56,13 +56,17 @@ def speed(passages: corpora.Passages, build_turns: int) -> str:
         building.append([seconds for seconds, _ in built])
     indexes = [index for _, index in built]
     rows = [_row("Building", building, "0.5x")]
-    kinds = {"A passage": passages.long_queries, "Three words": passages.short_queries}
+    kinds = {
+        "Three words": passages.short_queries,
+        "A passage": passages.long_queries,
+        "A passage and two words that most texts have": passages.full_queries,
+    }
     for kind, queries in kinds.items():
-        # No query is timed twice, so that no cache answers for it.
+        # No turn repeats a query, so that caches help only as they would in a service.
         warming, *turns = (queries[turn :: QUERY_TURNS + 1] for turn in range(QUERY_TURNS + 1))
         _check_agreement(indexes, warming)
         times = [[_mean_seconds(index, own) for index in indexes] for own in turns]
-        rows.append(_row(f"{kind} as the query", times, "1.3x"))
+        rows.append(_row(kind, times, "1.3x"))
     title = f"dict-gcide: {len(passages.texts):,} passages; one query, from text to {K} hits.\n\n"
     header = ["", *(index.name for index in indexes), "Speed-up", "Over the turns", "Target"]
     return title + table(header, rows)

@@ -19,6 +19,7 @@ from benchmarks.support.datasets import N_QUERIES, cache_folder, debian_files
 SCIFACT_URL = "https://public.ukp.informatik.tu-darmstadt.de/thakur/BEIR/datasets/scifact.zip"
 LEAST_WORDS = 5
 SHORT_QUERY_WORDS = 3
+_SOURCE_NOTE = re.compile(r"\[[^]]*(?:Webster|WordNet|PJC)[^]]*\]")
 
 
 class JudgedCorpus(NamedTuple):
@@ -45,8 +46,9 @@ class Passages(NamedTuple):
     """Texts, and queries that were made from other passages of the same work."""
 
     texts: list[str]
-    long_queries: list[str]  # A whole passage.
+    long_queries: list[str]  # A passage without the note of its source.
     short_queries: list[str]  # Three of its words.
+    full_queries: list[str]  # The passage with the note of its source, as in "[1913 Webster]".
 
 
 def _lines(folder: Path, *names: str) -> list[str]:
@@ -99,12 +101,14 @@ def gcide() -> Passages:
     short_queries = {}
     while len(short_queries) < N_QUERIES:
         place = rng.randrange(len(passages))
-        # Of four letters or more, so that few are stop words, which would cost nothing.
-        words = re.findall(r"[A-Za-z]{4,}", passages[place])
+        # Few words of four letters are stop words, which would cost nothing. The note of the source
+        # is left out, since nearly every passage has the same, and it would dominate the times.
+        words = re.findall(r"[A-Za-z]{4,}", _SOURCE_NOTE.sub("", passages[place]))
         if len(words) >= SHORT_QUERY_WORDS:
             short_queries[place] = " ".join(rng.sample(words, SHORT_QUERY_WORDS))
     return Passages(
         [passage for place, passage in enumerate(passages) if place not in short_queries],
-        [passages[place] for place in short_queries],
+        [_SOURCE_NOTE.sub("", passages[place]) for place in short_queries],
         list(short_queries.values()),
+        [passages[place] for place in short_queries],
     )

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from gemini.inputs.strings import read_strings
 from gemini.inputs.text.query_terms import LengthNorm, QueryTerms
-from gemini.inputs.text.vocabulary import KEY, key_range
+from gemini.inputs.text.vocabulary import key_range
 from gemini.inputs.text.word_counts import WordCounts
 from gemini.metrics.base import Batch, Distance
 from gemini.metrics.kernels.bm25 import compiled_distances, plain_distances
@@ -168,15 +168,14 @@ class BM25(Distance):
     def statistics(self, queries: Rows, segments: Iterable[tuple[Rows, Mask]]) -> KeywordStatistics:
         """What `weighted` needs to know of some segments, each given with its live rows."""
         frequencies = dict.fromkeys(chain.from_iterable(cast(QueryTerms, queries).queries), 0)
-        keys = np.frombuffer(b"".join(frequencies), KEY)
         n_texts = total_length = 0
         for objects, mask in segments:
             texts = cast(WordCounts, objects)
             live = texts.live_totals(mask)
             n_texts += live.n_rows
             total_length += live.total_length
-            places = texts.vocabulary.keys.searchsorted(keys).tolist()
-            for term, start, stop in zip(frequencies, places[::2], places[1::2], strict=True):
+            ranges = texts.vocabulary.ranges_of(frequencies)
+            for term, (start, stop) in zip(frequencies, ranges, strict=True):
                 if start < stop:
                     frequency = live.frequencies.item(start)
                     if not 0 <= frequency <= min(live.n_rows, live.total_length):

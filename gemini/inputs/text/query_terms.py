@@ -1,13 +1,12 @@
 """Keyword queries as rows."""
 
 from collections.abc import Sequence
-from itertools import accumulate, chain
+from itertools import chain
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from gemini.inputs.text.vocabulary import KEY, Vocabulary
-from index_store.cache import cached_property
 from index_store.rows import Allocate, Array, Rows
 
 
@@ -55,20 +54,26 @@ class QueryTerms(Rows):
         return type(self)([query for part in (self, *others) for query in part.queries], self.norm)
 
     def to_arrays(self) -> dict[str, Array]:
-        return dict(zip(("offsets", "weights", "keys"), self._flat, strict=True))
-
-    @cached_property
-    def _flat(self) -> tuple[Array, Array, Array]:
-        offsets = np.array([0, *accumulate(map(len, self.queries))], np.int64)
-        weights = np.array([*chain.from_iterable(map(dict.values, self.queries))], np.float64)
-        return offsets, weights, np.frombuffer(b"".join(chain.from_iterable(self.queries)), KEY)
+        raise TypeError("queries are not stored")
 
     def arrays_for(self, vocabulary: Vocabulary) -> QueryArrays:
         """The weighted queries, with their terms looked up in a vocabulary."""
         if self.norm is None:
             raise TypeError("keyword queries must be weighted by statistics before they are scored")
-        offsets, weights, keys = self._flat
-        return QueryArrays(offsets, weights, vocabulary.keys.searchsorted(keys), self.norm)
+        terms: list[bytes] = []
+        weights: list[float] = []
+        offsets = [0]
+        for query in self.queries:
+            terms += query
+            weights += query.values()
+            offsets.append(len(terms))
+        word_ranges = [*chain.from_iterable(vocabulary.ranges_of(terms))]
+        return QueryArrays(
+            np.array(offsets, np.int64),
+            np.array(weights, np.float64),
+            np.array(word_ranges, np.int64),
+            self.norm,
+        )
 
     def arrays_of_one(self, query: int, vocabulary: Vocabulary) -> QueryArrays:
         """`arrays_for` one of the queries."""

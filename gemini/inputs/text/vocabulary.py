@@ -1,6 +1,6 @@
 """The distinct words of some texts, in an order in which those of one term are neighbours."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Self
 
 import numpy as np
@@ -15,6 +15,7 @@ _TERM_BYTES, _TAG_BYTES = 16, 8
 KEY = np.dtype(f"S{_TERM_BYTES + _TAG_BYTES}")
 _LEAST_TAG = bytes(_TAG_BYTES)
 _ABOVE_ANY_TAG = b"\xff" * _TAG_BYTES
+_REMEMBERED_TERMS = 1 << 12
 _DIGEST_MARK = b"\xfe"  # No text in UTF-8 has this byte.
 
 
@@ -55,6 +56,7 @@ class Vocabulary:
     def __init__(self, keys: Array, spellings: Ragged) -> None:
         self.keys = frozen(keys)
         self.spellings = spellings
+        self._ranges: dict[bytes, tuple[int, int]] = {}
 
     @classmethod
     def of(cls, keys: Array, spellings: Ragged) -> tuple[Self, NDArray[np.uint32]]:
@@ -95,6 +97,19 @@ class Vocabulary:
     def take(self, numbers: Array) -> Self:
         """The vocabulary of the words with these ascending numbers."""
         return type(self)(self.keys[numbers], self.spellings.take(numbers))
+
+    def ranges_of(self, terms: Collection[bytes]) -> list[tuple[int, int]]:
+        """For each `key_range`, the numbers from which and up to which its words go.
+
+        They are remembered, since a query asks twice and queries share their commoner terms.
+        """
+        known = self._ranges
+        if len(known) > _REMEMBERED_TERMS:
+            known = self._ranges = {}  # Not cleared, as another thread may be reading it.
+        if missing := [term for term in terms if term not in known]:
+            places = self.keys.searchsorted(np.frombuffer(b"".join(missing), KEY)).tolist()
+            known.update(zip(missing, zip(places[::2], places[1::2], strict=True), strict=True))
+        return [known[term] for term in terms]
 
     def words(self, numbers: Array) -> list[str]:
         """The words with these numbers. Damage spoils only the words that it lies in."""

@@ -157,11 +157,10 @@ def _keep_reaching(search: Any, n_candidates: int, least: float) -> int:
     for at in range(n_candidates):
         slot = candidates[at]
         score = scores[slot]
-        scores[slot] = 0.0
-        if score >= least:
-            scores[slot] = score
-            candidates[n_kept] = slot
-            n_kept += 1
+        is_kept = one_if(score >= least)
+        scores[slot] = score * is_kept
+        candidates[np.uint64(n_kept)] = slot
+        n_kept += is_kept
     return n_kept
 
 

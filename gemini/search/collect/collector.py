@@ -86,6 +86,13 @@ class Collector:
         cutoffs[:] = initial_best[:, -1]
         state[COUNTS:] = self.k
 
+    def allow_fewer(self, radius: float) -> None:
+        """Let a kNN search end with fewer than k hits: it starts from k gaps at its radius."""
+        k, _, distances, positions, state = self.buffers
+        distances.fill(radius)
+        positions.fill(ELSEWHERE)
+        state[COUNTS:] = k
+
     def gather(self, search: Callable[..., Result], *more: Any) -> Result:
         """Call `search(buffers, *more)` to fill them. If they overflow, enlarge them and repeat."""
         k, cutoffs, distances, positions, state = self.buffers

@@ -31,6 +31,5 @@ class Goal(NamedTuple):
         if self.known is not None:
             collector.start_from(np.minimum(self.known, self.radius))
         elif self.k and self.radius < math.inf:
-            # There may be fewer than k hits. Any real one displaces one of these.
-            collector.start_from(np.full((count, self.k), self.radius))
+            collector.allow_fewer(self.radius)
         return collector

@@ -25,6 +25,9 @@ class PlainCollector(Collector):
         self._pieces = [[(row, np.full(self.k, ELSEWHERE))] for row in initial_best]
         self.buffers.cutoffs[:] = initial_best[:, -1]
 
+    def allow_fewer(self, radius: float) -> None:
+        self.start_from(np.full((len(self._pieces), self.k), radius))
+
     def collect(self, live_rows: LiveRows, query: int, rows: Array, distances: Array) -> None:
         near = (distances <= self.buffers.cutoffs[query]).nonzero()[0]
         if not len(near):

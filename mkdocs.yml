@@ -19,6 +19,7 @@ nav:
       - filters.md
       - fields.md
       - vector-metrics.md
+      - keywords.md
       - strings.md
       - time-series.md
       - custom-metrics.md

@@ -94,6 +94,11 @@ class Schema(Distance):
         return column.size, single
 
     def read_queries(self, queries: Any) -> Batch:
+        field = self.fields[0]
+        if type(queries) is str and len(self.fields) == 1 and field.has_keywords:
+            # The general way would take a quarter of the time of a short query.
+            column = FieldColumn(1, field.metric.read_queries(queries).rows)
+            return Batch(FieldQueries(1, {0: column}, {0: 1.0}), True)
         return self.read_weighted_queries(queries, {})
 
     def read_weighted_queries(self, queries: Any, weights: Any) -> Batch:

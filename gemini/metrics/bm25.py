@@ -80,6 +80,7 @@ class BM25(Distance):
     `ln(1 + (N - df + 0.5) / (df + 0.5)) * tf / (tf + k1 * (1 - b + b * length / mean_length))`.
     The text has the term `tf` times among its `length` terms, and `df` of the index's `N` texts
     have it. A text that has none of the terms is not a hit. A query is plain words, with no syntax.
+    The method `terms(text)` lists the terms of a text or a query.
 
     Parameters
     ----------

@@ -90,7 +90,8 @@ class QueryExecutor:
             goal = Goal(k, radius, memo=self._memo)
             answer = paths.search(self.plan, self.history, queries, goal, threads)
             ranking = Ranking(answer.distances, answer.positions)
-            return [ranking if radius == math.inf else without_gaps(ranking)]
+            is_full = radius == math.inf or answer.positions.item(-1) != ELSEWHERE  # Gaps are last.
+            return [ranking if is_full else without_gaps(ranking)]
         distances = np.empty((count, k))
         positions = np.full((count, k), ELSEWHERE)
 

@@ -11,7 +11,7 @@ from gemini.cli import main
 PACKAGES = "cluster", "embeddings", "media", "metrics", "neighbors", "quality", "series", "server"
 MODULES = ["gemini", *(f"gemini.{name}" for name in PACKAGES), "gemini.integrations.langchain"]
 # Their members are undocumented: they are how the engine talks to a metric.
-OPAQUE = {"Metric", "DTW", "Mahalanobis", "Minkowski"}
+OPAQUE = {"Metric", "BM25", "DTW", "Mahalanobis", "Minkowski"}
 # Users get these from `build`, `open` or a query, and never call the class.
 NOT_CALLED = {"SeriesIndex", "ShardedIndex"}
 POSITIONAL = ("positional_only", "positional_or_keyword")

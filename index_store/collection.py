@@ -302,14 +302,19 @@ class Collection:
             with copy._scope() as scope:
                 staging = scope.transaction.staging
                 workspace = Workspace(copy.path)
-                segments = [
-                    Segment.from_arrays(new_name(), None, new.arrays, source.indexer)
-                    if new.recipe is None
-                    else staging.keep(new, source, workspace)
-                    for new in copying.live_segments(source, workspace)
-                ]
+                parts = []
+                remaining = len(source)
+                for new in copying.live_segments(source, workspace):
+                    part = LiveSegment.whole(
+                        Segment.from_arrays(new_name(), None, new.arrays, source.indexer)
+                    )
+                    remaining -= part.count
+                    is_tail = new.recipe is None and not remaining and merge_policy.tail_of([part])
+                    parts.append(
+                        part if is_tail else LiveSegment.whole(staging.keep(new, source, workspace))
+                    )
                 scope.transaction.changed_notes.update(source.notes.to_dict())
-                scope.draft = source.with_parts(map(LiveSegment.whole, segments))
+                scope.draft = source.with_parts(parts)
 
         self.create(
             path, source.settings, lambda _: source.indexer, fill, threads=threads, keeps_tail=True

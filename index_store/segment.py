@@ -47,14 +47,21 @@ class Indexer(Protocol):
     def load_objects(self, arrays: Arrays) -> Rows:
         """The objects that `Rows.to_arrays` gave. Raises `ValueError` if they are malformed."""
 
-    def index(self, objects: Rows, workspace: Workspace, earlier: Sequence[Any] = ()) -> Indexed:
+    def index(
+        self, objects: Rows, workspace: Workspace, earlier: Sequence[Any] = ()
+    ) -> Indexed | None:
         """Index one or more objects, given in order of insertion.
 
         What was fitted for the `earlier` searchers, those of other segments, may be used again.
+        `None` leaves the objects to be scanned for now. An indexer that does so also has a method
+        `postpones(objects)`, which says whether it would do so again.
         """
 
     def load_searcher(self, recipe: dict[str, Any], objects: Rows, arrays: Arrays) -> Any:
-        """What searches the result of `index`. It must be cheap, and read no objects."""
+        """What searches the result of `index`. It must be cheap, and read no objects.
+
+        `None` says that the segment is not indexed, although it has a recipe.
+        """
 
 
 @dataclass(frozen=True)
@@ -139,16 +146,16 @@ class Segment:
         """The inverse of `to_arrays`. It checks the arrays' forms and reads none of them."""
         arrays = {key: frozen(array) for key, array in arrays.items()}
         segment = cls(name, Entries.from_arrays(arrays, indexer, origin))
-        if recipe is not None:
-            searcher = strip_prefix("searcher", arrays)
-            orders = {
-                key: checked_array(arrays, key, np.int32, len(segment)) for key in ("ranks", "rows")
-            }
-            segment.recipe, segment._index_arrays = (
-                recipe,
-                orders | add_prefix("searcher", searcher),
-            )
-            segment.searcher = indexer.load_searcher(recipe, segment.objects, searcher)
+        if recipe is None:
+            return segment
+        own = strip_prefix("searcher", arrays)
+        orders = {
+            key: checked_array(arrays, key, np.int32, len(segment)) for key in ("ranks", "rows")
+        }
+        segment.searcher = indexer.load_searcher(recipe, segment.objects, own)
+        if segment.searcher is not None:
+            segment.recipe = recipe
+            segment._index_arrays = orders | add_prefix("searcher", own)
         return segment
 
     def to_arrays(self) -> dict[str, Array]:

@@ -51,7 +51,7 @@ def _places() -> Array:
 
 
 def _exercise_collector() -> None:
-    """A segment whose index was deferred is scanned by NumPy, which hands over what it finds."""
+    """The searches that are written in Python hand over what they find through it."""
     row = frozen(np.zeros(1, np.int32))
     Collector(1, 1).collect(LiveRows(masks.full(1), row, 0), 0, row, row)
 

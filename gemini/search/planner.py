@@ -22,10 +22,9 @@ from gemini.metrics.hamming import Hamming
 from gemini.metrics.registry import metric_from_json, metric_to_json
 from gemini.search import readiness
 from gemini.search.copies import Copies, find_copies
-from gemini.search.plain import PLAIN_SCANS, plain_scan_for
+from gemini.search.plain import plain_scan_for
 from gemini.search.searchers.base import Built, Plan, Searcher
 from gemini.search.searchers.clustered import ClusteredSearcher
-from gemini.search.searchers.deferred import DeferredSearcher, IndexedCopy
 from gemini.search.searchers.hamming import HammingSearcher
 from gemini.search.searchers.inverted import InvertedSearcher
 from gemini.search.searchers.keywords import KeywordSearcher
@@ -35,7 +34,6 @@ from gemini.search.searchers.minkowski.searcher import MinkowskiSearcher
 from gemini.search.searchers.multistep import MultiStepSearcher
 from gemini.search.searchers.scan import ScanSearcher
 from index_store.errors import StoreError
-from index_store.native.jit import frozen
 from index_store.native.loading import can_run_kernels
 from index_store.rows import Arrays, Rows, add_prefix, strip_prefix
 from index_store.segment import Indexed
@@ -66,9 +64,13 @@ def searcher_for(subject: Bound | Distance, tree: str) -> type[Searcher]:
     return next(SEARCHERS[key] for key in keys if key in SEARCHERS)
 
 
+def _has_own_searcher(metric: Distance) -> bool:
+    return searcher_for(metric, "packed") is not ScanSearcher
+
+
 def _default_embedding(metric: Distance) -> Embedding | None:
     """A contractive embedding, unless the metric has a searcher that needs none."""
-    return default_embedding(metric) if searcher_for(metric, "packed") is ScanSearcher else None
+    return None if _has_own_searcher(metric) else default_embedding(metric)
 
 
 def settings_for(metric: Distance, embedding: Any, tree: Any, exact: bool) -> dict[str, Any]:
@@ -139,29 +141,33 @@ class SegmentIndexer:
             self.plan, bound, objects, workspace
         )
 
+    def may_postpone(self, objects: Rows) -> bool:
+        """Whether these objects had better be scanned than wait for the kernels that index them."""
+        if self.plain_scan is None:
+            return False
+        return self.plain_scan.seconds(objects) <= readiness.SMALL_SECONDS or not can_run_kernels()
+
+    def postpones(self, objects: Rows) -> bool:
+        """Whether `index` is known to give `None` for these objects at present."""
+        return readiness.lacks_builders(self.metric) and self.may_postpone(objects)
+
     def index(
         self, objects: Rows, workspace: Workspace, earlier: Sequence[Searcher] = ()
+    ) -> Indexed | None:
+        """Index the objects, unless they are few and that would wait for compiling."""
+        if not self.may_postpone(objects):
+            return self.index_now(objects, workspace, earlier)
+        return readiness.index_small(self.metric, partial(self._index, objects, workspace, earlier))
+
+    def index_now(
+        self, objects: Rows, workspace: Workspace, earlier: Sequence[Searcher] = ()
     ) -> Indexed:
-        """Index the objects. If they are few and that would wait for compiling, only store them."""
-        build, scan = partial(self._index, objects, workspace, earlier), self.plain_scan
-        if scan is not None and (
-            scan.seconds(objects) <= readiness.SMALL_SECONDS or not can_run_kernels()
-        ):
-            return readiness.if_ready(self.metric, build) or self._unindexed(objects, workspace)
-        if scan is None and not (self.compiled and objects.nbytes > _LARGE_BYTES):
+        """Index the objects, waiting for any kernel that is missing."""
+        build = partial(self._index, objects, workspace, earlier)
+        if self.plain_scan is None and not (self.compiled and objects.nbytes > _LARGE_BYTES):
             return build()
         pause = partial(workspace.advance, "compiling", 0, None)
         return readiness.index_large(self.metric, build, pause if workspace.is_background else None)
-
-    def _unindexed(self, objects: Rows, workspace: Workspace) -> Indexed:
-        order, copied, _ = ScanSearcher.build(self.plan, None, objects, workspace)
-        recipe = {"searcher": ScanSearcher.name, "embedding": None, "tree": self.plan.tree}
-        return Indexed(order, copied, recipe, {})
-
-    def _index_in_memory(self, objects: Rows) -> IndexedCopy:
-        order, arranged, recipe, arrays = self._index(objects, Workspace())
-        stored = {name: frozen(array) for name, array in arrays.items()}
-        return IndexedCopy(self.load_searcher(recipe, arranged, stored), arranged, order)
 
     def _index(
         self, objects: Rows, workspace: Workspace, earlier: Sequence[Searcher] = ()
@@ -181,10 +187,13 @@ class SegmentIndexer:
         copies = add_prefix("copies", find_copies(arranged, order)) if metric.compiled else {}
         return Indexed(order, arranged, recipe, dict(arrays) | fitted | copies)
 
-    def load_searcher(self, recipe: dict[str, Any], objects: Rows, arrays: Arrays) -> Searcher:
-        """The searcher for what `index` gave."""
-        if recipe["searcher"] == ScanSearcher.name and self.plain_scan in PLAIN_SCANS.values():
-            return DeferredSearcher(self.metric, objects, partial(self._index_in_memory, objects))
+    def load_searcher(
+        self, recipe: dict[str, Any], objects: Rows, arrays: Arrays
+    ) -> Searcher | None:
+        """The searcher for what `index` gave, or `None` if the objects wait to be indexed."""
+        has_better = self.plan.embedding is not None or _has_own_searcher(self.metric)
+        if recipe["searcher"] == ScanSearcher.name and has_better:  # Format 2 said it in this way.
+            return None
         embedding = embedding_from_json(recipe["embedding"], self._own_embedding)
         bound = (
             None
@@ -193,8 +202,5 @@ class SegmentIndexer:
         )
         plan = Plan(self.metric, embedding, recipe["tree"])
         searcher = _BY_NAME[recipe["searcher"]].load(plan, bound, objects, arrays)
-        if recipe["searcher"] == ScanSearcher.name:  # It may have been stored without kernels.
-            has_own = searcher_for(self.metric, plan.tree) is not ScanSearcher
-            searcher.is_outdated = has_own or self.plan.embedding is not None
         searcher.copies = Copies.from_arrays(strip_prefix("copies", arrays))
         return searcher

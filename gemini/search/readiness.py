@@ -46,6 +46,8 @@ mode = _chosen_mode()
 in_use: dict[str, None] = {}  # The workloads of the indexes that this process has had.
 awaited: set[str] = set()  # Those that `warmup` has waited for, which never go back to NumPy.
 _plain_seconds: dict[str, float] = {}
+# For each metric, the kernel that a build missed and when.
+_missing_builders: dict[str, tuple[tuple[Any, ...], float]] = {}
 _is_waiting = ContextVar("is_waiting", default=False)
 
 
@@ -150,18 +152,29 @@ def on_numpy(metric: Distance) -> Iterator[None]:
     _plain_seconds[metric.name] = _plain_seconds.get(metric.name, 0.0) + spent
 
 
-def index_if_due(metric: Distance, build: Callable[[], Result], scanned: float) -> Result | None:
-    """Index a segment that was scanned for so many seconds, if it is worth it and can be done."""
-    if _waits(metric):
-        return build()
-    if scanned <= HEAVY_SECONDS or compiler_process.is_working_on(metric.name):
-        return None
+def index_small(metric: Distance, build: Callable[[], Result]) -> Result | None:
+    """Do a build that can be left for later, or return `None` if it would wait for compiling."""
     try:
-        return _with_hook(_refuse, build)
+        return attempt(metric, build)
     except NotCompiled as stopped:
-        missing = stopped.args
-    is_coming = compiler_process.request(metric.name, missing)
-    return None if is_coming or scanned <= COMPILING_SECONDS else build()
+        _missing_builders[metric.name] = stopped.args, time.monotonic()
+        return None
+
+
+def lacks_builders(metric: Distance) -> bool:
+    """Whether the kernel that the last `index_small` missed is missing still."""
+    if (known := _missing_builders.get(metric.name)) is None:
+        return False
+    missing, since = known
+    try:
+        attempt(metric, lambda: load(*missing) if missing else None)
+    except NotCompiled:
+        # A short program is spared the compiling. One that goes on using the index is not.
+        if missing and time.monotonic() - since > COMPILING_SECONDS:
+            compiler_process.request(workload_of(metric), missing)
+        return True
+    _missing_builders.pop(metric.name, None)
+    return False
 
 
 def index_large(

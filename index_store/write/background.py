@@ -86,7 +86,7 @@ class Merger:
             self._work(MergeWorker(is_background=False))
 
     def after_read(self, snapshot: Snapshot) -> None:
-        """Start a worker if a writer has gone and left rows unindexed. This takes no lock."""
+        """Start a worker if unindexed rows were left and can be indexed. This takes no lock."""
         if snapshot.generation == self._indexed_generation:
             return
         waiting = merge_policy.unindexed_segments(snapshot.parts)
@@ -99,7 +99,8 @@ class Merger:
             self._watched_since = now
         elif now - self._watched_since > ABANDONED_SECONDS:
             self._watched_since = now
-            if not self._workers and self._backend.welcomes_merges():
+            is_due = not self._workers and self._due(snapshot, math.inf)
+            if is_due and self._backend.welcomes_merges():
                 _register_exit()
                 start(self._work_in_background)
 
@@ -226,6 +227,8 @@ class Merger:
         workspace = Workspace(self._backend.path, worker.checkpoint, worker.is_background)
         earlier = self.quarantine.earlier_searchers(snapshot)
         new = merging.indexed(worker.run, snapshot.indexer, workspace, earlier)
+        if new.recipe is None and not merge_policy.is_worth_rewriting(worker.run, compact=False):
+            return  # Indexing is postponed, so the result would be the same segment again.
         merged = staging.keep(new, snapshot, workspace)
         del new
         worker.allow_forks()

@@ -15,7 +15,7 @@ from index_store.write import merge_policy, merging
 
 
 def live_segments(snapshot: Snapshot, workspace: Workspace) -> Iterator[NewSegment]:
-    """Segments of just the live rows, one at a time. Only the tail is not indexed.
+    """Segments of just the live rows, one at a time. They are indexed if they can be.
 
     A segment with removed rows is indexed afresh, as its codes and its pivots would betray them.
     """

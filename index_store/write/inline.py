@@ -50,8 +50,14 @@ class InlineMerges:
         transaction = self._scope.transaction
         if self._merger.has_found_work or transaction.has_flushed:
             return False
-        waiting = merge_policy.unindexed_segments(transaction.before.parts)
-        return bool(waiting) and not transaction.backend.claimed_elsewhere()
+        before = transaction.before
+        unindexed = merge_policy.unindexed_segments(before.parts)
+        is_waiting = any(
+            part.segment.name in unindexed
+            and merge_policy.awaits_indexing(part.segment, before.indexer)
+            for part in before.parts
+        )
+        return is_waiting and not transaction.backend.claimed_elsewhere()
 
     def _own_tier(self, skipped: set[str]) -> list[slice]:
         """Plan a merge of the transaction's own segments, which no background thread can see."""

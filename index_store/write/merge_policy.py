@@ -94,6 +94,14 @@ def _without_tail(parts: Sequence[LiveSegment]) -> Sequence[LiveSegment]:
     return parts if tail_of(parts) is None else parts[:-1]
 
 
+def awaits_indexing(segment: Segment, indexer: Indexer) -> bool:
+    """Whether the segment is not indexed, and a merge could change that now."""
+    if segment.is_indexed:
+        return False
+    postpones = getattr(indexer, "postpones", None)
+    return postpones is None or not postpones(segment.objects)
+
+
 def unindexed_segments(parts: Sequence[LiveSegment]) -> list[str]:
     """The names of the segments that wait to be indexed, oldest first. The tail is not one."""
     return [part.segment.name for part in _without_tail(parts) if not part.segment.is_indexed]
@@ -158,7 +166,7 @@ def balanced(
         if part.segment.name in skipped:
             floor = len(runs)
             continue
-        run = _Run(slice(at, at + 1), Size.of(part), not part.segment.is_indexed)
+        run = _Run(slice(at, at + 1), Size.of(part), awaits_indexing(part.segment, indexer))
         while len(runs) > floor and (compact or runs[-1].should_join(run, ratio)):
             joined = runs[-1].joined(run)
             is_affordable = joined.size.cost <= limit or joined.span.start >= first_flushed
@@ -171,14 +179,18 @@ def balanced(
         run.span
         for run in runs
         if run.span.stop > first_flushed
-        or (run.size.cost <= limit and _is_worth_rewriting(parts[run.span], compact))
+        or (
+            run.size.cost <= limit
+            and (run.is_unindexed or is_worth_rewriting(parts[run.span], compact))
+        )
     ]
 
 
-def _is_worth_rewriting(run: Sequence[LiveSegment], compact: bool) -> bool:
+def is_worth_rewriting(run: Sequence[LiveSegment], compact: bool) -> bool:
+    """Whether a run should be rewritten, for another reason than to index it."""
     segment = run[0].segment
     live = run[0].count
-    if len(run) > 1 or not segment.is_indexed:
+    if len(run) > 1:
         return True
     if compact:
         has_old_layout = getattr(segment.searcher, "is_outdated", False)
@@ -228,5 +240,7 @@ def large_segments(parts: Sequence[LiveSegment]) -> set[str]:
     return {
         part.segment.name
         for part in parts
-        if Size.of(part).cost >= LARGE_COST and not _is_worth_rewriting([part], compact=False)
+        if part.segment.is_indexed
+        and Size.of(part).cost >= LARGE_COST
+        and not is_worth_rewriting([part], compact=False)
     }

@@ -112,9 +112,14 @@ def unindexed(run: Sequence[LiveSegment], workspace: Workspace) -> NewSegment:
 def indexed(
     run: Sequence[LiveSegment], indexer: Indexer, workspace: Workspace, earlier: Sequence[Any] = ()
 ) -> NewSegment:
-    """The live rows of a run, indexed. Without `earlier` searchers, the embedding is refitted."""
+    """The live rows of a run, indexed unless the indexer postpones that.
+
+    Without `earlier` searchers, the embedding is refitted.
+    """
     entries = joined(run, workspace)
     index = indexer.index(entries.objects, workspace, earlier)
+    if index is None:
+        return NewSegment(None, entries.to_arrays())
     ranks = np.ascontiguousarray(index.order, np.int32)
     rows = np.empty_like(ranks)
     rows[ranks] = np.arange(len(ranks), dtype=np.int32)

@@ -58,10 +58,25 @@ class FieldsIndexer:
         """Stored objects in the schema's form."""
         return self.metric.load(arrays)
 
+    def _values(self, objects: Rows) -> list[tuple[SegmentIndexer, Rows]]:
+        columns = zip(self.indexers, cast(FieldRows, objects).columns, strict=True)
+        return [(indexer, each.values) for indexer, each in columns if each.values is not None]
+
+    def _may_postpone(self, objects: Rows) -> bool:
+        return all(indexer.may_postpone(values) for indexer, values in self._values(objects))
+
+    def postpones(self, objects: Rows) -> bool:
+        """Whether `index` is known to give `None` for these objects at present."""
+        is_blocked = any(indexer.postpones(values) for indexer, values in self._values(objects))
+        return is_blocked and self._may_postpone(objects)
+
     def index(
         self, objects: Rows, workspace: Workspace, earlier: Sequence[FieldSegments] = ()
-    ) -> Indexed:
-        """Index each field that has values."""
+    ) -> Indexed | None:
+        """Index every field that has values, or none if all are small and one lacks its kernels."""
+        if self.postpones(objects):
+            return None
+        may_postpone = self._may_postpone(objects)
         rows = cast(FieldRows, objects)
         columns = list(rows.columns)
         recipes: list[dict[str, Any] | None] = [None] * len(columns)
@@ -70,7 +85,9 @@ class FieldsIndexer:
             if (values := columns[field].values) is None:
                 continue
             alike = [own.searcher for each in earlier if (own := each[field]) and own.searcher]
-            indexed = indexer.index(values, workspace, alike)
+            index = indexer.index if may_postpone else indexer.index_now
+            if (indexed := index(values, workspace, alike)) is None:
+                return None
             columns[field] = columns[field].rearranged(indexed.objects, indexed.order)
             recipes[field] = indexed.recipe
             arrays |= add_prefix(str(field), indexed.arrays)

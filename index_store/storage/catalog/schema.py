@@ -10,7 +10,7 @@ from index_store.storage.catalog.connection import Connection, Session
 from index_store.storage.catalog.records import TABLES, RecordStore, RecordTable, StoredRecord
 from index_store.storage.folder import Folder
 
-FORMAT = 2
+FORMAT = 3
 APPLICATION_ID = int.from_bytes(b"GMNI")
 _LAST_ASCII = "\x7f"
 _LOG_CHUNK_BYTES = 1 << 22

@@ -8,7 +8,15 @@ from numpy.typing import NDArray
 
 from gemini.fields.columns import ABSENT
 from index_store.errors import damaged
-from index_store.rows import Allocate, Array, Arrays, Ragged, checked_array
+from index_store.rows import (
+    Allocate,
+    Array,
+    Arrays,
+    Ragged,
+    add_prefix,
+    checked_array,
+    strip_prefix,
+)
 
 _UTF8 = ("utf-8", "surrogatepass")
 
@@ -46,11 +54,11 @@ class TextTable:
     def from_arrays(cls, arrays: Arrays, n_fields: int) -> Self:
         """The inverse of `to_arrays`."""
         places = checked_array(arrays, "places", np.int32, None, n_fields)
-        return cls(Ragged.from_arrays(arrays, np.uint8), places)
+        return cls(Ragged.from_arrays(strip_prefix("pool", arrays), np.uint8), places)
 
     def to_arrays(self) -> dict[str, Array]:
         """Plain numeric arrays, for storing."""
-        return {"places": self._places, **self.pool.to_arrays()}
+        return {"places": self._places, **add_prefix("pool", self.pool.to_arrays())}
 
     def __len__(self) -> int:
         return len(self._places)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from index_store.columns.by_key import Columns
 from index_store.columns.metadata import Metadata
-from index_store.rows import Array
+from index_store.rows import Array, add_prefix
 from index_store.segment import Entries, Indexer, Segment
 from index_store.serialization import arrays_in, span_of
 from index_store.storage.segment_file import damaged_blocks
@@ -35,7 +35,7 @@ class Remains(NamedTuple):
         return cls(segment, every, every, every, True)
 
 
-class _Bytes:
+class CheckedArrays:
     """A file's arrays, and which of their items lie wholly in trusted bytes."""
 
     def __init__(self, content: Any, layout: Any, block: int, is_bad: Flags) -> None:
@@ -93,6 +93,17 @@ class _Bytes:
         return rows, is_known
 
 
+def _objects_in(
+    found: CheckedArrays, count: int, indexer: Indexer
+) -> tuple[dict[str, Array], Flags]:
+    """The objects' `column`. An indexer whose objects are not one column reads them itself."""
+    salvage_objects = getattr(indexer, "salvage_objects", None)
+    if salvage_objects is None:
+        return found.column("objects", count)
+    objects, is_whole = salvage_objects(found, count)
+    return add_prefix("objects", objects.to_arrays()), is_whole
+
+
 def remains_of(name: str, content: mmap.mmap, form: Mapping[str, Any], indexer: Indexer) -> Remains:
     """What is left of a file, given its manifest or its footer.
 
@@ -109,16 +120,16 @@ def remains_of(name: str, content: mmap.mmap, form: Mapping[str, Any], indexer: 
         is_bad[list(damaged_blocks(content, (block, blocks_end)))] = True
         is_intact = "checksum" not in form and not is_bad.any()
     if is_intact or has_checksums:
-        found = _Bytes(content, layout, block, is_bad)
+        found = CheckedArrays(content, layout, block, is_bad)
     else:
         padded = np.zeros(max(end, size), np.uint8)
         padded[:size] = np.frombuffer(content, np.uint8)
-        found = _Bytes(padded, layout, 64, np.arange(1, end // 64 + 2) * 64 > size)
+        found = CheckedArrays(padded, layout, 64, np.arange(1, end // 64 + 2) * 64 > size)
 
     count = len(found.arrays["ids.keys"])
-    (ids, has_id), (metadata, has_metadata), (objects, has_object) = (
-        found.column(prefix, count) for prefix in ("ids", "metadata", "objects")
-    )
+    ids, has_id = found.column("ids", count)
+    metadata, has_metadata = found.column("metadata", count)
+    objects, has_object = _objects_in(found, count, indexer)
     entries = Entries.from_arrays(ids | metadata | objects, indexer, name)
     # Blank columns, since deriving them would parse the damaged rows too.
     segment = Segment(name, replace(entries, metadata=Metadata(entries.metadata.rows, Columns({}))))

@@ -1,6 +1,7 @@
 """Building and loading the segments of an index with fields, each field by its own indexer."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -10,6 +11,7 @@ from gemini.fields.inputs import expect_known
 from gemini.fields.rows import FieldRows
 from gemini.fields.schema import Schema
 from gemini.models import Model
+from gemini.search.fields.salvage import salvage_objects
 from gemini.search.fields.segments import FieldSegments
 from gemini.search.planner import SegmentIndexer
 from gemini.search.searchers.base import Searcher
@@ -41,6 +43,7 @@ class FieldsIndexer:
         self.metric = Schema(fields)
         self.exact = all(indexer.exact for indexer in self.indexers)
         self.compiled = all(indexer.compiled for indexer in self.indexers)
+        self.salvage_objects = partial(salvage_objects, self.metric)
         self.either_path = self.indexers[0].either_path
 
     def summary(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A damaged segment of an index with fields: `verify` names it, and `salvage` keeps what is whole."""
+"""A damaged segment with fields: `verify` names it, and `salvage` keeps what is whole."""
 
 import shutil
 

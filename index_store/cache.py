@@ -1,4 +1,4 @@
-"""Results that threads share: caches, and a lock for what is too dear to compute twice."""
+"""Results that threads share: caches, and a lock for what is too expensive to compute twice."""
 
 import functools
 import os

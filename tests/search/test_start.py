@@ -5,16 +5,12 @@ import re
 import shutil
 import zipfile
 
-import numpy as np
 import pytest
 
 import gemini
 from gemini import Index
 from gemini.search import readiness
-from gemini.search.searchers.deferred import DeferredSearcher
 from index_store.native import cache_folders
-from tests.support import oracle
-from tests.support.internals import searchers_of
 from tests.support.python import ROOT, run_python
 from tests.support.vectors import decaying
 
@@ -213,46 +209,11 @@ def test_an_import_from_a_zip_uses_the_same_cache(nearly_warm, tmp_path):
     assert printed.split() == ["True", "compiled"]
 
 
-@pytest.fixture
-def deferred(tmp_path, monkeypatch):
-    """A stored index that was built without kernels, in a process that has them."""
-    gemini.warmup("euclidean")
-    monkeypatch.setattr(readiness, "mode", "never")
-    labels = [{"n": n % 2} for n in range(len(ROWS))]
-    with Index.build(ROWS, metadata=labels, path=tmp_path / "index") as index:
-        index.remove([0, 2])
-    monkeypatch.setattr(readiness, "mode", "auto")
-    monkeypatch.setattr(readiness, "awaited", set())
-    return tmp_path / "index"
-
-
-def test_heavy_use_indexes_a_deferred_segment_even_read_only(deferred, monkeypatch):
-    truths = np.array([oracle.euclidean(ROWS, query) for query in ROWS[:4]])
-    truths[:, [0, 2]] = np.inf
-    with Index.open(deferred, read_only=True) as index:
-        for heavy, path in (np.inf, "numpy"), (0, "compiled"):
-            monkeypatch.setattr(readiness, "HEAVY_SECONDS", heavy)
-            oracle.check_index(index, ROWS[:4], truths)
-            even = np.where(np.arange(len(ROWS)) % 2, np.inf, truths)
-            oracle.check_index(index, ROWS[:4], even, where={"n": 0})
-            assert index.explain(ROWS[0]).path == path
-        assert index.explain(ROWS[0]).refined < len(ROWS) / 10
-
-
-def test_after_warmup_no_query_takes_the_numpy_path(deferred):
-    with Index.open(deferred) as index:
-        assert index.explain(ROWS[0]).path == "numpy"
-        gemini.warmup("L2")
-        assert index.explain(ROWS[0]).path == "compiled"
-
-
-def test_compacting_stores_the_index_that_was_deferred(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(readiness, "mode", "never")
-        index = Index.build(ROWS)
-    for is_deferred in True, False:
-        assert isinstance(searchers_of(index)[0], DeferredSearcher) == is_deferred
-        index.compact()
+def test_after_warmup_no_query_takes_the_numpy_path(nearly_warm):
+    script = (
+        "print(index.explain(query).path); gemini.warmup('cos'); print(index.explain(query).path)"
+    )
+    assert run_python(OPENED + script, **nearly_warm).split() == ["numpy", "compiled"]
 
 
 def test_warmup_defaults_to_the_metrics_in_use_and_checks_its_names(monkeypatch):

@@ -102,8 +102,10 @@ class KeyTable:
     """The rows that get keys: all of a segment's or, if few are live, only those."""
 
     def __init__(self, bound: type[ProductBound], objects: Dense, mask: masks.Mask) -> None:
-        self.bound, self._values = bound(objects.values.dtype, objects.width), objects.values
-        live, size = masks.count(mask), len(objects)
+        self.bound = bound(objects.values.dtype, objects.width)
+        self._values = objects.values
+        live = masks.count(mask)
+        size = len(objects)
         self._rows = masks.to_rows(mask) if live < _GATHERED_BELOW * size else None
         self.count = size if self._rows is None else live
         self._is_live = masks.to_flags(mask, size) if live < self.count else None
@@ -123,7 +125,8 @@ class KeyTable:
 
         `vectors` are the queries `asked`. Collect each lot before taking the next.
         """
-        directions, k = self.bound.directions(vectors), collector.k
+        directions = self.bound.directions(vectors)
+        k = collector.k
 
         def limits() -> Array:
             return self.bound.limits(collector.buffers.cutoffs[asked], directions)[:, None]
@@ -139,7 +142,9 @@ class KeyTable:
 
     def _pieces(self, span: slice) -> Iterator[tuple[slice, Array]]:
         """The rows of a span in the type that BLAS works in, and their places in the span."""
-        values, rows, count = self._values, self._rows, span.stop - span.start
+        values = self._values
+        rows = self._rows
+        count = span.stop - span.start
         is_ready = rows is None and values.dtype == self.bound.dtype
         for place in spans(count, count if is_ready else _CONVERTED_AT_ONCE // values.shape[1] + 1):
             piece = values[span][place] if rows is None else values[rows[span][place]]

@@ -99,7 +99,7 @@ class Searcher(ABC):
     ) -> None:
         """Collect every live row within each query's cutoff, once.
 
-        Batches come in tiles, each on its own thread; `threads` exceeds 1 only for a lone tile.
+        Batches come in tiles, each on its own thread; `threads` exceeds 1 only for a single one.
         """
 
 

@@ -119,7 +119,9 @@ class ScanSearcher(Searcher):
     name = "scan"
 
     def __init__(self, metric: Distance, objects: Rows, is_scattered: bool = False) -> None:
-        self._metric, self._objects, self._is_scattered = metric, objects, is_scattered
+        self._metric = metric
+        self._objects = objects
+        self._is_scattered = is_scattered
 
     @cached_property
     def _computer(self) -> DistanceComputer | None:

@@ -4,7 +4,10 @@ import stat
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+
+_is_unwarned: ContextVar[bool] = ContextVar("is_unwarned", default=False)
 
 
 class UnreadableFileError(ValueError):
@@ -21,7 +24,18 @@ class ReadingWarning(UserWarning):
 
 def warn(path: Path, assumption: str) -> None:
     """Issue a `ReadingWarning` about `path`."""
-    warnings.warn(f"{path}: {assumption}", ReadingWarning, stacklevel=2)
+    if not _is_unwarned.get():
+        warnings.warn(f"{path}: {assumption}", ReadingWarning, stacklevel=2)
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """A block in which this thread's `warn` says nothing, for a file that is read again."""
+    token = _is_unwarned.set(True)
+    try:
+        yield
+    finally:
+        _is_unwarned.reset(token)
 
 
 @contextmanager

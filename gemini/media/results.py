@@ -160,3 +160,5 @@ class Preview(NamedTuple):
     """The spans of `text` to highlight."""
     page: int | None = None
     """The page of a document that `text` is on."""
+    values: tuple[tuple[str, Any], ...] = ()
+    """A row's values, each with its name."""

@@ -173,10 +173,12 @@ class FileSearcher:
         """What each stage of a query's search did."""
         return self.kind.explain(self.index, query, request)
 
-    def objects_of(self, matches: list[Match]) -> list[Any]:
-        """The stored object of each match of a request with `objects`."""
-        batch = self.index.get([match.id for match in matches])
-        return [batch[at] for at in range(len(matches))]
+    def objects_with(self, ids: list[Any]) -> list[Any]:
+        """The stored object of each id."""
+        if self.kind.hits_are_windows:  # Series differ in length, so they make no batch.
+            return [self.index.get(id_) for id_ in ids]
+        batch = self.index.get(ids)
+        return [batch[at] for at in range(len(ids))]
 
     def count_pairs(self, radius: float | None) -> Iterable[int]:
         """Numbers that add up to the pairs that `duplicates` would hold, unless those are few."""

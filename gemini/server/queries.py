@@ -145,7 +145,9 @@ def _kind_hits(
     def piece(matches: list[Match]) -> bytes:
         hits = [_as_hit(match, names_queries) for match in matches]
         if request.objects:
-            for hit, stored in zip(hits, searcher.objects_of(matches), strict=True):
+            for hit, stored in zip(
+                hits, searcher.objects_with([hit.id for hit in hits]), strict=True
+            ):
                 hit.object = stored
         return writer.piece(hits)
 

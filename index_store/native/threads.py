@@ -20,6 +20,32 @@ Result = TypeVar("Result")
 
 _SIGNAL_SECONDS = 0.05
 _limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+_stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
+
+
+class WorkStopped(BaseException):
+    """Nobody wants the result any more. Like Ctrl-C, it passes the handlers of ordinary errors."""
+
+
+@contextmanager
+def stopped_by(event: threading.Event) -> Iterator[None]:
+    """A block in which `parallel_map` and `check_stop` raise `WorkStopped` once `event` is set."""
+    token = _stop.set(event)
+    try:
+        yield
+    finally:
+        _stop.reset(token)
+
+
+def check_stop() -> None:
+    """Raise `WorkStopped` if the enclosing `stopped_by` says so."""
+    if (event := _stop.get()) is not None and event.is_set():
+        raise WorkStopped
+
+
+def _unless_stopped(function: Callable[[Item], Result], item: Item) -> Result:
+    check_stop()
+    return function(item)
 
 
 def _has_real_threads() -> bool:
@@ -173,6 +199,8 @@ def parallel_map(
     With several threads the caller only waits, so Ctrl-C reaches it at once. If none can start,
     it does the work. The function sees the caller's context variables.
     """
+    if _stop.get() is not None:
+        function = partial(_unless_stopped, function)
     limit = _limit.get()
     workers = len(items)
     if workers > 1:

@@ -1,5 +1,6 @@
 """What a kind of file provides: how it is described, searched and shown."""
 
+import filecmp
 import os
 import re
 from abc import ABC, abstractmethod
@@ -19,7 +20,7 @@ from gemini.search.ranking import Ranking
 from gemini.search.request import Request
 from gemini.search.results import Explanation
 from gemini.series.collection import SeriesCollection
-from index_store.native.threads import spans
+from index_store.native.threads import check_stop, spans
 from index_store.rows import Array
 from index_store.snapshot import Snapshot
 from index_store.storage.location import PathLike
@@ -73,6 +74,13 @@ def file_metadata(path: Path) -> dict[str, Any]:
     return {"name": named.name, "folder": str(named.parent), "suffix": named.suffix.lower()}
 
 
+def _has_same_bytes(first: Path, second: Path) -> bool:
+    try:
+        return filecmp.cmp(first, second, shallow=False)
+    except OSError:
+        return False
+
+
 class BaseKind(ABC, Generic[IndexT]):
     """One version of one kind of file. An instance is one collection's way of describing files."""
 
@@ -88,6 +96,8 @@ class BaseKind(ABC, Generic[IndexT]):
     """Whether a match is a stretch of a series, which takes its offset to identify."""
     player: ClassVar[str | None] = None
     """The HTML element that plays such a file."""
+    has_thumbnails: ClassVar[bool] = False
+    """Whether a match's preview is a picture, which is slow to make and depends on no query."""
     caps_candidates: ClassVar[bool] = False
     """Whether `links` considers only a few others for each file, however large the radius."""
     shares_ids: ClassVar[bool] = False
@@ -177,6 +187,12 @@ class BaseKind(ABC, Generic[IndexT]):
         """The queries that a file holds."""
         return [Query(path_id(path), self.describe(path).objects, path)]
 
+    def counted_file_queries(self, path: Path, check: Callable[[int], None]) -> list[Query]:
+        """`file_queries`, whose number `check` may refuse. A kind with many asks it early."""
+        queries = self.file_queries(path)
+        check(len(queries))
+        return queries
+
     def typed_query(self, text: str) -> Query:
         """The query that typed text stands for."""
         hint = ""
@@ -224,6 +240,14 @@ class BaseKind(ABC, Generic[IndexT]):
     def count_pairs(self, index: IndexT, radius: float) -> Iterable[int]:
         """Numbers that add up to the pairs that `links` would hold, if nothing else bounds them."""
         return ()
+
+    def copies_among(self, query: Query, matches: list[Match]) -> set[Any]:
+        """The ids of the matches that are proved to be copies of the query."""
+        if not self.hits_are_files:
+            return {match.id for match in matches if match.distance == 0}
+        if query.path is None:
+            return set()
+        return {match.id for match in matches if _has_same_bytes(query.path, id_path(match.id))}
 
     def members(self, index: IndexT, ids: list[Any], distances: list[float]) -> list[Match]:
         """A group of duplicates, given by the ids that `links` uses."""
@@ -313,6 +337,7 @@ def find_each(
             raise ValueError(f"{name} does not apply to this kind of query")
     count = 0
     for query in queries:
+        check_stop()
         matches = matches_of(query, request.from_the_top())
         count += len(matches)
         request.check_size(count)

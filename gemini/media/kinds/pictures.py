@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 
 THUMBNAIL_SIDE = 240
 
+_ENLARGED_SIDE = 2048
 _DECODED_SIDE = 192
 _MOST_CANDIDATES = 8
 """For each picture. Without a limit, a thousand pages of one form would be half a million pairs."""
@@ -49,18 +50,40 @@ _RADIUS_AFTER_CROPPING = 0.75
 _FILES_AT_ONCE = 128
 
 
-def still_preview(picture: "Image", size: tuple[int, int]) -> Preview:
-    """A picture as a small JPEG, captioned with its full size."""
-    picture.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
+def _as_jpeg(picture: "Image", side: int, quality: int) -> bytes:
+    picture.thumbnail((side, side))
     picture.info.clear()
     encoded = io.BytesIO()
-    picture.save(encoded, "JPEG", quality=80)
-    return Preview(jpeg=encoded.getvalue(), text=f"{size[0]} \xd7 {size[1]} pixels")
+    picture.save(encoded, "JPEG", quality=quality)
+    return encoded.getvalue()
+
+
+def still_preview(picture: "Image", size: tuple[int, int]) -> Preview:
+    """A picture as a small JPEG, captioned with its full size."""
+    jpeg = _as_jpeg(picture, THUMBNAIL_SIDE, quality=80)
+    return Preview(jpeg=jpeg, text=f"{size[0]} \xd7 {size[1]} pixels")
 
 
 def thumbnail(path: Path) -> Preview:
     """How a page shows a picture file."""
     return still_preview(*view(path, THUMBNAIL_SIDE))
+
+
+def enlarged(path: Path) -> bytes:
+    """A picture of any format as a JPEG that fills a screen."""
+    picture, _ = view(path, _ENLARGED_SIDE // 2)
+    return _as_jpeg(picture, _ENLARGED_SIDE, quality=90)
+
+
+def copies_of_picture(query: Query, matches: list[Match], radius: float) -> set[Any]:
+    """The ids of the matches within a radius whose pixels show them to be copies of the query."""
+    if query.path is None:
+        return set()
+    own = path_id(query.path)
+    near = [match for match in matches if match.distance <= radius]
+    comparer = PictureComparer()
+    links = parallel_map(lambda match: comparer.confirmed([(own, match.id, match.distance)]), near)
+    return {match.id for match, link in zip(near, links, strict=True) if link or match.id == own}
 
 
 def query_descriptors(path: Path) -> Array:
@@ -78,6 +101,7 @@ class Pictures(Kind):
     name = "pictures"
     suffixes = PICTURE_SUFFIXES
     duplicate_radius = 1.3
+    has_thumbnails = True
     caps_candidates = True
     threads = None
 
@@ -110,6 +134,9 @@ class Pictures(Kind):
             first = max(group, key=comparer.quality)
             candidates += finder.candidates([first], len(group) + _MOST_CANDIDATES)
         return comparer.confirmed(candidates) if large else links
+
+    def copies_among(self, query: Query, matches: list[Match]) -> set[Any]:
+        return copies_of_picture(query, matches, self.duplicate_radius)
 
     def preview_query(self, query: Query) -> Preview:
         return thumbnail(query.path or Path(query.label))

@@ -1,15 +1,27 @@
 """Long series from tables and arrays, searched for the stretches most like a short query."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property, lru_cache
 from pathlib import Path
+from threading import Lock
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gemini.arguments import check_count
-from gemini.media.errors import UnreadableFileError, reading, warn
-from gemini.media.kinds.base import BaseKind, Described, Link, file_metadata, find_each, path_id
+from gemini.media.errors import UnreadableFileError, reading, unwarned, warn
+from gemini.media.identity import stamp_of
+from gemini.media.kinds.base import (
+    BaseKind,
+    Described,
+    Link,
+    file_metadata,
+    find_each,
+    id_path,
+    path_id,
+)
 from gemini.media.kinds.vectors import table_options, typed_numbers
 from gemini.media.readers.tables import READERS, TableOptions
 from gemini.media.readers.tables.compression import format_suffix
@@ -23,6 +35,10 @@ from gemini.series.collection import SeriesCollection
 from gemini.series.windows import as_window
 from index_store.rows import Array
 from index_store.storage.location import PathLike
+
+_LARGEST_FILE_READ_FOR_TIMES = 32 << 20
+_FILES_KEPT_FOR_TIMES = 8
+_reading_times = Lock()
 
 
 class Series(BaseKind[SeriesCollection]):
@@ -67,11 +83,15 @@ class Series(BaseKind[SeriesCollection]):
             return {"known_columns": described.columns, "columns": None}
         return {}
 
-    def _read(self, path: Path, options: TableOptions) -> tuple[dict[str, Array], list[str] | None]:
-        """The file's series by id, and the names of its numeric columns."""
+    def _reader(self, path: Path, options: TableOptions) -> SeriesReader:
         order = self.settings.get("order")
         with reading(path):
-            reader = SeriesReader(path, options, self._window, order, self.reorders)
+            return SeriesReader(path, options, self._window, order, self.reorders)
+
+    def _read(self, path: Path, options: TableOptions) -> tuple[dict[str, Array], list[str] | None]:
+        """The file's series by id, and the names of its numeric columns."""
+        reader = self._reader(path, options)
+        with reading(path):
             return reader.series(path_id(path)), reader.columns
 
     def describe(self, path: Path) -> Described:
@@ -102,8 +122,13 @@ class Series(BaseKind[SeriesCollection]):
         return points
 
     def file_queries(self, path: Path) -> list[Query]:
-        series, _ = self._read(path, replace(self._options, queries=True))
+        return self.counted_file_queries(path, lambda _: None)
+
+    def counted_file_queries(self, path: Path, check: Callable[[int], None]) -> list[Query]:
+        reader = self._reader(path, replace(self._options, queries=True))
+        check(reader.n_points // self._window)
         with reading(path):
+            series = reader.series(path_id(path))
             return [Query(id_, self._whole(each, "a query")) for id_, each in series.items()]
 
     def typed_query(self, text: str) -> Query:
@@ -157,4 +182,37 @@ class Series(BaseKind[SeriesCollection]):
         start = int(match.offset or 0)
         points = index.get(match.id)[start : start + self._window]
         extent = f"from {points.min():.3g} to {points.max():.3g}"
-        return Preview(curve=as_window(points, self._normalize), text=f"values {extent}")
+        curve = as_window(points, self._normalize)
+        return Preview(curve=curve, text=f"values {extent}", values=self._times(match, points))
+
+    def _times(self, match: Match, points: Array) -> tuple[tuple[str, Any], ...]:
+        """When a match begins and ends. Times are not stored, so its file must still hold it."""
+        row = match.metadata or {}
+        if not (isinstance(row.get("folder"), str) and isinstance(row.get("name"), str)):
+            return ()
+        path = id_path(Path(row["folder"], row["name"]))
+        stamp = tuple(stamp_of(path))
+        if not stamp or stamp[0] > _LARGEST_FILE_READ_FOR_TIMES:
+            return ()
+        first = int(match.offset or 0)
+        with suppress(UnreadableFileError, KeyError):
+            with _reading_times:
+                reader, series = self._read_again(path, stamp)
+            id_ = str(match.id)
+            is_same = np.array_equal(series[id_][first : first + len(points)], points)
+            if is_same and (begins := reader.time_at(id_, first)) is not None:
+                return ("from", begins), ("to", reader.time_at(id_, first + len(points) - 1))
+        return ()
+
+    @cached_property
+    def _read_again(self) -> Callable[..., tuple[SeriesReader, dict[str, Array]]]:
+        """A file's reader and series, by its path and stamp."""
+
+        @lru_cache(_FILES_KEPT_FOR_TIMES)
+        def read(path: Path, _stamp: tuple[int, ...]) -> tuple[SeriesReader, dict[str, Array]]:
+            with unwarned():
+                reader = self._reader(path, self._options)
+                with reading(path):
+                    return reader, reader.series(path_id(path))
+
+        return read

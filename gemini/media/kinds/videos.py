@@ -61,6 +61,7 @@ class Videos(Kind):
     """The pictures' descriptor, for five frames a second where they differ."""
 
     name = "video"
+    has_thumbnails = True
     suffixes = VIDEO_SUFFIXES
     duplicate_radius = 0.6
     player = "video"

@@ -1,6 +1,7 @@
 """Word lists under edit distance."""
 
 import unicodedata
+from collections.abc import Callable
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -43,7 +44,12 @@ class Words(Kind):
         return list(chain.from_iterable(batches))
 
     def file_queries(self, path: Path) -> list[Query]:
-        return [self.typed_query(word) for word in self.describe(path).objects]
+        return self.counted_file_queries(path, lambda _: None)
+
+    def counted_file_queries(self, path: Path, check: Callable[[int], None]) -> list[Query]:
+        words = self.describe(path).objects
+        check(len(words))
+        return [self.typed_query(word) for word in words]
 
     def typed_query(self, text: str) -> Query:
         return Query(text, [unicodedata.normalize("NFC", text)])

@@ -60,6 +60,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return decode_text(path, path.read_bytes(), encoding)
 
 
+def encoding_of(path: Path, start: bytes, encoding: str | None = None) -> str:
+    """The codec by which `read_text` reads a file that starts with these whole lines."""
+    return _choose_encoding(path, start, encoding)
+
+
 def decode_text(path: Path, raw: bytes, encoding: str | None = None) -> str:
     """`read_text` for bytes that came out of the file at `path`."""
     chosen = _choose_encoding(path, raw, encoding)

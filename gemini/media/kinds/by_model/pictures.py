@@ -43,6 +43,7 @@ class _Visual(ModelKind):
     """The model proposes duplicates, but like subjects are not copies, so the pixels decide."""
 
     reads_pictures = True
+    has_thumbnails = True
     duplicate_radius = 0.25
     caps_candidates = True
 
@@ -82,6 +83,9 @@ class PicturesByModel(_Visual):
             for file, hits in zip(files[span], found, strict=True):
                 candidates += [(file, hit.id, hit.distance) for hit in hits if hit.id != file]
         return picture_copies.confirmed(candidates)
+
+    def copies_among(self, query: Query, matches: list[Match]) -> set[Any]:
+        return pictures.copies_of_picture(query, matches, self.duplicate_radius)
 
     def preview_query(self, query: Query) -> Preview:
         return pictures.thumbnail(query.path) if query.path else Preview()

@@ -1,5 +1,6 @@
 """The rows of tables, described by the meaning of one column of text."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -61,11 +62,15 @@ class TextRows(ModelKind):
         return Described(table.texts, table.ids, rows, [table.column])
 
     def file_queries(self, path: Path) -> list[Query]:
+        return self.counted_file_queries(path, lambda _: None)
+
+    def counted_file_queries(self, path: Path, check: Callable[[int], None]) -> list[Query]:
         options = replace(self._options, queries=True)
         try:
             table = load_texts(path, options, self.settings.get("text_column") or self._key)
         except UnreadableFileError:  # A table of questions has its own name for them.
             table = load_texts(path, options)
+        check(len(table.texts))
         labels = table.ids or [f"{path_id(path)}#{row}" for row in range(len(table.texts))]
         vectors = self.encode(table.texts, are_queries=True)
         return [Query(label, vectors[row : row + 1], path) for row, label in enumerate(labels)]

@@ -2,7 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from gemini.media.errors import warn
 from gemini.media.readers.tables import check_values
 from gemini.media.readers.tables.formats import parse
 from gemini.media.readers.tables.row_labels import starts_with_labels
-from gemini.media.readers.tables.table import TableOptions, checked_ids, listed
+from gemini.media.readers.tables.table import TableOptions, checked_ids, folded, listed
 from gemini.media.readers.tables.time_order import (
     Clock,
     find_clocks,
@@ -35,6 +37,8 @@ class SeriesReader:
         self._parsed = parse(path, options)
         if not options.skips_missing:
             check_values(self._parsed.vectors)
+        self._time_cells: dict[str, tuple[Any, Array]] = {}
+        """For each series that has times: a clock's cells, and the place of each point's cell."""
         self.columns = self._parsed.columns
         """The names of the numeric columns, if the file has names."""
 
@@ -45,10 +49,36 @@ class SeriesReader:
         series = self._rows(file_id) if self._runs_along_rows() else self._columns(file_id)
         if not self._options.skips_missing:
             return series
+        for id_, (cells, places) in self._time_cells.items():
+            if id_ in series:
+                self._time_cells[id_] = cells, places[np.isfinite(series[id_])]
         kept = {id_: points[np.isfinite(points)] for id_, points in series.items()}
         if count := sum(map(len, series.values())) - sum(map(len, kept.values())):
             warn(self._path, f"missing values ({count:,}) are not counted as points")
         return kept
+
+    @property
+    def n_points(self) -> int:
+        """How many numbers the file holds."""
+        return int(self._parsed.vectors.size)
+
+    def time_at(self, id_: str, point: int) -> Any:
+        """When a point of one of `series` was, as the file spells it, or `None`."""
+        if id_ not in self._time_cells:
+            return None
+        cells, places = self._time_cells[id_]
+        return cells[places[point]]
+
+    def _note_times(self, ids: list[str], clocks: list[Clock], order: Array) -> None:
+        if not clocks:
+            return
+        parsed = self._parsed
+        name = folded(clocks[0].name)
+        columns = chain(
+            parsed.others.items(), zip(parsed.columns or (), parsed.vectors.T, strict=False)
+        )
+        cells = next(cells for each, cells in columns if folded(each) == name)
+        self._time_cells |= dict.fromkeys(ids, (cells, order))
 
     def _runs_along_rows(self) -> bool:
         parsed, options = self._parsed, self._options
@@ -93,6 +123,8 @@ class SeriesReader:
             ids = _ids(file_id, range(n_rows))
         else:
             ids = checked_ids(parsed.ids, parsed.rows)
+        if header_clocks(names):
+            self._time_cells = dict.fromkeys(ids, (names, order))
         return dict(zip(ids, _taken(parsed.vectors, order), strict=True))
 
     def _columns(self, file_id: str) -> dict[str, Array]:
@@ -112,7 +144,9 @@ class SeriesReader:
         series = {name: _taken(points, order) for name, points in series.items()}
         if len(series) > 1 and not is_chosen:
             series = self._without_time(series, has_order=is_ordered or bool(clocks))
-        return dict(zip(_ids(file_id, list(series)), series.values(), strict=True))
+        ids = _ids(file_id, list(series))
+        self._note_times(ids, clocks, order)
+        return dict(zip(ids, series.values(), strict=True))
 
     def _for_each_id(
         self, series: dict[str, Array], clocks: list[Clock], ids: Sequence[str | None]
@@ -126,6 +160,7 @@ class SeriesReader:
         found: dict[str, Array] = {}
         for id_, places in groups.items():
             order = self._in_order(clocks, np.array(places))
+            self._note_times(_ids(id_, list(series)), clocks, order)
             found |= zip(_ids(id_, list(series)), (x[order] for x in series.values()), strict=True)
         return found
 

@@ -52,6 +52,7 @@ class QueryExecutor:
         self.history = PruningHistory()
         self._memo = None if plan.indexer.compiled else memo
         self._greatest = plan.indexer.metric.greatest
+        self._single_goal: Goal | None = None  # The last one, which the next query likely shares.
         # Apart, as a single query would spend longer on a tile's memory than on its search.
         self._single_size = _RecentSize()
         self._tile_size = _RecentSize()
@@ -64,7 +65,7 @@ class QueryExecutor:
         """How many threads a search may use."""
         if asked == 1 or not self.plan.indexer.compiled:
             return 1
-        return min(asked or self._cores, self._cores)
+        return self._cores if asked is None else min(asked, self._cores)
 
     def search(
         self,
@@ -79,15 +80,18 @@ class QueryExecutor:
         `known` has k ascending distances for each query that other indexes have found. Only the
         objects that are as near as one of those are then returned.
         """
-        radius = min(radius, self._greatest)
+        if radius > self._greatest:
+            radius = self._greatest
         count = len(queries)
         threads = 1 if count == 1 and self.plan.is_scanned else self.threads(threads)
         if k is None:
             return self._all_within(queries, radius, threads)
-        if known is None:
-            k = min(k, self.plan.total)
+        if known is None and k > self.plan.total:
+            k = self.plan.total
         if count == 1 and k and known is None:
-            goal = Goal(k, radius, memo=self._memo)
+            goal = self._single_goal
+            if goal is None or goal.k != k or goal.radius != radius:
+                goal = self._single_goal = Goal(k, radius, memo=self._memo)
             answer = paths.search(self.plan, self.history, queries, goal, threads)
             ranking = Ranking(answer.distances, answer.positions)
             is_full = radius == math.inf or answer.positions.item(-1) != ELSEWHERE  # Gaps are last.

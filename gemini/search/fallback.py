@@ -44,12 +44,13 @@ class PruningHistory:
         self._scan_costs: tuple[float, float] | None = None
         self._unjudged: tuple[int, int, float] | None = None
 
-    def note_search(self, plan: QueryPlan, k: int, count: int, seconds: float) -> None:
+    def note_search(self, k: int, count: int, seconds: float) -> None:
         """Record how long the kernels took for so many queries.
 
         That is judged only by the next search, since a plan for a new filter seldom has one.
         """
-        self._unjudged = k, count, seconds
+        if seconds > _OVERHEAD_SECONDS or self._by_k:
+            self._unjudged = k, count, seconds
 
     def _judge(self, plan: QueryPlan, k: int, count: int, seconds: float) -> None:
         self._unjudged = None

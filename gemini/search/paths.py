@@ -76,16 +76,14 @@ def _search(
     threads: int,
     missing: Missing,
 ) -> Answer:
-    began = perf_counter()
-    whole = plan
-    if goal.k and plan.has_copies:
-        plan = plan.without_late_copies(goal.k)
-    skipping_seconds = perf_counter() - began
+    skipping = None
+    if plan.has_copies and goal.k:
+        plan, skipping = _without_late_copies(plan, goal.k)
     path = choose_path(plan, history, queries, goal, missing)
     count = len(queries)
     collector = goal.collector(PlainCollector if path == NUMPY else Collector, count)
-    if goal.explaining and plan is not whole:
-        collector.record(_COPIES, whole.total, plan.total, skipping_seconds)
+    if skipping is not None and goal.explaining:
+        collector.record(*skipping)
 
     began = perf_counter()
     if path == KERNELS:
@@ -98,12 +96,18 @@ def _search(
     seconds = perf_counter() - began
     paging.note_search(seconds)
     if path == KERNELS and not goal.explaining:
-        history.note_search(plan, goal.k, count, seconds)
+        history.note_search(goal.k, count, seconds)
 
     if goal.k:
         distances, positions = collector.best()
         return Answer(distances, positions, None, path, collector.stages)
     return Answer(*collector.within(), path, collector.stages)
+
+
+def _without_late_copies(plan: QueryPlan, k: int) -> tuple[QueryPlan, Stage]:
+    began = perf_counter()
+    fewer = plan.without_late_copies(k)
+    return fewer, Stage(_COPIES, plan.total, fewer.total, perf_counter() - began)
 
 
 def _scan_by_products(plan: QueryPlan, queries: Rows, collector: Collector) -> int:

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from gemini.inputs.dataframes import unwrapped
 
+_MISSING_KINDS = ("NoneType", "NAType", "float", "float64")
+
 
 def values_by_field(given: Any, names: Sequence[str | None]) -> list[Any]:
     """Each field's values or `None`, from a dict, a list of dicts or a frame. Else all get all."""
@@ -15,7 +17,7 @@ def values_by_field(given: Any, names: Sequence[str | None]) -> list[Any]:
         return [given]
     if isinstance(given, Mapping):
         expect_known(given, names)
-        return [given.get(name) for name in names]
+        return [None if _is_missing(given.get(name)) else given[name] for name in names]
     if isinstance(given, list | tuple) and any(isinstance(each, Mapping) for each in given):
         for row, each in enumerate(given):
             if not isinstance(each, Mapping):
@@ -25,7 +27,7 @@ def values_by_field(given: Any, names: Sequence[str | None]) -> list[Any]:
     columns = _column_names(given)
     if any(column in names for column in columns):
         expect_known(columns, names)
-        return [given[name] if name in columns else None for name in names]
+        return [_frame_column(given[name]) if name in columns else None for name in names]
     return [given] * len(names)
 
 
@@ -34,6 +36,12 @@ def _column_names(given: Any) -> list[Any]:
     if isinstance(given, str | list):
         return []
     return list(getattr(given, "column_names", getattr(given, "columns", ())))
+
+
+def _frame_column(column: Any) -> Any:
+    """A column of a frame. If pandas has nothing in it, it would pass for a vector of NaNs."""
+    is_empty = hasattr(column, "isna") and column.isna().all()
+    return [None] * len(column) if is_empty else column
 
 
 def expect_known(given: Any, names: Sequence[str | None]) -> None:
@@ -70,9 +78,6 @@ def present_flags(items: Sequence[Any]) -> NDArray[np.bool_]:
     if is_one_vector or not any(kind.__name__ in _MISSING_KINDS for kind in kinds):
         return np.ones(len(items), np.bool_)
     return np.array([not _is_missing(item) for item in items], np.bool_)
-
-
-_MISSING_KINDS = ("NoneType", "NAType", "float", "float64")
 
 
 def _is_missing(item: Any) -> bool:

@@ -43,6 +43,13 @@ def test_objects_come_by_column_by_row_or_as_a_frame(given):
     assert scan.same_objects(index.get([0, 1, 2]), expected)
 
 
+def test_what_pandas_has_for_a_missing_value_is_one():
+    frame = pd.DataFrame({"title": [np.nan, np.nan], "size": [[1], [2]]})
+    index = Index.build(frame, fields=FIELDS)
+    index.add(frame.iloc[0].to_dict())
+    assert [each["title"] for each in index.get([0, 1, 2])] == [None] * 3
+
+
 def test_one_object_and_chunks(shop):
     assert shop.add({"title": "green sock", "size": [9]}, ids="d").tolist() == ["d"]
     shop.add(iter([{"title": ["x"]}, {"size": [[1], [2]]}]), ids=["e", "f", "g"])

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from gemini.inputs.strings import read_strings
 from gemini.inputs.text.query_terms import LengthNorm, QueryTerms
-from gemini.inputs.text.vocabulary import key_range
+from gemini.inputs.text.vocabulary import term_key
 from gemini.inputs.text.word_counts import WordCounts
 from gemini.metrics.base import Batch, Distance
 from gemini.metrics.kernels.bm25 import compiled_distances, plain_distances
@@ -42,11 +42,11 @@ def _analyzer(language: str | None) -> "Analyzer":
     return Analyzer(language)
 
 
-def _key_ranges(analyzer: "Analyzer", chunk: bytes) -> tuple[bytes, ...]:
-    return tuple(map(key_range, analyzer.terms(analyzer.words(chunk))))
+def _term_keys(analyzer: "Analyzer", chunk: bytes) -> tuple[bytes, ...]:
+    return tuple(map(term_key, analyzer.chunk_terms(chunk)))
 
 
-_cached_key_ranges = lru_cache(_CACHED_CHUNKS)(_key_ranges)
+_cached_term_keys = lru_cache(_CACHED_CHUNKS)(_term_keys)
 
 
 def _checked_number(name: str, value: Any, most: float) -> float:
@@ -144,9 +144,8 @@ class BM25(Distance):
         if not isinstance(text, str):
             raise TypeError(f"terms takes one string, not {text!r:.80}")
         analyzer = _analyzer(self.language)
-        return analyzer.terms(
-            chain.from_iterable(map(analyzer.words, analyzer.spaced(text).split()))
-        )
+        chunks = analyzer.spaced(text).split()
+        return [term for chunk in chunks for term in analyzer.chunk_terms(chunk)]
 
     def read(self, objects: Any, first_row: int = 0) -> Batch:
         texts, single = read_strings(objects, first_row)
@@ -161,7 +160,7 @@ class BM25(Distance):
         analyzer = _analyzer(self.language)
         repeats: dict[bytes, float] = {}
         for chunk in analyzer.spaced(text).split():
-            analyse = _cached_key_ranges if len(chunk) <= _LONGEST_CACHED_CHUNK else _key_ranges
+            analyse = _cached_term_keys if len(chunk) <= _LONGEST_CACHED_CHUNK else _term_keys
             for term in analyse(analyzer, chunk):
                 repeats[term] = repeats.get(term, 0) + 1
         return repeats

@@ -165,7 +165,7 @@ def test_another_stemmer_loses_no_match(tmp_path, monkeypatch, caplog, version):
         del texts[5]
     monkeypatch.setattr(Stemmer, "Stemmer", ThreeLetters)
     monkeypatch.setattr(Stemmer, "version", lambda: version)
-    gemini.metrics.bm25._cached_key_ranges.cache_clear()
+    gemini.metrics.bm25._cached_term_keys.cache_clear()
     try:
         with Index.open(tmp_path / "index") as index:
             check(index, texts)
@@ -176,7 +176,7 @@ def test_another_stemmer_loses_no_match(tmp_path, monkeypatch, caplog, version):
             check(index, texts)
         assert not caplog.text
     finally:
-        gemini.metrics.bm25._cached_key_ranges.cache_clear()
+        gemini.metrics.bm25._cached_term_keys.cache_clear()
 
 
 def test_opening_under_the_same_stemmer_stems_few_words(tmp_path, monkeypatch):

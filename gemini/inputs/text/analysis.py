@@ -123,6 +123,16 @@ class Analyzer:
             words = map(self._with_accented_ending, words)
         return [fold(word if _DIGIT.search(word) else stem(word)) or fold(word) for word in words]
 
+    def chunk_terms(self, chunk: bytes) -> list[str]:
+        """`terms(words(chunk))`, which for most chunks of a query takes far fewer steps."""
+        letters = chunk.strip(_JOINERS)
+        if not letters.isalpha() or self.language is None or self._endings:
+            return self.terms(self.words(chunk))
+        word = letters.decode()
+        if word in self._stop_words:
+            return []
+        return [fold(Stemmer.Stemmer(self.language, 0).stemWord(word)) or word]
+
     def _with_accented_ending(self, word: str) -> str:
         for plain, accented in self._endings.items():
             if word.endswith(plain):

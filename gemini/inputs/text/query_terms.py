@@ -27,7 +27,7 @@ class QueryArrays(NamedTuple):
 
 
 class QueryTerms(Rows):
-    """For each query, the `key_range` of each of its terms, and that term's weight.
+    """For each query, the `term_key` of each of its terms, and that term's weight.
 
     As they are read, a weight is the number of repeats, and there is no `norm`. Once statistics
     have weighted them, the heaviest term comes first, which is the order that scores are summed in.

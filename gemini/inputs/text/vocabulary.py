@@ -13,9 +13,7 @@ from index_store.rows import Array, Arrays, Ragged, add_prefix, checked_array, s
 # A word's key is its term's key, and then a tag that tells it from the term's other words.
 _TERM_BYTES, _TAG_BYTES = 16, 8
 KEY = np.dtype(f"S{_TERM_BYTES + _TAG_BYTES}")
-_LEAST_TAG = bytes(_TAG_BYTES)
-_ABOVE_ANY_TAG = b"\xff" * _TAG_BYTES
-_REMEMBERED_TERMS = 1 << 12
+_REMEMBERED_TERMS = 1 << 14
 _DIGEST_MARK = b"\xfe"  # No text in UTF-8 has this byte.
 
 
@@ -35,18 +33,14 @@ def _tag(word: str, term: str) -> bytes:
     return _fitted(ending, _TAG_BYTES)
 
 
-def key_range(term: str) -> bytes:
-    """Two keys, end to end, between which lie those of all the term's words and no others."""
-    key = _fitted(term, _TERM_BYTES)
-    return key + _LEAST_TAG + key + _ABOVE_ANY_TAG
+def term_key(term: str) -> bytes:
+    """What the keys of all a term's words start with."""
+    return _fitted(term, _TERM_BYTES)
 
 
 def keys_of(words: Iterable[str], terms: Iterable[str]) -> Array:
     """The key of each word, given its term."""
-    keys = [
-        _fitted(term, _TERM_BYTES) + _tag(word, term)
-        for word, term in zip(words, terms, strict=True)
-    ]
+    keys = [term_key(term) + _tag(word, term) for word, term in zip(words, terms, strict=True)]
     return np.frombuffer(b"".join(keys), KEY)
 
 
@@ -99,7 +93,7 @@ class Vocabulary:
         return type(self)(self.keys[numbers], self.spellings.take(numbers))
 
     def ranges_of(self, terms: Collection[bytes]) -> list[tuple[int, int]]:
-        """For each `key_range`, the numbers from which and up to which its words go.
+        """For each `term_key`, the numbers from which and up to which its words go.
 
         They are remembered, since a query asks twice and queries share their commoner terms.
         """
@@ -107,9 +101,19 @@ class Vocabulary:
         if len(known) > _REMEMBERED_TERMS:
             known = self._ranges = {}  # Not cleared, as another thread may be reading it.
         if missing := [term for term in terms if term not in known]:
-            places = self.keys.searchsorted(np.frombuffer(b"".join(missing), KEY)).tolist()
-            known.update(zip(missing, zip(places[::2], places[1::2], strict=True), strict=True))
+            starts = self.keys.searchsorted(np.array(missing, KEY)).tolist()
+            key_size = KEY.itemsize
+            octets = self._octets
+            for term, start in zip(missing, starts, strict=True):
+                end = start * key_size
+                while octets[end : end + _TERM_BYTES] == term:
+                    end += key_size
+                known[term] = start, end // key_size
         return [known[term] for term in terms]
+
+    @cached_property
+    def _octets(self) -> memoryview:
+        return self.keys.view(np.uint8).data
 
     def words(self, numbers: Array) -> list[str]:
         """The words with these numbers. Damage spoils only the words that it lies in."""

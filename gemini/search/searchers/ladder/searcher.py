@@ -1,5 +1,6 @@
 """The ladder as a `Searcher`."""
 
+import math
 from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self, cast
@@ -49,6 +50,20 @@ _NONE_LIVE = LiveRows(frozen(np.empty(0, np.uint16)), frozen(np.empty(0, np.int3
 _NO_BUFFERS = Collector(0, 1).buffers
 
 
+def _rows_worth_scanning(bound: Projection, objects: Dense) -> int:
+    """How many rows are scanned in the time that a search takes under a filter that leaves those.
+
+    The figures are fitted to measurements. Under so loose a cutoff the tree of wide objects prunes
+    little, so walking it takes longer the larger the segment is. That of narrow ones still prunes.
+    """
+    count = len(objects)
+    starting = 128
+    projecting = bound.n_axes // 2 if bound.is_rotated else 0
+    walking_wide = min(count // 100, max(1200, count // 400))
+    walking_narrow = int(20 * objects.width * max(1.0, math.sqrt(count / 500_000)))
+    return starting + projecting + min(walking_wide, walking_narrow)
+
+
 class LadderSearcher(Searcher):
     """Searches a projection by the packed tree, then rungs of codes, then true distances."""
 
@@ -67,11 +82,7 @@ class LadderSearcher(Searcher):
         # A process may ask only once, so a first single query spares large codes from being read
         # whole. Later queries are better served by the system's reading ahead.
         self.is_unread = stored is not None and stored[0].planes.nbytes > _LARGE_PLANES
-        # A scan wins on fewer rows than it costs to project a query, and to walk a tree under so
-        # loose a cutoff. Both costs are in rows scanned.
-        projecting = bound.n_axes // 2 if bound.is_rotated else 0
-        walking = min(len(objects) // 100, 20 * objects.width, 1200)
-        self.scan_below = 128 + projecting + walking
+        self.scan_below = _rows_worth_scanning(bound, objects)
 
     @classmethod
     def build(cls, plan: Plan, bound: Bound | None, objects: Rows, workspace: Workspace) -> Built:

@@ -12,7 +12,7 @@ import Stemmer
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gemini import StoreError
+from gemini import DamagedStoreError, StoreError
 from gemini.inputs.text import chunks, word_counts
 from gemini.metrics import BM25
 from index_store.columns import masks
@@ -173,3 +173,14 @@ def test_statistics_follow_masks_in_any_order_and_read_only_what_changed(monkeyp
         metric.statistics(queries, [(rows, mask)])
         metric.statistics(queries, [(rows, mask)])
     assert read == [7, 3, 150]
+
+
+@pytest.mark.parametrize("name", ["field0", "offsets"])
+def test_damaged_rows_name_their_file(name):
+    arrays = BM25().read(["red shoe", "blue hat", "red hat"]).rows.to_arrays()
+    spoiled = arrays[name].copy()
+    spoiled[1] = 999
+    rows = BM25().load(arrays | {name: spoiled})
+    rows.origin = "the file"
+    with pytest.raises(DamagedStoreError, match="the file"):
+        rows.take(np.array([0]))

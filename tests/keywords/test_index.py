@@ -113,8 +113,9 @@ def test_a_whole_identifier_outranks_its_parts():
     assert index.search("parse_config").ids.tolist() == [2, 0]
 
 
-def test_a_count_beyond_16_bits_is_exact():
-    texts = ["cat " * 70_000 + "dog", "cat cat dog", *["bird"] * 300]
+@pytest.mark.parametrize("other", ["bird", "bird " * 300], ids=["few long", "most long"])
+def test_long_texts_and_large_counts_are_exact(other):
+    texts = [*("cat " * count + "dog" for count in (2, 253, 254, 255, 70_000)), *[other] * 300]
     truth = bm25.as_distances(bm25.scores(texts, "cat dog"))
     oracle.check_nearest(Index.build(texts, "bm25").search("cat dog"), truth, 10)
 

@@ -13,6 +13,7 @@ from gemini.inputs.text.chunks import ChunkNumbers
 from gemini.inputs.text.vocabulary import Vocabulary, keys_of
 from index_store.cache import cached_property
 from index_store.columns import masks
+from index_store.errors import damaged
 from index_store.native.jit import frozen
 from index_store.native.threads import parallel_map
 from index_store.rows import (
@@ -185,6 +186,15 @@ class WordCounts(Rows):
             self.entries.to_arrays() | {"lengths": self.lengths} | add_prefix("vocabulary", shared)
         )
 
+    @property
+    def origin(self) -> str:
+        """The file that the rows are mapped from, which the entries name too."""
+        return self.entries.origin
+
+    @origin.setter
+    def origin(self, origin: str) -> None:
+        self.entries.origin = origin
+
     def __len__(self) -> int:
         return len(self.lengths)
 
@@ -198,6 +208,8 @@ class WordCounts(Rows):
     def take(self, rows: Array, allocate: Allocate = np.empty) -> Self:
         taken = self.entries.take(rows, allocate)
         words, counts = taken.fields
+        if len(words) and words.max() >= len(self.vocabulary):
+            raise damaged(self.origin, "a text has a word that its vocabulary lacks")
         if len(words) < _FEW_ENTRIES * len(self.vocabulary):
             used, places = np.unique(words, return_inverse=True)
             words = places.astype(np.uint32)

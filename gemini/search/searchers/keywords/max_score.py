@@ -17,7 +17,7 @@ from gemini.search.collect import node_heap
 from gemini.search.collect.buffers import LiveRows, ResultBuffers, collect
 from gemini.search.collect.collector import REFINING
 from gemini.search.collect.stats import Stats, count_rows, count_time
-from gemini.search.searchers.keywords.postings import Postings
+from gemini.search.searchers.keywords.postings import LONG, Postings, TextLengths
 from index_store.native import simd
 from index_store.native.integers import one_if
 from index_store.native.intrinsics import nanoseconds
@@ -53,7 +53,7 @@ class _KeywordSearch(NamedTuple):
     """One thread's search of a segment. It is passed on by reference."""
 
     postings: Postings
-    lengths: NDArray[np.uint32]
+    lengths: TextLengths
     norm: LengthNorm
     mask: NDArray[np.uint16]
     terms: _Terms
@@ -64,7 +64,15 @@ class _KeywordSearch(NamedTuple):
 
 @inlined
 def _is_live(search: Any, row: int) -> bool:
-    return row < len(search.lengths) and search.mask[row // LANES] >> row % LANES & 1 == 1
+    return row < len(search.lengths.exact) and search.mask[row // LANES] >> row % LANES & 1 == 1
+
+
+@inlined
+def _length_of(lengths: Any, row: int) -> int:
+    length: int = lengths.short[row]
+    if length == LONG:
+        length = lengths.exact[row]
+    return length
 
 
 @subroutine
@@ -118,7 +126,7 @@ def _first_threshold(search: Any, n_terms: int) -> float:
 @inlined
 def _posting_score(search: Any, term: int, posting: int) -> float:
     count = search.postings.counts[np.uint64(posting)]
-    length = search.lengths[search.postings.rows[np.uint64(posting)]]
+    length = _length_of(search.lengths, search.postings.rows[np.uint64(posting)])
     score: float = term_score(search.terms.weights[term], np.float64(count), length, search.norm)
     return score
 
@@ -128,7 +136,7 @@ def _add_essential(search: Any, term: int, first: int, end: int, n_candidates: i
     """Score a term's rows from `first` up to `end`. Returns how many candidates there are now."""
     rows = search.postings.rows
     counts = search.postings.counts
-    lengths = search.lengths
+    lengths = TextLengths(search.lengths.exact, search.lengths.short)
     scores = search.scores
     candidates = search.candidates
     weight = search.terms.weights[term]
@@ -139,7 +147,8 @@ def _add_essential(search: Any, term: int, first: int, end: int, n_candidates: i
         row = rows[posting]
         slot = (row - first) & _SLOT_MASK
         before = scores[slot]
-        scores[slot] = before + term_score(weight, np.float64(counts[posting]), lengths[row], norm)
+        length = _length_of(lengths, row)
+        scores[slot] = before + term_score(weight, np.float64(counts[posting]), length, norm)
         # The slot is always written and only a new one is kept, since a branch would mispredict.
         candidates[np.uint64(min(n_candidates, WINDOW))] = slot
         n_candidates += one_if(before == 0)
@@ -213,7 +222,7 @@ def _add_optional(search: Any, term: int, first: int, end: int, n_candidates: in
 def _next_row(search: Any, n_essential: int, passed: int) -> int:
     """The first row from `passed` on that has an essential term, or else the number of rows."""
     terms = search.terms
-    first = len(search.lengths)
+    first = len(search.lengths.exact)
     for term in range(n_essential):
         if terms.cursors[term] < terms.stops[term]:
             first = min(first, search.postings.rows[terms.cursors[term]])
@@ -238,9 +247,9 @@ def _search_one(
         while n_essential and remainders[n_essential - 1] < needed * _OPTIONAL_SHARE:
             n_essential -= 1
         first = _next_row(search, n_essential, end)
-        if first == len(search.lengths) or remainders[0] < needed:
+        if first == len(search.lengths.exact) or remainders[0] < needed:
             return
-        end = min(first + WINDOW, len(search.lengths))
+        end = min(first + WINDOW, len(search.lengths.exact))
         n_candidates = 0
         for term in range(n_essential):
             n_candidates = _add_essential(search, term, first, end, n_candidates)
@@ -281,7 +290,7 @@ def _search_all(
 @kernel
 def search_postings(
     postings: Postings,
-    lengths: Array,
+    lengths: TextLengths,
     queries: QueryArrays,
     live_rows: LiveRows,
     buffers: ResultBuffers,

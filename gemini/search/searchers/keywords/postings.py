@@ -9,6 +9,24 @@ from gemini.inputs.text.word_counts import WordCounts, sorted_pairs
 from index_store.native.jit import frozen
 from index_store.rows import Allocate, Arrays, checked_array, offsets_of
 
+LONG = np.iinfo(np.uint8).max
+_MOST_LONG_SHARE = 0.05
+
+
+class TextLengths(NamedTuple):
+    """Each text's length, and again in a byte, as more of those stay in the processor's cache."""
+
+    exact: NDArray[np.uint32]
+    short: NDArray[np.uint8]  # `LONG` says to read the exact one.
+
+    @classmethod
+    def of(cls, exact: NDArray[np.uint32]) -> Self:
+        """If many texts are long then all count as long, so that the branch stays predictable."""
+        short = np.minimum(exact, LONG).astype(np.uint8)
+        if np.count_nonzero(short == LONG) > _MOST_LONG_SHARE * len(short):
+            short.fill(LONG)
+        return cls(exact, frozen(short))
+
 
 class Postings(NamedTuple):
     """Term t is in `rows[starts[t] : starts[t + 1]]`, which ascend, so many `counts` of times."""

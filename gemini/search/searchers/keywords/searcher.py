@@ -13,7 +13,8 @@ from gemini.search.collect.buffers import LiveRows
 from gemini.search.collect.collector import Collector
 from gemini.search.searchers.base import Built, Plan, Searcher
 from gemini.search.searchers.keywords.max_score import STAGES, search_postings
-from gemini.search.searchers.keywords.postings import Postings
+from gemini.search.searchers.keywords.postings import Postings, TextLengths
+from index_store.cache import cached_property
 from index_store.native.jit import FixedTypes
 from index_store.rows import Arrays, Rows
 from index_store.workspace import Workspace
@@ -55,9 +56,13 @@ class KeywordSearcher(Searcher):
             return cls(texts, Postings.of(texts))
         return cls(texts, Postings.from_arrays(arrays, len(texts.vocabulary)))
 
+    @cached_property
+    def _lengths(self) -> TextLengths:
+        return TextLengths.of(self._texts.lengths)
+
     def search(
         self, queries: Rows, live_rows: LiveRows, collector: Collector, threads: int
     ) -> None:
         asked = cast(QueryTerms, queries).arrays_for(self._texts.vocabulary)
-        search = partial(_search.call, self._postings, self._texts.lengths, asked, live_rows)
+        search = partial(_search.call, self._postings, self._lengths, asked, live_rows)
         collector.run(STAGES, search, live_rows)

@@ -1,6 +1,7 @@
 """Results as HTML cards: what each card shows. The markup itself is in `templates/`."""
 
 import base64
+import json
 from collections.abc import Callable
 from importlib.resources import files as package_files
 from pathlib import Path
@@ -18,6 +19,8 @@ MOST_CARDS = 2000
 Previewer = Callable[[Match | None, Query | None], Preview]
 """How to show a query's match, or without a match the query itself."""
 
+_MOST_VALUES = 50
+_LONGEST_VALUE = 280
 _PLOT_WIDTH = 240
 _PLOT_HEIGHT = 110
 _PLOT_MARGIN = 6
@@ -33,9 +36,10 @@ class Card(NamedTuple):
     """The points of each line of a plot, by its CSS class."""
     text: list[tuple[str, bool]]
     """Pieces of text, each with whether it is highlighted."""
+    plot_size: tuple[int, int] = (_PLOT_WIDTH, _PLOT_HEIGHT)
     folder: str = ""
     distance: str = ""
-    footer: str = ""
+    values: tuple[tuple[str, str], ...] = ()
 
 
 def style() -> str:
@@ -75,40 +79,48 @@ def section(
     query: Query | None,
     matches: list[Match],
     preview: Previewer,
-    footer: Callable[[Match], str] = lambda _: "",
 ) -> str:
-    """A heading over the cards of a query and its matches. A distance of NaN is not shown.
-
-    `footer` ends a match's card. What it gives is markup only if a template produced it.
-    """
+    """A heading over the cards of a query and its matches. A distance of NaN is not shown."""
     asked = preview(None, query)
-
-    def match_card(match: Match) -> Card:
-        shown = preview(match, query)
-        card = _card("match", str(match.id), shown, asked.curve)
-        if (path := Path(card.name)).is_absolute():
-            card = card._replace(name=path.name, folder=str(path.parent))
-        return card._replace(distance=_distance_and_place(match, shown), footer=footer(match))
-
-    cards = parallel_map(match_card, matches)
-    if query and any(part is not None for part in (asked.jpeg, asked.curve, asked.text)):
-        cards.insert(0, _card("query", "Query", asked, None))
+    cards = parallel_map(lambda match: match_card(match, preview(match, query), asked), matches)
+    if card := query_card(asked):
+        cards.insert(0, card)
     return render(
-        __package__,
-        "section.html",
-        heading=heading,
-        has_matches=bool(matches),
-        cards=cards,
-        plot_width=_PLOT_WIDTH,
-        plot_height=_PLOT_HEIGHT,
+        __package__, "section.html", heading=heading, has_matches=bool(matches), cards=cards
     )
+
+
+def query_card(asked: Preview) -> Card | None:
+    """The card of a query, if there is anything to show."""
+    if all(part is None for part in (asked.jpeg, asked.curve, asked.text)):
+        return None
+    return _card("query", "Query", asked, None)
+
+
+def match_card(match: Match, shown: Preview, asked: Preview) -> Card:
+    """The card of a match, given its preview and its query's."""
+    card = _card("match", str(match.id), shown, asked.curve)
+    if (path := Path(card.name)).is_absolute():
+        card = card._replace(name=path.name, folder=str(path.parent))
+    return card._replace(distance=_distance_and_place(match, shown))
 
 
 def _card(role: str, name: str, preview: Preview, reference: Array | None) -> Card:
     jpeg = None if preview.jpeg is None else base64.b64encode(preview.jpeg).decode()
     curves = {} if preview.curve is None else _plot(preview.curve, reference)
     text = _highlighted(preview.text, preview.marks) if preview.text else []
-    return Card(role, name, jpeg, curves, text)
+    values = tuple((key, _spelt(value)) for key, value in preview.values[:_MOST_VALUES])
+    if n_more := len(preview.values) - len(values):
+        values += (("\u2026", f"{n_more:,} more"),)
+    return Card(role, name, jpeg, curves, text, values=values)
+
+
+def _spelt(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    is_json = value is None or isinstance(value, bool | list | dict)
+    text = json.dumps(value, ensure_ascii=False, default=str) if is_json else str(value)
+    return text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}\u2026"
 
 
 def _distance_and_place(match: Match, preview: Preview) -> str:

@@ -13,7 +13,7 @@ _DIRECTION_CONTROL = re.compile("[\u202a-\u202e\u2066-\u2069]")
 
 
 def render(package: str, name: str, /, **values: Any) -> "Markup":
-    """Fill in a template from a package's `templates` folder."""
+    """Fill in a template from a package's `templates` folder. It may import this package's."""
     from markupsafe import Markup
 
     return Markup(_environment(package).get_template(name).render(values))
@@ -24,7 +24,7 @@ def _environment(package: str) -> "Environment":
     import jinja2  # Here, since most commands write no HTML.
 
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(package),
+        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(each) for each in (package, __package__)]),
         autoescape=True,
         finalize=_with_direction_controls_spelt_out,
         undefined=jinja2.StrictUndefined,

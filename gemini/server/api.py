@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Awaitable, Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import msgspec
@@ -12,9 +12,11 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from gemini import __version__
-from gemini.server import bodies, files, limits, queries, uploads, wire, writes
+from gemini.server import bodies, files, limits, queries, records, uploads, wire, writes
 from gemini.server.batching import Batcher
-from gemini.server.served import Served, Workers
+from gemini.server.guard import expect_may_write
+from gemini.server.served import Served
+from gemini.server.workers import Workers
 
 Runner = Callable[..., Awaitable[Any]]
 
@@ -48,8 +50,10 @@ class Call(NamedTuple):
         """Serves it. JSON too is read and written off the event loop."""
 
         async def endpoint(request: Request) -> Response:
-            content = await wire.body_of(request)
-            return wire.json_response(await self.runner(workers, self._answer, content))
+            if self.runner is Workers.write:
+                expect_may_write(request.scope)
+            run = partial(self.runner, workers, self._answer)
+            return wire.json_response(await wire.answered(request, run))
 
         return Route(self.path, endpoint, methods=["GET" if self.body is None else "POST"])
 
@@ -65,11 +69,15 @@ CALLS = [
     Call(
         "/duplicates",
         "Find the groups of copies",
-        _read_files,
+        Workers.compare_all,
         queries.duplicates,
         bodies.Duplicates,
         bodies.GroupsBody,
     ),
+    Call("/get", "Read objects by id", _query, records.get, bodies.Get, bodies.Items),
+    Call("/list", "List objects", _query, records.listing, bodies.Listing, bodies.CountedItems),
+    Call("/count", "Count objects", _query, records.count, bodies.Counting, bodies.Count),
+    Call("/facets", "Count a key's values", _query, records.facets, bodies.Faceting, bodies.Facets),
     Call("/add", "Insert objects", _write, writes.add, bodies.Add, bodies.Added),
     Call(
         "/upsert", "Insert or replace objects", _write, writes.upsert, bodies.Upsert, bodies.Added
@@ -86,10 +94,12 @@ class _FileQuery(bodies.Body):
     radius: bodies.Radius | None = None
     where: bodies.Where | None = None
     offset: bodies.Offset = 0
+    weights: bodies.Weights | None = None
+    ids_as_strings: bodies.AsStrings = False
 
 
 def _file_hits(served: Served, upload: uploads.Upload, asked: _FileQuery) -> bytes:
-    extent = bodies.Extent(**msgspec.structs.asdict(asked))
+    extent = bodies.HitsAsked(**msgspec.structs.asdict(asked))
     return queries.file_hits(served, upload.queries(served.view().searcher.kind), extent)
 
 
@@ -99,12 +109,13 @@ def routes(workers: Workers) -> list[Route]:
     batcher = Batcher(workers)
 
     async def query(request: Request) -> Response:
-        return wire.json_response(await batcher.answer(await wire.body_of(request)))
+        return wire.json_response(await wire.answered(request, batcher.answer))
 
     async def query_file(request: Request) -> Response:
         asked = uploads.arguments_of(request, _FileQuery)
-        async with uploads.received(request) as upload:
-            return wire.json_response(await workers.read_files(_file_hits, upload, asked))
+        async with uploads.received(request, workers.served.holds_files) as upload:
+            hits = workers.read_files(_file_hits, upload, asked)
+            return wire.json_response(await wire.while_connected(request, hits))
 
     async def file(request: Request) -> Response:
         return await workers.query(files.response, request.query_params.get("id", ""))

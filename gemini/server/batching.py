@@ -11,7 +11,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from gemini.server import bodies, queries, wire
-from gemini.server.served import Served, Workers
+from gemini.server.served import Served
+from gemini.server.workers import Workers
 from index_store.native.threads import available_cores
 
 _PARSED_ON_THE_LOOP = 1 << 17  # In bytes, which take a fraction of a millisecond.
@@ -38,8 +39,10 @@ class Batcher:
     async def answer(self, content: bytes) -> bytes:
         """The hits for a request's JSON."""
         if len(content) > _PARSED_ON_THE_LOOP:
-            return await self._workers.query(_parse_and_answer, content)
+            return await self._workers.query_many(_parse_and_answer, content)
         body = wire.decode(content, bodies.QueryBody)
+        if _is_batch(body):
+            return await self._workers.query_many(queries.query, body)
         if not (self._workers.served.takes_vectors and _is_small_and_single(body)):
             return await self._workers.query(queries.query, body)
         key = wire.encode(replace(body, query=None))
@@ -54,6 +57,8 @@ class Batcher:
         try:
             while batch := queue.waiting[:_MOST_QUERIES]:
                 del queue.waiting[:_MOST_QUERIES]
+                if not (batch := [each for each in batch if not each[1].cancelled()]):
+                    continue
                 outcomes = await self._outcomes([body for body, _ in batch])
                 for (_, answer), outcome in zip(batch, outcomes, strict=True):
                     if answer.cancelled():
@@ -75,6 +80,13 @@ class Batcher:
                 return [error]
         # One bad query must not fail the others, nor be described to their clients.
         return [outcome for body in batch for outcome in await self._outcomes([body])]
+
+
+def _is_batch(body: bodies.QueryBody) -> bool:
+    queries = body.query if body.like is None else body.like
+    if not isinstance(queries, list) or len(queries) <= _MOST_QUERIES:
+        return False
+    return body.like is not None or type(queries[0]) not in (int, float)
 
 
 def _is_small_and_single(body: bodies.QueryBody) -> bool:

@@ -19,7 +19,8 @@ Objects = Annotated[
     Any,
     Meta(
         description="A vector, a string, a set as a list, or a sparse vector as "
-        '{"indices", "values", "width"}. A list of them is a batch.',
+        '{"indices", "values", "width"}. With fields, an object that has '
+        "one for each field. A list of them is a batch.",
         extra_json_schema=_OBJECTS_SCHEMA,
     ),
 ]
@@ -27,6 +28,10 @@ K = Annotated[int, Meta(ge=1, le=limits.K, description="The most hits for each q
 Offset = Annotated[int, Meta(ge=0, le=limits.HITS, description="How many hits to skip.")]
 Radius = Annotated[float, Meta(description="The greatest distance of a hit, inclusive.")]
 Where = Annotated[Record, Meta(description='A filter, such as {"year": {"$gte": 2020}}.')]
+Weights = Annotated[dict[str, float], Meta(description="The weight of each field; 1 if left out.")]
+AsStrings = Annotated[
+    bool, Meta(description="Give integer ids as strings, which JavaScript needs.")
+]
 
 
 class Body(Struct, forbid_unknown_fields=True):
@@ -51,15 +56,23 @@ class Extent(Body):
     offset: Offset = 0
     group_by: str | None = None
     objects: bool = False
+    weights: Weights | None = None
 
 
-class QueryBody(Extent, kw_only=True):
-    """The arguments of `Index.query`."""
+class HitsAsked(Extent):
+    """An extent, and the form of the hits' ids."""
 
-    query: Objects
+    ids_as_strings: AsStrings = False
 
 
-class Like(Extent, kw_only=True):
+class QueryBody(HitsAsked):
+    """A `query`, or in `like` the id of a stored object, which is then no hit."""
+
+    query: Objects = UNSET
+    like: Ids | None = None
+
+
+class Like(HitsAsked, kw_only=True):
     """A query by the id of a hit. For a long series, `at` is the hit's offset."""
 
     id: Id
@@ -74,12 +87,48 @@ class Explain(Body):
     radius: Radius | None = None
     where: Where | None = None
     among: list[Id] | None = None
+    weights: Weights | None = None
+
+
+class Get(Body):
+    """The ids of the objects to read."""
+
+    ids: Ids
+    objects: bool = False
+    ids_as_strings: AsStrings = False
+
+
+class Listing(Body):
+    """A page of objects, in order of insertion or by a key of their metadata."""
+
+    where: Where | None = None
+    offset: Annotated[int, Meta(ge=0, le=2**62)] = 0
+    limit: Annotated[int, Meta(ge=0, le=limits.HITS)] = 100
+    order_by: str | None = None
+    descending: bool = False
+    objects: bool = False
+    ids_as_strings: AsStrings = False
+
+
+class Counting(Body):
+    """Which objects to count."""
+
+    where: Where | None = None
+
+
+class Faceting(Body):
+    """The key of the metadata whose values to count."""
+
+    key: str
+    where: Where | None = None
+    limit: Annotated[int, Meta(ge=0, le=limits.HITS)] | None = None
 
 
 class Duplicates(Body):
     """The arguments of `FileIndex.duplicates`."""
 
     radius: Radius | None = None
+    ids_as_strings: AsStrings = False
 
 
 class Add(Body):
@@ -88,6 +137,7 @@ class Add(Body):
     objects: Objects
     ids: Ids | None = None
     metadata: Record | list[Record | None] | None = None
+    ids_as_strings: AsStrings = False
 
 
 class Upsert(Body):
@@ -96,14 +146,16 @@ class Upsert(Body):
     objects: Objects
     ids: Ids
     metadata: Record | list[Record | None] | None = None
+    ids_as_strings: AsStrings = False
 
 
 class Update(Body):
     """The arguments of `Index.update`."""
 
-    ids: Ids
+    ids: Ids | None = None
     metadata: Record | list[Record | None] | None = None
     drop: str | list[str] = []
+    where: Where | None = None
 
 
 class Remove(Body):
@@ -123,6 +175,53 @@ class HitBody(Struct, gc=False):
     object: Any = UNSET
     offset: float | UnsetType = UNSET
     query: str | UnsetType = UNSET
+    distances: dict[str, float] | UnsetType = UNSET
+
+
+class Item(Struct, gc=False):
+    """One stored object."""
+
+    id: Id
+    metadata: Record
+    object: Any = UNSET
+
+
+class Items(Struct):
+    """Stored objects."""
+
+    items: list[Item]
+
+
+class CountedItems(Items):
+    """A page of stored objects, and how many pass the filter."""
+
+    count: int
+
+
+class Facet(Struct):
+    """A value, and how many objects have it."""
+
+    value: Any
+    count: int
+
+
+class Facets(Struct):
+    """The values under a key, the commonest first."""
+
+    facets: list[Facet]
+
+
+class Named(Struct):
+    """A collection, and how many objects it holds."""
+
+    name: str
+    count: int
+
+
+class Collections(Struct):
+    """The collections of a server that has several."""
+
+    collections: list[Named]
 
 
 class Hits(Struct):
@@ -164,7 +263,7 @@ class Added(Struct):
 
 
 class Count(Struct):
-    """How many objects were changed."""
+    """How many objects were changed, or pass the filter."""
 
     count: int
 

@@ -1,9 +1,11 @@
 """From exceptions to statuses and messages."""
 
 import logging
+import re
 
 from starlette.exceptions import HTTPException
 
+from gemini.media.errors import UnreadableFileError
 from gemini.messages import explain_error
 from gemini.search.request import TooManyHitsError
 from index_store.errors import LockedStoreError, ReadOnlyStoreError, StoreError
@@ -23,6 +25,27 @@ _STATUSES: list[tuple[type[Exception], int]] = [
     (TypeError, 400),
     (OverflowError, 400),
 ]
+
+# What the library's messages say, and what a client should read. Quoted text is the client's own.
+_WORDING = {
+    "k=None needs": "a null `k` needs",
+    "; to rank every object, use `nearest`": "",
+    "use `upsert`": "use /upsert",
+    "where={}": '"where": {}',
+    "missing_ok=True": '"missing_ok": true',
+    "NoneType": "null",
+    "None": "null",
+    "True": "true",
+    "False": "false",
+    "a dict": "an object",
+    "A dict": "An object",
+    "dicts": "objects",
+    "dict": "object",
+    "str": "string",
+}
+_QUOTED = r"""(?<!\w)'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_PHRASES = "|".join(map(re.escape, _WORDING))
+_PYTHON = re.compile(rf"{_QUOTED}|(?:(?=;)|(?<![\w/.-]))(?:{_PHRASES})(?![\w/])")
 
 log = logging.getLogger("gemini.server")
 
@@ -45,4 +68,6 @@ def describe(error: Exception) -> tuple[int, str]:
         message = "the server failed; its log has the cause"
     if len(message) > _LONGEST_MESSAGE:
         message = f"{message[: _LONGEST_MESSAGE // 2]} ... {message[-_LONGEST_MESSAGE // 2 :]}"
+    if status in (400, 404) and not isinstance(error, UnreadableFileError):
+        message = _PYTHON.sub(lambda found: _WORDING.get(found[0], found[0]), message)
     return status, message

@@ -2,17 +2,21 @@
 
 import asyncio
 import logging
+import os
 import signal
 import socket
 import sys
+import threading
 from collections.abc import Callable
 
 from starlette.types import ASGIApp
 
 from gemini.extras import require
 from gemini.server import notices
+from gemini.server.workers import THREAD_PREFIX
 
 _GRACE_SECONDS = 5  # For answers under way. A paused video would otherwise never end.
+_EXIT_SECONDS = 7  # Whatever still runs. A collection survives a kill at any moment.
 _IDLE_SECONDS = 75  # Longer than the minute for which clients and proxies reuse a connection.
 
 
@@ -37,10 +41,14 @@ def _is_news(record: logging.LogRecord) -> bool:
 def run(
     app: ASGIApp, listener: socket.socket, announce: Callable[[], None], access_log: bool
 ) -> None:
-    """Serve until SIGINT or SIGTERM, finish what is under way, and return."""
+    """Serve until SIGINT or SIGTERM, and return. Work that will not end ends the process."""
     uvicorn = require("uvicorn", "server")
+    require("httptools", "server")
+    from gemini.server.connection import BoundedProtocol
+
     config = uvicorn.Config(
         app,
+        http=BoundedProtocol,
         lifespan="on",
         ws="none",
         log_level="info" if access_log else "warning",
@@ -51,14 +59,29 @@ def run(
         timeout_graceful_shutdown=_GRACE_SECONDS,
     )
     server = uvicorn.Server(config)
+    deadline = threading.Timer(_EXIT_SECONDS, os._exit, [0])
+    deadline.daemon = True
+    is_stopping = threading.Lock()
+    handle_exit = server.handle_exit
+
+    def stop(number: int, frame: object) -> None:
+        handle_exit(number, frame)
+        if is_stopping.acquire(blocking=False):
+            deadline.start()
+
+    server.handle_exit = stop
     logging.getLogger("uvicorn.error").addFilter(_is_news)
     # Once it has stopped, uvicorn raises the signal again for these, which would otherwise kill.
-    before = {n: signal.signal(n, server.handle_exit) for n in (signal.SIGINT, signal.SIGTERM)}
+    before = {n: signal.signal(n, stop) for n in (signal.SIGINT, signal.SIGTERM)}
     try:
         announce()  # Only now, so that whoever waits for it can also stop the server cleanly.
         sys.stdout.flush()
         with notices.diverted():
             server.run([listener])
+        for thread in threading.enumerate():  # Python would wait for them, with no deadline.
+            if thread.name.startswith(THREAD_PREFIX):
+                thread.join(_EXIT_SECONDS)
     finally:
+        deadline.cancel()
         for number, handler in before.items():
             signal.signal(number, handler)

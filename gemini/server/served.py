@@ -1,13 +1,10 @@
-"""The collection behind a server, and the threads on which it is used."""
+"""The collection behind a server."""
 
-import asyncio
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from threading import Lock
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
-from gemini.base_index import BaseIndex, collection_of
+from gemini.base_index import collection_of
+from gemini.fields.schema import Schema
 from gemini.index import Index
 from gemini.media.file_index import FileIndex, searcher_of
 from gemini.media.file_table import FileTable
@@ -15,13 +12,7 @@ from gemini.media.searcher import FileSearcher
 from gemini.metrics.families.dense import VectorMetric
 from gemini.server.errors import RequestError
 from index_store.cache import cached_property
-from index_store.errors import ReplacedStoreError
-from index_store.native.threads import available_cores
 from index_store.snapshot import Snapshot
-from index_store.storage.location import PathLike
-
-T = TypeVar("T")
-Source = PathLike | Index | FileIndex
 
 
 class ServedView(NamedTuple):
@@ -44,6 +35,12 @@ class Served:
         metric = None if self.converts_numbers else self._kind.metric_of(self.index)
         self.takes_vectors = isinstance(metric, VectorMetric)
         """Whether a list of numbers is a dense vector, to search with as it is."""
+        schema = metric if isinstance(metric, Schema) else None
+        self.fields = cast(tuple[str, ...], schema.names) if schema and schema.is_named else ()
+        """The names of the fields, if they have any."""
+        stored = schema.fields if schema else ()
+        self.vector_fields = {each.name for each in stored if isinstance(each.metric, VectorMetric)}
+        self._reads_texts = any(each.has_keywords or each.model for each in stored)
         self.is_busy = False
         """Whether other queries are running, so that there is no core to spare."""
         self._writable, self._lock = writable, Lock()
@@ -54,6 +51,14 @@ class Served:
         """Whether the objects are strings or sets themselves, so that text is no description."""
         return self._kind.holds_lists(self.index)
 
+    def count_texts(self, queries: Any) -> int:
+        """The most texts that a model or BM25 would have to read for one field of some queries."""
+        if not self._reads_texts:
+            return 0
+        columns = queries.values() if isinstance(queries, dict) else [queries]
+        lists = (each for each in columns if isinstance(each, list) and each)
+        return max((len(each) for each in lists if isinstance(each[0], str)), default=0)
+
     def view(self) -> ServedView:
         """The latest state. A search through it agrees with the metadata that it then reads."""
         with self._lock:
@@ -61,7 +66,8 @@ class Served:
             if view is None or view.snapshot is not snapshot:
                 frozen = self.index.snapshot()
                 table = FileTable(frozen)
-                searcher = FileSearcher(frozen, table, searcher_of(self.files).kind)
+                kind = searcher_of(self.files).kind
+                searcher = FileSearcher(frozen, table, kind)
                 view = self._view = ServedView(snapshot, searcher, table)
             return view
 
@@ -81,69 +87,3 @@ class Served:
             advice = "use gemini-search add and remove"
             raise RequestError(403, f"this collection is made from files; {advice}")
         return cast(Index, self.index)
-
-
-class Workers:
-    """Runs jobs on a collection, off the event loop.
-
-    Queries, writes and the reading of files each have their own threads, so that a write which
-    waits for its lock, or a long video, holds up no query.
-    """
-
-    def __init__(self, source: Source, writable: bool) -> None:
-        self._path, self._writable, self._lock = None, writable, Lock()
-        if isinstance(source, str | os.PathLike):
-            self._path = os.path.abspath(source)  # noqa: PTH100 (it may be a link that is moved)
-            source = FileIndex.open(source, read_only=not writable)
-        elif isinstance(source, BaseIndex):
-            source = FileIndex(source)
-        elif not isinstance(source, FileIndex):
-            raise TypeError(f"expected a path, an Index or a FileIndex, not {source!r:.80}")
-        self.served = Served(source, writable)
-        threads = max(2 * available_cores(), 8)
-        self._queries = ThreadPoolExecutor(threads, "gemini-query")
-        self._files = ThreadPoolExecutor(threads // 2, "gemini-file")
-        self._writes = ThreadPoolExecutor(1, "gemini-write")
-        self._n_queries = 0
-
-    async def query(self, job: Callable[..., T], *arguments: Any) -> T:
-        """`job(served, *arguments)`, for a job that is usually short."""
-        self._n_queries += 1
-        self.served.is_busy = self._n_queries > 1
-        try:
-            return await self._submit(self._queries, job, arguments)
-        finally:
-            self._n_queries -= 1
-
-    async def read_files(self, job: Callable[..., T], *arguments: Any) -> T:
-        """The same, for a job that decodes files."""
-        return await self._submit(self._files, job, arguments)
-
-    async def write(self, job: Callable[..., T], *arguments: Any) -> T:
-        """The same, for a write."""
-        return await self._submit(self._writes, job, arguments)
-
-    def _submit(
-        self, pool: ThreadPoolExecutor, job: Callable[..., T], arguments: tuple[Any, ...]
-    ) -> "asyncio.Future[T]":
-        return asyncio.get_running_loop().run_in_executor(pool, self._run, job, arguments)
-
-    def _run(self, job: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-        served = self.served
-        try:
-            return job(served, *arguments)
-        except ReplacedStoreError:  # It was built anew. A write that raised changed nothing.
-            if self._path is None:
-                raise
-            with self._lock:
-                if self.served is served:
-                    files = FileIndex.open(self._path, read_only=not self._writable)
-                    self.served = Served(files, self._writable)
-            return job(self.served, *arguments)
-
-    def close(self) -> None:
-        """Finish the writes that have begun, and close the collection if it was opened here."""
-        for pool in self._queries, self._files, self._writes:
-            pool.shutdown(wait=pool is self._writes, cancel_futures=True)
-        if self._path is not None:
-            self.served.files.close()

@@ -3,7 +3,7 @@
 import re
 import tempfile
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -34,7 +34,7 @@ class Upload(NamedTuple):
         with reading(self.path):
             if content_suffix(self.path) in (".h5", ".hdf5"):
                 raise ValueError("HDF5 cannot be uploaded, since it can refer to other files")
-        found = kind.file_queries(self.path)
+        found = kind.counted_file_queries(self.path, limits.check_queries)
         return [query._replace(label=self.renamed(query.label)) for query in found]
 
     def renamed(self, text: str) -> str:
@@ -55,18 +55,27 @@ def arguments_of(request: Request, form: type[T]) -> T:
 
 
 @asynccontextmanager
-async def received(request: Request) -> AsyncIterator[Upload]:
+async def received(request: Request, is_media: bool) -> AsyncIterator[Upload]:
     """The body as a temporary file. Of the client's name, only the suffix reaches the disk."""
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise RequestError(415, "send the file itself as the body, as curl --data-binary does")
     if not (name := request.query_params.get("name")):
         raise ValueError("name is missing; add ?name=NAME, whose suffix gives the file's format")
     suffix = found[0] if (found := _SUFFIXES.search(name[-32:])) else ""
-    with tempfile.TemporaryDirectory(prefix="gemini-upload-") as folder:
-        upload = Upload(name, Path(folder, f"upload{suffix}"))
-        with upload.path.open("wb") as file:
-            async for chunk in wire.chunks_of(request, limits.UPLOAD_BYTES):
-                await run_in_threadpool(file.write, chunk)
+    limit = limits.UPLOAD_BYTES if is_media else min(limits.UPLOAD_BYTES, limits.ROWS_UPLOAD_BYTES)
+    with ExitStack() as stack:
+        take = stack.enter_context(limits.UPLOADS.share())
+        try:
+            folder = tempfile.TemporaryDirectory(
+                prefix="gemini-upload-", ignore_cleanup_errors=True
+            )
+            upload = Upload(name, Path(stack.enter_context(folder), f"upload{suffix}"))
+            with upload.path.open("wb") as file:
+                async for chunk in wire.chunks_of(request, limit, take):
+                    await run_in_threadpool(file.write, chunk)
+        except OSError as error:
+            cause = error.strerror or "there is no temporary folder"
+            raise RequestError(409, f"the server's disk refused the upload: {cause}") from None
         try:
             yield upload
         except UnreadableFileError as error:

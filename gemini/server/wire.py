@@ -1,22 +1,28 @@
 """Between the library's values and the bytes of requests and answers."""
 
+import asyncio
 import json
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import Response
 
 from gemini.metrics.families.sparse import as_sparse
 from gemini.server import bodies, limits
 from gemini.server.errors import RequestError, describe
+from index_store.native.threads import check_stop
 
 T = TypeVar("T")
 
+_UNWATCHED_SECONDS = 0.02  # Most answers take less, and need no task to watch their client.
 
-async def chunks_of(request: Request, limit: int) -> AsyncIterator[bytes]:
+
+async def chunks_of(
+    request: Request, limit: int, take: Callable[[int], None]
+) -> AsyncIterator[bytes]:
     """A request's body. One that declares a length over the limit is refused unread."""
 
     def check(size: int) -> None:
@@ -24,37 +30,91 @@ async def chunks_of(request: Request, limit: int) -> AsyncIterator[bytes]:
 
     check(int(request.headers.get("content-length", 0)))
     size = 0
+    has_more = True
+    while has_more:
+        try:
+            async with asyncio.timeout(limits.SILENT_SECONDS):
+                message = await request.receive()
+        except TimeoutError:
+            cause = f"nothing more of the request came for {limits.SILENT_SECONDS} seconds"
+            raise RequestError(408, cause, {"connection": "close"}) from None
+        if message["type"] == "http.disconnect":
+            raise RequestError(400, "the request was cut short")
+        chunk = message.get("body", b"")
+        has_more = message.get("more_body", False)
+        check(size := size + len(chunk))
+        take(len(chunk))
+        yield chunk
+
+
+async def answered(request: Request, answer: Callable[[bytes], Awaitable[T]]) -> T:
+    """What `answer` makes of a request's body. It is cancelled if the client leaves."""
+    with limits.BODIES.share() as take:
+        content = b"".join([chunk async for chunk in chunks_of(request, limits.BODY_BYTES, take)])
+        return await while_connected(request, answer(content))
+
+
+async def while_connected(request: Request, work: Awaitable[T]) -> T:
+    """Await some work, and cancel it if the client leaves. The body must have been read."""
+    watchers = []
+
+    async def watch() -> None:
+        if (await request.receive())["type"] == "http.disconnect":
+            cancellation.reschedule(0)
+
+    def start_watching() -> None:
+        watchers.append(asyncio.create_task(watch()))
+
+    timer = asyncio.get_running_loop().call_later(_UNWATCHED_SECONDS, start_watching)
+    cancellation = asyncio.timeout(None)
     try:
-        async for chunk in request.stream():
-            check(size := size + len(chunk))
-            yield chunk
-    except ClientDisconnect:
-        raise RequestError(400, "the request was cut short") from None
-
-
-async def body_of(request: Request) -> bytes:
-    """A request's JSON, not yet parsed."""
-    return b"".join([chunk async for chunk in chunks_of(request, limits.BODY_BYTES)])
+        async with cancellation:
+            return await work
+    except TimeoutError:
+        if cancellation.expired():
+            raise RequestError(400, "the client left before its answer") from None
+        raise
+    finally:
+        timer.cancel()
+        for watcher in watchers:
+            watcher.cancel()
 
 
 def decode(content: bytes, form: type[T]) -> T:
     """Parse and check a request. No content means no arguments."""
+    limits.check_json(content)
     try:
-        return msgspec.json.decode(content or b"{}", type=form)
+        body = msgspec.json.decode(content or b"{}", type=form)
     except msgspec.DecodeError as error:
         raise ValueError(str(error).replace("`$.", "`")) from None
     except UnicodeDecodeError:  # Older versions of msgspec pass it on.
         raise ValueError("the request is not valid UTF-8") from None
+    if where := getattr(body, "where", None):
+        limits.check_filter(where)
+    return body
 
 
-def objects_of(value: Any) -> Any:
+def objects_of(value: Any, has_fields: bool = False) -> Any:
     """One object or a batch, as the library takes it."""
     if not isinstance(value, list | str | dict):
         raise TypeError(f"expected a vector, a string or a list of them, not {json.dumps(value)}")
+    if has_fields:
+        return _by_field(value)
     if isinstance(value, dict):
         return _sparse(value)
     if value and isinstance(value, list) and isinstance(value[0], dict):
         return list(map(_sparse, value))
+    return value
+
+
+def _by_field(value: Any) -> Any:
+    """Objects by field, or a field's values, with each sparse vector in them converted."""
+    if isinstance(value, dict):
+        if value.keys() == set(bodies.SparseBody.__struct_fields__):
+            return _sparse(value)
+        return {name: _by_field(each) for name, each in value.items()}
+    if isinstance(value, list) and value and not isinstance(value[0], int | float | str):
+        return list(map(_by_field, value))
     return value
 
 
@@ -106,11 +166,16 @@ def error_response(error: Exception) -> Response:
 class HitWriter:
     """Encodes hits a few at a time, so that an answer is refused before it fills the memory."""
 
-    def __init__(self) -> None:
+    def __init__(self, ids_as_strings: bool = False) -> None:
         self._size = 0
+        self._ids_as_strings = ids_as_strings
 
-    def piece(self, hits: list[bodies.HitBody]) -> bytes:
-        """Some hits, without the brackets of a list."""
+    def piece(self, hits: Sequence[Any]) -> bytes:
+        """Some hits or other items, without the brackets of a list."""
+        check_stop()
+        if self._ids_as_strings:
+            for hit in hits:
+                hit.id = str(hit.id)
         content = encode(hits)[1:-1]
         self._size += len(content)
         limits.check(self._size, limits.ANSWER_BYTES, "bytes in an answer", "ask for fewer hits")

@@ -1,46 +1,65 @@
 """The routes that write. Each answers only once its write is durable."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from gemini.metrics.families.dense import VectorMetric
-from gemini.search.query import metric_of
 from gemini.server import bodies
+from gemini.server.ids import read_ids, written_ids
 from gemini.server.served import Served
 from gemini.server.wire import objects_of
 
 
 def add(served: Served, body: bodies.Add) -> bodies.Added:
     """`Index.add`."""
-    index = served.for_writing(adds=True)
-    return bodies.Added(index.add(_stored(served, body.objects), body.ids, body.metadata).tolist())
+    return _insert(served, served.for_writing(adds=True).add, body)
 
 
 def upsert(served: Served, body: bodies.Upsert) -> bodies.Added:
     """`Index.upsert`."""
-    index, objects = served.for_writing(adds=True), _stored(served, body.objects)
-    return bodies.Added(index.upsert(objects, body.ids, body.metadata).tolist())
+    return _insert(served, served.for_writing(adds=True).upsert, body)
 
 
 def update(served: Served, body: bodies.Update) -> bodies.Count:
     """`Index.update`."""
-    return bodies.Count(served.for_writing().update(body.ids, body.metadata, body.drop))
+    ids = read_ids(served.snapshot(), body.ids)
+    index = served.for_writing()
+    return bodies.Count(index.update(ids, body.metadata, body.drop, where=body.where))
 
 
 def remove(served: Served, body: bodies.Remove) -> bodies.Count:
     """`Index.remove`."""
-    return bodies.Count(served.for_writing().remove(body.ids, body.where, body.missing_ok))
+    ids = read_ids(served.snapshot(), body.ids)
+    return bodies.Count(served.for_writing().remove(ids, body.where, body.missing_ok))
+
+
+def _insert(
+    served: Served, insert: Callable[..., Any], body: bodies.Add | bodies.Upsert
+) -> bodies.Added:
+    ids = insert(
+        _stored(served, body.objects), read_ids(served.snapshot(), body.ids), body.metadata
+    )
+    return bodies.Added(written_ids(ids.tolist(), body.ids_as_strings))
 
 
 def _stored(served: Served, value: Any) -> Any:
     """The objects to add. JSON has no float32, so vectors that it holds exactly are kept in it."""
-    objects = objects_of(value)
-    if isinstance(objects, list) and isinstance(metric_of(served.snapshot()), VectorMetric):
+    objects = objects_of(value, bool(served.fields))
+    if isinstance(objects, dict):
+        return {
+            name: _narrowed(values) if name in served.vector_fields else values
+            for name, values in objects.items()
+        }
+    return _narrowed(objects) if served.takes_vectors else objects
+
+
+def _narrowed(vectors: Any) -> Any:
+    if isinstance(vectors, list) and vectors and not isinstance(vectors[0], str):
         with suppress(ValueError), np.errstate(all="ignore"):  # The library names the bad row.
-            wide = np.asarray(objects)
+            wide = np.asarray(vectors)
             if wide.dtype == np.float64 and wide.size:
                 narrow = wide.astype(np.float32)
                 return narrow if np.array_equal(narrow, wide) else wide
-    return objects
+    return vectors

@@ -102,7 +102,8 @@ def test_duplicate_rows_are_plotted_with_their_metadata(run, browse, tmp_path):
     run("duplicates", "index", "--html", "html.html")
     document = browse()
     assert document.texts("h2") == ["Group 1: 2 alike"]
-    assert document.texts("p")[1:] == [f"note: {MARKUP}", "note: plain"]
+    values = list(zip(document.texts("dt"), document.texts("dd"), strict=True))
+    assert [value for name, value in values if name == "note"] == [MARKUP, "plain"]
     for line in document.all("polyline"):
         (_, first_y), (_, second_y) = (p.split(",") for p in line.attributes["points"].split())
         assert float(first_y) > float(second_y)

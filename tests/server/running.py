@@ -10,6 +10,7 @@ import httpx
 import uvicorn
 
 from gemini.server import create_app
+from gemini.server.connection import BoundedProtocol
 from gemini.server.listener import listen
 from tests.support.python import ROOT
 
@@ -22,7 +23,9 @@ def client_of(url):
 @contextmanager
 def running(app):
     """A client of an application that runs in a thread."""
-    config = uvicorn.Config(app, log_config=None, ws="none", timeout_graceful_shutdown=1)
+    config = uvicorn.Config(
+        app, http=BoundedProtocol, log_config=None, ws="none", timeout_graceful_shutdown=1
+    )
     server = uvicorn.Server(config)
     with listen("127.0.0.1", 0) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"

@@ -95,7 +95,7 @@ def test_every_form_of_object_goes_in_and_comes_back(metric, objects, query, dis
         hits = post(client, "/query", query=query, objects=True)["hits"]
         assert [hit["distance"] for hit in hits] == pytest.approx(distances)
         assert sorted(json.dumps(hit["object"]) for hit in hits) == sorted(map(json.dumps, objects))
-        assert post(client, "/page/search", id="0")["status"].startswith("2 found")
+        assert post(client, "/page/search", like="0")["status"].startswith("1 found")
 
 
 def test_a_sparse_index_takes_dense_queries_too():
@@ -174,7 +174,7 @@ Q = '"query": [0, 0, 0, 0, 0, 0]'
         ('{"query": [NaN, 0, 0, 0, 0, 0]}', "malformed"),
         ('{"query": [1e999, 0, 0, 0, 0, 0]}', "range"),
         ('{"query": [1e301, 0, 0, 0, 0, 0]}', "finite"),
-        ('{"query": [null, 0, 0, 0, 0, 0]}', "None"),
+        ('{"query": [null, 0, 0, 0, 0, 0]}', "null"),
         ('{"query": "words"}', "numbers"),
         ('{"query": {"indices": [9], "values": [1], "width": 6}}', "9"),
         ('{"query": {"a": 1}}', "sparse"),

@@ -8,7 +8,7 @@ import numpy as np
 from gemini import Index
 from gemini.server import queries
 from gemini.server.batching import Batcher
-from gemini.server.served import Workers
+from gemini.server.workers import Workers
 
 POINTS = np.random.default_rng(0).standard_normal((300, 6))
 

@@ -176,7 +176,7 @@ def test_series_from_files_and_from_python(sensors, walk, tmp_path):
             assert post(client, "/query/like", id=hits[0]["id"], at=100, k=3)["hits"] == hits
             refusal(client.post("/query/like", json={"id": hits[0]["id"], "at": 585}), 400)
             assert "window is 16" in refusal(client.post("/query", json={"query": [1, 2]}), 400)
-            assert "<svg" in client.get("/page/sample").json()["html"]
+            assert "<svg" in post(client, "/page/browse")["html"]
 
 
 def test_a_table_is_queried_in_its_own_units_and_is_never_sent(tmp_path):
@@ -205,5 +205,5 @@ def test_a_model_describes_typed_words(tmp_path):
     with serving(FileIndex.build(None, folder, model=model)) as client:
         (hit,) = post(client, "/query", query="moon", k=1)["hits"]
         assert hit["metadata"]["passage"] == "good wool"
-        assert client.get("/page/sample").json()["html"].count('class="match"') == 2
+        assert post(client, "/page/browse")["html"].count('class="match"') == 2
         assert "<mark>wool</mark>" in post(client, "/page/search", text="wool")["html"]

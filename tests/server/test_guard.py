@@ -103,7 +103,8 @@ def test_the_token_is_compared_in_constant_time(monkeypatch):
 def test_every_route_that_tells_of_the_collection_needs_the_token():
     paths = {route.path for route in create_app(Index()).routes}
     is_open = {path for path in paths if status(path=path, token="secret") != 401}
-    assert is_open == {"/", "/health", "/openapi.json", "/page/page.js", "/page/page.css"}
+    static = {f"/page/{name}" for name in ("page.js", "filter.js", "viewer.js", "page.css")}
+    assert is_open == {"/", "/health", "/openapi.json"} | static
 
 
 def test_another_sites_form_cannot_write():

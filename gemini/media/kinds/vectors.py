@@ -3,7 +3,7 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -32,6 +32,8 @@ from gemini.search.results import Explanation
 from index_store.rows import Array
 
 _MOST_LISTED_COLUMNS = 12
+_MOST_SHOWN_COLUMNS = 40
+_ROUNDING = 1e-9
 
 
 def typed_numbers(text: str) -> Array:
@@ -173,8 +175,13 @@ class Vectors(Kind):
             return Described(*as_table(parsed))
 
     def file_queries(self, path: Path) -> list[Query]:
+        return self.counted_file_queries(path, lambda _: None)
+
+    def counted_file_queries(self, path: Path, check: Callable[[int], None]) -> list[Query]:
         with reading(path):
             parsed = self._load(path, replace(self._options, queries=True))
+        check(len(parsed.rows))
+        with reading(path):
             labels = parsed.ids or [f"{path_id(path)}#{row}" for row in range(len(parsed.rows))]
             parsed = parsed._replace(ids=labels, others={})
             table = as_table(complete_rows(path, parsed, self._options))
@@ -221,5 +228,18 @@ class Vectors(Kind):
 
     def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
         vector = index.get(match.id)
-        facts = ", ".join(f"{key}: {value}" for key, value in (match.metadata or {}).items())
-        return Preview(curve=vector if isinstance(vector, np.ndarray) else None, text=facts[:280])
+        curve = vector if isinstance(vector, np.ndarray) else None
+        return Preview(curve=curve, values=(*(match.metadata or {}).items(), *self._named(curve)))
+
+    def _named(self, vector: Array | None) -> list[tuple[str, Any]]:
+        """A row's numbers in the table's own units, if they have names and are few."""
+        names = self.settings.get("known_columns") or ()
+        if vector is None or len(names) != len(vector) or len(names) > _MOST_SHOWN_COLUMNS:
+            return []
+        if self._scaling:
+            # Undoing the scale leaves a rounding error, which would show in a value of 0.
+            deviations = np.array(self._scaling.deviations)
+            restored = vector * deviations + self._scaling.means
+            vector = np.where(np.abs(restored) < _ROUNDING * deviations, 0.0, restored)
+        digits = 7 if vector.dtype == np.float32 else 12
+        return [(name, f"{value:.{digits}g}") for name, value in zip(names, vector, strict=True)]

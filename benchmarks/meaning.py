@@ -14,10 +14,10 @@ import numpy as np
 import gemini
 from benchmarks.support import datasets, harness
 from gemini.media import FileIndex
-from gemini.media.kinds.by_model.base import TEXTS_A_CALL
 from gemini.media.passages import passages_of
 from gemini.media.readers.documents import read_document
 from gemini.models import Model
+from gemini.models.model import TEXTS_A_CALL
 
 RANKS = (1, 5, 10)
 _RST_HEADING = re.compile(r"^(\S.*)\n(?:-{4,}|={4,})\n", re.MULTILINE)

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -83,7 +83,8 @@ class FileIndex:
             "pictures", "sound", "video", "documents", "words", "vectors" or "series". By default
             it is what most of the files are.
         metric : str or metric, optional
-            In place of the kind's own.
+            In place of the kind's own. For documents, `gemini.metrics.BM25("german")` sets their
+            language, and a metric of vectors compares whole files by TF-IDF.
         model : str, path or callable, optional
             Describes documents, a table's text column, pictures or video by their meaning. It is
             "wordllama", the name or folder of a sentence-transformers model, or a function from a
@@ -152,7 +153,7 @@ class FileIndex:
 
     @classmethod
     def open(cls, path: PathLike, read_only: bool = False, model: ModelLike | None = None) -> Self:
-        """Open a collection. One that `Index` or `SeriesIndex` built takes tables or words.
+        """Open a collection. One that `Index` or `SeriesIndex` built can be searched too.
 
         Parameters
         ----------
@@ -197,6 +198,8 @@ class FileIndex:
         record, given = self._file_table.read(), options.get("model")
         options = {name: value for name, value in options.items() if name != "model"}
         if not record.registration.has_model:
+            if given is not None and record.registration.name == "texts":
+                raise ValueError("a program built this index, so only `Index.open` takes a model")
             if given is not None:
                 raise ValueError(
                     "the collection was built without a model; build a new one with it"
@@ -294,18 +297,22 @@ class FileIndex:
             recorded = self._file_table.files()
             files = {file for file in recorded if missing and not id_path(file).exists()}
             ids = set()
-            for target in targets:
+            n_surplus = 0  # A message counts once, however many passages it has.
+            for target in dict.fromkeys(targets):
                 held, id_ = _files_at(target, recorded), stored_id(self.index, target)
                 if id_ is not None and held != [id_]:
                     ids.add(id_)
                 elif held:
                     files.update(held)
+                elif passages := searcher_of(self).objects_of_message(str(target)):
+                    ids.update(passages)
+                    n_surplus += len(passages) - 1
                 else:
                     raise KeyError(f"{str(target)!r} is no id, file or folder of the collection")
             if ids:
                 self.index.remove(list(ids))
             self._file_table.forget(sorted(files), self._file_table.kind().shares_ids)
-        return len(files) + len(ids)
+        return len(files) + len(ids) - n_surplus
 
     def search(
         self,
@@ -316,6 +323,7 @@ class FileIndex:
         html: PathLike | None = None,
         typed: bool = False,
         stored: bool = False,
+        weights: Mapping[str, float] | None = None,
         **options: Any,
     ) -> list[Match]:
         """Find what is nearest to files, words or numbers.
@@ -337,6 +345,9 @@ class FileIndex:
             Whether every query is text, even if a file has that name.
         stored : bool, default False
             Whether every query is the id of a match, to find more like it.
+        weights : dict, optional
+            For documents with a model, how much "words" and "meaning" count. Each is 1 unless it
+            is given, and 0 leaves it out.
         **options
             How to read the queries' files, as for `add`; `exclusion` for series.
 
@@ -364,7 +375,7 @@ class FileIndex:
         [('Ayr', 0.0), ('Ely', 5.0)]
         """
         searcher = searcher_of(self, **options)
-        request = searcher.nearest_or_within(k, radius, where)
+        request = searcher.nearest_or_within(k, radius, where, weights)
         sections = searcher.search(queries, request, typed, stored, html)
         return [match for section in sections for match in section.matches]
 
@@ -376,13 +387,14 @@ class FileIndex:
         where: Where = None,
         typed: bool = False,
         stored: bool = False,
+        weights: Mapping[str, float] | None = None,
         **options: Any,
     ) -> Iterator[tuple[str, Explanation]]:
         """Search, and say what each stage did.
 
         Parameters
         ----------
-        *queries, k, radius, where, typed, stored, **options
+        *queries, k, radius, where, typed, stored, weights, **options
             As for `search`.
 
         Yields
@@ -399,7 +411,7 @@ class FileIndex:
         ['3,3']
         """
         searcher = searcher_of(self, **options)
-        request = searcher.nearest_or_within(k, radius, where)
+        request = searcher.nearest_or_within(k, radius, where, weights)
         for query in searcher.read(queries, typed, stored):
             yield query.label, searcher.explain(query, request)
 

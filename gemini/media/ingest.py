@@ -218,10 +218,10 @@ class Ingest:
         bar.total = (bar.total or 0) + sum(map(sum, counts))
         for group, sizes in zip(groups, counts, strict=True):
             inputs = [each for part in group.values() for each in part.described.objects]
-            vectors = kind.encode(inputs, bar.update)
+            objects = kind.objects_for(inputs, bar.update)
             yield {
                 path: part._replace(described=part.described._replace(objects=rows))
-                for (path, part), rows in zip(group.items(), _split(vectors, sizes), strict=True)
+                for (path, part), rows in zip(group.items(), _split(objects, sizes), strict=True)
             }
 
     def _rest(self, path: Path, part: _Part) -> _Part:

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 from gemini.media.errors import ReadingWarning
 from gemini.media.exclusions import Wildcards, is_hidden, is_mail_folder, is_system_folder
 from gemini.media.ignored import notes_on
-from gemini.media.kinds import KINDS, Registration, plain_kinds, with_model
+from gemini.media.kinds import KINDS, Registration, as_vectors, plain_kinds, with_model
 from gemini.media.kinds.base import AnyKind
 from gemini.media.kinds.by_model.base import ModelKind
+from gemini.metrics.bm25 import BM25
+from gemini.metrics.registry import resolve_metric
 from index_store.storage.folder import CATALOG
 from index_store.storage.location import PathLike
 
@@ -120,7 +122,14 @@ def choose_kind(
         chosen = implied[0] if name is None else kinds[name]
     else:
         chosen = _most_common(found, options)
-    return (with_model(chosen.name) if "model" in options else None) or chosen
+    if "model" in options:
+        return with_model(chosen.name) or chosen
+    if (vectors := as_vectors(chosen.name)) is None:
+        return chosen
+    asks_for_keywords = metric is not None and isinstance(resolve_metric(metric), BM25)
+    if asks_for_keywords and "lsi" in options:
+        raise ValueError("--lsi makes vectors of documents, so its metric cannot be BM25")
+    return chosen if asks_for_keywords or (metric is None and "lsi" not in options) else vectors
 
 
 def _most_common(found: Inputs, options: Mapping[str, Any]) -> Registration:

@@ -1,9 +1,8 @@
-"""Cutting a text into passages for a model, and showing the passage that matches."""
+"""Cutting a text into passages, and showing the passage that matches."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping
 
-from gemini.media.readers.documents.cleaning import SOFT_HYPHEN
 from gemini.media.results import Preview
 from gemini.media.terms import locate
 
@@ -42,7 +41,7 @@ def passages_of(text: str) -> Iterator[str]:
 def fitted_passages(text: str, fits: Callable[[str], bool]) -> Iterator[str]:
     """`passages_of` a page of any length, each cut again until a model reads all of it."""
     for piece in slices(text):
-        for passage in passages_of(piece.replace(SOFT_HYPHEN, "")):
+        for passage in passages_of(piece):
             yield from _halved_until(passage, fits)
 
 

@@ -12,6 +12,10 @@ from gemini.media.exclusions import as_patterns
 from gemini.media.file_index import FileIndex
 from gemini.media.inputs import choose_kind, gather
 from gemini.media.readers.tables.table import folded, listed
+from gemini.media.kinds import as_vectors
+from gemini.media.kinds.by_model.documents import MEANING
+from gemini.metrics.bm25 import BM25
+from gemini.metrics.registry import resolve_metric
 from gemini.quality.measures import shuffled
 from gemini.quality.plots import MOST_COLOURS
 from index_store.storage.location import PathLike
@@ -63,6 +67,10 @@ def sample_files(
     found = gather(inputs, as_patterns(options.get("exclude")))
     plain = {name: value for name, value in options.items() if name != "model"}
     kind = choose_kind(found, options.get("kind"), options.get("metric"), plain)
+    if "model" not in options and options.get("metric") is None and as_vectors(kind.name):
+        options["metric"] = "cosine"  # Keywords have no vectors to reduce or to draw.
+    if isinstance(resolve_metric(options.get("metric") or "cosine"), BM25):
+        raise ValueError("BM25 gives no vectors to reduce or to draw; leave out the metric")
     is_table = any(option.name == "metadata_columns" for option in kind.options)
     if label is not None and is_table and "model" not in options:
         options["metadata_columns"] = [*options.get("metadata_columns", ()), label]
@@ -70,6 +78,10 @@ def sample_files(
         index = files.index
         ids = index.ids()[np.sort(shuffled(len(index), most, seed))]
         objects: Any = index.get(ids)
+        info = index.info()
+        if "fields" in info:
+            objects = np.array([each[MEANING] for each in objects])
+            info = info["fields"][MEANING]
         if scipy.sparse.issparse(objects):  # Documents have millions of columns in reserve.
             used, columns = np.unique(objects.indices, return_inverse=True)
             shape = len(ids), len(used)
@@ -78,5 +90,5 @@ def sample_files(
         if not is_table and "folder" in metadata[0]:
             _shorten_folders(metadata)
         return FileSample(
-            objects, options.get("metric") or index.info()["metric"], metadata, len(index)
+            objects, options.get("metric") or info["metric"], metadata, len(index)
         )

@@ -12,6 +12,7 @@ examples:
 
 import argparse
 import sys
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from gemini.cli import options
@@ -25,6 +26,15 @@ if TYPE_CHECKING:
 _WIDEST_CELL = 100
 
 
+def _weights(text: str) -> dict[str, float]:
+    pairs = [pair.rpartition("=") for pair in text.split(",")]
+    with suppress(ValueError):
+        weights = {name.strip(): float(number) for name, _, number in pairs}
+        if len(weights) == len(pairs) and all(weights):
+            return weights
+    raise argparse.ArgumentTypeError(f"expected each field once, as in words=1,meaning=2: {text!r}")
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_index(parser)
     add = parser.add_argument
@@ -33,6 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     extent("-k", type=options.positive_integer, metavar="N", help="how many matches (default: 10)")
     extent("--radius", type=float, metavar="R", help="all matches within this distance")
     add("--where", type=options.json_object, metavar="JSON", help="a filter on metadata")
+    add("--weights", type=_weights, metavar="A=N,B=N", help="of fields, such as words=1,meaning=2")
     form = parser.add_mutually_exclusive_group().add_argument
     form("--typed", action="store_true", help="take no query for the name of a file")
     form("--stored", action="store_true", help="take each query for an id, and find more like it")
@@ -48,13 +59,13 @@ def _record(match: "Match", shown: tuple[str, ...], style: str) -> dict[str, Any
         value = record["metadata"][key]
         is_long = style == "table" and isinstance(value, str) and len(value) > _WIDEST_CELL
         record[key] = value[: _WIDEST_CELL - 3] + "..." if is_long else value
-    return record
+    return record | ({"distances": dict(match.distances)} if match.distances else {})
 
 
 def run(arguments: argparse.Namespace) -> None:
     from gemini.media.file_index import FileIndex, searcher_of
 
-    extent = options.given(arguments, ("k", "radius", "where"))
+    extent = options.given(arguments, ("k", "radius", "where", "weights"))
     with FileIndex.open(arguments.index, read_only=True) as files:
         searcher = searcher_of(files, **options.kind_options(arguments))
         request = searcher.nearest_or_within(**extent)

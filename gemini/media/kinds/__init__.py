@@ -35,6 +35,8 @@ class Registration(NamedTuple):
     implied_by_metric: str | None = None
     has_whole_objects: bool = True
     """Whether its index is an `Index`, whose objects `evaluate` and `map` can sample."""
+    is_listed: bool = True
+    """Whether users may name it, unless it has a model."""
 
     @property
     def has_model(self) -> bool:
@@ -87,6 +89,11 @@ KINDS = {
             implied_by_option="window",
             has_whole_objects=False,
         ),
+        # `lsi`, or a metric of vectors, turns documents into this.
+        Registration(
+            "documents as vectors", ("term_vectors:TermVectors",), (LSI, ENCODING), is_listed=False
+        ),
+        Registration("texts", ("texts:Texts",), is_listed=False),
         # A model turns a kind into the one of these that has its name.
         Registration("pictures by model", ("by_model.pictures:PicturesByModel",), (MODEL,)),
         Registration("video by model", ("by_model.pictures:VideosByModel",), (MODEL,)),
@@ -106,12 +113,17 @@ KINDS = {
 
 def plain_kinds() -> dict[str, Registration]:
     """The kinds that users name."""
-    return {name: kind for name, kind in KINDS.items() if not kind.has_model}
+    return {name: kind for name, kind in KINDS.items() if kind.is_listed and not kind.has_model}
 
 
 def with_model(name: str) -> Registration | None:
     """The form that a kind takes with a model, if it has one."""
     return KINDS.get(f"{name} by model")
+
+
+def as_vectors(name: str) -> Registration | None:
+    """The form in which a kind's files are vectors, if by default they are not."""
+    return KINDS.get(f"{name} as vectors")
 
 
 def all_options(kinds: Iterable[Registration] | None = None) -> dict[str, Option]:

@@ -1,180 +1,177 @@
-"""Text documents as TF-IDF vectors, optionally reduced by LSI, under cosine distance."""
+"""Documents as passages ranked by BM25. A match is a file, its best passage and its page."""
 
+import math
+import re
 import warnings
-import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
-import scipy.sparse
-
-from gemini.arguments import check_count
-from gemini.embeddings.lsi import LSI
+from gemini.base_index import collection_of
+from gemini.fields.schema import Schema
 from gemini.index import Index
-from gemini.media.errors import ReadingWarning, UnreadableFileError
-from gemini.media.kinds.base import Described, Kind, Link, path_id
+from gemini.inputs.text.words import UNSPACED
+from gemini.media.copies.documents import APPEARANCE
+from gemini.media.errors import EmptyFileError, ReadingWarning
+from gemini.media.kinds.base import Described, Link, find_each, path_id
+from gemini.media.kinds.by_model.base import spread
 from gemini.media.kinds.document_files import DocumentFiles, DocumentSource
-from gemini.media.passages import slices, snippet
-from gemini.media.readers.documents.cleaning import other_readings
-from gemini.media.readers.documents.document import Document
-from gemini.media.results import Match, Preview, Query
-from gemini.media.terms import fold, terms_of
-from index_store.cache import cached_property
-from index_store.rows import Array
+from gemini.media.kinds.term_vectors import tf_idf_rows
+from gemini.media.passages import PASSAGE_BYTES, fitted_passages, snippet
+from gemini.media.readers.documents.cleaning import SOFT_HYPHEN, other_readings
+from gemini.media.results import Match, Preview, Query, with_distances
+from gemini.media.terms import terms_of
+from gemini.media.wording import FINGERPRINT
+from gemini.metrics.bm25 import BM25
+from gemini.search.fields.terms import best_score_in
+from gemini.search.query import explain, hits_at, locate, metric_of
+from gemini.search.request import Request
+from gemini.search.results import Explanation, Hit
+from index_store.rows import Rows
+from index_store.snapshot import Snapshot
 
-# An index has one width for good, so there is room for the terms that later files bring. Terms
-# beyond it share columns.
-_WIDTH = 1 << 22
-_MOST_LSI_TERMS = 50_000
+_OF_THE_STORED_ROW = ("path", FINGERPRINT, APPEARANCE)
+# A passage has spaces in place of line ends, at which such scripts may be wrapped within a word.
+_WRAP = re.compile(f"(?<=[{UNSPACED}]) (?=[{UNSPACED}])")
+_RADIUS_MARGIN = 2.0**-40  # Far above the few roundings between a score and its distance, <= 1.
+
+
+def shown_text(passage: str) -> str:
+    """A passage as its reader sees it."""
+    return passage.replace(SOFT_HYPHEN, "")
+
+
+def searched_text(passage: str) -> str:
+    """A passage with every reading of the words that were split at the ends of lines."""
+    return " ".join([_WRAP.sub("", shown_text(passage)), *other_readings(passage)])
 
 
 class Documents(DocumentFiles):
-    """A term weighs (1 + ln count) times its rarity, which is fixed when the term is first seen.
+    """A file's distance is `1 - score / best` for its best passage, as in a sum of fields.
 
-    Terms are found across accents and in scripts without spaces.
+    `best` is the query's highest score in the collection. A query's objects are a batch of the
+    index's own.
     """
 
-    metric = "cosine"
-    terms_of = staticmethod(terms_of)
+    metric = "bm25"
 
-    def __init__(self, settings: dict[str, Any]) -> None:
-        super().__init__(settings)
-        if "lsi" in settings:
-            check_count("lsi", settings["lsi"])
+    def shown_metadata(self) -> tuple[str, ...]:
+        return *super().shown_metadata(), "page", "passage"
 
-    @cached_property
-    def _columns(self) -> dict[str, int]:
-        return {term: column for column, term in enumerate(self.settings.get("terms", "").split())}
+    def _passages(self, page: str) -> Iterator[str]:
+        return fitted_passages(page, lambda _: True)
 
-    def _texts(self, document: Document) -> Iterator[str]:
-        """The texts whose terms a document is found by."""
-        for page in document.pages:
-            yield page
-            yield from other_readings(page)
-
-    def _count_terms(self, document: Document) -> Counter[str]:
-        counts: Counter[str] = Counter()
-        for text in self._texts(document):
-            for piece in slices(text):
-                counts.update(self.terms_of(piece))
-        return counts
-
-    def learn(self, paths: Sequence[Path]) -> dict[str, Any]:
-        if "axes" in self.settings:
-            return {}  # Later documents are folded into the axes that the first ones gave.
-        holders: Counter[str] = Counter()
-        counts = []
-        n_documents = self.settings.get("n_documents", 0)
-        for path in paths:
-            with suppress(UnreadableFileError):  # Reported when the file is described.
-                sources = self.sources(path, with_fingerprints=False)
-                for terms in filter(None, (self._count_terms(each.document) for each in sources)):
-                    holders.update(terms.keys())
-                    n_documents += 1
-                    counts += [terms] if "lsi" in self.settings else []
-        room = (_MOST_LSI_TERMS if "lsi" in self.settings else _WIDTH) - len(self._columns)
-        new = list(islice((t for t, _ in holders.most_common() if t not in self._columns), room))
-        if not holders:
-            return {}
-        rarity = _rarity(n_documents, np.array([holders[term] for term in new]))
-        learned = {
-            "n_documents": n_documents,
-            "terms": " ".join([*self._columns, *new]),
-            "rarity": np.concatenate([self.settings.get("rarity", []), rarity]),
-        }
-        if "lsi" in self.settings:
-            weighed = type(self)(self.settings | learned)
-            matrix = self.join([weighed._tf_idf(terms) for terms in counts])
-            learned["axes"] = _lsi_axes(matrix, self.settings["lsi"])
-        return learned
-
-    def facts(self) -> dict[str, Any]:
-        lsi = {"lsi": self.settings["axes"].shape[1]} if "axes" in self.settings else {}
-        return {"terms": len(self._columns), **lsi}
-
-    def _tf_idf(self, counts: Counter[str]) -> Any:
-        """A unit row."""
-        has_lsi = "lsi" in self.settings
-        rarity = self.settings.get("rarity", ())
-        weights: dict[int, float] = {}
-        for term, count in counts.items():
-            if (column := self._columns.get(term)) is None:
-                if has_lsi or len(rarity) < _WIDTH:
-                    continue
-                column = zlib.crc32(term.encode()) % (_WIDTH // 2) + _WIDTH // 2
-            weights[column] = weights.get(column, 0) + count
-        columns = np.array(sorted(weights), np.int64)
-        values = 1 + np.log([weights[column] for column in columns.tolist()])
-        if len(columns):
-            values *= rarity[columns]
-            values /= np.linalg.norm(values)
-        shape = (1, max(len(rarity), 1) if has_lsi else _WIDTH)
-        return scipy.sparse.csr_array((values, columns, [0, len(columns)]), shape)
-
-    def _vector(self, counts: Counter[str]) -> Any:
-        row = self._tf_idf(counts)
-        if "axes" not in self.settings:
-            return row.astype(np.float32)
-        return (row.data @ self.settings["axes"][row.indices]).astype(np.float32)[None]
+    def _inputs(self, passages: list[str]) -> list[str]:
+        """What `describe` gives for passages."""
+        return list(map(searched_text, passages))
 
     def describe_sources(self, sources: Iterable[DocumentSource]) -> Described:
-        vectors, ids, rows = [], [], []
-        for source in sources:
-            if counts := self._count_terms(source.document):
-                vectors.append(self._vector(counts))
-                ids.append(source.id)
-                rows.append(source.metadata | source.fingerprints)
-        return Described(self.join(vectors) if vectors else [], ids, rows)
-
-    def file_queries(self, path: Path) -> list[Query]:
-        return [Query(path_id(path), self._vector(self._count_terms(self.read(path))), path)]
+        rows = [row for source in sources for row in source.passage_rows(self._passages)]
+        inputs = self._inputs([row["passage"] for row in rows])
+        for row in rows:
+            row["passage"] = shown_text(row["passage"])
+        return Described(inputs, None, rows)
 
     def join(self, batches: list[Any]) -> Any:
-        if scipy.sparse.issparse(batches[0]):
-            return scipy.sparse.vstack(batches, format="csr")
-        return super().join(batches)
+        return list(chain.from_iterable(batches))
+
+    def file_queries(self, path: Path) -> list[Query]:
+        passages = [passage for page in self.read(path).pages for passage in self._passages(page)]
+        if not passages:
+            raise EmptyFileError(f"{path}: holds no words")
+        return [Query(path_id(path), self._inputs(spread(passages)), path)]
 
     def typed_query(self, text: str) -> Query:
-        counts = Counter(self.terms_of(text))
-        if not counts.keys() & self._columns.keys():
-            message = f"no word of {text!r} is in the collection, so all documents are equally far"
-            warnings.warn(message, ReadingWarning, stacklevel=2)
-        return Query(text, self._vector(counts))
+        return Query(text, [text])
 
     def stored_queries(self, index: Index, path: Path, ids: list[Any]) -> list[Query]:
-        return [Query(path_id(path), index.get(ids), path)]
+        return [Query(path_id(path), index.get(spread(ids)), path)]
+
+    def find(self, index: Index, queries: list[Query], request: Request) -> Iterator[list[Match]]:
+        def matches(query: Query, own: Request) -> list[Match]:
+            if own.radius < 0:
+                raise ValueError(f"radius must be at least 0, not {own.radius}")
+            by_file = own._replace(group_by="path", weights=request.weights)
+            hits = self._nearest(collection_of(index).snapshot(), query, by_file)
+            return [_as_match(query.label, hit) for hit in hits]
+
+        return find_each(matches, queries, request._replace(weights=None))
+
+    def _words_of(self, query: Query) -> Any:
+        """One query of the index, with all the words of this one."""
+        return " ".join(query.objects)
+
+    def _nearest(self, snapshot: Snapshot, query: Query, request: Request) -> list[Hit]:
+        rows, _ = request.read(metric_of(snapshot), [self._words_of(query)])
+        if not (best := _best_score(snapshot, rows, request)):
+            message = f"no word of {query.label!r} is in the collection, other than stop words"
+            warnings.warn(message, ReadingWarning, stacklevel=2)
+            return []
+        (found,) = locate(snapshot, rows, _in_scores(request, best))
+        distances = 1 + found.distances / best
+        by_field = None if found.by_field is None else 1 + found.by_field / best
+        found = found._replace(distances=distances, by_field=by_field)
+        return hits_at(snapshot, found.take(distances <= request.radius), False)
+
+    def explain(self, index: Index, query: Query, request: Request) -> Explanation:
+        snapshot = collection_of(index).snapshot()
+        rows, _ = request.read(metric_of(snapshot), [self._words_of(query)])
+        return explain(snapshot, rows, _in_scores(request, _best_score(snapshot, rows, request)))
+
+    def _whole_files(self, index: Index) -> Index:
+        """An index of one vector for each source, in which drafts are near to one another."""
+        counts: dict[str, Counter[str]] = {}
+        for _, text, row in index.items():
+            counts.setdefault(row["path"], Counter()).update(terms_of(text))
+        return Index.build(tf_idf_rows(list(counts.values())), "cosine", ids=list(counts))
 
     def near_pairs(self, index: Index, radius: float) -> list[Link]:
-        return Kind.links(self, index, radius)
+        with self._whole_files(index) as files:
+            return list(zip(*(part.tolist() for part in files.pairs(radius)), strict=True))
+
+    def count_pairs(self, index: Index, radius: float) -> Iterator[int]:
+        if radius:
+            with self._whole_files(index) as files:
+                yield from (len(piece.left) for piece in files.iter_pairs(radius))
 
     def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
-        terms = self.terms_of(query.label) if query and not query.path else []
-        known = (term for term in terms if term in self._columns)
-        rarities = {fold(term): self.settings["rarity"][self._columns[term]] for term in known}
-        if not rarities:
+        row = match.metadata or {}
+        if "passage" not in row:
             return self.opening(match.id)
-        document = self.read_source(match.id)
-        pages = [(number, piece) for number, page in document.numbered() for piece in slices(page)]
-        if len(pages) == 1:
-            return snippet(pages[0][1], rarities)
-        number, text = max(
-            pages,
-            key=lambda page: sum(map(rarities.__getitem__, rarities.keys() & terms_of(page[1]))),
-        )
-        return snippet(text, rarities)._replace(page=number)
+        marked = {}
+        if query and not query.path:
+            keywords = cast(BM25, cast(Schema, self.metric_of(index)).fields[0].metric)
+            marked = {word: len(word) for word in _matched(keywords, query.label, row["passage"])}
+        return snippet(row["passage"], marked, PASSAGE_BYTES)._replace(page=row.get("page"))
 
 
-def _rarity(n_documents: int, n_holders: Array) -> Array:
-    """Smoothed inverse document frequency."""
-    return np.asarray(1 + np.log((1 + n_documents) / (1 + n_holders)))
+def _best_score(snapshot: Snapshot, words: Rows, request: Request) -> float:
+    """A query's highest score among all passages, whatever the filter, or 0."""
+    return best_score_in(locate(snapshot, words, Request(k=1, threads=request.threads))[0])
 
 
-def _lsi_axes(matrix: Any, count: int) -> Array:
-    """The topics, with shape (n_terms, at most `count`), less those that no document has."""
-    lsi = LSI(min(count, *matrix.shape)).fit(matrix)
-    is_real = lsi.singular_values_ > lsi.singular_values_[0] * 1e-6
-    return np.ascontiguousarray(lsi.components_[is_real].T, np.float32)
+def _in_scores(request: Request, best: float) -> Request:
+    """The request with its radius as minus a score, and a little wider than rounding needs."""
+    if math.isinf(request.radius):
+        return request
+    return request._replace(radius=(request.radius - 1 + _RADIUS_MARGIN) * best)
+
+
+def _as_match(label: str, hit: Hit) -> Match:
+    shown = {key: value for key, value in hit.metadata.items() if key not in _OF_THE_STORED_ROW}
+    match = Match(label, hit.metadata["path"], hit.distance, None, shown)
+    return with_distances(match, hit.distances)
+
+
+def _matched(keywords: BM25, typed: str, passage: str) -> list[str]:
+    """The folded words of a passage that have the stem of a typed word."""
+    wanted = set(keywords.terms(typed))
+    as_typed = set(terms_of(typed))  # Without its accents, a word may have another stem.
+    return [
+        word
+        for word in set(terms_of(passage))
+        # The last term of a pair of letters is the pair, and a stop word has none.
+        if (terms := keywords.terms(word)) and (terms[-1] in wanted or word in as_typed)
+    ]

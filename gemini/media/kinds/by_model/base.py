@@ -1,6 +1,6 @@
 """What the kinds with a model share: encoding, and knowing their model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -83,6 +83,10 @@ class ModelKind(Kind):
         width = self._record.width
         return self.model.encode_in_batches(inputs, width, advance, are_queries=are_queries)
 
+    def objects_for(self, inputs: Sequence[Any], advance: Callable[[int], object]) -> Any:
+        """What the index stores for the inputs that `describe` gave."""
+        return self.encode(inputs, advance)
+
     def typed_query(self, text: str) -> Query:
         if not text.strip():
             raise ValueError("the query is empty")
@@ -100,12 +104,17 @@ def spread(parts: list[Any], most: int = _MOST_QUERY_PARTS) -> list[Any]:
     return [parts[place] for place in places.round().astype(int)]
 
 
+def mean_vectors(parts: Iterable[tuple[str, Array]]) -> Index:
+    """An index of the directions of files, given the path and the vector of each of their parts."""
+    sums: dict[str, Array] = {}
+    for path, vector in parts:
+        sums[path] = sums.get(path, 0) + vector
+    if not sums:
+        return Index("cosine")
+    return Index.build(np.array(list(sums.values())), "cosine", ids=list(sums))
+
+
 def near_files(index: Index, radius: float) -> list[Link]:
     """The pairs of files whose parts' mean vectors lie within the radius."""
-    sums: dict[str, Array] = {}
-    for _, vector, row in index.items():
-        sums[row["path"]] = sums.get(row["path"], 0) + vector
-    if not sums:
-        return []
-    with Index.build(np.array(list(sums.values())), "cosine", ids=list(sums)) as means:
+    with mean_vectors((row["path"], vector) for _, vector, row in index.items()) as means:
         return list(zip(*(part.tolist() for part in means.pairs(radius)), strict=True))

@@ -1,67 +1,77 @@
-"""Documents as passages, so that a match is a file, its best passage and its page."""
+"""Documents as passages, ranked by their words and their meaning together."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+from gemini.base_index import collection_of
 from gemini.index import Index
-from gemini.media.copies.documents import APPEARANCE
-from gemini.media.errors import EmptyFileError
-from gemini.media.kinds.base import Described, Link, find_each, path_id
-from gemini.media.kinds.by_model.base import ModelKind, near_files, spread
-from gemini.media.kinds.document_files import DocumentFiles, DocumentSource
-from gemini.media.kinds.moments import nearest_files
-from gemini.media.passages import PASSAGE_BYTES, fitted_passages, snippet
-from gemini.media.results import Match, Preview, Query
-from gemini.media.terms import terms_of
-from gemini.media.wording import FINGERPRINT
+from gemini.media.kinds.by_model.base import ModelKind, mean_vectors
+from gemini.media.kinds.documents import Documents, searched_text, shown_text
+from gemini.media.passages import fitted_passages
+from gemini.media.results import Query
+from gemini.metrics.bm25 import BM25
+from gemini.metrics.registry import resolve_metric
+from gemini.search.query import explain, hits_at, locate, metric_of
 from gemini.search.request import Request
+from gemini.search.results import Explanation, Hit
+from index_store.snapshot import Snapshot
+from index_store.storage.location import PathLike
 
-_SHORTEST_MARKED_WORD = 4  # Shorter English ones are mostly "the" and "of".
-
-
-def marked(text: str, query: Query | None) -> Preview:
-    """A passage, with those of the typed words marked that it happens to hold."""
-    terms = terms_of(query.label) if query and not query.path else []
-    telling = [t for t in terms if len(t) >= _SHORTEST_MARKED_WORD or not t.isascii()] or terms
-    return snippet(text, {term: len(term) for term in telling}, PASSAGE_BYTES)
+WORDS = "words"
+MEANING = "meaning"
 
 
-class Passages(ModelKind, DocumentFiles):
-    """A document's distance from a query is that of its nearest passage."""
+class Passages(ModelKind, Documents):
+    """A file's distance is that of its nearest passage, in the weighted sum of the two fields."""
 
     unit = "passages"
 
-    def shown_metadata(self) -> tuple[str, ...]:
-        return *super().shown_metadata(), "page", "passage"
+    def new_index(self, metric: Any, path: PathLike | None) -> Index:
+        own = WORDS if isinstance(resolve_metric(metric), BM25) else MEANING
+        return Index(fields={WORDS: "bm25", MEANING: "cosine"} | {own: metric}, path=path)
 
     def _passages(self, page: str) -> Iterator[str]:
-        return fitted_passages(page, self.model.fits)
+        return fitted_passages(page, lambda passage: self.model.fits(shown_text(passage)))
 
-    def describe_sources(self, sources: Iterable[DocumentSource]) -> Described:
-        rows = [row for source in sources for row in source.passage_rows(self._passages)]
-        return Described([row["passage"] for row in rows], None, rows)
+    def _inputs(self, passages: list[str]) -> list[str]:
+        return passages
+
+    def objects_for(
+        self, inputs: Sequence[Any], advance: Callable[[int], object] = lambda _: None
+    ) -> Any:
+        vectors = self.encode(list(map(shown_text, inputs)), advance)
+        both = zip(map(searched_text, inputs), vectors, strict=True)
+        return [{WORDS: words, MEANING: vector} for words, vector in both]
 
     def file_queries(self, path: Path) -> list[Query]:
-        passages = [passage for page in self.read(path).pages for passage in self._passages(page)]
-        if not passages:
-            raise EmptyFileError(f"{path}: holds no words")
-        return [Query(path_id(path), self.encode(spread(passages)), path)]
+        (query,) = super().file_queries(path)
+        return [query._replace(objects=self.objects_for(query.objects))]
 
-    def find(self, index: Index, queries: list[Query], request: Request) -> Iterator[list[Match]]:
-        def matches(query: Query, request: Request) -> list[Match]:
-            hits = nearest_files(index, query.objects, request)
-            for hit in hits:
-                hit.moment.pop(FINGERPRINT, None)
-                hit.moment.pop(APPEARANCE, None)
-            return [hit.as_match(query.label, None) for hit in hits]
+    def typed_query(self, text: str) -> Query:
+        (vector,) = super().typed_query(text).objects
+        return Query(text, [{WORDS: text, MEANING: vector}])
 
-        return find_each(matches, queries, request)
+    def _words_of(self, query: Query) -> Any:
+        return {WORDS: " ".join(passage[WORDS] for passage in query.objects)}
 
-    def near_pairs(self, index: Index, radius: float) -> list[Link]:
-        return near_files(index, radius)
+    def _nearest(self, snapshot: Snapshot, query: Query, request: Request) -> list[Hit]:
+        if _is_by_words_alone(request):
+            return super()._nearest(snapshot, query, request)
+        rows, _ = request.read(metric_of(snapshot), query.objects)
+        (found,) = locate(snapshot, rows, request._replace(combined=True))
+        return hits_at(snapshot, found, False)
 
-    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
-        row = match.metadata or {}
-        if "passage" not in row:
-            return self.opening(match.id)
-        return marked(row["passage"], query)._replace(page=row.get("page"))
+    def explain(self, index: Index, query: Query, request: Request) -> Explanation:
+        if _is_by_words_alone(request):
+            return super().explain(index, query, request)
+        snapshot = collection_of(index).snapshot()
+        rows, _ = request.read(metric_of(snapshot), query.objects[:1])
+        return explain(snapshot, rows, request)
+
+    def _whole_files(self, index: Index) -> Index:
+        return mean_vectors((row["path"], each[MEANING]) for _, each, row in index.items())
+
+
+def _is_by_words_alone(request: Request) -> bool:
+    return isinstance(request.weights, Mapping) and request.weights.get(MEANING, 1) == 0

@@ -1,18 +1,24 @@
 """Documents as releases 0.1.0 and 0.2.0 described them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from gemini.index import Index
 from gemini.media import wording
-from gemini.media.kinds.base import Link, file_metadata, id_path, path_id
-from gemini.media.kinds.by_model.documents import Passages
+from gemini.media.kinds.base import Described, find_each, Link, file_metadata, id_path, path_id
+from gemini.media.errors import EmptyFileError
+from gemini.media.kinds.by_model.base import ModelKind, near_files, spread
+from gemini.media.kinds.moments import nearest_files
+from gemini.media.results import Match, Preview, Query
+from gemini.search.request import Request
 from gemini.media.kinds.document_files import DocumentFiles, DocumentSource
-from gemini.media.kinds.documents import Documents
-from gemini.media.passages import passages_of
+from gemini.media.kinds.term_vectors import TermVectors
+from gemini.media.passages import PASSAGE_BYTES, passages_of, snippet
 from gemini.media.readers.documents import legacy
 from gemini.media.readers.documents.document import Document
-from gemini.media.terms import terms_v1
+from gemini.media.terms import terms_of, terms_v1
+
+_SHORTEST_MARKED_WORD = 4  # Shorter English ones are mostly "the" and "of".
 
 
 class _EarlierReading(DocumentFiles):
@@ -47,7 +53,7 @@ class _EarlierReading(DocumentFiles):
         return wording.equal((row.get("path", id_), row[wording.FINGERPRINT]) for id_, row in rows)
 
 
-class DocumentsV2(_EarlierReading, Documents):
+class DocumentsV2(_EarlierReading, TermVectors):
     """TF-IDF vectors of whole files."""
 
     def _texts(self, document: Document) -> Iterator[str]:
@@ -67,8 +73,48 @@ class DocumentsV1(DocumentsV2):
         return self.near_pairs(index, radius)
 
 
-class PassagesV1(_EarlierReading, Passages):
-    """Passages are cut by their bytes alone, whatever the model."""
+def _marked(text: str, query: Query | None) -> Preview:
+    """A passage, with those of the typed words marked that it happens to hold."""
+    terms = terms_of(query.label) if query and not query.path else []
+    telling = [t for t in terms if len(t) >= _SHORTEST_MARKED_WORD or not t.isascii()] or terms
+    return snippet(text, {term: len(term) for term in telling}, PASSAGE_BYTES)
+
+
+class PassagesV1(_EarlierReading, ModelKind):
+    """Passages are cut by their bytes alone, whatever the model, and ranked by meaning alone."""
+
+    unit = "passages"
+
+    def shown_metadata(self) -> tuple[str, ...]:
+        return *super().shown_metadata(), "page", "passage"
 
     def _passages(self, page: str) -> Iterator[str]:
         return passages_of(page)
+
+    def describe_sources(self, sources: Iterable[DocumentSource]) -> Described:
+        rows = [row for source in sources for row in source.passage_rows(self._passages)]
+        return Described([row["passage"] for row in rows], None, rows)
+
+    def file_queries(self, path: Path) -> list[Query]:
+        passages = [passage for page in self.read(path).pages for passage in self._passages(page)]
+        if not passages:
+            raise EmptyFileError(f"{path}: holds no words")
+        return [Query(path_id(path), self.encode(spread(passages)), path)]
+
+    def find(self, index: Index, queries: list[Query], request: Request) -> Iterator[list[Match]]:
+        def matches(query: Query, request: Request) -> list[Match]:
+            hits = nearest_files(index, query.objects, request)
+            for hit in hits:
+                hit.moment.pop(wording.FINGERPRINT, None)
+            return [hit.as_match(query.label, None) for hit in hits]
+
+        return find_each(matches, queries, request)
+
+    def near_pairs(self, index: Index, radius: float) -> list[Link]:
+        return near_files(index, radius)
+
+    def preview_match(self, index: Index, match: Match, query: Query | None) -> Preview:
+        row = match.metadata or {}
+        if "passage" not in row:
+            return self.opening(match.id)
+        return _marked(row["passage"], query)._replace(page=row.get("page"))

@@ -11,6 +11,7 @@ import numpy as np
 from gemini.base_index import collection_of
 from gemini.index import Index
 from gemini.inputs.arrays import as_real_array
+from gemini.integrations.text_layout import TextLayout
 from index_store.columns.records import as_mapping, records_of
 from index_store.columns.values import Record
 from index_store.rows import Array
@@ -96,15 +97,16 @@ def check_new_ids(index: Index, ids: Sequence[str | None]) -> None:
                 raise TypeError(f"this index has integer ids, but row {row} has the id {id_!r}")
 
 
-def store(index: Index, new: NewTexts, vectors: Array | None) -> list[str]:
-    """Upsert the vectors, or else the texts themselves, and return each text's id.
+def store(index: Index, layout: TextLayout, new: NewTexts, vectors: Array | None) -> list[str]:
+    """Upsert the texts and their vectors, as the index takes them, and return each text's id.
 
     Of texts with one id the last is kept, as if they had been added one by one.
     """
     with index.transaction():
         ids = _completed_ids(index, new.ids)
         rows = list({id_: row for row, id_ in enumerate(ids)}.values())
-        objects = [new.texts[row] for row in rows] if vectors is None else vectors[rows]
+        texts = [new.texts[row] for row in rows]
+        objects = layout.values(texts, None if vectors is None else vectors[rows])
         index.upsert(objects, [ids[row] for row in rows], [new.records[row] for row in rows])
     return list(map(str, ids))
 

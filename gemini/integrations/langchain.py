@@ -11,8 +11,18 @@ from gemini.arguments import check_count
 from gemini.base_index import Where
 from gemini.defaults import LeftOut, left_out
 from gemini.extras import require
+from gemini.fields.field import Field
 from gemini.index import Index
 from gemini.integrations import documents as stored
+from gemini.integrations.text_layout import (
+    MEANING,
+    WORDS,
+    TextLayout,
+    TextQuery,
+    Weights,
+    most_marginal,
+    text_in,
+)
 from gemini.search.results import Hit
 from index_store.errors import StoreNotFoundError, UnfinishedStoreError
 from index_store.native.threads import spans
@@ -31,11 +41,7 @@ __all__ = ["GeminiVectorStore"]
 TEXT_KEY = "__text__"
 
 _DEFAULT_METRIC = left_out("cosine")
-_QUERY_OPTIONS = ("radius", "among", "offset", "group_by", "threads")
-_SIMILARITIES: dict[str, Callable[[float], float]] = {
-    "cosine": lambda distance: 1 - distance,
-    "inner_product": lambda distance: -distance,
-}
+_QUERY_OPTIONS = ("radius", "among", "offset", "group_by", "threads", "weights")
 
 
 class GeminiVectorStore(VectorStore):
@@ -43,7 +49,8 @@ class GeminiVectorStore(VectorStore):
 
     Every search takes `filter` or `where`, a filter on the documents' metadata; `score_threshold`,
     the least relevance score; `fetch_k`; and `Index.query`'s `radius`, `among`, `offset`,
-    `group_by` and `threads`. Any other argument is a `TypeError`. Each call has an async twin.
+    `group_by`, `threads` and `weights`. Any other argument is a `TypeError`. Each call has an
+    async twin.
 
     Parameters
     ----------
@@ -59,6 +66,13 @@ class GeminiVectorStore(VectorStore):
         An open index to use, in place of `path`, `metric` and `dtype`.
     text_key : str, default "__text__"
         The key of the metadata that holds each document's text.
+    hybrid : bool, optional
+        Whether to rank by the fields "words", under BM25, and "meaning" together. If it is left
+        out, a new index has vectors alone, and an existing one stays as it is.
+    weights : dict, optional
+        The weights of the fields, for the searches of a text that give none.
+    vector_field : str, optional
+        The field that holds the embedding's vectors, if the index has several that could.
 
     Attributes
     ----------
@@ -70,7 +84,8 @@ class GeminiVectorStore(VectorStore):
     TypeError
         If `index` is given with an option that it replaces.
     ValueError
-        If the index at `path` has another metric or dtype than is given.
+        If the index at `path` has another metric, dtype or `hybrid` than is given, or no field
+        for the embedding.
     StoreError
         If the folder cannot be opened or created.
 
@@ -93,16 +108,32 @@ class GeminiVectorStore(VectorStore):
         dtype: Any = None,
         index: Index | None = None,
         text_key: str = TEXT_KEY,
+        hybrid: bool | None = None,
+        weights: Weights = None,
+        vector_field: str | None = None,
     ) -> None:
         if not isinstance(text_key, str):
             raise TypeError(f"text_key must be a string, not {text_key!r}")
+        if not isinstance(hybrid, bool | None):
+            raise TypeError(f"hybrid must be True or False, not {hybrid!r:.80}")
+        is_own = index is None
         if index is None:
-            index = _open_index(path, metric, dtype)
+            index = _open_index(path, metric, dtype, hybrid, embedding is not None)
         elif not isinstance(index, Index):
             raise TypeError(f"index must be an Index, not {type(index).__name__}")
         elif path is not None or dtype is not None or not isinstance(metric, LeftOut):
             raise TypeError("an index has its own path, metric and dtype; give none of them")
+        try:
+            self._layout = TextLayout(index, embedding is not None, vector_field)
+            if hybrid not in (None, self._layout.is_hybrid):
+                raise ValueError(f"this index was built with hybrid={not hybrid}")
+        except ValueError:
+            if is_own:
+                index.close()
+            raise
         self.index = index
+        self._weights = weights
+        self._may_hold_texts = embedding is None or self._layout.has_schema
         self._embedding = embedding
         self._text_key = text_key
 
@@ -229,7 +260,7 @@ class GeminiVectorStore(VectorStore):
 
     def _store(self, new: stored.NewTexts, embeddings: Any) -> list[str]:
         vectors = None if embeddings is None else stored.read_vectors(embeddings, len(new.texts))
-        return stored.store(self.index, new, vectors) if new.texts else []
+        return stored.store(self.index, self._layout, new, vectors) if new.texts else []
 
     def delete(
         self,
@@ -252,7 +283,7 @@ class GeminiVectorStore(VectorStore):
         """The documents with these ids, in their order. Unknown ids are left out."""
         with self.index.snapshot() as frozen:
             known = [id_ for id_ in stored.sought_ids(frozen, ids) if id_ in frozen]
-            objects = frozen.get(known) if self._embedding is None else [None] * len(known)
+            objects = frozen.get(known) if self._may_hold_texts else [None] * len(known)
             return list(map(self._document, known, frozen.metadata(known), objects))
 
     def _document(self, id_: Any, record: dict[str, Any], object_: Any) -> Document:
@@ -260,21 +291,24 @@ class GeminiVectorStore(VectorStore):
         if isinstance(record.get(self._text_key), str):
             text = record.pop(self._text_key)
         else:
-            text = object_ if isinstance(object_, str) else ""
+            text = text_in(object_)
         return Document(id=str(id_), page_content=text, metadata=record)
 
     def _document_of(self, hit: Hit) -> Document:
         return self._document(hit.id, hit.metadata, hit.object)
 
-    def _embedded(self, query: str) -> Any:
-        return query if self._embedding is None else self._embedding.embed_query(query)
+    def _embedded(self, text: str) -> TextQuery:
+        model = self._embedding
+        return TextQuery(text, None if model is None else model.embed_query(text))
 
-    async def _aembedded(self, query: str) -> Any:
-        return query if self._embedding is None else await self._embedding.aembed_query(query)
+    async def _aembedded(self, text: str) -> TextQuery:
+        model = self._embedding
+        return TextQuery(text, None if model is None else await model.aembed_query(text))
 
     def _hits(
         self,
-        query: Any,
+        index: Index,
+        query: TextQuery,
         k: int,
         needs_objects: bool,
         /,
@@ -283,23 +317,51 @@ class GeminiVectorStore(VectorStore):
         score_threshold: float | None = None,
         fetch_k: int | None = None,
         **options: Any,
-    ) -> list[Hit]:
+    ) -> list[tuple[Hit, float]]:
+        """The hits in a snapshot of the index, each with its relevance score."""
         _refuse(options.keys() - _QUERY_OPTIONS)
-        if np.ndim(query) > 1:
-            raise ValueError(f"a search takes one vector, not an array of shape {np.shape(query)}")
+        if len(shape := np.shape(query.vector)) > 1:
+            raise ValueError(f"a search takes one vector, not an array of shape {shape}")
         if fetch_k is not None:  # The filter applies first, so more candidates would add nothing.
             check_count("fetch_k", fetch_k)
+        if score_threshold is not None:
+            _check_share("score_threshold", score_threshold)
         if options.get("among") is not None:
-            options["among"] = stored.sought_ids(self.index, options["among"])
-        objects = needs_objects or self._embedding is None
-        hits: list[Hit] = self.index.query(
-            query, k, where=_both(filter, where), objects=objects, **options
+            options["among"] = stored.sought_ids(index, options["among"])
+        if options.get("weights") is None and query.text is not None:
+            options["weights"] = self._weights
+        objects = needs_objects or self._may_hold_texts
+        hits: list[Hit] = index.query(
+            self._layout.values(*query), k, where=_both(filter, where), objects=objects, **options
         )
-        if score_threshold is None:
-            return hits
-        _check_share("score_threshold", score_threshold)
-        relevance = self._select_relevance_score_fn()
-        return [hit for hit in hits if relevance(hit.distance) >= score_threshold]
+        relevance = self._layout.relevance(index, query, options.get("weights"))
+        scored = [(hit, relevance(hit.distance)) for hit in hits]
+        return [(hit, score) for hit, score in scored if score >= (score_threshold or 0)]
+
+    def _with_distances(
+        self, query: TextQuery, k: int, /, **options: Any
+    ) -> list[tuple[Document, float]]:
+        with self.index.snapshot() as frozen:
+            hits = self._hits(frozen, query, k, False, **options)
+        return [(self._document_of(hit), hit.distance) for hit, _ in hits]
+
+    def _with_relevance(
+        self, query: TextQuery, k: int, /, **options: Any
+    ) -> list[tuple[Document, float]]:
+        with self.index.snapshot() as frozen:
+            hits = self._hits(frozen, query, k, False, **options)
+        return [(self._document_of(hit), score) for hit, score in hits]
+
+    def _similarity_search_with_relevance_scores(
+        self, query: str, k: int = 4, **options: Any
+    ) -> list[tuple[Document, float]]:
+        return self._with_relevance(self._embedded(query), k, **options)
+
+    async def _asimilarity_search_with_relevance_scores(
+        self, query: str, k: int = 4, **options: Any
+    ) -> list[tuple[Document, float]]:
+        asked = await self._aembedded(query)
+        return await asyncio.to_thread(self._with_relevance, asked, k, **options)
 
     def similarity_search_with_score_by_vector(
         self, embedding: list[float], k: int = 4, **options: Any
@@ -329,38 +391,34 @@ class GeminiVectorStore(VectorStore):
         >>> store.similarity_search_with_score_by_vector([0, 0])
         [(Document(id='a', metadata={}, page_content='cats'), 5.0)]
         """
-        hits = self._hits(embedding, k, False, **options)
-        return [(self._document_of(hit), hit.distance) for hit in hits]
+        return self._with_distances(TextQuery(None, embedding), k, **options)
 
     def similarity_search_with_score(
         self, query: str, k: int = 4, **options: Any
     ) -> list[tuple[Document, float]]:
         """The k documents nearest to a text, each with its distance: lower is nearer."""
-        vector = self._embedded(query)
-        return self.similarity_search_with_score_by_vector(vector, k, **options)
+        return self._with_distances(self._embedded(query), k, **options)
 
     async def asimilarity_search_with_score(
         self, query: str, k: int = 4, **options: Any
     ) -> list[tuple[Document, float]]:
         """The async form of `similarity_search_with_score`."""
-        vector = await self._aembedded(query)
-        search = self.similarity_search_with_score_by_vector
-        return await asyncio.to_thread(search, vector, k, **options)
+        asked = await self._aembedded(query)
+        return await asyncio.to_thread(self._with_distances, asked, k, **options)
 
     def similarity_search_by_vector(
         self, embedding: list[float], k: int = 4, **options: Any
     ) -> list[Document]:
         """The k documents nearest to a vector."""
-        return list(map(self._document_of, self._hits(embedding, k, False, **options)))
+        return _documents(self.similarity_search_with_score_by_vector(embedding, k, **options))
 
     def similarity_search(self, query: str, k: int = 4, **options: Any) -> list[Document]:
         """The k documents nearest to a text."""
-        return self.similarity_search_by_vector(self._embedded(query), k, **options)
+        return _documents(self.similarity_search_with_score(query, k, **options))
 
     async def asimilarity_search(self, query: str, k: int = 4, **options: Any) -> list[Document]:
         """The async form of `similarity_search`."""
-        vector = await self._aembedded(query)
-        return await self.asimilarity_search_by_vector(vector, k, **options)
+        return _documents(await self.asimilarity_search_with_score(query, k, **options))
 
     def max_marginal_relevance_search_by_vector(
         self,
@@ -371,50 +429,78 @@ class GeminiVectorStore(VectorStore):
         **options: Any,
     ) -> list[Document]:
         """k of the `fetch_k` documents nearest to a vector, chosen to be unlike each other too."""
-        if isinstance(embedding, str):
+        return self._most_marginal(TextQuery(None, embedding), k, fetch_k, lambda_mult, **options)
+
+    def _most_marginal(
+        self, query: TextQuery, k: int, fetch_k: int, lambda_mult: float, /, **options: Any
+    ) -> list[Document]:
+        if not self._layout.has_schema and isinstance(self._layout.values(*query), str):
             raise TypeError("maximal marginal relevance compares vectors, so it needs an embedding")
         _check_share("lambda_mult", lambda_mult)
         candidates = max(check_count("k", k), check_count("fetch_k", fetch_k))
-        hits = self._hits(embedding, candidates, True, **options)
-        vectors = [hit.object.astype(np.float64) for hit in hits]
-        chosen = maximal_marginal_relevance(np.asarray(embedding), vectors, lambda_mult, k)
-        return [self._document_of(hits[at]) for at in chosen]
+        with self.index.snapshot() as frozen:
+            if not (scored := self._hits(frozen, query, candidates, True, **options)):
+                return []
+            hits, scores = zip(*scored, strict=True)
+            documents = list(map(self._document_of, hits))
+            if self._layout.has_schema:
+                texts = [document.page_content for document in documents]
+                likeness = self._layout.likeness(frozen, [hit.id for hit in hits], texts)
+                chosen = most_marginal(np.array(scores), likeness, lambda_mult, k)
+            else:
+                vectors = [hit.object.astype(np.float64) for hit in hits]
+                chosen = maximal_marginal_relevance(np.array(query.vector), vectors, lambda_mult, k)
+        return [documents[at] for at in chosen]
 
     def max_marginal_relevance_search(
         self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **options: Any
     ) -> list[Document]:
         """k of the `fetch_k` documents nearest to a text, chosen to be unlike each other too."""
-        search = self.max_marginal_relevance_search_by_vector
-        return search(self._embedded(query), k, fetch_k, lambda_mult, **options)
+        return self._most_marginal(self._embedded(query), k, fetch_k, lambda_mult, **options)
 
     async def amax_marginal_relevance_search(
         self, query: str, k: int = 4, fetch_k: int = 20, lambda_mult: float = 0.5, **options: Any
     ) -> list[Document]:
         """The async form of `max_marginal_relevance_search`."""
-        search = self.amax_marginal_relevance_search_by_vector
-        vector = await self._aembedded(query)
-        return await search(vector, k, fetch_k, lambda_mult, **options)
+        asked = await self._aembedded(query)
+        return await asyncio.to_thread(
+            self._most_marginal, asked, k, fetch_k, lambda_mult, **options
+        )
 
     def _select_relevance_score_fn(self) -> Callable[[float], float]:
-        similarity = _SIMILARITIES.get(self.index.info()["metric"], lambda x: 1 / (1 + x))
-        return lambda distance: min(max(similarity(distance), 0.0), 1.0)
+        if self._layout.has_schema:
+            raise NotImplementedError("in this index, relevance depends on the query's fields")
+        return self._layout.relevance(self.index, TextQuery(None, None), None)
 
 
-def _open_index(path: PathLike | None, metric: Any, dtype: Any) -> Index:
-    """The index at `path` or a new one. A metric that was left out applies only to a new one."""
+def _open_index(
+    path: PathLike | None, metric: Any, dtype: Any, hybrid: bool | None, has_embedding: bool
+) -> Index:
+    """The index at `path` or a new one. Options that were left out apply only to a new one."""
+    info = None if path is None else _info_at(path)
     if isinstance(metric, LeftOut):
-        metric = None if path is not None and _holds_index(path) else metric.default
-    if path is None:
-        return Index(metric, dtype=dtype)
-    return Index.open_or_create(path, metric=metric, dtype=dtype)
+        metric = metric.default if info is None else None
+    options: dict[str, Any] = {"metric": metric, "dtype": dtype}
+    if info is None and hybrid:
+        if not has_embedding:
+            raise ValueError("hybrid=True needs an embedding; for words alone, give metric='bm25'")
+        options = {"fields": {WORDS: "bm25", MEANING: Field(metric, dtype=dtype)}}
+    elif info is not None and info.get("fields", {}).keys() == {WORDS, MEANING}:
+        any_metric: Any = None
+        options = {"fields": {WORDS: Field(any_metric), MEANING: Field(metric, dtype=dtype)}}
+    return Index(**options) if path is None else Index.open_or_create(path, **options)
 
 
-def _holds_index(path: PathLike) -> bool:
+def _info_at(path: PathLike) -> dict[str, Any] | None:
     try:
-        Index.open(path, read_only=True).close()
+        with Index.open(path, read_only=True) as index:
+            return index.info()
     except (StoreNotFoundError, UnfinishedStoreError):
-        return False
-    return True
+        return None
+
+
+def _documents(scored: list[tuple[Document, float]]) -> list[Document]:
+    return [document for document, _ in scored]
 
 
 def _unpacked(documents: Iterable[Document], ids: Any = None, **options: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Search by meaning beside TF-IDF, and what indexing adds to a model's own time.
+"""Search by words, by meaning and by both, and what indexing adds to a model's own time.
 
 The task is to find the answer to each question of the Python and Perl FAQs, among all their
 answers. The questions are left out of the files. Needs Debian's python3.11-doc and perl-doc.
@@ -20,6 +20,11 @@ from gemini.models import Model
 from gemini.models.model import TEXTS_A_CALL
 
 RANKS = (1, 5, 10)
+WITHOUT_A_MODEL = {
+    "BM25": {},
+    "TF-IDF, `--metric cosine`": {"metric": "cosine"},
+    "TF-IDF, `--lsi 100`": {"lsi": 100},
+}
 _RST_HEADING = re.compile(r"^(\S.*)\n(?:-{4,}|={4,})\n", re.MULTILINE)
 _POD_HEADING = re.compile(r"^=head\d (.+(?:\n.+)*)\n", re.MULTILINE)
 
@@ -41,22 +46,25 @@ def questions_and_answers() -> Iterator[tuple[str, str]]:
                 yield " ".join(title.split()), answer
 
 
-def ranks_of_answers(files: FileIndex, questions: list[str]) -> np.ndarray:
+def ranks_of_answers(
+    files: FileIndex, questions: list[str], weights: dict[str, float] | None = None
+) -> np.ndarray:
     """From 0, or infinite beyond `RANKS`. A question's answer is the file with its number."""
     ranks = []
     for number, question in enumerate(questions):
-        found = [int(Path(m.id).stem) for m in files.search(question, k=max(RANKS), typed=True)]
+        matches = files.search(question, k=max(RANKS), typed=True, weights=weights)
+        found = [int(Path(match.id).stem) for match in matches]
         ranks.append(found.index(number) if number in found else np.inf)
     return np.array(ranks)
 
 
 def recall_table(ranks: dict[str, np.ndarray]) -> str:
-    missed = np.isinf(ranks["TF-IDF"])
+    missed = np.isinf(ranks["BM25"])
     rows = [
         [label, *(f"{np.mean(own < n):.3f}" for n in RANKS), np.isfinite(own[missed]).sum()]
         for label, own in ranks.items()
     ]
-    last = f"Found of the {missed.sum()} that TF-IDF misses at {max(RANKS)}"
+    last = f"Found of the {missed.sum()} that BM25 misses at {max(RANKS)}"
     return harness.table(["Descriptor", *(f"Recall at {n}" for n in RANKS), last], rows)
 
 
@@ -96,16 +104,17 @@ def main() -> None:
         paths = [scratch / f"{number}.txt" for number in range(len(answers))]
         for path, answer in zip(paths, answers, strict=True):
             path.write_text(answer, "utf-8")
-        gemini.warmup("cosine")
+        gemini.warmup("cosine", "bm25")
         FileIndex.build(scratch / "warm", *paths, model="wordllama").close()
         ranks, times = {}, []
-        for label, options in (("TF-IDF", {}), ("TF-IDF, `--lsi 100`", {"lsi": 100})):
+        for label, options in WITHOUT_A_MODEL.items():
             with FileIndex.build(None, *paths, **options) as files:
                 ranks[label] = ranks_of_answers(files, questions)
         for label, model in models.items():
             files, row = indexed(paths, model, scratch)
             with files:
-                ranks[label] = ranks_of_answers(files, questions)
+                ranks[f"{label} alone"] = ranks_of_answers(files, questions, {"words": 0})
+                ranks[f"BM25 and {label}"] = ranks_of_answers(files, questions)
             times.append([label, "FAQ answers", *row])
         files, row = indexed(python_manual()[::step], "wordllama", scratch)
         files.close()

@@ -13,6 +13,7 @@ from gemini.embeddings.families.reduction import bind_scaled, restore_scaled
 from gemini.embeddings.families.transformer import Transformer
 from gemini.metrics.axioms import all_distances
 from gemini.metrics.base import Distance
+from gemini.metrics.bm25 import BM25
 from gemini.metrics.euclidean import Euclidean
 from gemini.metrics.families.euclidean_like import EuclideanLike
 from gemini.metrics.registry import MetricLike, resolve_metric
@@ -112,6 +113,8 @@ class Pivots(Transformer):
 
     def _fit(self, objects: Any, metric: MetricLike = "euclidean") -> None:
         adapted = resolve_metric(metric).adapted_to(objects)
+        if isinstance(adapted, BM25):
+            raise ValueError("a BM25 score depends on a whole index, so Pivots cannot measure it")
         rows = adapted.read(objects).rows
         if not len(rows):
             raise ValueError("Pivots needs at least one object to fit")

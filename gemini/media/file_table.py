@@ -5,11 +5,11 @@ from secrets import token_hex
 from typing import Any, NamedTuple
 
 from gemini.base_index import BaseIndex, collection_of
+from gemini.fields.schema import Schema
 from gemini.media.identity import Identity
 from gemini.media.kinds import KINDS, Registration
 from gemini.media.kinds.base import AnyIndex, AnyKind
-from gemini.fields.schema import Schema
-from gemini.media.kinds.texts import Texts
+from gemini.media.kinds.stored_fields import StoredFields
 from gemini.search.query import metric_of
 from gemini.series.collection import SeriesCollection
 from index_store.errors import NewerFormatError
@@ -46,7 +46,7 @@ def _record_by_form(index: AnyIndex) -> Record:
         name, settings = "series", settings | {"normalize": info["normalize"]}
     elif isinstance(schema := metric_of(collection_of(index).snapshot()), Schema):
         name = "texts"
-        settings = Texts.settings_for(schema)
+        settings = StoredFields.settings_for(schema)
     else:
         # Vectors come back as an array, even if there are none, and strings as a list.
         is_list = isinstance(index.get([]), list)

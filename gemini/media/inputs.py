@@ -122,11 +122,14 @@ def choose_kind(
         chosen = implied[0] if name is None else kinds[name]
     else:
         chosen = _most_common(found, options)
+    vectors = as_vectors(chosen.name)
+    asks_for_keywords = metric is not None and isinstance(resolve_metric(metric), BM25)
+    if asks_for_keywords and vectors is None:
+        raise ValueError(f"BM25 ranks documents, and not {chosen.name}")
     if "model" in options:
         return with_model(chosen.name) or chosen
-    if (vectors := as_vectors(chosen.name)) is None:
+    if vectors is None:
         return chosen
-    asks_for_keywords = metric is not None and isinstance(resolve_metric(metric), BM25)
     if asks_for_keywords and "lsi" in options:
         raise ValueError("--lsi makes vectors of documents, so its metric cannot be BM25")
     return chosen if asks_for_keywords or (metric is None and "lsi" not in options) else vectors

@@ -3,14 +3,15 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 
-from gemini.media.results import Preview
-from gemini.media.terms import locate
+from gemini.media.results import Preview, Query
+from gemini.media.terms import locate, terms_of
 
 PASSAGE_BYTES = 800
 """In UTF-8. In English prose this is about 180 tokens; code and numbers can take far more."""
 
 _SLICE_LENGTH = 1 << 19
 _SNIPPET_LENGTH = 280
+_SHORTEST_MARKED_WORD = 4  # Shorter English ones are mostly "the" and "of".
 _BLANK_LINE = re.compile(r"\n\s*\n")
 # Where to cut, best first: after a paragraph, a sentence or a word.
 _ENDS = (
@@ -93,3 +94,10 @@ def snippet(text: str, weights: Mapping[str, float], length: int = _SNIPPET_LENG
             overlaps = marks and first + shift <= marks[-1][1]
             marks.append((marks.pop()[0] if overlaps else first + shift, last + shift))
     return Preview(text=before + text[start:end] + after, marks=tuple(marks))
+
+
+def marked(text: str, query: Query | None) -> Preview:
+    """A passage, with those of the typed words marked that it happens to hold."""
+    terms = terms_of(query.label) if query and not query.path else []
+    telling = [t for t in terms if len(t) >= _SHORTEST_MARKED_WORD or not t.isascii()] or terms
+    return snippet(text, {term: len(term) for term in telling}, PASSAGE_BYTES)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from index_store.rows import Array
@@ -11,8 +12,16 @@ _MOST_NAMED_SUFFIXES = 20
 _MOST_NAMED_FILES = 10
 
 
-class Match(NamedTuple):
-    """One thing found.
+class _MatchTuple(NamedTuple):
+    query: str
+    id: str | int
+    distance: float
+    offset: float | int | None = None
+    metadata: dict[str, Any] | None = None
+
+
+class Match(_MatchTuple):
+    """One thing found. It is a tuple of the first five attributes.
 
     Attributes
     ----------
@@ -26,9 +35,11 @@ class Match(NamedTuple):
     offset : float, int or None
         Where the query starts within it: seconds in a recording or video, points in a series.
     metadata : dict or None
-        What `where` can ask of it. A document that a model found also has its best "passage",
-        and that passage's "page" if the format has pages. A message has its "subject", "sender"
-        and "date".
+        What `where` can ask of it. A document also has its best "passage", and that passage's
+        "page" if the format has pages. A message has its "subject", "sender" and "date".
+    distances : dict
+        For a document that a model found, its distances in "words" and in "meaning", before
+        weighting. It is empty in a collection without fields.
 
     Examples
     --------
@@ -36,11 +47,14 @@ class Match(NamedTuple):
     'receive'
     """
 
-    query: str
-    id: str | int
-    distance: float
-    offset: float | int | None = None
-    metadata: dict[str, Any] | None = None
+    distances: Mapping[str, float] = MappingProxyType({})
+
+
+def with_distances(match: Match, distances: Mapping[str, float]) -> Match:
+    """The same match, given its distances by field."""
+    if distances:  # The empty default cannot be pickled.
+        match.distances = distances
+    return match
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import os
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -53,18 +53,22 @@ class FileSearcher:
         return Request.checked(self.metric, **arguments)
 
     def nearest_or_within(
-        self, k: int | None = DEFAULT_K, radius: float | None = None, where: Where = None
+        self,
+        k: int | None = DEFAULT_K,
+        radius: float | None = None,
+        where: Where = None,
+        weights: Mapping[str, float] | None = None,
     ) -> Request:
         """The request for the arguments of `FileIndex.search`, whose radius replaces its k."""
         if radius is None:
-            return self.request(k=check_count("k", k), where=where)
+            return self.request(k=check_count("k", k), where=where, weights=weights)
         if k is not None and k is not DEFAULT_K:
             warnings.warn(
                 f"k={check_count('k', k)} is not applied, since a radius gives all matches within "
                 "it; leave out one of the two",
                 stacklevel=3,
             )
-        return self.request(radius=radius, where=where)
+        return self.request(radius=radius, where=where, weights=weights)
 
     def search(
         self,
@@ -140,13 +144,13 @@ class FileSearcher:
         # A table is recorded too, but what is found in it is a row and never the file.
         if ids and file in (ids[0], (self.index.metadata(ids[0]) or {}).get("path")):
             return self.kind.stored_queries(self.index, id_path(file), ids)
-        if message := self._objects_of_message(str(row.get("path", target))):
+        if message := self.objects_of_message(str(row.get("path", target))):
             return self.kind.stored_queries(self.index, id_path(row.get("path", target)), message)
         if id_ is not None:
             return [self.kind.object_query(self.index, id_)]
         raise KeyError(f"{str(target)!r} is no id of the collection")
 
-    def _objects_of_message(self, id_: str) -> list[Any]:
+    def objects_of_message(self, id_: str) -> list[Any]:
         """The stored objects of a message in a mailbox, if that is what the id names."""
         if not (self.kind.hits_are_files and self._file_table.entry(id_.rpartition("#")[0])):
             return []

@@ -8,6 +8,7 @@ from scipy.sparse import issparse
 
 from gemini.metrics import Mahalanobis, Minkowski
 from gemini.metrics.base import Distance
+from gemini.metrics.bm25 import BM25
 from gemini.metrics.families.dense import VectorMetric
 from gemini.metrics.haversine import LIMITS
 from index_store.rows import Array
@@ -114,6 +115,8 @@ _MAKERS: dict[tuple[str, ...], Callable[..., Translation | None]] = {
 
 def translator(metric: Any, p: Any, params: Any) -> Callable[[int], Translation | None] | None:
     """A function from the data's width to a translation; None if these arguments have none."""
+    if isinstance(metric, BM25):
+        raise ValueError("the estimators take numbers and BM25 ranks texts; use gemini.Index")
     if isinstance(metric, Distance):
         return lambda _: _Own(metric)
     if not isinstance(metric, str) or not isinstance(params, dict | None):

@@ -11,9 +11,9 @@ import scipy
 from gemini.media.exclusions import as_patterns
 from gemini.media.file_index import FileIndex
 from gemini.media.inputs import choose_kind, gather
-from gemini.media.readers.tables.table import folded, listed
 from gemini.media.kinds import as_vectors
 from gemini.media.kinds.by_model.documents import MEANING
+from gemini.media.readers.tables.table import folded, listed
 from gemini.metrics.bm25 import BM25
 from gemini.metrics.registry import resolve_metric
 from gemini.quality.measures import shuffled
@@ -89,6 +89,4 @@ def sample_files(
         metadata = [row or {} for row in index.metadata(ids)]
         if not is_table and "folder" in metadata[0]:
             _shorten_folders(metadata)
-        return FileSample(
-            objects, options.get("metric") or info["metric"], metadata, len(index)
-        )
+        return FileSample(objects, options.get("metric") or info["metric"], metadata, len(index))

@@ -16,7 +16,8 @@ TEXTS = {"a.txt": "apples and pears", "b.txt": "nuts and bolts"}
 
 
 def listed(files, top):
-    return sorted(Path(id_).relative_to(top).as_posix() for id_ in files.index.ids().tolist())
+    paths = [row.get("path", id_) for id_, _, row in files.index.items()]
+    return sorted(Path(path).relative_to(top).as_posix() for path in paths)
 
 
 def groups(files):

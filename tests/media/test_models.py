@@ -67,7 +67,8 @@ def test_each_file_comes_once_with_the_best_passage_of_a_scan(tmp_path):
             best.append((gaps.min(), name, passages[gaps.argmin()]))
         best.sort()
         radius = (best[4][0] + best[5][0]) / 2
-        for found in (files.search(query, k=5), files.search(query, radius=radius)):
+        for extent in {"k": 5}, {"radius": radius}:
+            found = files.search(query, weights={"words": 0}, **extent)
             assert [(Path(m.id).name, m.metadata["passage"]) for m in found] == [
                 each[1:] for each in best[:5]
             ]
@@ -178,7 +179,8 @@ def test_encoding_is_batched_and_resumes_within_a_file(tmp_path, monkeypatch, fo
         FileIndex.build(tmp_path / "index", folder, model=first, **options)
     whole = FileIndex.build(None, folder, model=word_counts, **options)
     with FileIndex.open(tmp_path / "index", model=second) as files:
-        files.index.add(np.ones((1, 64)), ids=["apart"] if options else None)
+        apart = {"meaning": np.ones((1, 64))} if form == "documents" else np.ones((1, 64))
+        files.index.add(apart, ids=["apart"] if options else None)
         files.index.remove(files.index.ids()[-1:])
         summary = files.add(folder)
         assert summary == Summary(added=summary.added, unchanged=len(texts) - summary.added)

@@ -9,7 +9,7 @@ from sklearn.metrics.pairwise import cosine_distances
 
 from gemini.media import FileIndex, ReadingWarning, UnreadableFileError
 from gemini.media.file_index import searcher_of
-from gemini.media.kinds import documents
+from gemini.media.kinds import term_vectors
 from gemini.media.terms import terms_of, terms_v1
 from tests.media.samples import write_texts
 from tests.media.stand_ins import word_counts
@@ -30,7 +30,8 @@ def distances_by_name(matches):
 @pytest.mark.parametrize("lsi", [None, 2, 50])
 def test_distances_are_those_of_scikit_learn(tmp_path, lsi):
     texts = dict(list(TEXTS.items())[:4])
-    FileIndex.build(tmp_path / "index", write_texts(tmp_path / "texts", texts), lsi=lsi).close()
+    options = {"lsi": lsi} if lsi else {"metric": "cosine"}
+    FileIndex.build(tmp_path / "index", write_texts(tmp_path / "texts", texts), **options).close()
     weigher = TfidfVectorizer(sublinear_tf=True, token_pattern=r"\w+")
     matrix = weigher.fit_transform(texts.values()).toarray()
     axes = np.linalg.svd(matrix, full_matrices=False)[2][:lsi].T if lsi else np.eye(matrix.shape[1])
@@ -52,13 +53,13 @@ def test_words_that_a_later_file_brings_are_found_by_an_open_reader(tmp_path):
 
 
 def test_the_vocabulary_is_not_parsed_again_for_each_search(tmp_path):
-    files = FileIndex.build(None, write_texts(tmp_path, TEXTS))
+    files = FileIndex.build(None, write_texts(tmp_path, TEXTS), metric="cosine")
     assert searcher_of(files).kind._columns is searcher_of(files).kind._columns
 
 
 def test_terms_beyond_the_width_are_still_found(tmp_path, monkeypatch):
-    monkeypatch.setattr(documents, "_WIDTH", 29)
-    files = FileIndex.build(None, write_texts(tmp_path, TEXTS))
+    monkeypatch.setattr(term_vectors, "_WIDTH", 29)
+    files = FileIndex.build(None, write_texts(tmp_path, TEXTS), metric="cosine")
     files.add(write_texts(tmp_path, {"zoo.txt": "okapi zebra giraffe"}))
     assert files.info()["terms"] == 29
     assert files.search("giraffe okapi zebra")[0].distance == 0
@@ -153,7 +154,7 @@ def test_queries_that_cannot_be_meant(tmp_path):
     with pytest.raises(UnreadableFileError, match=r"bred\.txt: No such file"):
         files.search("bred.txt")
     with pytest.warns(ReadingWarning, match="no word"):
-        assert {match.distance for match in files.search("bred.rst2", typed=True)} == {1}
+        assert files.search("bred.rst2", typed=True) == []
 
 
 def test_word_lists(tmp_path):

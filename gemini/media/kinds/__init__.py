@@ -93,7 +93,7 @@ KINDS = {
         Registration(
             "documents as vectors", ("term_vectors:TermVectors",), (LSI, ENCODING), is_listed=False
         ),
-        Registration("texts", ("texts:Texts",), is_listed=False),
+        Registration("texts", ("stored_fields:StoredFields",), is_listed=False),
         # A model turns a kind into the one of these that has its name.
         Registration("pictures by model", ("by_model.pictures:PicturesByModel",), (MODEL,)),
         Registration("video by model", ("by_model.pictures:VideosByModel",), (MODEL,)),

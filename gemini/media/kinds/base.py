@@ -13,7 +13,7 @@ import numpy as np
 from gemini.base_index import collection_of
 from gemini.index import Index
 from gemini.media.kinds import with_model
-from gemini.media.results import Match, Preview, Query
+from gemini.media.results import Match, Preview, Query, with_distances
 from gemini.metrics.base import Distance
 from gemini.search.query import explain, hits_at, locate, metric_of
 from gemini.search.ranking import Ranking
@@ -289,7 +289,7 @@ class Kind(BaseKind[Index]):
 
     def explain(self, index: Index, query: Query, request: Request) -> Explanation:
         snapshot = collection_of(index).snapshot()
-        rows, _ = metric_of(snapshot).read_queries(query.objects[:1])
+        rows, _ = request.read(metric_of(snapshot), query.objects[:1])
         return explain(snapshot, rows, request)
 
     def count_pairs(self, index: Index, radius: float) -> Iterable[int]:
@@ -314,7 +314,7 @@ def as_matches(index: AnyIndex, label: str, ids: list[Any], distances: list[floa
 def locate_in(index: Index, objects: Any, request: Request) -> tuple[Snapshot, Sequence[Ranking]]:
     """The hits of a batch in an index's latest snapshot, and that snapshot."""
     snapshot = collection_of(index).snapshot()
-    rows, _ = metric_of(snapshot).read_queries(objects)
+    rows, _ = request.read(metric_of(snapshot), objects)
     return snapshot, locate(snapshot, rows, request)
 
 
@@ -322,7 +322,8 @@ def matches_at(snapshot: Snapshot, label: str, ranking: Ranking) -> Iterator[Mat
     """Hits as matches. Metadata is read as they are taken, so that a caller may stop early."""
     for span in spans(len(ranking.positions), _MATCHES_AT_ONCE):
         for hit in hits_at(snapshot, ranking.take(span), False):
-            yield Match(label, hit.id, hit.distance, None, hit.metadata)
+            match = Match(label, hit.id, hit.distance, None, hit.metadata)
+            yield with_distances(match, hit.distances)
 
 
 def find_each(

@@ -60,6 +60,9 @@ class Documents(DocumentFiles):
     def shown_metadata(self) -> tuple[str, ...]:
         return *super().shown_metadata(), "page", "passage"
 
+    def holds_lists(self, index: Index) -> bool:
+        return False  # Text is a query for files, and not for the index's passages.
+
     def _passages(self, page: str) -> Iterator[str]:
         return fitted_passages(page, lambda _: True)
 

@@ -1,9 +1,12 @@
 """The collections of earlier releases go on reading files as they did."""
 
+from unittest.mock import patch
+
 import pytest
 
 from gemini.media import FileIndex
 from gemini.media.file_table import FileTable
+from gemini.media.kinds import KINDS
 from tests.media.documents.test_mail import mailbox
 from tests.media.documents.test_summary import TinyModel
 from tests.media.documents.writing import write
@@ -11,12 +14,14 @@ from tests.media.stand_ins import word_counts
 
 
 def earlier(path, model):
-    """A collection that says that it is of the version before the newest."""
-    files = FileIndex.build(None, write(path, "seed"), model=model)
+    """A collection of the version before the newest."""
+    older = {name: kind._replace(versions=kind.versions[:-1]) for name, kind in KINDS.items()}
+    with patch.dict(KINDS, {name: older[name] for name in ("documents", "documents by model")}):
+        files = FileIndex.build(None, write(path, "seed"), model=model)
     table = FileTable(files.index)
     record = table.read()
     kept = {key: value for key, value in record.settings.items() if key != "model_prompts"}
-    table.write(record._replace(version=record.version - 1, settings=kept))
+    table.write(record._replace(settings=kept))
     return files
 
 

@@ -39,7 +39,7 @@ def test_a_message_is_a_match_that_follows_its_mailbox(tmp_path, model):
         "Letter 3",
         "Zoë <z@example.org>",
     ]
-    recent = files.search("okapi", where={"date": {"$gte": dt.datetime(2024, 3, 7, 9)}})
+    recent = files.search("okapi letter", where={"date": {"$gte": dt.datetime(2024, 3, 7, 9)}})
     assert [each.id for each in recent] == [f"{path}#7"]
     moved = path.rename(tmp_path / "Archive")
     assert files.add(tmp_path).moved == 1

@@ -10,8 +10,8 @@ from gemini.media import wording
 from gemini.media.errors import UnreadableFileError
 from gemini.media.kinds.base import Described, Link, path_id
 from gemini.media.kinds.by_model.base import ModelKind
-from gemini.media.kinds.by_model.documents import marked
 from gemini.media.kinds.vectors import Vectors, table_options, with_usual_keys
+from gemini.media.passages import marked
 from gemini.media.readers.tables import load_texts
 from gemini.media.results import Match, Preview, Query
 

@@ -5,20 +5,18 @@ from pathlib import Path
 
 from gemini.index import Index
 from gemini.media import wording
-from gemini.media.kinds.base import Described, find_each, Link, file_metadata, id_path, path_id
 from gemini.media.errors import EmptyFileError
+from gemini.media.kinds.base import Described, Link, file_metadata, find_each, id_path, path_id
 from gemini.media.kinds.by_model.base import ModelKind, near_files, spread
-from gemini.media.kinds.moments import nearest_files
-from gemini.media.results import Match, Preview, Query
-from gemini.search.request import Request
 from gemini.media.kinds.document_files import DocumentFiles, DocumentSource
+from gemini.media.kinds.moments import nearest_files
 from gemini.media.kinds.term_vectors import TermVectors
-from gemini.media.passages import PASSAGE_BYTES, passages_of, snippet
+from gemini.media.passages import marked, passages_of
 from gemini.media.readers.documents import legacy
 from gemini.media.readers.documents.document import Document
-from gemini.media.terms import terms_of, terms_v1
-
-_SHORTEST_MARKED_WORD = 4  # Shorter English ones are mostly "the" and "of".
+from gemini.media.results import Match, Preview, Query
+from gemini.media.terms import terms_v1
+from gemini.search.request import Request
 
 
 class _EarlierReading(DocumentFiles):
@@ -73,13 +71,6 @@ class DocumentsV1(DocumentsV2):
         return self.near_pairs(index, radius)
 
 
-def _marked(text: str, query: Query | None) -> Preview:
-    """A passage, with those of the typed words marked that it happens to hold."""
-    terms = terms_of(query.label) if query and not query.path else []
-    telling = [t for t in terms if len(t) >= _SHORTEST_MARKED_WORD or not t.isascii()] or terms
-    return snippet(text, {term: len(term) for term in telling}, PASSAGE_BYTES)
-
-
 class PassagesV1(_EarlierReading, ModelKind):
     """Passages are cut by their bytes alone, whatever the model, and ranked by meaning alone."""
 
@@ -117,4 +108,4 @@ class PassagesV1(_EarlierReading, ModelKind):
         row = match.metadata or {}
         if "passage" not in row:
             return self.opening(match.id)
-        return _marked(row["passage"], query)._replace(page=row.get("page"))
+        return marked(row["passage"], query)._replace(page=row.get("page"))

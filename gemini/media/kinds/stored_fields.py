@@ -8,11 +8,11 @@ from gemini.fields.schema import Schema
 from gemini.index import Index
 from gemini.media.errors import UnreadableFileError
 from gemini.media.kinds.base import Described, Kind, Link
-from gemini.media.passages import snippet
+from gemini.media.passages import marked
 from gemini.media.results import Match, Preview, Query
 
 
-class Texts(Kind):
+class StoredFields(Kind):
     """It reads no files. `settings` has the names of the fields, and of those that take text."""
 
     name = "texts"
@@ -60,6 +60,9 @@ class Texts(Kind):
             )
         return super().links(index, radius)
 
+    def copies_among(self, query: Query, matches: list[Match]) -> set[Any]:
+        return set()  # The best keywords are at distance 0 too.
+
     def preview_query(self, query: Query) -> Preview:
         return Preview()
 
@@ -67,4 +70,4 @@ class Texts(Kind):
         stored = index.get(match.id)
         values = stored.values() if isinstance(stored, dict) else [stored]
         texts = dict.fromkeys(value for value in values if isinstance(value, str))
-        return snippet(" ".join(texts), {})
+        return marked(" ".join(texts), query)._replace(values=tuple((match.metadata or {}).items()))

@@ -18,6 +18,7 @@ from gemini.media.errors import EmptyFileError, ReadingWarning
 from gemini.media.kinds.base import Described, Link, find_each, path_id
 from gemini.media.kinds.by_model.base import spread
 from gemini.media.kinds.document_files import DocumentFiles, DocumentSource
+from gemini.media.kinds.moments import both
 from gemini.media.kinds.term_vectors import tf_idf_rows
 from gemini.media.passages import PASSAGE_BYTES, fitted_passages, snippet
 from gemini.media.readers.documents.cleaning import SOFT_HYPHEN, other_readings
@@ -29,6 +30,7 @@ from gemini.search.fields.terms import best_score_in
 from gemini.search.query import explain, hits_at, locate, metric_of
 from gemini.search.request import Request
 from gemini.search.results import Explanation, Hit
+from index_store.columns.ids import read_sought_ids
 from index_store.rows import Rows
 from index_store.snapshot import Snapshot
 
@@ -94,13 +96,12 @@ class Documents(DocumentFiles):
 
     def find(self, index: Index, queries: list[Query], request: Request) -> Iterator[list[Match]]:
         def matches(query: Query, own: Request) -> list[Match]:
-            if own.radius < 0:
-                raise ValueError(f"radius must be at least 0, not {own.radius}")
-            by_file = own._replace(group_by="path", weights=request.weights)
+            by_file = own._replace(group_by=request.group_by or "path", weights=request.weights)
             hits = self._nearest(collection_of(index).snapshot(), query, by_file)
             return [_as_match(query.label, hit) for hit in hits]
 
-        return find_each(matches, queries, request._replace(weights=None))
+        plain = _of_passages(request)._replace(group_by=None, weights=None)
+        return find_each(matches, queries, plain)
 
     def _words_of(self, query: Query) -> Any:
         """One query of the index, with all the words of this one."""
@@ -119,7 +120,9 @@ class Documents(DocumentFiles):
         return hits_at(snapshot, found.take(distances <= request.radius), False)
 
     def explain(self, index: Index, query: Query, request: Request) -> Explanation:
-        snapshot = collection_of(index).snapshot()
+        return self._explain(collection_of(index).snapshot(), query, _of_passages(request))
+
+    def _explain(self, snapshot: Snapshot, query: Query, request: Request) -> Explanation:
         rows, _ = request.read(metric_of(snapshot), [self._words_of(query)])
         return explain(snapshot, rows, _in_scores(request, _best_score(snapshot, rows, request)))
 
@@ -148,6 +151,16 @@ class Documents(DocumentFiles):
             keywords = cast(BM25, cast(Schema, self.metric_of(index)).fields[0].metric)
             marked = {word: len(word) for word in _matched(keywords, query.label, row["passage"])}
         return snippet(row["passage"], marked, PASSAGE_BYTES)._replace(page=row.get("page"))
+
+
+def _of_passages(request: Request) -> Request:
+    """The request for passages, given one whose `among` names files."""
+    if request.radius < 0:
+        raise ValueError(f"radius must be at least 0, not {request.radius}")
+    if request.among is None:
+        return request
+    files = read_sought_ids(request.among, "string").to_array().tolist()
+    return request._replace(where=both(request.where, {"path": {"$in": files}}), among=None)
 
 
 def _best_score(snapshot: Snapshot, words: Rows, request: Request) -> float:

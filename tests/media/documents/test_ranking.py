@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from gemini.cli import main
 from gemini.media import FileIndex, ReadingWarning
+from gemini.media.file_index import searcher_of
 from gemini.media.passages import passages_of
 from gemini.metrics import BM25
 from tests.media.documents.test_mail import mailbox
@@ -67,6 +68,9 @@ def test_a_search_equals_a_scan_of_the_passages_through_changes(tmp_path, weight
         for at, match in enumerate(found):
             assert files.search(query, radius=match.distance, weights=weights) == found[: at + 1]
         expect(files.search(query, where={"name": best[2][1]}, weights=weights), best[2:3])
+        searcher = searcher_of(files)
+        page = searcher.request(k=2, offset=1, among=[m.id for m in found[1:]], weights=weights)
+        assert searcher.answer(searcher.read([query]), page)[0].matches == found[2:4]
         ((_, explanation),) = files.explain(query, radius=found[0].distance, weights=weights)
         assert len(explanation.neighbors.ids) == 1
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from gemini.base_index import collection_of
 from gemini.index import Index
 from gemini.media.kinds.by_model.base import ModelKind, mean_vectors
 from gemini.media.kinds.documents import Documents, searched_text, shown_text
@@ -62,10 +61,9 @@ class Passages(ModelKind, Documents):
         (found,) = locate(snapshot, rows, request._replace(combined=True))
         return hits_at(snapshot, found, False)
 
-    def explain(self, index: Index, query: Query, request: Request) -> Explanation:
+    def _explain(self, snapshot: Snapshot, query: Query, request: Request) -> Explanation:
         if _is_by_words_alone(request):
-            return super().explain(index, query, request)
-        snapshot = collection_of(index).snapshot()
+            return super()._explain(snapshot, query, request)
         rows, _ = request.read(metric_of(snapshot), query.objects[:1])
         return explain(snapshot, rows, request)
 

@@ -1,8 +1,9 @@
 """How soon the server's page is drawn in Chromium, on a collection of 5,000 photographs.
 
 Each photograph is a window of one of Debian's wallpapers with a piece of another pasted in, saved
-as a JPEG of quality 90. One in four has 12 megapixels and the others have 3. They and their
-collection are made once, and kept in the benchmarks' cache.
+as a JPEG of quality 90. One in four has 12 megapixels and the others have 3. Such pictures are
+smoother than a camera's, so a page is also timed on which all have 12 megapixels and grain.
+They and their collections are made once, and kept in the benchmarks' cache.
 """
 
 import shutil
@@ -27,6 +28,7 @@ SOURCE_SIZE = (4800, 3600)
 LARGE_SIZE = (4000, 3000)
 SMALL_SIZE = (2000, 1500)
 PASTED_SIZE = (1000, 750)
+GRAIN = 9
 CARDS = 24
 BROWSER_FLAGS = [
     "--disable-gpu",
@@ -43,30 +45,33 @@ def corner(rng: np.random.Generator, outer: tuple[int, int], inner: tuple[int, i
     return [int(rng.integers(whole - part)) for whole, part in zip(outer, inner, strict=True)]
 
 
-def write_photographs(folder: Path, count: int) -> None:
+def write_photographs(folder: Path, count: int, is_heavy: bool) -> None:
     """Write the photographs, in a folder for each wallpaper."""
     sources = datasets.photos()[: max(count // 50, 2)]
     pieces = [ImageOps.fit(Image.open(each).convert("RGB"), PASTED_SIZE) for each in sources]
     rng = np.random.default_rng(0)
     for first, source in enumerate(sources):
         whole = ImageOps.fit(Image.open(source).convert("RGB"), SOURCE_SIZE)
+        if is_heavy:
+            grain = rng.integers(-GRAIN, GRAIN + 1, (*SOURCE_SIZE[::-1], 1), np.int16)
+            whole = Image.fromarray(np.clip(np.asarray(whole) + grain, 0, 255).astype(np.uint8))
         album = folder / str(2015 + first % 8) / source.stem
         album.mkdir(parents=True, exist_ok=True)
         for number in range(first, count, len(sources)):
-            size = LARGE_SIZE if rng.random() < 0.25 else SMALL_SIZE
+            size = LARGE_SIZE if rng.random() < 0.25 or is_heavy else SMALL_SIZE
             left, top = corner(rng, SOURCE_SIZE, size)
             photograph = whole.crop((left, top, left + size[0], top + size[1]))
             photograph.paste(pieces[rng.integers(len(pieces))], corner(rng, size, PASTED_SIZE))
             photograph.save(album / f"IMG_{number:04}.jpg", quality=90)
 
 
-def collection(count: int) -> Path:
+def collection(count: int, is_heavy: bool = False) -> Path:
     """The collection of this many photographs."""
-    folder = datasets.cache_folder() / f"page-{count}"
+    folder = datasets.cache_folder() / f"page-{count}{'-heavy' if is_heavy else ''}"
     path = folder / "photographs.gemini"
     if not (folder / "complete").exists():
         shutil.rmtree(folder, ignore_errors=True)
-        write_photographs(folder / "photographs", count)
+        write_photographs(folder / "photographs", count, is_heavy)
         FileIndex.build(path, folder / "photographs").close()
         (folder / "complete").touch()
     return path
@@ -110,8 +115,9 @@ def main() -> None:
 
     is_quick = options(__doc__).parse_args().quick
     count = 100 if is_quick else 5000
-    visits = 1 if is_quick else 9
+    visits = 1 if is_quick else 7
     path = collection(count)
+    heavy = collection(CARDS, is_heavy=True)
     warn_if_busy()
     rng = np.random.default_rng(1)
     with FileIndex.open(path, read_only=True) as files:
@@ -126,7 +132,11 @@ def main() -> None:
         program = shutil.which("chromium")
         browser = driver.chromium.launch(executable_path=program, args=BROWSER_FLAGS)
         rows = [[name, *measure(browser, path, addresses)] for name, addresses in flows.items()]
+        rows.append(["a page of 12 megapixels with grain", *measure(browser, heavy, [""] * visits)])
         browser.close()
+    for name, place in ("the collection", path), ("the page with grain", heavy):
+        sizes = [each.stat().st_size for each in place.parent.rglob("*.jpg")]
+        print(f"In {name}, a file has {np.mean(sizes) / 1e6:.1f} MB on average.")
     print(table([f"{count:,} photographs", "first time", "slowest", "again", "slowest"], rows))
 
 

@@ -23,6 +23,8 @@ def as_real_array(objects: Any, first_row: int = 0) -> Array:
     if isinstance(objects, np.ma.MaskedArray) and np.ma.is_masked(objects):
         row = np.argwhere(np.atleast_2d(objects.mask))[0, 0]
         raise ValueError(f"row {first_row + row} has masked values; fill them first")
+    if type(objects) is list and _first_text(objects) is not None:
+        _refuse_text(objects, first_row)  # NumPy would give every value the room of the longest.
     try:
         values = np.asarray(objects)
     except ValueError as error:
@@ -45,6 +47,31 @@ def as_real_array(objects: Any, first_row: int = 0) -> Array:
         if abs(value) > LARGEST_VALUE:  # type: ignore[operator]
             raise out_of_range(first_row + place[0], place[-1], value)
     return values.astype(np.float64)
+
+
+def _first_text(values: list[Any]) -> str | None:
+    """The first string in nested lists."""
+    if values and type(values[0]) in (float, int):
+        try:
+            sum(values)  # The quickest test that they are all numbers.
+        except (TypeError, ValueError, OverflowError):
+            pass
+        else:
+            return None
+    for value in values:
+        text = _first_text(value) if type(value) is list else value
+        if isinstance(text, str):
+            return text
+    return None
+
+
+def _refuse_text(objects: list[Any], first_row: int) -> None:
+    has_rows = any(np.iterable(each) and not isinstance(each, str) for each in objects)
+    if has_rows and (cause := _uneven_rows(objects, first_row)):
+        raise ValueError(cause)
+    for row, values in enumerate(objects if has_rows else [objects], first_row):
+        if (text := _first_text([values])) is not None:
+            raise TypeError(f"row {row} holds {text!r:.80}, not a real number")
 
 
 def _is_narrow_type(dtype: np.dtype[Any]) -> bool:

@@ -1,7 +1,7 @@
 """Limits on the part of a request that uvicorn reads before the application sees any of it."""
 
 import asyncio
-from typing import Any
+from typing import Any, ClassVar
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
@@ -9,7 +9,12 @@ from gemini.server import bodies, limits, wire
 
 
 class BoundedProtocol(HttpToolsProtocol):
-    """Ends a connection whose headers or trailers are too long, or take too long to come."""
+    """Ends a connection whose headers or trailers are too long, or take too long to come.
+
+    It also ends those that have left their answers unread the longest, once these fill the memory.
+    """
+
+    _stalled: ClassVar[dict["BoundedProtocol", None]] = {}
 
     _n_held = 0
     """The bytes since the last ones that went to the application."""
@@ -20,8 +25,24 @@ class BoundedProtocol(HttpToolsProtocol):
         self._start_timer()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._stalled.pop(self, None)
         self._made_progress()
         super().connection_lost(exc)
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._stalled[self] = None
+        stalled = [each.transport for each in list(self._stalled) if each.loop is self.loop]
+        n_unread = sum(transport.get_write_buffer_size() for transport in stalled)
+        for transport in stalled[:-1]:
+            if n_unread <= limits.UNREAD_BYTES:
+                break
+            n_unread -= transport.get_write_buffer_size()
+            transport.abort()
+
+    def resume_writing(self) -> None:
+        self._stalled.pop(self, None)
+        super().resume_writing()
 
     def data_received(self, data: bytes) -> None:
         self._n_held += len(data)

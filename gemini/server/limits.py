@@ -23,6 +23,8 @@ K = 10_000
 HITS = 200_000
 """Over all the queries of a request, counting those that `offset` skips."""
 ANSWER_BYTES = 256 << 20
+UNREAD_BYTES = 2 * ANSWER_BYTES
+"""Of all the answers that clients have not yet taken."""
 PAIRS = 2_000_000
 """That a search for duplicates may have to hold."""
 

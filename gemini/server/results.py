@@ -55,7 +55,8 @@ def search(maker: CardMaker, asked: SearchAsked, upload: Upload | None = None) -
     if len(shown) < len(described):
         noted.append(f"Only the first {len(shown)} of {len(described):,} queries are shown.")
     total = sum(map(len, found))
-    status = f"{total:,} found. A smaller distance is more alike." if total else "None found."
+    extent_found = f"{total:,} found" + (", and more follow" if has_more else "")
+    status = f"{extent_found}. A smaller distance is more alike." if total else "None found."
     noted = list(map(upload.renamed, noted)) if upload else noted
     return Shown(
         status,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gemini.inputs.arrays import as_real_array
 from gemini.server import bodies
 from gemini.server.ids import read_ids, written_ids
 from gemini.server.served import Served
@@ -56,9 +57,10 @@ def _stored(served: Served, value: Any) -> Any:
 
 
 def _narrowed(vectors: Any) -> Any:
-    if isinstance(vectors, list) and vectors and not isinstance(vectors[0], str):
-        with suppress(ValueError), np.errstate(all="ignore"):  # The library names the bad row.
-            wide = np.asarray(vectors)
+    if isinstance(vectors, list) and vectors and isinstance(vectors[0], list | int | float):
+        # The library names the bad row, and a model takes text.
+        with suppress(TypeError, ValueError), np.errstate(all="ignore"):
+            wide = as_real_array(vectors)
             if wide.dtype == np.float64 and wide.size:
                 narrow = wide.astype(np.float32)
                 return narrow if np.array_equal(narrow, wide) else wide

@@ -246,3 +246,34 @@ def test_an_allowed_host_keeps_its_port():
         for host in "box.test", client.base_url.netloc.decode():
             assert status(host, "http://box.test:8080") == 200
             assert status(host, "http://box.test:8081") == 403
+
+
+@pytest.mark.parametrize(
+    ("path", "body"),
+    [
+        ("/query", {"query": [0, "a" * 5000] + [0] * 5000}),
+        ("/add", {"objects": [[0, 0]] * 2500 + [[0, "a" * 5000]]}),
+        ("/add", {"objects": ["a" * 5000] + ["a"] * 5000}),
+    ],
+    ids=["vector", "batch", "strings"],
+)
+def test_one_long_string_does_not_widen_every_number(client, path, body):
+    post(client, "/query", query=[0, 0])
+    tracemalloc.start()
+    try:
+        assert "not a real number" in refusal(client.post(path, json=body), 400)
+        assert tracemalloc.get_traced_memory()[1] < 10 << 20
+    finally:
+        tracemalloc.stop()
+
+
+def test_answers_that_nobody_reads_do_not_pile_up(monkeypatch):
+    monkeypatch.setattr(limits, "UNREAD_BYTES", 1 << 20)
+    size = 32 << 20
+    request = b"POST /list HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n"
+    index = Index.build([[0]], metadata=[{"text": "a" * size}])
+    with serving(index) as client, connect(client) as older, connect(client) as newer:
+        for connection in older, newer:
+            connection.sendall(request)
+            assert connection.recv(12) == b"HTTP/1.1 200"
+        assert len(rest_of(newer)) > size > len(rest_of(older))

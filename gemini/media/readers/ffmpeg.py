@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any, BinaryIO
 
 from gemini.extras import require
+from index_store.native.threads import check_stop
 
 # FFmpeg also reads playlists, which name other files and addresses. A folder's files must reach
 # neither, so only formats that hold their own content are allowed, and no way of fetching more.
@@ -40,6 +41,7 @@ def decoded(container: Any, stream: Any) -> Iterator[Any]:
     if stream.codec_context is None:
         raise ValueError("is in a codec that FFmpeg does not decode")
     for packet in container.demux(stream):
+        check_stop()
         try:
             frames = packet.decode()
         except av.FFmpegError:

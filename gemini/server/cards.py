@@ -139,7 +139,7 @@ class CardMaker:
             thumbnail,
             start=max(match.offset or 0, 0),
             page=metadata.get("page"),
-            shares=_shares(getattr(match, "distances", {}), weights),
+            shares=_shares(match.distances, weights),
         )
 
     def status_of(self, id_: str) -> os.stat_result | None:

@@ -278,5 +278,5 @@ def _as_hit(match: Match, names_query: bool = False) -> HitBody:
         match.metadata or {},
         offset=msgspec.UNSET if match.offset is None else match.offset,
         query=match.query if names_query else msgspec.UNSET,
-        distances=dict(getattr(match, "distances", {})) or msgspec.UNSET,
+        distances=dict(match.distances) or msgspec.UNSET,
     )

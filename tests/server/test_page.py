@@ -427,3 +427,17 @@ def test_a_narrow_dark_screen(visit, photos):
     assert brightness("backgroundColor") < 50 < 200 < brightness("color")
     page.emulate_media(color_scheme="light")
     assert brightness("color") < 50 < 200 < brightness("backgroundColor")
+
+
+def test_shares_are_shown_and_weights_can_be_moved(visit):
+    index = Index(fields={"title": "bm25", "body": "bm25"})
+    index.add({"title": ["red shoes", "blue hat"], "body": ["leather", "red wool"]}, ids=["a", "b"])
+    page = visit(index)
+    search(page, "red")
+    expect(names(page)).to_have_text(["a", "b"])
+    expect(page.locator(".shares").first.locator("span")).to_have_text(["title", "0", "body", "1"])
+    page.get_by_label("Weight of body").fill("2")
+    expect(names(page)).to_have_text(["b", "a"])
+    page.reload()
+    expect(page.locator(".shares").last.locator("span")).to_have_text(["title", "0", "body", "2"])
+    expect(page.get_by_label("Weight of body")).to_have_value("2")

@@ -2,11 +2,14 @@
 
 import re
 
+import numpy as np
 import pytest
 
 from gemini import Index
 from gemini.cli import main
+from gemini.media import FileIndex
 from gemini.server import create_app
+from tests.media.samples import write_texts
 from tests.server.running import command, post, refusal, serving
 
 BIG = 2**60
@@ -198,3 +201,19 @@ def test_only_the_listed_origins_may_ask(index):
     for origin in "*", "app.test", "http://app.test/path":
         with pytest.raises(ValueError, match="origin"):
             create_app(index, cors_origins=[origin])
+
+
+def test_documents_with_a_model_are_weighed_by_words_and_meaning(tmp_path):
+    def model(texts):
+        return np.array([[text.count(letter) + 0.1 for letter in "aeiou"] for text in texts])
+
+    folder = write_texts(tmp_path, {"a.txt": "banana salad moon", "o.txt": "good wool"})
+    files = FileIndex.build(None, folder, model=model)
+    with serving(files) as client:
+        for weights, first in ({"words": 1}, "a.txt"), ({"words": 0.01}, "o.txt"):
+            hits = post(client, "/query", query="moon", weights=weights)["hits"]
+            assert hits[0]["metadata"]["name"] == first
+            matches = files.search("moon", weights=weights)
+            assert [hit["distances"] for hit in hits] == [match.distances for match in matches]
+        assert ids_of(post(client, "/query", like=hits[0]["id"])["hits"]) == [hits[1]["id"]]
+        assert 'class="shares"' in post(client, "/page/search", text="moon")["html"]

@@ -69,12 +69,22 @@ def test_the_limit_on_hits_counts_all_queries(case, arguments):
         answer(case, 3, total - 1, **arguments)
 
 
-@pytest.mark.parametrize("build", [pictures, passages, series])
+@pytest.mark.parametrize("build", [pictures, series])
 def test_an_argument_that_a_kind_cannot_act_on_is_refused(build, tmp_path):
     case = build(tmp_path)
     for name, value in {"among": [], "group_by": "name", "objects": True}.items():
         with pytest.raises(ValueError, match=f"{name} does not apply"):
             answer(case, k=1, **{name: value})
+
+
+def test_documents_are_grouped_and_chosen_by_id_but_are_no_objects(tmp_path):
+    case = passages(tmp_path)
+    ranking = answer(case, k=3)
+    assert answer(case, k=3, group_by="suffix") == ranking[:1]
+    assert answer(case, k=3, among=[ranking[1].id, "unknown"]) == ranking[1:2]
+    assert answer(case, k=3, among=[]) == []
+    with pytest.raises(ValueError, match="objects does not apply"):
+        answer(case, k=1, objects=True)
 
 
 @pytest.mark.parametrize("k", [2, 10])

@@ -67,7 +67,7 @@ def test_documents_are_found_by_meaning_from_the_command_line(tmp_path, capsys):
     assert [line for line in printed.err.splitlines() if "compiling" not in line] == []
     model = SentenceTransformer(str(MINILM))
     expected = cdist(model.encode(queries[:1]), model.encode(PAGES[1:2]), "cosine").item()
-    assert found[0]["distance"] == pytest.approx(expected, abs=1e-5)
+    assert found[0]["distances"]["meaning"] == pytest.approx(expected, abs=1e-5)
     with FileIndex.open(index, model=model) as files:
         assert files.search("home loan", k=1)[0].metadata["passage"] == PAGES[2]
 
@@ -127,7 +127,7 @@ def test_a_model_gets_its_own_prompts(tmp_path, prompts, default, asked, stored)
     files = FileIndex.build(None, write_pdf(tmp_path / "a.pdf", PAGES[:1]), model=model)
     vectors = model.encode([f"{asked}bread", stored + PAGES[0]], prompt="")
     expected = cdist(vectors[:1], vectors[1:], "cosine").item()
-    assert files.search("bread")[0].distance == pytest.approx(expected, abs=1e-5)
+    assert files.search("bread")[0].distances["meaning"] == pytest.approx(expected, abs=1e-5)
 
 
 def test_every_passage_fits_the_model_with_its_prompt(tmp_path):

@@ -20,12 +20,12 @@ VARIABLE = "GEMINI_SEARCH_PLAIN_NUMBA"
 
 log = logging.getLogger("gemini.kernels")
 
-_lock = _thread.RLock()  # The system's own, under gevent too.
+lock = _thread.RLock()  # The system's own, under gevent too.
 if hasattr(os, "register_at_fork"):
     # A child would inherit Numba's and LLVM's locks held, so a fork waits for the kernel in hand.
     # The last hook registered runs first, so `logging`, which Numba uses, is not yet locked then.
     os.register_at_fork(
-        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+        before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
     )
 _file_names: dict[tuple[Callable[..., Any], Types], str] = {}
 _loaded: dict[str, Loaded] = {}
@@ -61,15 +61,25 @@ def _check_executable_memory() -> None:
 
 def can_run_kernels() -> bool:
     """Whether this process can run compiled code. If it cannot, it is warned."""
-    if obstacle is None:
-        with suppress(KernelsUnavailableError):
+    if obstacle is None and not is_compiling and not _is_interrupted():
+        with lock, suppress(KernelsUnavailableError):
             _check_executable_memory()
     return obstacle is None
 
 
+def _is_interrupted() -> bool:
+    """Whether this thread was loading a kernel when a signal handler or a finaliser took over."""
+    return bool(lock._is_owned())  # type: ignore[attr-defined]
+
+
 def load(function: Callable[..., Any], types: Types, may_compile: bool) -> Loaded | None:
     """A function for these types, or `None` if it is not compiled yet and may not be now."""
-    with _lock:
+    if _is_interrupted():  # LLVM and Numba may be half imported, or in the middle of a call.
+        raise KernelsUnavailableError(
+            "this needs compiled code, which a signal handler or a finaliser cannot load while the "
+            "call that it has interrupted is loading some"
+        )
+    with lock:
         key = function, types
         if _file_names.get(key) in _loaded:
             return _loaded[_file_names[key]]

@@ -1,6 +1,7 @@
 """The one pool of threads that runs kernels. It is safe across forks and concurrent callers."""
 
 import _thread
+import inspect
 import os
 import queue
 import sys
@@ -13,6 +14,8 @@ from importlib import import_module
 from types import BuiltinFunctionType
 from typing import Any, TypeVar
 
+from index_store.cache import one_at_a_time
+from index_store.native import loading
 from index_store.native.cores import chosen_cores, usable_cores
 
 Item = TypeVar("Item")
@@ -99,12 +102,12 @@ class _BlasLimits:
         self.reset()
 
     def reset(self) -> None:
-        self._lock = threading.RLock()  # A signal handler may write while its thread holds it.
+        self.lock = threading.RLock()  # A signal handler may write while its thread holds it.
         self._limits = dict[object, int]()
         self._apply()
 
     def set(self, owner: object, threads: int | None) -> None:
-        with self._lock:
+        with self.lock:
             least = min(self._limits.values(), default=None)
             self._limits.pop(owner, None)
             if threads is not None:
@@ -191,13 +194,33 @@ def _await(outcomes: "queue.SimpleQueue[Result]") -> Result:
             return outcomes.get(timeout=_SIGNAL_SECONDS)
 
 
+def _would_block_workers() -> bool:
+    """Whether this thread holds a lock that workers may need, as it can under a signal handler."""
+    locks: tuple[Any, ...] = loading.lock, one_at_a_time(), _blas_limits.lock
+    return any(lock._is_owned() for lock in locks) or _is_importing_for_library()
+
+
+def _is_importing_for_library() -> bool:
+    """Whether a call of the library, further up the stack, is in the middle of an import."""
+    is_importing = False
+    frame = inspect.currentframe()
+    while frame is not None:
+        module = str(frame.f_globals.get("__name__"))
+        if module == "importlib._bootstrap":
+            is_importing = True
+        elif is_importing and module.startswith(("gemini.", "index_store.")):
+            return True
+        frame = frame.f_back
+    return False
+
+
 def parallel_map(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
 ) -> list[Result]:
     """`[function(item) for item in items]` on up to `threads` threads, by default one per core.
 
     With several threads the caller only waits, so Ctrl-C reaches it at once. If none can start,
-    it does the work. The function sees the caller's context variables.
+    or they might wait for the caller, it does the work. The function sees its context variables.
     """
     if _stop.get() is not None:
         function = partial(_unless_stopped, function)
@@ -205,7 +228,7 @@ def parallel_map(
     workers = len(items)
     if workers > 1:
         workers = min(workers, threads or available_cores(), limit or workers)
-    if workers <= 1:
+    if workers <= 1 or _would_block_workers():
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
     waiting = list(reversed(range(len(items))))

@@ -16,6 +16,7 @@ from gemini.base_index import collection_of
 from index_store.write import background, merge_policy, merging
 from tests.index_store.model import points
 from tests.index_store.test_merges import wait_for_merges, wait_until
+from tests.support.python import run_python
 
 HOLDERS = (
     "collection.py",
@@ -168,3 +169,27 @@ def test_a_handler_waits_for_no_merge_that_needs_the_interrupted_call(path, monk
     with Index.open(path) as index:
         index.verify()
         assert (len(index), len(struck)) == (300, 1)
+
+
+@pytest.mark.parametrize("module", ["llvmlite.binding.targets", "index_store.native.loader"])
+def test_a_parallel_search_works_while_the_first_kernel_is_being_loaded(tmp_path, module):
+    rows = np.random.default_rng(0).random((20_000, 32), np.float32)
+    with Index.build(rows, path=tmp_path / "index") as index:
+        index.search(rows[0])
+    program = """if True:
+        import faulthandler, os, sys
+        from gemini import Index
+
+        faulthandler.dump_traceback_later(120, exit=True)
+        index = Index.open(os.environ["INDEX"])
+        rows = index.get(range(300))
+
+        def hook(frame, event, _):
+            if frame.f_globals.get("__name__") == os.environ["MODULE"]:
+                sys.setprofile(None)
+                print(index.search(rows, 1, threads=2).ids[:, 0].tolist() == list(range(300)))
+
+        sys.setprofile(hook)
+        print(*index.search(rows[7], 1).ids)
+    """
+    assert run_python(program, INDEX=tmp_path / "index", MODULE=module).split() == ["True", "7"]

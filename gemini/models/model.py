@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from threading import RLock
 from typing import Any, NamedTuple, Self
+from weakref import WeakSet
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,6 +50,19 @@ class ModelRecord(NamedTuple):
         return int(self.probe_vectors.shape[1])
 
 
+_models: "WeakSet[Model]" = WeakSet()
+
+
+def _renew_locks() -> None:
+    """Free the models in a forked child, which lacks the threads that were using them."""
+    for model in _models:
+        model._lock = RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_locks)
+
+
 class Model:
     """A model that is loaded when first used. Any number of threads may use it."""
 
@@ -62,6 +76,7 @@ class Model:
         self.finds_prompts = True
         """False for a collection that was built when some of a model's prompts were left out."""
         self._lock = RLock()
+        _models.add(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The lock and the loaded weights stay behind. A name is resolved already, unlike a source.

@@ -1,5 +1,6 @@
 """Text in and hits out, through a model."""
 
+import os
 import pickle
 
 import numpy as np
@@ -8,6 +9,7 @@ from PIL import Image
 
 from gemini import Field, Index
 from tests.media.stand_ins import colours, word_counts
+from tests.support.python import run_python
 
 TEXTS = ["the rent is due on Friday", "the cat sleeps", "error E-4012 in the printer"]
 
@@ -115,3 +117,30 @@ def test_a_model_may_take_pictures():
 
     index = Index.build([Image.new("RGB", (2, 2), name) for name in ("red", "blue")], model=model)
     assert index.query("blue", k=1)[0].id == 1
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_can_use_a_model_that_another_thread_was_using_at_the_fork():
+    program = """if True:
+        import os, signal, threading, warnings
+        from gemini import Index
+
+        warnings.simplefilter("ignore", DeprecationWarning)
+        entered, finish = threading.Event(), threading.Event()
+
+        def model(texts):
+            if texts == ["slow"]:
+                entered.set()
+                finish.wait()
+            return [[len(text), 1] for text in texts]
+
+        index = Index.build(["a", "long text"], model=model)
+        threading.Thread(target=index.query, args=["slow"]).start()
+        entered.wait()
+        if not (child := os.fork()):
+            signal.alarm(60)
+            os._exit(40 + index.query("some text")[0].id)
+        print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+        finish.set()
+    """
+    assert run_python(program, GEMINI_SEARCH_KERNELS="never").split() == ["41"]

@@ -20,8 +20,7 @@ def is_one_record(given: Any) -> bool:
     if isinstance(given, Mapping):
         return True
     if _is_pandas_series(given):  # Either a row of a frame, or a column of dicts.
-        is_labelled = len(given) > 0 and all(isinstance(label, str) for label in given.index)
-        return is_labelled and not all(
+        return _is_labelled_series(given) and not all(
             isinstance(cell, Mapping) or _is_missing(cell) for cell in given
         )
     if isinstance(given, np.void):
@@ -57,14 +56,25 @@ def as_mapping(record: Any) -> Mapping[Any, Any]:
         return record
     if record is None:
         return {}
-    if not is_one_record(record):
+    if not is_one_record(record) and not _is_labelled_series(record):
         advice = "; give rows that name their columns" if isinstance(record, tuple) else ""
         raise TypeError(f"it must be a dict, not {type(record).__name__}: {record!r:.200}{advice}")
     names = _column_names(record)
     _refuse_repeats(names)
     cells = dict(zip(names, record, strict=True))
-    is_from_table = _is_pandas_series(record) or isinstance(record, np.void)
-    return _filled_cells(cells) if is_from_table else cells
+    return _filled_cells(cells) if _is_from_table(record) else cells
+
+
+def _is_from_table(row: Any) -> bool:
+    """Whether it is a row of a frame, as from `iterrows` or `itertuples`, or of an array."""
+    is_pandas_tuple = type(row).__module__.startswith("pandas.")
+    return is_pandas_tuple or _is_pandas_series(row) or isinstance(row, np.void)
+
+
+def _is_labelled_series(given: Any) -> bool:
+    if not _is_pandas_series(given):
+        return False
+    return len(given) > 0 and all(isinstance(label, str) for label in given.index)
 
 
 def _is_pandas_series(given: Any) -> bool:

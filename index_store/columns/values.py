@@ -21,6 +21,7 @@ MAX_DEPTH = 100  # Of the dicts and lists in metadata, and of the operators in a
 # Values are compared only within their kind, so True is not 1 and no string exceeds a number.
 KINDS = {bool: "boolean", int: "number", float: "number", str: "string", type(None): "null"}
 
+_HOLDS_NAT = "it holds NaT, a missing time; use None, or as metadata give the data frame itself"
 _KEPT_AS_TEXT = (UUID, IPv4Address, IPv4Network, IPv6Address, IPv6Network)
 _LARGEST_EXACT_FLOAT = 2**53  # Beyond it, floats skip whole numbers.
 
@@ -95,7 +96,7 @@ def _seconds(duration: dt.timedelta | np.timedelta64) -> float:
     if isinstance(duration, dt.timedelta):
         return dt.timedelta.total_seconds(duration)
     if np.isnat(duration):
-        raise ValueError("it holds NaT, a missing time; use None")
+        raise ValueError(_HOLDS_NAT)
     if np.datetime_data(duration.dtype)[0] in ("Y", "M", "generic"):
         raise ValueError(f"the duration {duration!r} is no fixed number of seconds")
     return float(duration.astype("m8[us]") / np.timedelta64(1, "s"))
@@ -115,7 +116,7 @@ def _is_flat(record: dict[Any, Any]) -> bool:
 def _time_text(value: dt.date | np.datetime64) -> str:
     """ISO 8601 of one width, in UTC, so that the order of the strings is the order in time."""
     if value != value:
-        raise ValueError("it holds NaT, a missing time; use None")
+        raise ValueError(_HOLDS_NAT)
     time: Any = value
     if isinstance(value, np.datetime64):
         is_day = np.datetime_data(value.dtype)[0] in ("Y", "M", "W", "D")

@@ -98,9 +98,10 @@ def test_what_is_no_number_is_refused_in_a_dict(value, message):
         lambda table: table.to_pandas(types_mapper=pd.ArrowDtype),
         lambda table: table.to_pandas().convert_dtypes(),
         lambda table: [row for _, row in table.to_pandas().iterrows()],
+        lambda table: table.to_pandas().itertuples(index=False),
         pl.from_arrow,
     ],
-    ids=["Arrow", "pandas", "pandas on Arrow", "pandas nullable", "pandas rows", "Polars"],
+    ids=["Arrow", "pandas", "pandas on Arrow", "nullable", "pandas rows", "tuples", "Polars"],
 )
 def test_every_kind_of_table_gives_the_same_dicts(convert):
     table = pa.table(
@@ -145,6 +146,11 @@ def test_other_forms_of_rows_and_columns():
     assert stored(pd.DataFrame(index=range(2)), 2) == [{}, {}]
     assert stored(collections.namedtuple("Row", "a columns")(1, 2)) == [{"a": 1, "columns": 2}]
     assert stored(pd.DataFrame({"keys": [1], "to_dicts": [2]})) == [{"keys": 1, "to_dicts": 2}]
+
+
+def test_a_frames_row_may_hold_nothing_or_only_dicts():
+    frame = pd.DataFrame({"a": [1.5, None, None], "b": [None, None, {"c": 1}]})
+    assert stored([row for _, row in frame.iterrows()], 3) == [{"a": 1.5}, {}, {"b": {"c": 1}}]
 
 
 def test_sql_rows_are_records():

@@ -70,6 +70,11 @@ class Metadata:
         return not len(self.rows.fields[0])
 
     @property
+    def is_stored(self) -> bool:
+        """Whether it is mapped from a file."""
+        return self.origin != Rows.origin
+
+    @property
     def origin(self) -> str:
         """The file that it is mapped from, for messages about damage."""
         return self.rows.origin

@@ -12,6 +12,8 @@ from gemini import Index
 from index_store.columns import masks
 from index_store.columns.filters import parse
 from index_store.columns.row_set import RowSet
+from index_store.columns.selection import sorted_metadata
+from index_store.columns.selection.row_tests import passes
 from index_store.columns.selection.selector import Selector
 from index_store.columns.selection.sorted_column import SortedColumn
 from index_store.columns.selection.sorting import sort_texts
@@ -285,6 +287,34 @@ def test_a_write_has_only_its_own_values_sorted(monkeypatch):
     index.add(points(2), metadata=[{"a": 0}] * 2)
     assert index.count({"a": {"$lt": 13}}) == 9
     assert sizes == [4, 1, 2]
+
+
+def test_a_first_lookup_in_a_stored_column_sorts_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(sorted_metadata, "_SCANNED_FROM", 1)
+    chance = random.Random(0)
+    texts = ["x" * size + end for size in (0, 7, 8, 15, 16) for end in ("", "\0", "\0\0", "a", "é")]
+    values = [*texts, None, True, False, 0, -1, 2**63 - 1, -(2**63), -0.0, 0.5, -2.5, 2.0**53]
+    records = [{"a": chance.choices(values, k=chance.randrange(3))} for _ in range(150)]
+    Index.build(points(150), metadata=records, path=tmp_path / "index").close()
+    sorts, sort = [], sorted_metadata.SortedMetadata._sort
+    monkeypatch.setattr(
+        sorted_metadata.SortedMetadata, "_sort", lambda *x: sorts.append(x[2]) or sort(*x)
+    )
+    conditions = [*({"$eq": x} for x in values), {"$in": texts[4:8]}]
+    conditions += [{"$startswith": text} for text in texts]
+    for operator in "$gt", "$gte", "$lt", "$lte":
+        conditions += [{operator: x} for x in [*values, 2**53 + 1] if kind(x) in (str, float)]
+    for each in conditions:
+        filter_ = parse({"a": each})
+        expected = [row for row, own in enumerate(records) if passes(own, filter_)]
+        with Index.open(tmp_path / "index", read_only=True) as index:
+            sorts.clear()
+            assert index.ids({"a": each}).tolist() == expected, each
+            assert not sorts
+    with Index.open(tmp_path / "index", read_only=True) as index:
+        index.count({"a": "x"})
+        index.count({"a": "y"})
+        assert sorts == ["string"]
 
 
 def test_equal_numbers_are_one_facet_and_an_object_counts_once():

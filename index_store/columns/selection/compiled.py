@@ -23,7 +23,7 @@ _tables = Tables()
 
 
 class _NeedsRowsError(Exception):
-    """The plan has a step that must parse rows, which the kernel cannot."""
+    """The plan has a step that must parse rows or scan a column, which the kernel cannot."""
 
 
 class CompiledSelection:
@@ -55,7 +55,7 @@ class CompiledSelection:
         return _tables.of(entries)
 
     def select(self, plan: FilterPlan) -> list[RowSet | None] | None:
-        """For each segment the rows that pass, if any. `None` if the plan must parse rows."""
+        """For each segment the rows that pass, if any. `None` if it is a job for NumPy."""
         fields: list[int] = []
         bounds: list[bytes] = []
         try:
@@ -122,6 +122,8 @@ class CompiledSelection:
         """The address of each source's column, which keeps that column alive."""
         metadata = self._metadata
         if type_ == by_key.LONG and any(x.awaits_sorting(key, type_) for x in metadata):
+            raise _NeedsRowsError
+        if any(each.awaits_scan(key, type_) for each in metadata):
             raise _NeedsRowsError
         return [each.column(key, type_).pinned for each in metadata]
 

@@ -73,6 +73,8 @@ def _lookup(metadata: SortedMetadata, lookup: Lookup) -> _Step:
     if bounds and type_ == by_key.LONG and metadata.awaits_sorting(key, type_):
         unsorted = metadata.count(key, type_)
         return _Step(unsorted, True, partial(_long_passing, metadata, lookup, unsorted))
+    if bounds and (found := metadata.scan(key, type_, bounds)) is not None:
+        return _Step(found.count, False, lambda rows: found & rows)
     column = metadata.column(key, type_) if bounds else NO_VALUES
     spans = column.spans(bounds)
     if not (count := count_in(spans)):

@@ -11,7 +11,8 @@ from index_store.columns.by_key import Column
 from index_store.columns.json_rows import spellings
 from index_store.columns.metadata import CACHED_KEYS, Metadata
 from index_store.columns.row_set import RowSet, starts_of_runs
-from index_store.columns.selection.byte_keys import fixed_keys, huge_key
+from index_store.columns.selection.byte_keys import Bounds, fixed_keys, huge_key
+from index_store.columns.selection.scanning import MOST_BOUNDS, SCANNED_TYPES, ranks_within
 from index_store.columns.selection.sorted_column import NO_VALUES, SortedColumn
 from index_store.columns.values import Record, to_utf8, values_at
 from index_store.errors import parsing
@@ -20,6 +21,7 @@ from index_store.rows import Array, Ragged
 
 CACHED_FILTERS = 64
 _LARGE_FROM = 256  # A column of so many values is kept for good, and only one thread sorts it.
+_SCANNED_FROM = 32_768  # Fewer values are sorted in a few milliseconds.
 PARSED_AT_ONCE = 1024  # Rows that are in memory together, which may have long text.
 
 
@@ -35,6 +37,7 @@ class SortedMetadata:
         # By key and type. Keys that are data would make small columns without end.
         self._large: dict[tuple[str, str], SortedColumn] = {}
         self._small: Cache[SortedColumn] = Cache(CACHED_KEYS)
+        self._scanned: set[tuple[str, str]] = set()
         self._is_single: Cache[bool] = Cache(CACHED_FILTERS)
         self._has_dotted_key: Cache[bool] = Cache(CACHED_FILTERS)
 
@@ -76,6 +79,22 @@ class SortedMetadata:
     def awaits_sorting(self, key: str, type_: str) -> bool:
         """Whether `column` would have to sort many values."""
         return (key, type_) not in self._large and self.count(key, type_) >= _LARGE_FROM
+
+    def awaits_scan(self, key: str, type_: str) -> bool:
+        """Whether this is the first lookup in a large stored column, which may be its only one."""
+        if type_ not in SCANNED_TYPES or not self.metadata.is_stored:
+            return False
+        is_new = (key, type_) not in self._large and (key, type_) not in self._scanned
+        return is_new and self.count(key, type_) >= _SCANNED_FROM
+
+    def scan(self, key: str, type_: str, bounds: Bounds) -> RowSet | None:
+        """The rows with a value within the bounds, or `None` if the column is better sorted."""
+        if len(bounds) > MOST_BOUNDS or not self.awaits_scan(key, type_):
+            return None
+        self._scanned.add((key, type_))
+        with parsing(self.metadata.origin):
+            ranks = ranks_within(self.metadata.columns_of(key)[type_], type_, bounds)
+            return RowSet.of_rows(self.rows[ranks], self.size)
 
     def count(self, key: str, type_: str) -> int:
         """How many values of a type there are under a key. For `COUNT`, those of any type."""

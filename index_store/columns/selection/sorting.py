@@ -12,8 +12,8 @@ from index_store.rows import Array, Ragged
 _PIECE_BYTES = 7  # Of a text, compared in one round. An eighth byte says how many are left.
 _FEW_TEXTS = 1024  # Python sorts so many sooner than rounds of NumPy do.
 _DEEPEST = 128  # Texts that agree in so many bytes are left to Python too.
-# For each number of bytes that a piece has, the mask that keeps them.
-_KEPT = np.array([(1 << 64) - (1 << 64 - 8 * count) for count in range(8)], np.uint64)
+# For each number of bytes, the mask that keeps so many at the start of a big-endian word.
+LEADING_BYTES = np.array([(1 << 64) - (1 << 64 - 8 * count) for count in range(9)], np.uint64)
 
 
 class Sorted(NamedTuple):
@@ -60,7 +60,7 @@ def _sort_by_piece(offsets: Array, words: Array, depth: int, so_far: Sorted, tie
     places = order[tied]
     starts = offsets[places] + depth
     left = np.minimum(offsets[1:][places] - starts, _PIECE_BYTES + 1)
-    pieces = words[starts] & _KEPT[np.minimum(left, _PIECE_BYTES)] | left.astype(np.uint64)
+    pieces = words[starts] & LEADING_BYTES[np.minimum(left, _PIECE_BYTES)] | left.astype(np.uint64)
     starts_group = is_first[tied]
     if ((pieces[1:] < pieces[:-1]) & ~starts_group[1:]).any():
         by_piece = np.argsort(pieces)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gemini.inputs.dataframes import unwrapped
+from index_store.columns.records import is_row, labels_of
 
 _MISSING_KINDS = ("NoneType", "NAType", "float", "float64")
 
@@ -15,20 +16,42 @@ def values_by_field(given: Any, names: Sequence[str | None]) -> list[Any]:
     """Each field's values or `None`, from a dict, a list of dicts or a frame. Else all get all."""
     if names[0] is None:
         return [given]
+    given = _rows_as_dicts(given, names)
     if isinstance(given, Mapping):
         expect_known(given, names)
-        return [None if _is_missing(given.get(name)) else given[name] for name in names]
+        return [_value_in(given, name) for name in names]
     if isinstance(given, list | tuple) and any(isinstance(each, Mapping) for each in given):
         for row, each in enumerate(given):
             if not isinstance(each, Mapping):
                 raise TypeError(f"row {row} holds {each!r:.80}, but other rows are dicts by field")
             expect_known(each, names)
-        return [[each.get(name) for each in given] for name in names]
+        return [[_value_in(each, name) for each in given] for name in names]
     columns = _column_names(given)
     if any(column in names for column in columns):
         expect_known(columns, names)
         return [_frame_column(given[name]) if name in columns else None for name in names]
     return [given] * len(names)
+
+
+def _value_in(record: Mapping[Any, Any], name: str | None) -> Any:
+    return None if _is_missing(record.get(name)) else record[name]
+
+
+def _rows_as_dicts(given: Any, names: Sequence[str | None]) -> Any:
+    """A row that names fields, or a list of such rows, as dicts. A row would pass for a batch."""
+    if (cells := _cells_by_field(given, names)) is not None:
+        return cells
+    if isinstance(given, list | tuple) and given and _cells_by_field(given[0], names):
+        return [_cells_by_field(each, names) or each for each in given]
+    return given
+
+
+def _cells_by_field(row: Any, names: Sequence[str | None]) -> dict[Any, Any] | None:
+    """The cells of an SQL row, a named tuple or a frame's row, if a column is named as a field."""
+    if isinstance(row, Mapping | str) or not is_row(row):
+        return None
+    labels = labels_of(row)
+    return dict(zip(labels, row, strict=True)) if any(name in labels for name in names) else None
 
 
 def _column_names(given: Any) -> list[Any]:

@@ -33,6 +33,11 @@ def is_one_record(given: Any) -> bool:
     return has_keys and not hasattr(type_, "columns")
 
 
+def is_row(given: Any) -> bool:
+    """Like `is_one_record`, where a column of dicts is out of the question."""
+    return _is_labelled_series(given) or is_one_record(given)
+
+
 def records_of(given: Any) -> Iterator[Any]:
     """What is given for each object, from one record, a table or any sequence of records."""
     if is_one_record(given):
@@ -56,10 +61,10 @@ def as_mapping(record: Any) -> Mapping[Any, Any]:
         return record
     if record is None:
         return {}
-    if not is_one_record(record) and not _is_labelled_series(record):
+    if not is_row(record):
         advice = "; give rows that name their columns" if isinstance(record, tuple) else ""
         raise TypeError(f"it must be a dict, not {type(record).__name__}: {record!r:.200}{advice}")
-    names = _column_names(record)
+    names = labels_of(record)
     _refuse_repeats(names)
     cells = dict(zip(names, record, strict=True))
     return _filled_cells(cells) if _is_from_table(record) else cells
@@ -81,7 +86,8 @@ def _is_pandas_series(given: Any) -> bool:
     return hasattr(type(given), "iloc") and given.ndim == 1
 
 
-def _column_names(row: Any) -> list[Any]:
+def labels_of(row: Any) -> list[Any]:
+    """The names of a row's columns."""
     if isinstance(row, np.void):
         return list(row.dtype.names or ())
     return list(row._fields if hasattr(row, "_asdict") else row.keys())

@@ -1,6 +1,7 @@
 """What the calls of an index with fields take, return and refuse."""
 
 import pickle
+from collections import namedtuple
 
 import numpy as np
 import pandas as pd
@@ -209,3 +210,18 @@ def test_bad_arguments_of_a_query(shop, arguments, error, message):
 def test_weights_need_fields(metric, objects):
     with pytest.raises(ValueError, match="weights are for an index with `fields`"):
         Index.build(objects, metric).query(objects[0], weights={"a": 1})
+
+
+@pytest.mark.parametrize("row_of", [pd.Series, lambda cells: namedtuple("Row", cells)(**cells)])
+def test_a_row_that_names_fields_is_one_object_or_query(row_of):
+    index = Index(fields={"title": "bm25", "body": "bm25"})
+    cat = {"title": "cat", "body": "dog"}
+    dog = {"title": "dog", "body": "cat"}
+    index.add(row_of(cat))
+    index.add([row_of(dog), row_of({"title": np.nan, "body": "bird"})])
+    index.add([{"title": np.nan, "body": "fish"}])
+    untitled = [{"title": None, "body": body} for body in ("bird", "fish")]
+    assert index.get(index.ids()) == [cat, dog, *untitled]
+    assert index.query(row_of(dog)) == index.query(dog)
+    with pytest.raises(ValueError, match="no field 'price'"):
+        index.add(row_of(cat | {"price": 3}))

@@ -38,6 +38,7 @@ nav:
       - scikit-learn.md
       - langchain.md
       - migrating.md
+      - database.md
       - cluster.md
       - deployment.md
       - limits.md

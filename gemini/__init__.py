@@ -17,11 +17,13 @@ if TYPE_CHECKING:
     from gemini.precompile.workloads import warmup
     from gemini.search.results import Explanation, Hit, Neighbors, Pairs
     from gemini.series import Matches, SeriesIndex
+    from index_store.storage.database.place import Database
 
 __version__ = "0.2.0"
 
 __all__ = [
     "DamagedStoreError",
+    "Database",
     "Explanation",
     "Field",
     "Hit",
@@ -39,6 +41,7 @@ __all__ = [
 
 # Imported on first use, so that the command line answers `--help` without loading NumPy.
 _HOMES = {
+    "Database": "index_store.storage.database.place",
     "Explanation": "gemini.search.results",
     "Field": "gemini.fields.field",
     "Hit": "gemini.search.results",

@@ -12,6 +12,7 @@ from gemini.arguments import check_count, check_threads, progress_bar
 from gemini.contents import AskedIds
 from gemini.overloads import Id
 from index_store.collection import Collection
+from index_store.storage.database.place import Database, Place
 from index_store.storage.location import PathLike as PathLike
 
 Where = dict[str, Any] | None
@@ -120,11 +121,16 @@ class BaseIndex:
         """
         return self._collection.remove(ids, where, missing_ok, check_threads(threads))
 
-    def transaction(self) -> AbstractContextManager[Any]:
+    def transaction(self, session: Any = None) -> AbstractContextManager[Any]:
         """A `with` block whose writes all happen or, if it raises, none do.
 
         Blocks may nest. The block sees its own writes at once, and others see them when it ends.
         It belongs to the thread and the asyncio task that entered it.
+
+        Parameters
+        ----------
+        session : sqlalchemy.orm.Session or sqlalchemy.Connection, optional
+            For an index in a `Database`: the writes commit and roll back with this one's rows.
 
         Returns
         -------
@@ -144,7 +150,7 @@ class BaseIndex:
         >>> index.ids().tolist()
         ['new']
         """
-        return self._collection.transaction()
+        return self._collection.transaction(session)
 
     def snapshot(self) -> Self:
         """The index as it is now, for several reads that must agree with each other.
@@ -303,18 +309,18 @@ class BaseIndex:
         return self._collection.snapshot().contains(id)
 
     @property
-    def path(self) -> Path | None:
-        """The folder, or `None` for an index in memory."""
+    def path(self) -> Path | Database | None:
+        """The folder or the `Database`, or `None` for an index in memory."""
         return self._collection.path
 
-    def save(self, path: PathLike, *, threads: int | None = None) -> None:
-        """Write a copy to a new folder. Later writes to this index do not reach the copy.
+    def save(self, path: Place, *, threads: int | None = None) -> None:
+        """Write a copy to a new place. Later writes to this index do not reach the copy.
 
         It holds nothing that was removed or replaced, so segments with such objects are rebuilt.
 
         Parameters
         ----------
-        path : str or path
+        path : str, path or Database
             Where nothing is yet, or an empty folder.
         threads : int, optional
             The most threads to use, BLAS's included. By default there is one per core.

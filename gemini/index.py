@@ -31,6 +31,7 @@ from index_store.errors import StoreNotFoundError, UnfinishedStoreError
 from index_store.rows import Rows
 from index_store.salvage import SalvageReport, salvage
 from index_store.snapshot import Snapshot
+from index_store.storage.database.place import Database, Place
 
 _EXACT_UNLESS_STORED = left_out(True)
 
@@ -50,7 +51,7 @@ class Index(IndexQueries):
         One of `gemini.embeddings`, of which the index fits copies. By default it picks one.
     tree : {"packed", "rstar"}, optional
         The kind of R-tree. By default it is "packed", unless the metric or embedding is in Python.
-    path : str or path, optional
+    path : str, path or Database, optional
         A folder to create, where every write is durable when it returns.
     exact : bool, default True
         False admits an embedding that is not contractive. Answers may then miss neighbours.
@@ -90,7 +91,7 @@ class Index(IndexQueries):
         metric: Any = EUCLIDEAN_UNLESS_IMPLIED,
         embedding: Embedding | None = None,
         tree: str | None = None,
-        path: PathLike | None = None,
+        path: Place | None = None,
         exact: bool = True,
         *,
         dtype: DTypeLike | None = None,
@@ -116,7 +117,7 @@ class Index(IndexQueries):
         tree: str | None = None,
         ids: Any = None,
         metadata: Any = None,
-        path: PathLike | None = None,
+        path: Place | None = None,
         exact: bool = True,
         *,
         dtype: DTypeLike | None = None,
@@ -174,7 +175,7 @@ class Index(IndexQueries):
     @classmethod
     def open(
         cls,
-        path: PathLike,
+        path: Place,
         read_only: bool = False,
         metric: Any = None,
         embedding: Embedding | None = None,
@@ -187,7 +188,7 @@ class Index(IndexQueries):
 
         Parameters
         ----------
-        path : str or path
+        path : str, path or Database
             The index's folder.
         read_only : bool, default False
             Whether to refuse writes. The index still sees those of other processes.
@@ -225,7 +226,7 @@ class Index(IndexQueries):
     @classmethod
     def open_or_create(
         cls,
-        path: PathLike,
+        path: Place,
         metric: Any = None,
         embedding: Embedding | None = None,
         tree: str | None = None,
@@ -240,7 +241,7 @@ class Index(IndexQueries):
 
         Parameters
         ----------
-        path : str or path
+        path : str, path or Database
             The index's folder.
         metric, embedding, tree, exact, dtype, model, fields, lock_timeout
             As for `Index`. An option that is left out takes its stored value, or else its default.
@@ -288,7 +289,7 @@ class Index(IndexQueries):
     def salvage(
         cls,
         damaged_path: PathLike,
-        new_path: PathLike,
+        new_path: Place,
         metric: Any = None,
         embedding: Embedding | None = None,
         *,
@@ -301,7 +302,7 @@ class Index(IndexQueries):
         ----------
         damaged_path : str or path
             The folder of the index, which need not open.
-        new_path : str or path
+        new_path : str, path or Database
             Where nothing is yet, or an empty folder.
         metric, embedding, fields : optional
             As for `open`.
@@ -504,7 +505,8 @@ class Index(IndexQueries):
         state = {"own_code": self._own_code, "lock_timeout": collection.lock_timeout}
         if self.path is None:
             return state | {"contents": collection.export_state()}
-        return state | {"path": os.fspath(self.path), "read_only": collection.read_only}
+        path = self.path if isinstance(self.path, Database) else os.fspath(self.path)
+        return state | {"path": path, "read_only": collection.read_only}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         indexer_for = self._adopt(state["own_code"])

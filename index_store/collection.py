@@ -1,4 +1,4 @@
-"""A changing collection of objects, in memory or in a folder.
+"""A changing collection of objects, in memory, in a folder or in an SQL database.
 
 To add a write, open a scope and give it a new draft, as `remove` does. The scope sees to locking,
 committing and rolling back.
@@ -29,9 +29,9 @@ from index_store.rows import Array, Rows
 from index_store.segment import Segment, new_name
 from index_store.snapshot import Found, LiveSegment, Snapshot
 from index_store.storage.backend import IndexerFor, Indexers, MemoryBackend
+from index_store.storage.database.place import Database, Place, resolved
 from index_store.storage.folder import Creation, Folder
 from index_store.storage.folder_backend import FolderBackend
-from index_store.storage.location import PathLike
 from index_store.workspace import Progress, Workspace
 from index_store.write import batching, copying, edits, merge_policy
 from index_store.write.background import Merger
@@ -59,7 +59,7 @@ class Collection:
         read_only: bool = False,
         lock_timeout: float = LOCK_TIMEOUT,
     ) -> None:
-        self.path: Path | None = backend.path
+        self.path: Path | Database | None = backend.path
         self.read_only = read_only
         self.lock_timeout = lock_timeout
         self._indexers = indexers
@@ -69,7 +69,7 @@ class Collection:
     @classmethod
     def create(
         cls,
-        path: PathLike | None,
+        path: Place | None,
         settings: dict[str, Any],
         indexer_for: IndexerFor,
         fill: Callable[["Collection"], object] | None = None,
@@ -87,7 +87,15 @@ class Collection:
             collection = cls(MemoryBackend(empty), indexers, False, lock_timeout)
             collection._fill(fill, threads, keeps_tail)
             return collection
-        backend = FolderBackend(Folder(path), indexers, read_only=False)
+        place = resolved(path)
+        if isinstance(place, Database):
+            from index_store.storage.database.pending import PendingBackend
+
+            pending = PendingBackend.creating(place, empty)
+            with Finally(pending.abandon):
+                cls(pending, indexers)._fill(fill, threads, keeps_tail)
+                return cls(pending.publish(indexers), indexers, False, lock_timeout)
+        backend = FolderBackend(Folder(place), indexers, read_only=False)
         collection = cls(backend, indexers, False, lock_timeout)
         with Creation(backend.folder, on_failure=backend.close) as creation:
             backend.create(creation, empty)
@@ -113,25 +121,30 @@ class Collection:
     @classmethod
     def open(
         cls,
-        path: PathLike,
+        path: Place,
         indexer_for: IndexerFor,
         read_only: bool = False,
         lock_timeout: float = LOCK_TIMEOUT,
     ) -> Self:
-        """The collection in a folder."""
+        """The collection in a folder or a database."""
         indexers = Indexers(indexer_for)
-        backend = FolderBackend.opened(Folder(path), indexers, read_only)
+        place = resolved(path)
+        if isinstance(place, Database):
+            from index_store.storage.database.backend import DatabaseBackend
+
+            return cls(DatabaseBackend.opened(place, indexers), indexers, read_only, lock_timeout)
+        backend = FolderBackend.opened(Folder(place), indexers, read_only)
         return cls(backend, indexers, read_only, lock_timeout)
 
     @classmethod
     def open_or_create(
         cls,
-        path: PathLike,
+        path: Place,
         settings: dict[str, Any],
         indexer_for: IndexerFor,
         lock_timeout: float = LOCK_TIMEOUT,
     ) -> Self:
-        """The collection in a folder, which is made if there is none. Of rivals, one makes it."""
+        """The stored collection, which is made if there is none. Of rivals, one makes it."""
         deadline = time.monotonic() + lock_timeout
         refusals = 0
         while True:
@@ -160,6 +173,11 @@ class Collection:
             raise ClosedIndexError
         return handle
 
+    @property
+    def scratch(self) -> Path | None:
+        """A folder for arrays that are too large for memory."""
+        return self._open.backend.scratch
+
     def snapshot(self) -> Snapshot:
         """The last commit of any process, or the caller's draft if it is in a transaction."""
         backend, merger = self._open
@@ -174,20 +192,20 @@ class Collection:
         """A read-only collection in memory that keeps the present state."""
         return Collection(MemoryBackend(self.snapshot()), self._indexers, read_only=True)
 
-    def transaction(self) -> TransactionScope:
+    def transaction(self, session: object | None = None) -> TransactionScope:
         """All of the block's writes take effect, or none if it raises. Blocks may nest."""
-        return self._scope(is_block=True)
+        return self._scope(is_block=True, session=session)
 
-    def _scope(self, is_block: bool = False) -> TransactionScope:
+    def _scope(self, is_block: bool = False, session: object | None = None) -> TransactionScope:
         backend, merger = self._open
         if self.read_only:
             raise ReadOnlyStoreError(
                 f"{self.path} was opened read-only" if self.path else "a snapshot is read-only"
             )
-        return TransactionScope(backend, self.lock_timeout, is_block, merger.after_commit)
+        return TransactionScope(backend, self.lock_timeout, is_block, merger.after_commit, session)
 
     def _merges(self, scope: TransactionScope, progress: Progress | None = None) -> InlineMerges:
-        return InlineMerges(scope, self._open.merger, Workspace(self.path, progress))
+        return InlineMerges(scope, self._open.merger, Workspace(self.scratch, progress))
 
     def set_settings(self, settings: dict[str, Any]) -> None:
         """Replace the settings, in a way that does not concern the objects already there."""
@@ -249,7 +267,9 @@ class Collection:
                     )
                 scope.draft = start.with_parts(_without(start.parts, taken))
             merges = self._merges(scope, progress)
-            for objects in batching.batches(chunks, Workspace(self.path, progress), labels.total):
+            for objects in batching.batches(
+                chunks, Workspace(self.scratch, progress), labels.total
+            ):
                 if flushed := _append(scope, objects, labels):
                     merges.flush(flushed, objects, must_index=self._is_being_filled)
                 elif replace:
@@ -294,14 +314,14 @@ class Collection:
         with limit_threads(threads), self._open.merger.stopped(), self._scope() as scope:
             self._merges(scope, progress).compact()
 
-    def save(self, path: PathLike, threads: int | None = None) -> None:
-        """Write a copy to a new folder. This collection stays where it is."""
+    def save(self, path: Place, threads: int | None = None) -> None:
+        """Write a copy to a new place. This collection stays where it is."""
         source = self.snapshot()
 
         def fill(copy: Collection) -> None:
             with copy._scope() as scope:
                 staging = scope.transaction.staging
-                workspace = Workspace(copy.path)
+                workspace = Workspace(copy.scratch)
                 parts = []
                 remaining = len(source)
                 for new in copying.live_segments(source, workspace):

@@ -220,9 +220,14 @@ def first(name: str, folder: Path) -> Record:
 
 
 def ask(name: str, folder: Path) -> Record:
+    """Open the store, and give `answers_of` it."""
+    store = STORES.get(name, Gemini)(str(folder / name), None)
+    return answers_of(store, np.load(folder / "queries.npy"))
+
+
+def answers_of(store: Any, vectors: np.ndarray) -> Record:
     """The hits of the first queries, and the best mean time of three rounds. No filter repeats."""
-    store, queries = STORES.get(name, Gemini)(str(folder / name), None), folder / "queries.npy"
-    vectors, figures = np.load(queries), {}
+    figures = {}
     new_filters = map(Choice.numbered, itertools.count())
     for key, choices in ("plain", itertools.repeat(None)), ("filtered", new_filters):
         hits = [store.query(vector, next(choices)) for vector in vectors[:20]]

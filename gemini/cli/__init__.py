@@ -45,6 +45,9 @@ examples:
 """
 
 
+_PASSWORD = re.compile(r"(?<=://)[^\s/:]*:\S*(?=@)|(?<=password=)[^\s&#]+")
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -52,6 +55,7 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
+        message = _PASSWORD.sub("***", message)  # It may quote a URL that is in the wrong place.
         tell(f"error: {message} (see {self.prog} --help)")
         raise SystemExit(2)
 

@@ -11,6 +11,7 @@ from gemini.cli.output import FORMATS
 from gemini.media import options as declared
 from gemini.media.kinds import KINDS, Registration, all_options, with_model
 from gemini.media.options import Scope
+from index_store.storage.database.place import Place, resolved
 
 READING = (Scope.FIXED, Scope.DEFAULT, Scope.CALL)
 """The scopes of the options that every command which reads files takes."""
@@ -44,9 +45,18 @@ def json_object(text: str) -> dict[str, Any]:
     return value
 
 
+def place(text: str) -> Place:
+    """A path, or the `Database` of a URL, which can be printed without its password."""
+    try:
+        return resolved(text)
+    except ValueError as error:  # argparse would show the whole text.
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
 def add_index(parser: argparse.ArgumentParser) -> None:
     """The collection that a command works on."""
-    parser.add_argument("index", metavar="INDEX", help="the collection's folder")
+    text = "the collection's folder, or a database's URL with #NAME after it"
+    parser.add_argument("index", metavar="INDEX", type=place, help=text)
 
 
 def add_format(parser: argparse.ArgumentParser) -> None:

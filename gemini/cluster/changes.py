@@ -1,13 +1,13 @@
 """What a write does to one shard. Each is one transaction, which a second try does not repeat."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 from gemini.cluster.manifest import ADD, REMOVE, UNDO, UPDATE, UPSERT
-from gemini.cluster.shard import Shard
+from gemini.cluster.shard import Change, Shard
 from gemini.cluster.shard_state import ShardState
-from gemini.cluster.staging import Block, Staged, staged_metadata
+from gemini.cluster.staging import Block, StagedArrays, staged_metadata
 from gemini.search.indexers import open_indexer
 from gemini.search.query import metric_of
 from index_store.collection import Collection
@@ -21,12 +21,12 @@ class Labels(NamedTuple):
     """The ids and metadata of all the objects of a write. Automatic ids are a range."""
 
     size: int
-    ids: Staged | range
-    metadata: Staged | None
+    ids: StagedArrays | range
+    metadata: StagedArrays | None
 
     def given_ids(self) -> Ids:
         """The ids, which must not be automatic."""
-        staged = cast(Staged, self.ids)
+        staged = cast(StagedArrays, self.ids)
         return Ids.from_arrays(staged.read(), self.size, str(staged.path))
 
 
@@ -61,14 +61,12 @@ def _with_run(
         collection.forget_id_kind()  # An undone write may have left it with another.
     metric = metric_of(collection.snapshot())
     first, *others = (block.rows(metric, own) for block, own in run.blocks)
-    rows = first.concat(others, Workspace(collection.path).allocate) if others else first
+    rows = first.concat(others, Workspace(collection.scratch).allocate) if others else first
     collection.add([rows], run.ids(), run.metadata())
     return state.with_run(run.stamp, len(rows))
 
 
-def _change(
-    ids: list[Any], run: Run | None, settings: dict[str, Any], shard: Shard
-) -> Callable[[Collection, ShardState], ShardState]:
+def _change(ids: list[Any], run: Run | None, settings: dict[str, Any], shard: Shard) -> Change:
     """Remove the objects with these ids, and then add the run."""
 
     def change(collection: Collection, state: ShardState) -> ShardState:
@@ -84,22 +82,22 @@ def _change(
     return change
 
 
-def add(run: Run, settings: dict[str, Any], shard: Shard) -> int:
+def add(run: Run, settings: dict[str, Any], shard: Shard) -> Any:
     """Add a run. Queries do not see it until the manifest commits the write."""
     return shard.apply(ADD, _change([], run, settings, shard))
 
 
-def remove(ids: list[Any], shard: Shard) -> int:
+def remove(ids: list[Any], shard: Shard) -> Any:
     """Remove objects that the shard is known to hold."""
     return shard.apply(REMOVE, _change(ids, None, {}, shard))
 
 
-def upsert(ids: list[Any], run: Run | None, settings: dict[str, Any], shard: Shard) -> int:
+def upsert(ids: list[Any], run: Run | None, settings: dict[str, Any], shard: Shard) -> Any:
     """Remove the objects that the shard holds of those replaced, and add its run of the new."""
     return shard.apply(UPSERT, _change(ids, run, settings, shard))
 
 
-def update(ids: list[Any], metadata: Any, drop: list[str], shard: Shard) -> int:
+def update(ids: list[Any], metadata: Any, drop: list[str], shard: Shard) -> Any:
     """Change the metadata of objects that the shard is known to hold."""
 
     def change(collection: Collection, state: ShardState) -> ShardState:
@@ -125,7 +123,7 @@ def rehearse(run: Run, settings: dict[str, Any], shard: Shard) -> None:
     indexer.index(first.concat(others), Workspace())
 
 
-def undo(shard: Shard) -> int:
+def undo(shard: Shard) -> Any:
     """Take back the run of an addition that was never committed, if the shard has it."""
 
     def change(collection: Collection, state: ShardState) -> ShardState:

@@ -29,8 +29,8 @@ from index_store.storage.folder import Folder, is_incidental
 from index_store.storage.location import PathLike
 from index_store.storage.system import FileLock, sync
 
-# Only a pending upsert or update needs format 2, or the first release would take it for a removal.
-FORMAT = 2
+# Every write is of this format, since the shards that it changes are too.
+FORMAT = 3
 ADD, UNDO, REMOVE, UPSERT, UPDATE = "add", "undo", "remove", "upsert", "update"
 
 _MANIFEST, _DRAFT, _LOCKS, _STAGING = "manifest.json", "manifest.draft", "locks", "staging"
@@ -142,8 +142,7 @@ class ShardDirectory:
         fields = json.loads(to_json(vars(manifest)))
         if manifest.updates is None:
             del fields["updates"]
-        version = FORMAT if manifest.pending in (UPSERT, UPDATE) else 1
-        envelope = {"format": version, "checksum": zlib.crc32(to_json(fields)), "manifest": fields}
+        envelope = {"format": FORMAT, "checksum": zlib.crc32(to_json(fields)), "manifest": fields}
         draft = self.path / _DRAFT
         with accessing(draft):
             with draft.open("wb") as file:

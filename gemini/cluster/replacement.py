@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from gemini.cluster.changes import Labels
-from gemini.cluster.staging import Block, Staged, stage_rows
+from gemini.cluster.staging import Block, Staged, StagingFolder, stage_rows
 from gemini.metrics.base import Distance
 from index_store.errors import accessing, parsing
 from index_store.serialization import to_json
@@ -30,7 +30,9 @@ class Replacement(NamedTuple):
         for block in self.blocks:
             source = block.source
             if not isinstance(source, Staged):  # The user's own file may be gone by then.
-                source = stage_rows(folder, block.rows(metric, slice(0, block.size))).source
+                source = stage_rows(
+                    StagingFolder(folder), block.rows(metric, slice(0, block.size))
+                ).source
             blocks.append([block.size, described(source), described(block.metadata)])
         size, ids, metadata = self.labels
         file = folder.parent / _FILE

@@ -1,28 +1,24 @@
-"""One shard as a worker sees it. All its state is on disk, so any worker can take over."""
+"""One shard as a worker sees it. All its state is stored, so any worker can take over."""
 
-import sqlite3
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Self
 
-from gemini.cluster.manifest import Manifest, ShardDirectory, expect_shared
+from gemini.cluster.manifest import Manifest
 from gemini.cluster.shard_state import NOTE, ShardState, before
-from gemini.search.indexers import open_indexer
 from index_store.collection import Collection
 from index_store.errors import (
     DamagedStoreError,
     StoreAccessError,
     StoreError,
-    StoreExistsError,
     StoreNotFoundError,
 )
 from index_store.rows import Array
 from index_store.snapshot import Snapshot
-from index_store.storage.catalog.connection import address_of
-from index_store.storage.folder import Folder
+
+Change = Callable[[Collection, ShardState], ShardState]
 
 
 class OvertakenError(StoreError):
@@ -42,56 +38,10 @@ class ShardSnapshot(NamedTuple):
         return stamps
 
 
-class _Opened:
-    """A shard that this process keeps open for queries, and the identity of its index."""
-
-    def __init__(self, identity: str, collection: Collection) -> None:
-        self.identity, self.collection = identity, collection
-        self._folder = Folder(cast(Path, collection.path))
-        self._files: dict[Path, tuple[int, int]] = {}
-        with suppress(OSError):  # A writer has just merged a segment away.
-            self.latest()
-
-    def latest(self) -> Snapshot:
-        """The last commit. Raises if one of its files has been deleted, replaced or cut short.
-
-        An open file outlives its name, which would hide the loss until the worker restarts.
-        """
-        snapshot, catalog = self.collection.snapshot(), self._folder.catalog
-        files = {catalog: (catalog.stat().st_ino, 0)}
-        for segment, *_ in snapshot.parts:
-            if segment.check is not None:  # It has a file.
-                status = (path := self._folder.segment_file(segment.name)).stat()
-                files[path] = status.st_ino, status.st_size
-        if any(self._files.get(path, state) != state for path, state in files.items()):
-            raise StoreError(f"a file of {self._folder.path} has changed")
-        self._files = files
-        return snapshot
-
-
-def _journal_mode(catalog: Path) -> str | None:
-    """None if the catalog is unreadable, for which opening the collection gives the reason."""
-    address = f"{address_of(catalog)}?mode=rw"
-    with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as connection:
-        return str(connection.execute("PRAGMA journal_mode").fetchall()[0][0])
-    return None
-
-
-_opened: dict[Path, _Opened] = {}
-
-
-def forget(directory: ShardDirectory) -> None:
-    """Let go of an index's shards. Their files close when the last query on them ends."""
-    for path in list(_opened):
-        if path.parent == directory.path:
-            _opened.pop(path, None)
-
-
 @dataclass(frozen=True)
-class Shard:
-    """Where a shard is, and what the manifest says of it as of the commit `writes`."""
+class Shard(ABC):
+    """What the manifest says of a shard as of the commit `writes`."""
 
-    directory: ShardDirectory
     number: int
     identity: str
     writes: int
@@ -100,24 +50,43 @@ class Shard:
     own_code: dict[str, Any]
 
     @classmethod
-    def all_of(
-        cls, directory: ShardDirectory, manifest: Manifest, own_code: dict[str, Any]
-    ) -> list["Shard"]:
-        """The shards of an index, in order."""
+    def all_of(cls, manifest: Manifest, own_code: dict[str, Any], *own_fields: Any) -> list[Self]:
+        """The shards of an index, in order. `own_fields` are those of the subclass."""
         states = enumerate(zip(manifest.counts, manifest.versions, strict=True))
         return [
-            cls(directory, number, manifest.identity, manifest.writes, count, version, own_code)
+            cls(number, manifest.identity, manifest.writes, count, version, own_code, *own_fields)
             for number, (count, version) in states
         ]
 
     @property
-    def path(self) -> Path:
-        """The shard's folder."""
-        return self.directory.shard(self.number)
+    @abstractmethod
+    def place(self) -> object:
+        """Where an error says that the shard is."""
+
+    @abstractmethod
+    def _latest(self) -> Snapshot:
+        """The last commit, through a handle that this process keeps."""
+
+    @abstractmethod
+    def _forget(self) -> None:
+        """Let go of that handle."""
+
+    @abstractmethod
+    def verify(self) -> None:
+        """Check every byte of the shard, and that it is the one that the manifest describes."""
+
+    @abstractmethod
+    def apply(self, pending: str, change: Change) -> Any:
+        """Make a change as part of the pending write. The result is for the client's `Writer`."""
+
+    def _change(self, collection: Collection, change: Change) -> None:
+        with collection.transaction():
+            state = change(collection, self._ledger(collection.snapshot()))
+            collection.set_note(NOTE, vars(replace(state, last_write=self.writes + 1)))
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
-        name = f"shard {self.number} ({self.path})"
+        name = f"shard {self.number} ({self.place})"
         try:
             yield
         except StoreNotFoundError as error:
@@ -126,17 +95,6 @@ class Shard:
             raise  # It has the path, and its errno would be lost.
         except StoreError as error:
             raise type(error)(f"{name}: {error}") from error
-
-    def _open(self, read_only: bool) -> Collection:
-        expect_shared(self.directory.path)
-        folder = Folder(self.path)
-        folder.expect_collection()
-        if _journal_mode(folder.catalog) == "wal":
-            raise StoreError(
-                f"{folder.catalog} is in SQLite's WAL mode, which machines cannot share; "
-                "run PRAGMA journal_mode=DELETE on it"
-            )
-        return Collection.open(self.path, partial(open_indexer, **self.own_code), read_only)
 
     def _ledger(self, snapshot: Snapshot) -> ShardState:
         note = snapshot.note(NOTE)
@@ -148,14 +106,6 @@ class Shard:
         if state.lengths.sum() != len(snapshot):
             raise DamagedStoreError("objects were added or removed other than by ShardedIndex")
         return state
-
-    def _latest(self) -> Snapshot:
-        opened = _opened.get(self.path)
-        if opened is not None and opened.identity == self.identity:
-            with suppress(StoreError, OSError):
-                return opened.latest()
-        opened = _opened[self.path] = _Opened(self.identity, self._open(read_only=True))
-        return opened.collection.snapshot()
 
     def _holding(self, snapshot: Snapshot) -> ShardSnapshot:
         state = self._ledger(snapshot)
@@ -180,49 +130,5 @@ class Shard:
                     snapshot.scratch[NOTE] = self.writes, shard_snapshot
                 yield shard_snapshot
             except DamagedStoreError:
-                _opened.pop(self.path, None)  # So that a repaired shard is seen.
+                self._forget()  # So that a repaired shard is seen.
                 raise
-
-    def verify(self) -> None:
-        """Check every byte of the shard, and that it is the one that the manifest describes."""
-        with self._blamed(), closing(self._open(read_only=True)) as collection:
-            collection.verify()
-            self._holding(collection.snapshot())
-
-    @contextmanager
-    def _fenced(self, pending: str) -> Iterator[None]:
-        """Hold the shard's lock, provided that this task's write is still the pending one.
-
-        A task may outlive its client, or run on a worker that Dask has given up for dead.
-        """
-        expect_shared(self.directory.path)
-        with self._blamed(), self.directory.locked(self.number):
-            now = self.directory.read()
-            if (now.identity, now.writes, now.pending) != (self.identity, self.writes, pending):
-                raise StoreError(f"write {self.writes + 1} is already over")
-            self.directory.expect_writer()
-            yield
-
-    def create(self, pending: str, settings: dict[str, Any]) -> None:
-        """Make the empty shard, unless an earlier try has."""
-
-        def sign(collection: Collection) -> None:
-            collection.set_note(NOTE, vars(ShardState(self.identity, self.number)))
-
-        with self._fenced(pending):
-            with suppress(StoreExistsError):
-                indexer_for = partial(open_indexer, **self.own_code)
-                Collection.create(self.path, settings, indexer_for, sign).close()
-            # SQLite's write-ahead log relies on memory shared by all who have the catalog open,
-            # which separate machines lack. Its rollback journal needs only file locks.
-            with closing(sqlite3.connect(Folder(self.path).catalog)) as catalog:
-                for pragma in "fullfsync=ON", "synchronous=EXTRA", "journal_mode=DELETE":
-                    catalog.execute(f"PRAGMA {pragma}").fetchall()
-
-    def apply(self, pending: str, change: Callable[[Collection, ShardState], ShardState]) -> int:
-        """Run `change` in a transaction of the pending write. Returns how many objects are left."""
-        with self._fenced(pending), closing(self._open(read_only=False)) as collection:
-            with collection.transaction():
-                state = change(collection, self._ledger(collection.snapshot()))
-                collection.set_note(NOTE, vars(replace(state, last_write=self.writes + 1)))
-            return len(collection.snapshot())

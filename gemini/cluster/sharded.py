@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import pairwise
+from operator import methodcaller
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar, overload
 from uuid import uuid4
@@ -14,10 +15,12 @@ from numpy.typing import NDArray
 from gemini.arguments import NO_QUERY, check_count, expect_query_or_like
 from gemini.base_index import Where, check_key, check_limit, check_order
 from gemini.cluster import listing, queries
-from gemini.cluster.manifest import Manifest, ShardDirectory
+from gemini.cluster.folder_store import FolderStore
+from gemini.cluster.manifest import Manifest
 from gemini.cluster.queries import HitReader
-from gemini.cluster.shard import OvertakenError, Shard, forget
+from gemini.cluster.shard import OvertakenError, Shard
 from gemini.cluster.shard_state import MOST_SHARDS
+from gemini.cluster.stores import ShardStore
 from gemini.cluster.workers import Tasks, check_client
 from gemini.cluster.writer import Writer
 from gemini.contents import AskedIds
@@ -35,7 +38,7 @@ from index_store.columns import filters
 from index_store.columns.ids import Ids, read_ids, read_known_ids
 from index_store.errors import LockedStoreError, StoreError
 from index_store.rows import Array, Rows
-from index_store.storage.location import PathLike
+from index_store.storage.database.place import Database, Place, files_of, resolved
 
 Result = TypeVar("Result")
 
@@ -49,7 +52,7 @@ class _Answers(NamedTuple):
 
 
 class ShardedIndex:
-    """A collection spread over shards in a shared folder. It answers as one `Index` would.
+    """A collection spread over shards in a folder or a database. It answers as one `Index` would.
 
     Make one with `build` or `open`. Any number of threads and clients may use it at once.
     `len(index)`, `id in index` and `with` blocks work as for an `Index`.
@@ -67,7 +70,7 @@ class ShardedIndex:
     >>> client.close()
     """
 
-    _directory: ShardDirectory
+    _store: ShardStore
     _client: Any
     _own_code: dict[str, Any]  # What the user gave that cannot be stored, such as a metric's code.
     _identity: str
@@ -78,11 +81,9 @@ class ShardedIndex:
         raise TypeError("use ShardedIndex.build or ShardedIndex.open")
 
     @classmethod
-    def _attached(
-        cls, directory: ShardDirectory, manifest: Manifest, client: Any, **own_code: Any
-    ) -> Self:
+    def _attached(cls, store: ShardStore, manifest: Manifest, client: Any, **own_code: Any) -> Self:
         index = cls.__new__(cls)
-        index._directory, index._identity, index._own_code = directory, manifest.identity, own_code
+        index._store, index._identity, index._own_code = store, manifest.identity, own_code
         index._indexer = manifest.settings, open_indexer(manifest.settings, **own_code)
         index._client = check_client(client)
         return index
@@ -91,7 +92,7 @@ class ShardedIndex:
     def build(
         cls,
         objects: Any,
-        path: PathLike,
+        path: Place,
         shards: int | None = None,
         client: Any = None,
         metric: Any = EUCLIDEAN_UNLESS_IMPLIED,
@@ -109,7 +110,7 @@ class ShardedIndex:
         ----------
         objects : Dask array, files of vectors, or what `Index.build` takes
             Files are a path, a list of paths, or a pattern such as "part-*.npy".
-        path : str or path
+        path : str, path or Database
             A folder to create, which the client and every worker see at that path.
         shards : int, optional
             How many shards there are, for good. By default there is one per worker.
@@ -142,18 +143,17 @@ class ShardedIndex:
         if count > MOST_SHARDS:
             raise ValueError(f"shards must be at most {MOST_SHARDS:,}, not {count:,}")
         options = IndexOptions.checked(metric, embedding, tree, model=model, fields=fields)
-        directory = ShardDirectory(path)
         manifest = Manifest(uuid4().hex, options.settings(), [0] * count, [0] * count)
-        index = cls._attached(directory, manifest, client, **options.own_code)
-        with directory.creating():
-            writer = Writer(directory, directory.write(manifest), client, index._own_code)
+        store = _store_at(path, manifest.identity)
+        index = cls._attached(store, manifest, client, **options.own_code)
+        with store.building(manifest, client, index._own_code) as writer:
             writer.add(options.new_metric, objects, ids, metadata)
         return index
 
     @classmethod
     def open(
         cls,
-        path: PathLike,
+        path: Place,
         client: Any = None,
         metric: Any = None,
         embedding: Embedding | None = None,
@@ -165,7 +165,7 @@ class ShardedIndex:
 
         Parameters
         ----------
-        path : str or path
+        path : str, path or Database
             The index's folder.
         client : distributed.Client, optional
             By default, Dask's current one.
@@ -186,16 +186,16 @@ class ShardedIndex:
         >>> len(ShardedIndex.open("points.shards", client))
         3
         """
-        directory = ShardDirectory(path)
-        manifest = directory.read()
+        store = _store_at(path)
+        manifest = store.read()
         if not manifest.writes:
             raise StoreError(
-                f"{directory.path} is unfinished: it is still being built, or its builder was "
+                f"{store.path} is unfinished: it is still being built, or its builder was "
                 "stopped and it must be built again"
             )
         options = IndexOptions.checked(metric, embedding, model=model, fields=fields)
-        index = cls._attached(directory, manifest, client, **options.own_code)
-        if manifest.pending is not None or directory.staging.exists():
+        index = cls._attached(store, manifest, client, **options.own_code)
+        if manifest.pending is not None or store.has_leftovers():
             with suppress(LockedStoreError), index._writer(wait=False):  # Or its writer is alive.
                 pass
         index._held(read_ids([]))
@@ -204,7 +204,9 @@ class ShardedIndex:
     def _manifest(self) -> Manifest:
         if self._is_closed:
             raise ValueError("the index is closed")
-        manifest = self._directory.read()
+        return self._expect_same(self._store.read())
+
+    def _expect_same(self, manifest: Manifest) -> Manifest:
         if manifest.identity != self._identity:
             raise StoreError(f"{self.path} was replaced while it was open; open it again")
         return manifest
@@ -219,8 +221,8 @@ class ShardedIndex:
     @contextmanager
     def _writer(self, wait: bool = True) -> Iterator[Writer]:
         self._manifest()  # No lock is made in a folder that is no longer this index.
-        with self._directory.locked(wait=wait):
-            writer = Writer(self._directory, self._manifest(), self._client, self._own_code)
+        with self._store.writing(self._client, self._own_code, wait) as writer:
+            self._expect_same(writer.manifest)
             writer.recover()
             yield writer
 
@@ -228,7 +230,7 @@ class ShardedIndex:
         """The action's result on one commit. It holds writers off only if a removal overtook it."""
 
         def attempt(manifest: Manifest) -> Result:
-            shards = Shard.all_of(self._directory, manifest, self._own_code)
+            shards = self._store.shards(manifest, self._own_code)
             with Tasks.on(self._client, shards) as tasks:
                 return action(manifest, tasks)
 
@@ -795,9 +797,9 @@ class ShardedIndex:
         return any(map(len, self._held(ids)))
 
     @property
-    def path(self) -> Path:
-        """The folder."""
-        return self._directory.path
+    def path(self) -> Path | Database:
+        """The folder or the `Database`."""
+        return self._store.path
 
     def verify(self) -> None:
         """Check every stored byte against its checksum.
@@ -813,7 +815,7 @@ class ShardedIndex:
         """
 
         def action(manifest: Manifest, tasks: Tasks) -> None:
-            tasks.run("verify", dict.fromkeys(range(len(manifest.counts)), Shard.verify))
+            tasks.run("verify", dict.fromkeys(range(len(manifest.counts)), methodcaller("verify")))
 
         self._read(action)
 
@@ -827,7 +829,7 @@ class ShardedIndex:
         was_closed, self._is_closed = self._is_closed, True
         if not was_closed and self._client.status == "running":
             with suppress(OSError):  # A worker that cannot be reached has nothing open for long.
-                self._client.run(forget, self._directory, on_error="ignore")
+                self._client.run(self._store.forget, on_error="ignore")
 
     def __enter__(self) -> Self:
         return self
@@ -840,6 +842,19 @@ class ShardedIndex:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(type(self).open, **as_arguments(self._own_code)), (self.path,)
+
+
+def _store_at(path: Place, new_identity: str | None = None) -> ShardStore:
+    """The store of the index at a place, or of a new one with that identity."""
+    place = resolved(path)
+    if not isinstance(place, Database):
+        return FolderStore(place)
+    from gemini.cluster.database import ShardDatabase
+    from gemini.cluster.database_store import DatabaseStore
+
+    if new_identity is None:
+        return DatabaseStore(ShardDatabase.found(place))
+    return DatabaseStore(ShardDatabase(place, new_identity, files_of(place)))
 
 
 def _checked_filters(where: Any, among: Any = None) -> Array | None:

@@ -5,9 +5,11 @@ Nothing is held only by a worker, which may die, or by the scheduler, which has 
 
 import glob
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 from uuid import uuid4
 
 import numpy as np
@@ -26,22 +28,30 @@ from index_store.rows import Array, Arrays, Rows
 from index_store.serialization import Layout, arrays_in, layout_of, serialized
 
 
+class StagedArrays(Protocol):
+    """Arrays that any worker can read."""
+
+    @property
+    def path(self) -> object:
+        """What an error calls them."""
+
+    def read(self) -> dict[str, Array]:
+        """The arrays, mapped."""
+
+
+class StagingArea(ABC):
+    """Where the objects of one write wait for their shards."""
+
+    @abstractmethod
+    def keep(self, arrays: Arrays) -> StagedArrays:
+        """Store arrays under a new name, so that a repeated task disturbs no reader."""
+
+
 class Staged(NamedTuple):
     """Arrays in a file."""
 
     path: Path
     layout: Layout
-
-    @classmethod
-    def write(cls, folder: Path, arrays: Arrays) -> "Staged":
-        """Write a new file, so that a repeated task cannot disturb the readers of its first."""
-        path = folder / uuid4().hex
-        with accessing(path):
-            expect_shared(folder)
-            with path.open("xb") as file:
-                file.writelines(serialized(arrays))
-                file.write(b"\0")  # An empty file cannot be mapped.
-        return cls(path, layout_of(arrays))
 
     def read(self) -> dict[str, Array]:
         """The arrays, mapped."""
@@ -49,7 +59,23 @@ class Staged(NamedTuple):
             return arrays_in(np.memmap(self.path, mode="r"), self.layout)
 
 
-def staged_metadata(metadata: Staged | None, span: slice) -> Iterator[dict[str, Any] | None]:
+@dataclass(frozen=True)
+class StagingFolder(StagingArea):
+    """A folder that the client and the workers share."""
+
+    path: Path
+
+    def keep(self, arrays: Arrays) -> Staged:
+        path = self.path / uuid4().hex
+        with accessing(path):
+            expect_shared(self.path)
+            with path.open("xb") as file:
+                file.writelines(serialized(arrays))
+                file.write(b"\0")  # An empty file cannot be mapped.
+        return Staged(path, layout_of(arrays))
+
+
+def staged_metadata(metadata: StagedArrays | None, span: slice) -> Iterator[dict[str, Any] | None]:
     """The dicts of some rows, a few at a time."""
     places = np.arange(span.start, span.stop)
     if metadata is None or not (arrays := metadata.read()):
@@ -64,12 +90,12 @@ class Block(NamedTuple):
     """Consecutive objects: staged, or left in the user's `.npy` file."""
 
     size: int
-    source: Staged | Path
-    metadata: Staged | None = None  # The other columns of a table.
+    source: StagedArrays | Path
+    metadata: StagedArrays | None = None  # The other columns of a table.
 
     def rows(self, metric: Distance, span: slice) -> Rows:
         """Some of the objects."""
-        if isinstance(self.source, Staged):
+        if not isinstance(self.source, Path):
             return metric.load(self.source.read()).part(span)
         values = np.load(self.source, mmap_mode="r")
         if len(values) != self.size:
@@ -77,19 +103,21 @@ class Block(NamedTuple):
         return metric.read(values[span], span.start).rows
 
 
-def stage_rows(folder: Path, rows: Rows) -> Block:
+def stage_rows(area: StagingArea, rows: Rows) -> Block:
     """Checked objects as a block in a file of their own."""
-    return Block(len(rows), Staged.write(folder, rows.to_arrays()))
+    return Block(len(rows), area.keep(rows.to_arrays()))
 
 
-def _stage_chunk(folder: Path, metric: Distance, chunk: Any, first_row: int, note: str) -> Block:
+def _stage_chunk(
+    area: StagingArea, metric: Distance, chunk: Any, first_row: int, note: str
+) -> Block:
     try:
-        return stage_rows(folder, metric.read(chunk, first_row).rows)
+        return stage_rows(area, metric.read(chunk, first_row).rows)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{note}{error}") from None
 
 
-def _stage_file(folder: Path, metric: Distance, path: Path) -> tuple[Block, list[str] | None]:
+def _stage_file(area: StagingArea, metric: Distance, path: Path) -> tuple[Block, list[str] | None]:
     table = read_table(path)
     try:
         rows = metric.read(table.vectors).rows
@@ -97,9 +125,9 @@ def _stage_file(folder: Path, metric: Distance, path: Path) -> tuple[Block, list
         raise UnreadableFileError(f"{path}: {error}") from None
     if path.suffix.lower() == ".npy" and np.load(path, mmap_mode="r").ndim == 2:
         return Block(len(rows), path), None
-    block = stage_rows(folder, rows)
+    block = stage_rows(area, rows)
     if table.metadata is not None:
-        metadata = Staged.write(folder, read_metadata(table.metadata).to_arrays())
+        metadata = area.keep(read_metadata(table.metadata).to_arrays())
         block = block._replace(metadata=metadata)
     return block, table.columns
 
@@ -128,11 +156,11 @@ def _files(objects: Any, metric: Distance) -> list[Path] | None:
 
 
 def _stage_files(
-    tasks: Tasks, folder: Path, metric: Distance, files: list[Path]
+    tasks: Tasks, area: StagingArea, metric: Distance, files: list[Path]
 ) -> tuple[Distance, list[Block]]:
     delayed = require("dask", "cluster").delayed
     adapted = delayed(_adapted_to_file)(metric, files[0])
-    staged = [delayed(_stage_file)(folder, adapted, path) for path in files]
+    staged = [delayed(_stage_file)(area, adapted, path) for path in files]
     metric, *results = tasks.compute([adapted, *staged])
     named = [(path, columns) for path, (_, columns) in zip(files, results, strict=True) if columns]
     for path, columns in named:
@@ -142,7 +170,7 @@ def _stage_files(
 
 
 def _stage_lazy(
-    tasks: Tasks, folder: Path, metric: Distance, array: Any
+    tasks: Tasks, area: StagingArea, metric: Distance, array: Any
 ) -> tuple[Distance, list[Block]]:
     if array.ndim != 2:
         raise ValueError(f"expected a 2-D Dask array with one vector per row, not {array.shape}")
@@ -153,20 +181,20 @@ def _stage_lazy(
     for number, first_row in enumerate(np.cumsum([0, *array.chunks[0][:-1]])):
         # Sizes are NaN after a selection of rows, until the chunks are computed.
         origin = (0, f"chunk {number}: ") if np.isnan(first_row) else (int(first_row), "")
-        staged.append(delayed(_stage_chunk)(folder, adapted, chunks[number], *origin))
+        staged.append(delayed(_stage_chunk)(area, adapted, chunks[number], *origin))
     metric, *blocks = tasks.compute([adapted, *staged])
     return metric, blocks
 
 
 def stage(
-    tasks: Tasks, folder: Path, metric: Distance, objects: Any
+    tasks: Tasks, area: StagingArea, metric: Distance, objects: Any
 ) -> tuple[Distance, list[Block]]:
     """The metric adapted to the objects, and those in blocks. Workers read all they can."""
     if hasattr(objects, "to_dask_array"):
         objects = objects.to_dask_array()
     if hasattr(objects, "to_delayed") and hasattr(objects, "chunks"):
-        return _stage_lazy(tasks, folder, metric, objects)
+        return _stage_lazy(tasks, area, metric, objects)
     if (files := _files(objects, metric)) is not None:
-        return _stage_files(tasks, folder, metric, files)
+        return _stage_files(tasks, area, metric, files)
     metric, chunks = adapted_chunks(metric, objects)
-    return metric, [stage_rows(folder, rows) for rows in chunks]
+    return metric, [stage_rows(area, rows) for rows in chunks]

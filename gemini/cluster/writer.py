@@ -1,36 +1,32 @@
 """Writes across shards: check, note the intent in the manifest, change the shards, commit.
 
-An addition can be taken back exactly, and is hidden until its commit, so an interrupted one is
-undone. A removal cannot, but its intent lists its ids, so an interrupted one is finished. So is
-an update, and an upsert, whose new objects stay staged until it is over.
+`folder_store` and `database_store` say what becomes of a write that is interrupted.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, suppress
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
-from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 
 from gemini.cluster import changes
 from gemini.cluster.changes import Labels, Run
-from gemini.cluster.manifest import ADD, REMOVE, UNDO, UPDATE, UPSERT, Manifest, ShardDirectory
+from gemini.cluster.manifest import ADD, REMOVE, UNDO, UPDATE, UPSERT, Manifest
 from gemini.cluster.queries import expect_all, ids_matching, places_held
 from gemini.cluster.replacement import Replacement
 from gemini.cluster.shard import Shard
 from gemini.cluster.shard_state import stamp_of
-from gemini.cluster.staging import Block, Staged, stage
+from gemini.cluster.staging import Block, StagingArea, stage
 from gemini.cluster.workers import Tasks
 from gemini.metrics.base import Distance
 from gemini.metrics.registry import metric_to_json
 from gemini.search.indexers import open_indexer
 from index_store.columns.ids import Ids, read_known_ids, read_sought_ids
 from index_store.columns.metadata import read_metadata
-from index_store.errors import StoreError, accessing
 from index_store.rows import Array
 from index_store.snapshot import Snapshot
 from index_store.write import batching, edits
@@ -42,10 +38,6 @@ def _places_taken(labels: Labels, shard: Shard) -> Array:
     return places_held(labels.given_ids(), shard)
 
 
-def _create(settings: dict[str, Any], shard: Shard) -> None:
-    shard.create(ADD, settings)
-
-
 def _overlaps(blocks: list[Block], span: slice) -> Iterator[tuple[Block, slice]]:
     """The blocks that hold a span of all their objects, each with its own part of that."""
     starts = accumulate((block.size for block in blocks), initial=0)
@@ -55,20 +47,52 @@ def _overlaps(blocks: list[Block], span: slice) -> Iterator[tuple[Block, slice]]
             yield block, own
 
 
-class Writer:
-    """Writes on behalf of the holder of the writer's lock. `manifest` is the one on disk."""
+class Writer(ABC):
+    """Writes on behalf of the holder of the writer's lock. `manifest` is the last recorded."""
 
-    def __init__(
-        self, directory: ShardDirectory, manifest: Manifest, client: Any, own_code: dict[str, Any]
-    ) -> None:
+    def __init__(self, manifest: Manifest, client: Any, own_code: dict[str, Any]) -> None:
         self.manifest = manifest
-        self._directory, self._client, self._own_code = directory, client, own_code
+        self._client = client
+        self._own_code = own_code
+
+    @abstractmethod
+    def _shards(self) -> Sequence[Shard]:
+        """The shards as `manifest` describes them."""
+
+    @abstractmethod
+    def _record(self, manifest: Manifest) -> None:
+        """Note an intent or, with a manifest that has nothing pending, commit."""
+
+    @abstractmethod
+    def _apply(self, tasks: Tasks, name: str, jobs: dict[int, Any]) -> dict[int, int]:
+        """Change some shards, and return how many objects each then holds."""
+
+    @abstractmethod
+    def _rehearse(self, tasks: Tasks, jobs: dict[int, Any]) -> None:
+        """Give the shards their last chance to refuse a write that cannot be undone."""
+
+    @abstractmethod
+    def _finish(self, write: str) -> None:
+        """Carry out the intent that has just been recorded."""
+
+    @abstractmethod
+    def _staging(self) -> AbstractContextManager[StagingArea]:
+        """Somewhere for the objects of an addition, which is tidied up after it."""
+
+    @abstractmethod
+    def _keep_replacement(self, new: Replacement, area: StagingArea, metric: Distance) -> None:
+        """Keep an upsert's objects for as long as its intent."""
+
+    @abstractmethod
+    def _kept_replacement(self) -> Replacement:
+        """The objects of the pending upsert."""
+
+    @abstractmethod
+    def _spread(self, tasks: Tasks, runs: dict[int, Run], settings: Any) -> dict[int, int]:
+        """Add runs, like `_apply`. The first write also makes the shards."""
 
     def _tasks(self) -> AbstractContextManager[Tasks]:
-        return Tasks.on(self._client, Shard.all_of(self._directory, self.manifest, self._own_code))
-
-    def _record(self, manifest: Manifest) -> None:
-        self.manifest = self._directory.write(manifest)
+        return Tasks.on(self._client, self._shards())
 
     def recover(self) -> None:
         """Finish or undo the pending write, if there is one."""
@@ -78,7 +102,7 @@ class Writer:
             self._finish_upsert()
         elif self.manifest.pending == UPDATE:
             with self._tasks() as tasks:
-                counts = tasks.run(UPDATE, _update_jobs(changes.update, self.manifest))
+                counts = self._apply(tasks, UPDATE, _update_jobs(changes.update, self.manifest))
             self._record(self.manifest.settled(counts))
         elif self.manifest.pending is not None:
             is_undoing = self.manifest.pending == UNDO
@@ -87,12 +111,11 @@ class Writer:
                 for number, ids in self.manifest.targets or ()
             }
             with self._tasks() as tasks:
-                counts = tasks.run(self.manifest.pending, jobs)
+                counts = self._apply(tasks, self.manifest.pending, jobs)
             self._record(self.manifest.settled(counts))
-        self._directory.clear_staging()
 
     def _finish_upsert(self) -> None:
-        start, (blocks, labels) = self.manifest, Replacement.load(self._directory.staging)
+        start, (blocks, labels) = self.manifest, self._kept_replacement()
         doomed, runs = dict(start.targets or ()), self._deal(blocks, labels)
         jobs: dict[int, Any] = {
             number: partial(
@@ -101,15 +124,8 @@ class Writer:
             for number in sorted(doomed.keys() | runs.keys())
         }
         with self._tasks() as tasks:
-            counts = tasks.run(UPSERT, jobs)
+            counts = self._apply(tasks, UPSERT, jobs)
         self._record(start.settled(counts, **_numbering(start, labels.given_ids(), range(0))))
-
-    def _finish(self, write: str) -> None:
-        try:
-            self.recover()
-        except Exception as error:
-            error.add_note(f"The {write} is recorded: the next open or write will finish it.")
-            raise
 
     def remove(self, given: Any, where: Any, missing_ok: bool) -> int:
         """Remove the objects that have these ids and pass `where`, and say how many went."""
@@ -143,7 +159,7 @@ class Writer:
             updates = [(metadata_for(own), dropped) for _, own in targets]
             intent = replace(self.manifest, pending=UPDATE, targets=targets, updates=updates)
             # Once it is recorded it can only be finished, so no shard may refuse it then.
-            tasks.run("try", _update_jobs(changes.rehearse_update, intent))
+            self._rehearse(tasks, _update_jobs(changes.rehearse_update, intent))
         self._record(intent)
         self._finish("update")
         return sum(map(len, chosen))
@@ -152,30 +168,17 @@ class Writer:
         self, metric: Distance, objects: Any, ids: Any, metadata: Any, replaces: bool = False
     ) -> Ids | range:
         """Add objects and return their ids. The first write is the build, and makes the shards."""
-        folder = self._directory.staging / uuid4().hex
-        with accessing(folder):
-            folder.mkdir(parents=True)
-        try:
+        with self._staging() as area:
             with self._tasks() as tasks:
-                added = self._add(tasks, folder, metric, objects, ids, metadata, replaces)
-        except Exception:
-            if self.manifest.writes:
-                with suppress(Exception):  # What it left is hidden, and the next write tries again.
-                    self.manifest = self._directory.read()
-                    self.recover()
-            raise
-        finally:
-            with suppress(StoreError):
-                if self._directory.read().pending != UPSERT:
-                    self._directory.clear_staging()
-        if self.manifest.pending == UPSERT:
-            self._finish("upsert")
+                added = self._add(tasks, area, metric, objects, ids, metadata, replaces)
+            if self.manifest.pending == UPSERT:
+                self._finish("upsert")
         return added
 
     def _add(
         self,
         tasks: Tasks,
-        folder: Path,
+        area: StagingArea,
         metric: Distance,
         objects: Any,
         ids: Any,
@@ -187,20 +190,20 @@ class Writer:
         state = Snapshot(start.settings, indexer, id_kind=start.id_kind, next_id=start.next_id)
         given = None if ids is None else batching.read_new_ids(ids, state)
         dicts = None if metadata is None else read_metadata(metadata)
-        metric, blocks = stage(tasks, folder, metric, objects)
+        metric, blocks = stage(tasks, area, metric, objects)
         size = sum(block.size for block in blocks)
         batching.BatchLabeller(given, dicts).expect(size)
         automatic = _automatic_ids(state, size if given is None else 0)
         labels = Labels(
             size,
-            automatic if given is None else Staged.write(folder, given.to_arrays()),
-            None if dicts is None else Staged.write(folder, dicts.to_arrays()),
+            automatic if given is None else area.keep(given.to_arrays()),
+            None if dicts is None else area.keep(dicts.to_arrays()),
         )
         settings = start.settings | {"metric": metric_to_json(metric)}
         if given is not None and any(start.counts):
             held = tasks.ask_all("find", partial(_places_taken, labels))
             if replaces and any(map(len, held)):
-                self._begin_upsert(tasks, folder, settings, Replacement(blocks, labels), held)
+                self._begin_upsert(tasks, area, settings, Replacement(blocks, labels), held)
                 return given
             _refuse_taken(given, held)
         counts = self._spread(tasks, self._deal(blocks, labels), settings)
@@ -211,7 +214,7 @@ class Writer:
     def _begin_upsert(
         self,
         tasks: Tasks,
-        folder: Path,
+        area: StagingArea,
         settings: dict[str, Any],
         new: Replacement,
         held: list[Array],
@@ -220,8 +223,10 @@ class Writer:
         indexer = open_indexer(settings, **self._own_code)
         if not indexer.compiled:
             runs = self._deal(*new).items()
-            tasks.run("try", {at: partial(changes.rehearse, run, settings) for at, run in runs})
-        new.save(folder, indexer.metric)
+            self._rehearse(
+                tasks, {at: partial(changes.rehearse, run, settings) for at, run in runs}
+            )
+        self._keep_replacement(new, area, indexer.metric)
         ids = new.labels.given_ids()
         targets = [(number, ids.at(own).tolist()) for number, own in enumerate(held) if len(own)]
         self._record(replace(self.manifest, settings=settings, pending=UPSERT, targets=targets))
@@ -236,13 +241,6 @@ class Writer:
             emptiest[place]: Run(stamp_of(write, place), span, [*_overlaps(blocks, span)], labels)
             for place, span in enumerate(slice(*cut) for cut in cuts)
         }
-
-    def _spread(self, tasks: Tasks, runs: dict[int, Run], settings: Any) -> dict[int, int]:
-        self._record(replace(self.manifest, pending=ADD, targets=[(each, []) for each in runs]))
-        if not self.manifest.writes:
-            tasks.ask_all("create", partial(_create, settings))
-        jobs: dict[int, Any] = {at: partial(changes.add, run, settings) for at, run in runs.items()}
-        return tasks.run(ADD, jobs)
 
 
 def _read_update(ids: Ids | None, metadata: Any) -> Callable[[list[Any]], Any]:

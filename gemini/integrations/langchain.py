@@ -26,7 +26,7 @@ from gemini.integrations.text_layout import (
 from gemini.search.results import Hit
 from index_store.errors import StoreNotFoundError, UnfinishedStoreError
 from index_store.native.threads import spans
-from index_store.storage.location import PathLike
+from index_store.storage.database.place import Place
 
 if not TYPE_CHECKING:
     require("langchain_core", "langchain")
@@ -56,7 +56,7 @@ class GeminiVectorStore(VectorStore):
     ----------
     embedding : Embeddings or None
         The model that turns texts into vectors. With `None`, the index is given the texts.
-    path : str or path, optional
+    path : str, path or Database, optional
         A folder to open, or to create if no index is there. Without one the store is in memory.
     metric : str, default "cosine"
         The distance between vectors. If it is left out, an index at `path` keeps its own.
@@ -102,7 +102,7 @@ class GeminiVectorStore(VectorStore):
     def __init__(
         self,
         embedding: Embeddings | None,
-        path: PathLike | None = None,
+        path: Place | None = None,
         *,
         metric: Any = _DEFAULT_METRIC,
         dtype: Any = None,
@@ -474,7 +474,7 @@ class GeminiVectorStore(VectorStore):
 
 
 def _open_index(
-    path: PathLike | None, metric: Any, dtype: Any, hybrid: bool | None, has_embedding: bool
+    path: Place | None, metric: Any, dtype: Any, hybrid: bool | None, has_embedding: bool
 ) -> Index:
     """The index at `path` or a new one. Options that were left out apply only to a new one."""
     info = None if path is None else _info_at(path)
@@ -491,7 +491,7 @@ def _open_index(
     return Index(**options) if path is None else Index.open_or_create(path, **options)
 
 
-def _info_at(path: PathLike) -> dict[str, Any] | None:
+def _info_at(path: Place) -> dict[str, Any] | None:
     try:
         with Index.open(path, read_only=True) as index:
             return index.info()

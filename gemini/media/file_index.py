@@ -21,6 +21,7 @@ from gemini.media.searcher import DEFAULT_K, FileSearcher, stored_id
 from gemini.models import Model, ModelLike
 from gemini.search.results import Explanation
 from gemini.series.collection import open_any
+from index_store.storage.database.place import Database, Place, resolved
 from index_store.storage.location import PathLike
 
 
@@ -59,7 +60,7 @@ class FileIndex:
     @classmethod
     def build(
         cls,
-        path: PathLike | None,
+        path: Place | None,
         *inputs: PathLike,
         kind: str | None = None,
         metric: Any = None,
@@ -75,7 +76,7 @@ class FileIndex:
 
         Parameters
         ----------
-        path : path or None
+        path : path, Database or None
             The collection's folder, which must be absent or empty. `None` keeps it in memory.
         *inputs : path
             Files, and folders to search to any depth.
@@ -133,7 +134,8 @@ class FileIndex:
         if not (paths := found.of_kind(describer)):
             raise ValueError(f"found no {describer.name} in {', '.join(map(str, inputs))}")
         record.settings.update(describer.first_settings())
-        had_folder = path is not None and absolute(path).exists()
+        path = None if path is None else resolved(path)
+        had_folder = not isinstance(path, Database | None) and absolute(path).exists()
         files = cls(describer.new_index(metric or describer.default_metric(paths), path))
         files._model = options.get("model")
         try:
@@ -146,18 +148,20 @@ class FileIndex:
             # Once something is stored the collection stays, so that `add` can carry on.
             is_empty, folder = not len(files.index), files.index.path
             files.close()
-            if is_empty and folder is not None:
+            if is_empty and isinstance(folder, Database):
+                folder.drop()
+            elif is_empty and isinstance(folder, Path):
                 _clear(folder, had_folder)
             raise
         return files
 
     @classmethod
-    def open(cls, path: PathLike, read_only: bool = False, model: ModelLike | None = None) -> Self:
+    def open(cls, path: Place, read_only: bool = False, model: ModelLike | None = None) -> Self:
         """Open a collection. One that `Index` or `SeriesIndex` built can be searched too.
 
         Parameters
         ----------
-        path : path
+        path : path or Database
             The collection's folder.
         read_only : bool, default False
             Whether to refuse writes.

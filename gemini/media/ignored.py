@@ -10,6 +10,7 @@ from typing import NamedTuple
 from gemini.media.kinds import plain_kinds
 from gemini.media.kinds.base import path_id
 from gemini.media.readers.signatures import format_name
+from index_store.storage.database.place import Database
 
 _SAMPLED_FILES = 8
 _SAMPLED_BYTES = 1024
@@ -25,7 +26,10 @@ class _Verdict(NamedTuple):
 
 
 def notes_on(
-    paths: Iterable[Path], folders: Sequence[Path], kind_name: str, collection: Path | None
+    paths: Iterable[Path],
+    folders: Sequence[Path],
+    kind_name: str,
+    collection: Path | Database | None,
 ) -> list[str]:
     """A sentence on the ignored files of each other kind, on plain text, and on all other formats.
 
@@ -49,7 +53,11 @@ def notes_on(
     if text_suffixes:
         start = ["build", "documents.gemini", *inputs, "--kind", "documents"]
         if kind_name == "documents" and collection is not None:
-            start = ["add", path_id(collection), *inputs]
+            start = [
+                "add",
+                path_id(collection) if isinstance(collection, Path) else str(collection),
+                *inputs,
+            ]
         commonest = text_suffixes.most_common(_MOST_PATTERNS)
         flags = [word for suffix, _ in commonest for word in ("--include", f"*{suffix}")]
         count = sum(n for _, n in commonest)

@@ -9,6 +9,7 @@ from gemini.series import index as series
 from gemini.series.collection import open_any
 from index_store.salvage import SalvageReport, salvage
 from index_store.segment import Indexer
+from index_store.storage.database.place import Place
 from index_store.storage.location import PathLike
 
 
@@ -16,7 +17,7 @@ def _indexer_for(settings: dict[str, Any]) -> Indexer:
     return series.indexer_for(settings) if "subsequences" in settings else open_indexer(settings)
 
 
-def salvage_collection(damaged_path: PathLike, new_path: PathLike) -> SalvageReport:
+def salvage_collection(damaged_path: PathLike, new_path: Place) -> SalvageReport:
     """`Index.salvage`, after which adding the same files again restores what was lost."""
     report = salvage(damaged_path, new_path, _indexer_for)
     if report.problems:

@@ -15,7 +15,7 @@ from gemini.series.index import SeriesIndex, WholeObjectsError, indexer_for
 from gemini.series.trails import WindowMetric
 from index_store.collection import Collection
 from index_store.rows import Array, Ragged
-from index_store.storage.location import PathLike
+from index_store.storage.database.place import Place
 
 
 class SeriesCollection(BaseIndex):
@@ -25,7 +25,7 @@ class SeriesCollection(BaseIndex):
         self._collection = collection
 
     @classmethod
-    def create(cls, path: PathLike | None, window: int, metric: Any, normalize: bool) -> Self:
+    def create(cls, path: Place | None, window: int, metric: Any, normalize: bool) -> Self:
         """An empty one. The options are those of `SeriesIndex.build`."""
         settings = {"subsequences": as_window_metric(window, metric, normalize).settings()}
         return cls(Collection.create(path, settings, indexer_for))
@@ -86,7 +86,7 @@ def _from_state(state: dict[str, Any]) -> SeriesCollection:
     return SeriesCollection(Collection.from_state(state, indexer_for))
 
 
-def open_any(path: PathLike, read_only: bool) -> Index | SeriesCollection:
+def open_any(path: Place, read_only: bool) -> Index | SeriesCollection:
     """A stored index, whether of long series or of whole objects."""
     try:
         return SeriesCollection(Collection.open(path, indexer_for, read_only))

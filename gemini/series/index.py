@@ -20,7 +20,7 @@ from gemini.series.trails import TrailIndexer, WindowMetric
 from gemini.series.windows import as_window
 from index_store.collection import Collection
 from index_store.errors import StoreError
-from index_store.storage.location import PathLike
+from index_store.storage.database.place import Place
 
 
 class WholeObjectsError(StoreError):
@@ -64,7 +64,7 @@ class SeriesIndex:
         window: int,
         metric: str | DTW = "euclidean",
         normalize: bool = True,
-        path: PathLike | None = None,
+        path: Place | None = None,
     ) -> Self:
         """Index every window of one series or many.
 
@@ -108,7 +108,7 @@ class SeriesIndex:
         )
 
     @classmethod
-    def open(cls, path: PathLike) -> Self:
+    def open(cls, path: Place) -> Self:
         """Open a saved index, after checking every byte of it against its checksum.
 
         Parameters
@@ -322,7 +322,7 @@ class SeriesIndex:
         """How many windows there are."""
         return self._searcher.size
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: Place) -> None:
         """Write a copy of the index to a new folder.
 
         Parameters

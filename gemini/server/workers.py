@@ -15,10 +15,10 @@ from gemini.server.errors import RequestError
 from gemini.server.served import Served
 from index_store.errors import ReplacedStoreError
 from index_store.native.threads import WorkStopped, available_cores, stopped_by
-from index_store.storage.location import PathLike
+from index_store.storage.database.place import Database, Place, resolved
 
 T = TypeVar("T")
-Source = PathLike | Index | FileIndex
+Source = Place | Index | FileIndex
 
 THREAD_PREFIX = "gemini-server-"
 
@@ -50,11 +50,13 @@ class Workers:
     """
 
     def __init__(self, source: Source, writable: bool) -> None:
-        self._path = None
+        self._path: Place | None = None
         self._writable = writable
         self._lock = Lock()
-        if isinstance(source, str | os.PathLike):
-            self._path = os.path.abspath(source)  # noqa: PTH100 (it may be a link that is moved)
+        if isinstance(source, str | os.PathLike | Database):
+            self._path = resolved(source)
+            if not isinstance(self._path, Database):  # It may be a link that is moved.
+                self._path = os.path.abspath(self._path)  # noqa: PTH100
             source = FileIndex.open(source, read_only=not writable)
         elif isinstance(source, BaseIndex):
             source = FileIndex(source)

@@ -21,6 +21,7 @@ from index_store.storage import segment_file
 from index_store.storage.backend import IndexerFor
 from index_store.storage.catalog import commits
 from index_store.storage.catalog.records import NOTES, REMOVALS, UPDATES
+from index_store.storage.database.place import Database, Place, resolved
 from index_store.storage.folder import Folder, WriterLock
 from index_store.storage.location import PathLike
 from index_store.workspace import Workspace
@@ -54,9 +55,11 @@ class SalvageReport(NamedTuple):
 
 
 def salvage(
-    damaged_path: PathLike, new_path: PathLike, indexer_for: IndexerFor, threads: int | None = None
+    damaged_path: PathLike, new_path: Place, indexer_for: IndexerFor, threads: int | None = None
 ) -> SalvageReport:
     """Make a new collection of all in another that its checksums prove whole."""
+    if isinstance(resolved(damaged_path), Database):
+        raise ValueError("only a folder can be salvaged; restore the database from a backup")
     folder = Folder(damaged_path)
     problems = []
     try:
@@ -247,7 +250,7 @@ class _Salvage:
         # Where removals are lost an id may occur twice, and then the later object counts.
         latest = dict(zip(segment.ids.at(ranks).tolist(), ranks.tolist(), strict=True))
         if latest:
-            entries = segment.take(np.sort(list(latest.values())), Workspace(copy.path).allocate)
+            entries = segment.take(np.sort(list(latest.values())), Workspace(copy.scratch).allocate)
             records = entries.metadata.records(np.arange(len(latest)))
             copy.add([entries.objects], entries.ids.to_array(), records, replace=True)
         return len(latest)

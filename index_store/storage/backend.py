@@ -1,7 +1,7 @@
 """Where a collection's commits go: the interface of a backend, and the one in memory.
 
 A backend gives the last commit with `latest`, and takes the next through a `Staging`. One that
-stores its commits subclasses both classes, as `folder_backend` and `folder_staging` do.
+stores its commits subclasses both classes, as `folder_backend` and `database` do.
 """
 
 import json
@@ -15,6 +15,7 @@ from index_store.rows import Arrays
 from index_store.segment import Indexer, Segment, new_name
 from index_store.serialization import to_json
 from index_store.snapshot import Snapshot
+from index_store.storage.database.place import Database
 from index_store.workspace import Workspace
 
 IndexerFor = Callable[[dict[str, Any]], Indexer]
@@ -42,14 +43,34 @@ class NewSegment(NamedTuple):
     arrays: Arrays
 
 
+def segment_names(*snapshots: Snapshot) -> set[str]:
+    """The segments that any of the snapshots holds."""
+    return {part.segment.name for snapshot in snapshots for part in snapshot.parts}
+
+
 class Staging:
     """The segments that one transaction or one merge has made, and that no commit names yet."""
 
     def __init__(self, backend: "MemoryBackend") -> None:
         self._backend = backend
 
-    def lock(self, seconds: float) -> None:
-        """Keep other processes from writing until `close`, waiting for them at most that long."""
+    def lock(self, seconds: float, on_wait: Callable[[], None] | None = None) -> None:
+        """Keep other processes from writing until `close`, waiting for them at most that long.
+
+        If a thread of this process can hold the lock without a turn, `on_wait` is called often.
+        """
+
+    def latest(self) -> Snapshot:
+        """The commit that the next will follow. The lock is held."""
+        return self._backend.latest()
+
+    def follow_savepoints(self, mark: Callable[[], Callable[[], None]]) -> None:
+        """Call `mark` at each of a joined session's savepoints, and its result to roll back."""
+
+    def expect_joined(self, session: object | None) -> None:
+        """Raise unless more can be written, and as part of that session if one is given."""
+        if session is not None:
+            raise ValueError("a block that joins a session cannot be inside one that does not")
 
     def keep(self, new: NewSegment, source: Snapshot, workspace: Workspace) -> Segment:
         """Make a segment, for a later commit."""
@@ -80,12 +101,17 @@ class Staging:
 class MemoryBackend:
     """A collection's last commit. Writers hold a turn of `writers`."""
 
-    path: Path | None = None
+    path: Path | Database | None = None
     _is_closed = False
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._latest = snapshot
         self.writers = FairLock()
+
+    @property
+    def scratch(self) -> Path | None:
+        """A folder for arrays that are too large for memory."""
+        return self.path if isinstance(self.path, Path) else None
 
     def latest(self) -> Snapshot:
         """The last commit."""
@@ -94,6 +120,10 @@ class MemoryBackend:
     def staging(self) -> Staging:
         """Somewhere to put new segments."""
         return Staging(self)
+
+    def staging_in(self, session: object) -> Staging:
+        """The same, for a commit that is part of the caller's SQL transaction."""
+        raise ValueError("only an index in a `Database` can join a session")
 
     def claim_segments(self, names: Collection[str]) -> bool:
         """Announce the segments that this handle merges outside a transaction; none ends that.

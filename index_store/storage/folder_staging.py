@@ -7,7 +7,7 @@ tried to name it; each that tried is proved to have failed; or a later durable c
 import json
 import logging
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,7 @@ from index_store.segment import Segment, new_name
 from index_store.serialization import to_json
 from index_store.snapshot import Snapshot
 from index_store.storage import segment_file
-from index_store.storage.backend import NewSegment, Staging
+from index_store.storage.backend import NewSegment, Staging, segment_names
 from index_store.storage.folder import WriterLock
 from index_store.storage.segment_file import SegmentManifest, Source
 from index_store.workspace import Workspace
@@ -49,10 +49,6 @@ class _StagedFile:
         return any(attempt.may_take_effect for attempt in self.attempts)
 
 
-def _segment_names(*snapshots: Snapshot) -> set[str]:
-    return {part.segment.name for snapshot in snapshots for part in snapshot.parts}
-
-
 class FolderStaging(Staging):
     """The segment files of one transaction or one merge."""
 
@@ -67,7 +63,7 @@ class FolderStaging(Staging):
         self._files: dict[str, _StagedFile] = {}
         self._adopted: dict[str, _StagedFile] = {}
 
-    def lock(self, seconds: float) -> None:
+    def lock(self, seconds: float, on_wait: Callable[[], None] | None = None) -> None:
         if self._lock is self._own_lock:
             self._lock.take(seconds)
         self._backend.expect_same_catalog()
@@ -94,7 +90,7 @@ class FolderStaging(Staging):
             return
         # Copied before the drafts are read, as a signal handler may add a file to both meanwhile.
         files = self._files.copy()
-        for name in files.keys() - _segment_names(*drafts):
+        for name in files.keys() - segment_names(*drafts):
             if not files[name].may_be_named:
                 self._delete_unnamed(name)
             self._files.pop(name, None)
@@ -110,7 +106,7 @@ class FolderStaging(Staging):
         self._backend.expect_open()
         self._backend.expect_same_catalog()
         self.retain([after])
-        kept = _segment_names(after)
+        kept = segment_names(after)
         attempt = CommitAttempt()
         manifests = {}
         for name, file in (self._files | self._adopted).items():
@@ -145,7 +141,7 @@ class FolderStaging(Staging):
     def erase_garbage(self) -> None:
         try:
             self._backend.catalog.vacuum()
-            self._sweep(_segment_names(self._backend.latest()))
+            self._sweep(segment_names(self._backend.latest()))
         except (StoreError, ClosedIndexError) as error:
             log.warning("%s. Removed data may stay in the catalog until the next compact.", error)
 

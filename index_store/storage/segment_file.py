@@ -18,7 +18,7 @@ from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from index_store.errors import accessing, damaged, parsing
+from index_store.errors import DamagedStoreError, accessing, damaged, parsing
 from index_store.native import paging
 from index_store.rows import CHUNK_BYTES, Arrays
 from index_store.segment import Indexer, Segment
@@ -49,6 +49,7 @@ class SegmentManifest(TypedDict):
     size: int
     checksum: int
     blocks: NotRequired[tuple[int, int]]  # Their size, and where the last of them ends.
+    home: NotRequired[str]  # In object storage: the part of its key that stands for the database.
 
 
 class Source(TypedDict):
@@ -74,9 +75,14 @@ class _RunningChecksum:
 
 
 def write(
-    path: Path, recipe: dict[str, Any] | None, arrays: Arrays, source: Source, workspace: Workspace
+    path: Path,
+    recipe: dict[str, Any] | None,
+    arrays: Arrays,
+    source: Source,
+    workspace: Workspace,
+    is_durable: bool = True,
 ) -> SegmentManifest:
-    """Write a new file and make its content durable."""
+    """Write a new file and make its content durable unless it is only a copy."""
     layout, rows = layout_of(arrays), len(arrays["ids.keys"])
     total, synced = sum(array.nbytes for array in arrays.values()), 0
     running = _RunningChecksum(_SMALL_BLOCK if total < _SMALL_FILE else _LARGE_BLOCK)
@@ -87,7 +93,7 @@ def write(
             running.update(piece)
             if len(piece) >= CHUNK_BYTES:
                 workspace.advance("writing", min(rows * running.size // total, rows), rows)
-            if workspace.is_background and running.size - synced >= _SYNC_BYTES:
+            if is_durable and workspace.is_background and running.size - synced >= _SYNC_BYTES:
                 os.fsync(file.fileno())
                 synced = running.size
         blocks = running.block, running.size
@@ -97,7 +103,8 @@ def write(
         rest += _TRAILER.pack(len(footer), zlib.crc32(footer))
         file.write(rest)
         file.flush()
-        system.sync(file.fileno())
+        if is_durable:
+            system.sync(file.fileno())
     workspace.advance("writing", rows, rows)
     size, checksum = running.size + len(rest), zlib.crc32(rest, running.value)
     return SegmentManifest(
@@ -142,8 +149,16 @@ def mapped(path: Path, size: int | None = None) -> mmap.mmap:
 def load(path: Path, manifest: SegmentManifest, indexer: Indexer) -> Segment:
     """Map a file, checking its structure."""
     with parsing(path):
-        content = mapped(path, manifest["size"])
-        paging.allow_scattered_reads(content, lambda: mapped(path, manifest["size"]))
+        return from_content(path, mapped(path, manifest["size"]), manifest, indexer)
+
+
+def from_content(
+    path: Path, content: mmap.mmap, manifest: SegmentManifest, indexer: Indexer
+) -> Segment:
+    """The same for a file that is mapped already, and that may have been deleted since."""
+    with parsing(path):
+        with suppress(DamagedStoreError):
+            paging.allow_scattered_reads(content, lambda: mapped(path, manifest["size"]))
         arrays = arrays_in(content, manifest["arrays"])
         recipe = None if manifest["recipe"] is None else dict(manifest["recipe"])
         segment = Segment.from_arrays(path.stem, recipe, arrays, indexer, str(path))

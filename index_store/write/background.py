@@ -224,7 +224,7 @@ class Merger:
             worker.checkpoint()
             if not self.quarantine.admits(part.segment):
                 return
-        workspace = Workspace(self._backend.path, worker.checkpoint, worker.is_background)
+        workspace = Workspace(self._backend.scratch, worker.checkpoint, worker.is_background)
         earlier = self.quarantine.earlier_searchers(snapshot)
         new = merging.indexed(worker.run, snapshot.indexer, workspace, earlier)
         if new.recipe is None and not merge_policy.is_worth_rewriting(worker.run, compact=False):

@@ -50,10 +50,10 @@ class Transaction(Turn):
     before: Snapshot  # The last commit when it started.
     committed: Snapshot  # The last commit when it ended.
 
-    def __init__(self, backend: MemoryBackend) -> None:
+    def __init__(self, backend: MemoryBackend, session: object | None = None) -> None:
         super().__init__(backend.writers)
         self.backend = backend
-        self.staging = backend.staging()
+        self.staging = backend.staging() if session is None else backend.staging_in(session)
         self.scopes: list[TransactionScope] = []
         self.changed_notes: set[str] = set()
         self.added_rows = 0
@@ -97,9 +97,28 @@ class Transaction(Turn):
                     f"{timeout:g} seconds"
                 )
 
+        def step_aside() -> None:
+            # An SQL transaction keeps its lock between its blocks, and may be queuing for the next.
+            Turn.release(self)
+            self.wait(check_wait)
+
         self.wait(check_wait)
-        self.staging.lock(timeout)
-        self.before = self.backend.latest()
+        self.staging.lock(timeout, step_aside)
+        self.before = self.staging.latest()
+        self.staging.follow_savepoints(self._mark)
+
+    def _mark(self) -> Callable[[], None]:
+        """A function that takes the innermost block back to its present draft."""
+        block = next(scope for scope in self.scopes[::-1] if scope.is_block)
+        draft = vars(block).get("draft", self.before)
+
+        def roll_back() -> None:
+            if block in self.scopes:
+                block.draft = draft
+            else:
+                self.is_broken = True
+
+        return roll_back
 
     def commit(self, draft: Snapshot) -> None:
         """Make the draft the last commit."""
@@ -153,7 +172,9 @@ class TransactionScope(GuardedBlock):
         timeout: float,
         is_block: bool = False,
         on_commit: Callable[[Transaction], None] | None = None,
+        session: object | None = None,
     ) -> None:
+        self._session = session
         self._backend: MemoryBackend | None = backend
         self.is_block = is_block
         self._timeout = timeout
@@ -186,7 +207,10 @@ class TransactionScope(GuardedBlock):
         self._thread = threading.get_ident()
         self._task = _current_task()
         outer = self._outer_scope(backend)
-        self.transaction = transaction = outer.transaction if outer else Transaction(backend)
+        if outer is not None:
+            outer.transaction.staging.expect_joined(self._session)
+        transaction = outer.transaction if outer else Transaction(backend, self._session)
+        self.transaction = transaction
         transaction.scopes.append(self)
         if outer is None:
             transaction.start(self._timeout)
@@ -259,6 +283,7 @@ class TransactionScope(GuardedBlock):
         # The caller may keep this object, which must not keep files mapped.
         self._backend = None
         self._on_commit = None
+        self._session = None
         self._task = None
         vars(self).pop("draft", None)
         vars(self).pop("transaction", None)

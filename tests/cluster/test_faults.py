@@ -13,15 +13,15 @@ import pytest
 
 from gemini import DamagedStoreError, Index, Metric, NewerFormatError, StoreError
 from gemini.cluster import ShardedIndex, changes
+from gemini.cluster.folder_shard import FolderShard
 from gemini.cluster.manifest import ShardDirectory
-from gemini.cluster.shard import Shard
 from gemini.cluster.workers import Tasks
 from tests.cluster.mishaps import die, fill_the_disk, on_a_worker
 from tests.cluster.twins import assert_twins, grid, labels
 
 OBJECTS, MORE, QUERIES = grid(1600), grid(9000, seed=1), grid(6, seed=9)
 BEFORE_COMMIT = "index_store.collection.Collection.add"
-AFTER_COMMIT = "gemini.cluster.shard.Shard.apply"
+AFTER_COMMIT = "gemini.cluster.folder_shard.FolderShard.apply"
 
 
 @pytest.fixture
@@ -218,7 +218,7 @@ def test_opening_leaves_a_live_write_alone(client, twins, monkeypatch):
 def test_a_task_that_outlives_its_write_does_nothing(twins):
     sharded, single = twins
     directory = ShardDirectory(sharded.path)
-    late = Shard.all_of(directory, directory.read(), {})[0]
+    late = FolderShard.all_of(directory.read(), {}, directory)[0]
     for index in twins:
         index.remove([0])
         index.add(OBJECTS[0], ids=[0])
@@ -309,7 +309,7 @@ def test_a_damaged_newer_or_replaced_manifest_is_refused(twins):
         file.write_text(content)
         with pytest.raises(DamagedStoreError, match=r"manifest\.json"):
             sharded.search(QUERIES)
-    file.write_text(json.dumps({"format": 3}))
+    file.write_text(json.dumps({"format": 4}))
     with pytest.raises(NewerFormatError):
         sharded.search(QUERIES)
     file.unlink()

@@ -68,11 +68,13 @@ def test_an_update_that_one_shard_refuses_changes_none(twins):
 
 def test_an_interrupted_update_is_finished_by_the_query_that_meets_it(client, twins, tmp_path):
     sharded, single = twins
-    failing = on_a_worker(client, "gemini.cluster.shard.Shard.apply", fill_the_disk, tmp_path / "x")
+    failing = on_a_worker(
+        client, "gemini.cluster.folder_shard.FolderShard.apply", fill_the_disk, tmp_path / "x"
+    )
     with failing, pytest.raises(OSError, match="The update is recorded"):
         sharded.update(metadata={"seen": True}, where={})
     manifest = sharded.path / "manifest.json"
-    assert json.loads(manifest.read_text())["format"] == 2
+    assert json.loads(manifest.read_text())["format"] == 3
     assert sharded.facets("seen") == [(True, 60)]
     assert "updates" not in json.loads(manifest.read_text())["manifest"]
     single.update(metadata={"seen": True}, where={})

@@ -13,9 +13,9 @@ import pytest
 
 from gemini import Index, StoreError
 from gemini.cluster import ShardedIndex, changes
+from gemini.cluster.folder_shard import FolderShard
 from gemini.cluster.manifest import ShardDirectory
-from gemini.cluster.shard import Shard
-from gemini.cluster.staging import Staged
+from gemini.cluster.staging import StagingFolder
 from tests.cluster.twins import assert_twins, grid
 
 OBJECTS, QUERIES = grid(900), grid(6, seed=9)
@@ -89,7 +89,8 @@ def test_a_write_is_refused_if_the_workers_do_not_see_the_clients_lock(client, t
 
 def test_a_worker_says_so_if_it_cannot_see_the_folder(twins, tmp_path):
     directory, unmounted = ShardDirectory(twins[0].path), ShardDirectory(tmp_path / "unmounted")
-    shard = replace(Shard.all_of(directory, directory.read(), {})[0], directory=unmounted)
-    for task in shard.verify, lambda: changes.undo(shard), lambda: Staged.write(unmounted.path, {}):
+    shard = replace(FolderShard.all_of(directory.read(), {}, directory)[0], directory=unmounted)
+    area = StagingFolder(unmounted.path)
+    for task in shard.verify, lambda: changes.undo(shard), lambda: area.keep({}):
         with pytest.raises(StoreError, match=r"a worker on .* cannot see .*unmounted"):
             task()

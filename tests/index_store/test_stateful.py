@@ -51,10 +51,17 @@ def expected_contents(model):
 
 
 class History(RuleBasedStateMachine):
+    new_database = None  # Gives a new place, for a history that is not in a folder.
+
+    def new_place(self, number):
+        if self.new_database is not None:
+            return self.new_database()
+        return Path(self.folder.name) / str(number)
+
     @initialize(is_stored=st.booleans(), name=st.sampled_from([int, str]))
     def start(self, is_stored, name):
         self.folder, self.name = tempfile.TemporaryDirectory(), name
-        self.use(Index(path=Path(self.folder.name) / "0" if is_stored else None))
+        self.use(Index(path=self.new_place(0) if is_stored or self.new_database else None))
         self.models, self.transactions, self.saves = [Model()], [], 0
         self.frozen = None
         self.write(range(20), 0, {}, replaces=False)
@@ -195,7 +202,7 @@ class History(RuleBasedStateMachine):
         pickled = pickle.dumps(self.index)
         if saves:
             self.saves += 1
-            self.index.save(copy := Path(self.folder.name) / str(self.saves))
+            self.index.save(copy := self.new_place(self.saves))
         self.close()
         self.use(Index.open(copy) if saves else pickle.loads(pickled))
         self.index.verify()
@@ -231,7 +238,13 @@ class History(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize("merges_in_background", [False, True])
-def test_any_history_agrees_with_a_dict_and_a_scan(monkeypatch, merges_in_background):
+@pytest.mark.parametrize("dialect", [None, "sqlite", "postgresql"])
+def test_any_history_agrees_with_a_dict_and_a_scan(
+    monkeypatch, database_in, dialect, merges_in_background
+):
+    if dialect is not None:
+        database_in(dialect)  # It starts the server, or skips the test.
+        monkeypatch.setattr(History, "new_database", lambda _: database_in(dialect))
     # Limits so small that a few dozen objects meet every one of them.
     for name, limit in {"TAIL_ROWS": 8, "SMALL_ROWS": 4, "SEGMENT_ROWS": 50}.items():
         monkeypatch.setattr(merge_policy, name, limit)
@@ -240,6 +253,10 @@ def test_any_history_agrees_with_a_dict_and_a_scan(monkeypatch, merges_in_backgr
     monkeypatch.setattr(segment, "LEAST_OUTDATED_BYTES", 1500)
     monkeypatch.setattr(commits, "FOLDING_PERIOD", 3)
     options = settings(
-        derandomize=True, deadline=None, database=None, max_examples=15, stateful_step_count=40
+        derandomize=True,
+        deadline=None,
+        database=None,
+        max_examples=4 if dialect else 15,
+        stateful_step_count=40,
     )
     run_state_machine_as_test(History, settings=options)

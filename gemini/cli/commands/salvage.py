@@ -14,7 +14,7 @@ from gemini.cli.output import print_line
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_index(parser)
-    parser.add_argument("new", metavar="NEW", help="the folder to make")
+    parser.add_argument("new", metavar="NEW", type=options.place, help="the folder to make")
 
 
 def run(arguments: argparse.Namespace) -> None:

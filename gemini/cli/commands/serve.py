@@ -11,7 +11,9 @@ import argparse
 import os
 from pathlib import Path
 
+from gemini.cli import options
 from gemini.cli.output import print_line
+from index_store.storage.database.place import Database, Place
 
 TOKEN_VARIABLE = "GEMINI_SEARCH_TOKEN"
 READ_TOKEN_VARIABLE = "GEMINI_SEARCH_READ_TOKEN"
@@ -19,7 +21,8 @@ READ_TOKEN_VARIABLE = "GEMINI_SEARCH_READ_TOKEN"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("indexes", nargs="+", metavar="INDEX", help="the collection's folder, or several")
+    text = "the collection's folder or its database's URL, or several"
+    add("indexes", nargs="+", metavar="INDEX", type=options.place, help=text)
     add("--port", type=int, default=8000, metavar="N", help="default: 8000; 0 is any free one")
     add("--host", default="127.0.0.1", metavar="ADDRESS", help="all but loopback need a token")
     add("--writable", action="store_true", help="let clients add, change and remove objects")
@@ -47,11 +50,14 @@ def _token(given: str | None, variable: str) -> str | None:
     return os.environ.get(variable) or None if given is None else given
 
 
-def _by_name(places: list[str]) -> dict[str, str]:
-    """Each collection under its folder's name, less ".gemini"."""
-    named: dict[str, str] = {}
+def _by_name(places: list[Place]) -> dict[str, Place]:
+    """Each collection under its name in a database, or its folder's less ".gemini"."""
+    named: dict[str, Place] = {}
     for place in places:
-        name = Path(os.path.abspath(place)).name.removesuffix(".gemini")  # noqa: PTH100
+        if isinstance(place, Database):
+            name = place.name
+        else:
+            name = Path(os.path.abspath(place)).name.removesuffix(".gemini")  # noqa: PTH100
         if name in named:
             raise ValueError(f"two collections would have the name {name!r}; rename or link one")
         named[name] = place
@@ -91,6 +97,6 @@ def run(arguments: argparse.Namespace) -> None:
         listener.run(
             app,
             socket,
-            lambda: print_line(f"Serving {', '.join(places)} ({mode}) at {address}"),
+            lambda: print_line(f"Serving {', '.join(map(str, places))} ({mode}) at {address}"),
             arguments.access_log,
         )

@@ -23,7 +23,7 @@ from gemini.series.collection import SeriesCollection
 from index_store.native.threads import check_stop, spans
 from index_store.rows import Array
 from index_store.snapshot import Snapshot
-from index_store.storage.location import PathLike
+from index_store.storage.database.place import Place
 
 AnyIndex = Index | SeriesCollection
 IndexT = TypeVar("IndexT", Index, SeriesCollection)
@@ -144,7 +144,7 @@ class BaseKind(ABC, Generic[IndexT]):
         return self.metric
 
     @abstractmethod
-    def new_index(self, metric: Any, path: PathLike | None) -> IndexT:
+    def new_index(self, metric: Any, path: Place | None) -> IndexT:
         """An empty index for such objects."""
 
     def first_settings(self) -> dict[str, Any]:
@@ -265,7 +265,7 @@ class BaseKind(ABC, Generic[IndexT]):
 class Kind(BaseKind[Index]):
     """A kind whose descriptors are the objects of an `Index`, as all but long series are."""
 
-    def new_index(self, metric: Any, path: PathLike | None) -> Index:
+    def new_index(self, metric: Any, path: Place | None) -> Index:
         return Index(metric=metric, path=path)
 
     def object_query(self, index: Index, id_: str | int) -> Query:

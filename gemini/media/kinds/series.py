@@ -34,7 +34,7 @@ from gemini.search.results import Explanation
 from gemini.series.collection import SeriesCollection
 from gemini.series.windows import as_window
 from index_store.rows import Array
-from index_store.storage.location import PathLike
+from index_store.storage.database.place import Place
 
 _LARGEST_FILE_READ_FOR_TIMES = 32 << 20
 _FILES_KEPT_FOR_TIMES = 8
@@ -74,7 +74,7 @@ class Series(BaseKind[SeriesCollection]):
     def metric_of(self, index: SeriesCollection) -> Distance:
         return index.window_metric.metric
 
-    def new_index(self, metric: Any, path: PathLike | None) -> SeriesCollection:
+    def new_index(self, metric: Any, path: Place | None) -> SeriesCollection:
         return SeriesCollection.create(path, self._window, metric, self._normalize)
 
     def learn_from(self, described: Described) -> dict[str, Any]:

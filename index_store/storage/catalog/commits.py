@@ -95,6 +95,11 @@ def read_head(records: RecordStore) -> Head:
         return parse_head(records.read(HEAD)["head"])
 
 
+def next_tokens(head: Head) -> list[str]:
+    """The tokens of a commit that follows this one."""
+    return [os.urandom(_TOKEN_DIGITS // 2).hex(), *head.tokens][:REMEMBERED_COMMITS]
+
+
 def write_difference(
     records: RecordStore,
     head: Head,
@@ -134,7 +139,7 @@ def write_difference(
         after.id_kind,
         after.next_id,
         after.notes.count,
-        [os.urandom(_TOKEN_DIGITS // 2).hex(), *head.tokens][:REMEMBERED_COMMITS],
+        next_tokens(head),
         {segment.name: segment.n_updates for segment, *_ in after.parts if segment.updates},
     )
     records.put(HEAD, generation, {"head": to_json(head._asdict())})

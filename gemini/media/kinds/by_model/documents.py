@@ -15,7 +15,7 @@ from gemini.search.query import explain, hits_at, locate, metric_of
 from gemini.search.request import Request
 from gemini.search.results import Explanation, Hit
 from index_store.snapshot import Snapshot
-from index_store.storage.location import PathLike
+from index_store.storage.database.place import Place
 
 WORDS = "words"
 MEANING = "meaning"
@@ -26,7 +26,7 @@ class Passages(ModelKind, Documents):
 
     unit = "passages"
 
-    def new_index(self, metric: Any, path: PathLike | None) -> Index:
+    def new_index(self, metric: Any, path: Place | None) -> Index:
         own = WORDS if isinstance(resolve_metric(metric), BM25) else MEANING
         return Index(fields={WORDS: "bm25", MEANING: "cosine"} | {own: metric}, path=path)
 

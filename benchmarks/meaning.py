@@ -25,6 +25,11 @@ WITHOUT_A_MODEL = {
     "TF-IDF, `--metric cosine`": {"metric": "cosine"},
     "TF-IDF, `--lsi 100`": {"lsi": 100},
 }
+WITH_A_MODEL = {
+    "BM25 and {}": None,
+    "BM25 and {}, `--weights meaning=2`": {"meaning": 2},
+    "{}, `--weights words=0`": {"words": 0},
+}
 _RST_HEADING = re.compile(r"^(\S.*)\n(?:-{4,}|={4,})\n", re.MULTILINE)
 _POD_HEADING = re.compile(r"^=head\d (.+(?:\n.+)*)\n", re.MULTILINE)
 
@@ -113,8 +118,8 @@ def main() -> None:
         for label, model in models.items():
             files, row = indexed(paths, model, scratch)
             with files:
-                ranks[f"{label} alone"] = ranks_of_answers(files, questions, {"words": 0})
-                ranks[f"BM25 and {label}"] = ranks_of_answers(files, questions)
+                for way, weights in WITH_A_MODEL.items():
+                    ranks[way.format(label)] = ranks_of_answers(files, questions, weights)
             times.append([label, "FAQ answers", *row])
         files, row = indexed(python_manual()[::step], "wordllama", scratch)
         files.close()

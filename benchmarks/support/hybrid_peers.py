@@ -1,5 +1,6 @@
 """Stores that rank by words and meaning together. Each scans its vectors, as exactness needs."""
 
+import os
 import re
 from pathlib import Path
 
@@ -15,6 +16,7 @@ class LanceDB:
     name = "LanceDB"
 
     def __init__(self, folder: Path, texts: list[str], vectors: np.ndarray) -> None:
+        os.environ.setdefault("LANCEDB_LOG", "error")  # Or it would log two warnings per query.
         import lancedb
         import pyarrow as pa
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from gemini import Index, SeriesIndex
 from gemini.embeddings import LocalPCA
-from gemini.metrics import DTW
+from gemini.metrics import BM25, DTW
 from index_store.native import cache_folders
 from tests.series import oracle as series_oracle
-from tests.support import oracle, strings
+from tests.support import bm25, oracle, strings
 from tests.support.metric_cases import CASES
 
 
@@ -40,6 +40,11 @@ def _other_metrics():
         walks = np.random.default_rng(0).standard_normal((count + 3, 37)).cumsum(axis=1)
         truths = [series_oracle.dtw(walks, query, 3) for query in walks[-3:]]
         yield _with_fresh_rows(walks, count, DTW(3)), walks[-3:], truths, 0.0
+    for count in 17, 300, 9000:
+        texts = bm25.random_texts(count + 3, n_stems=9, longest=12)
+        queries = [" ".join(texts[:length]) for length in (4, 9, 17)]
+        truths = bm25.as_distances(bm25.scores_of_each(texts, queries))
+        yield _with_fresh_rows(texts, count, BM25(None)), queries, truths, 0.0
 
 
 GROUPS = {"projections": _projections, "other metrics": _other_metrics}

@@ -254,7 +254,7 @@ async function start() {
   const noun = { sound: "recordings", video: "videos", vectors: "objects" }[about.kind] ?? about.kind;
   const counted = `${count.toLocaleString("en")} ${count === 1 && noun !== "series" ? noun.slice(0, -1) : noun}`;
   document.title = $("name").textContent = about.name;
-  $("about").textContent = [counted, about.model, about.field_names.join(" + ") || `${about.metric} distance`].filter(Boolean).join(" · ");
+  $("about").textContent = [counted, about.model, about.field_names.join(" + ") || `${about.metric?.split("(")[0]} distance`].filter(Boolean).join(" · ");
   $("tabs").hidden = !about.has_duplicates;
   $("results").classList.toggle("passages", ["documents", "texts"].includes(about.kind) || Boolean(about.model && !about.holds_files));
   $("text").placeholder = hint();

@@ -145,3 +145,22 @@ def progress_bar(is_wanted: bool) -> Iterator[Progress | None]:
                 bar.update(max(done - bar.n, 0))
 
         yield advance
+
+
+def check_limit(limit: Any) -> int | None:
+    """The most items to return, or `None` for all."""
+    return None if limit is None else check_count("limit", limit, least=0)
+
+
+def check_key(name: str, key: Any) -> str:
+    """A key or dotted path of the metadata."""
+    if not isinstance(key, str):
+        raise TypeError(f"{name} must be one key of the metadata, not {key!r}")
+    return str.__str__(key)
+
+
+def check_order(order_by: Any, descending: Any) -> tuple[str | None, bool]:
+    """The key to sort by, if any, and whether the greatest comes first."""
+    if not isinstance(descending, bool | np.bool_):
+        raise TypeError(f"descending must be True or False, not {descending!r}")
+    return None if order_by is None else check_key("order_by", order_by), bool(descending)

@@ -5,15 +5,20 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Self, overload
 
-import numpy as np
 from numpy.typing import NDArray
 
-from gemini.arguments import check_count, check_threads, progress_bar
+from gemini.arguments import (
+    check_count,
+    check_key,
+    check_limit,
+    check_order,
+    check_threads,
+    progress_bar,
+)
 from gemini.contents import AskedIds
 from gemini.overloads import Id
 from index_store.collection import Collection
 from index_store.storage.database.place import Database, Place
-from index_store.storage.location import PathLike as PathLike
 
 Where = dict[str, Any] | None
 
@@ -403,22 +408,3 @@ class BaseIndex:
 def collection_of(index: BaseIndex) -> Collection:
     """The collection behind an index, for the packages that build on it."""
     return index._collection
-
-
-def check_limit(limit: Any) -> int | None:
-    """The most items to return, or `None` for all."""
-    return None if limit is None else check_count("limit", limit, least=0)
-
-
-def check_key(name: str, key: Any) -> str:
-    """A key or dotted path of the metadata."""
-    if not isinstance(key, str):
-        raise TypeError(f"{name} must be one key of the metadata, not {key!r}")
-    return str.__str__(key)
-
-
-def check_order(order_by: Any, descending: Any) -> tuple[str | None, bool]:
-    """The key to sort by, if any, and whether the greatest comes first."""
-    if not isinstance(descending, bool | np.bool_):
-        raise TypeError(f"descending must be True or False, not {descending!r}")
-    return None if order_by is None else check_key("order_by", order_by), bool(descending)

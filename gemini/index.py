@@ -13,7 +13,7 @@ from gemini.arguments import (
     check_threads,
     progress_bar,
 )
-from gemini.base_index import PathLike, Where
+from gemini.base_index import Where
 from gemini.contents import items_of, objects_of, summary_of
 from gemini.defaults import left_out
 from gemini.embeddings.base import Embedding
@@ -32,6 +32,7 @@ from index_store.rows import Rows
 from index_store.salvage import SalvageReport, salvage
 from index_store.snapshot import Snapshot
 from index_store.storage.database.place import Database, Place
+from index_store.storage.location import PathLike
 
 _EXACT_UNLESS_STORED = left_out(True)
 

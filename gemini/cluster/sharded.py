@@ -12,8 +12,15 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import NDArray
 
-from gemini.arguments import NO_QUERY, check_count, expect_query_or_like
-from gemini.base_index import Where, check_key, check_limit, check_order
+from gemini.arguments import (
+    NO_QUERY,
+    check_count,
+    check_key,
+    check_limit,
+    check_order,
+    expect_query_or_like,
+)
+from gemini.base_index import Where
 from gemini.cluster import listing, queries
 from gemini.cluster.folder_store import FolderStore
 from gemini.cluster.manifest import Manifest

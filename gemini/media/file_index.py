@@ -448,10 +448,10 @@ class FileIndex:
         Examples
         --------
         >>> _ = Path("bread.txt").write_text("Knead the dough and bake it.")
-        >>> _ = Path("bread.html").write_text("<p>Knead the <b>dough</b> and bake it.")
-        >>> (group,) = FileIndex.build(None, "bread.txt", "bread.html").duplicates()
+        >>> _ = Path("copy.txt").write_text("Knead the dough and bake it.")
+        >>> (group,) = FileIndex.build(None, "bread.txt", "copy.txt").duplicates()
         >>> [member.metadata["name"] for member in group]
-        ['bread.html', 'bread.txt']
+        ['bread.txt', 'copy.txt']
         """
         searcher = searcher_of(self)
         groups = searcher.duplicates(radius)

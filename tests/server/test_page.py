@@ -312,6 +312,20 @@ def test_folders_names_and_the_viewer(visit, tmp_path):
     expect(page.locator("#results img")).to_have_js_property("naturalWidth", 240)
 
 
+def test_the_viewer_steps_from_page_to_page(visit, tmp_path):
+    for number in range(25):
+        picture(number).save(tmp_path / f"{number:02}.png")
+    page = visit(FileIndex.build(None, tmp_path))
+    page.get_by_role("button", name="Enlarge").last.click()
+    page.keyboard.press("ArrowRight")
+    expect(page.locator("#stage bdi")).to_have_text("24.png")
+    page.keyboard.press("ArrowRight")  # There is no further page.
+    page.keyboard.press("ArrowLeft")
+    expect(page.locator("#stage bdi")).to_have_text("23.png")
+    expect(page.locator("#stage")).to_be_visible()
+    expect(names(page).first).to_have_text("00.png")
+
+
 def test_a_thumbnail_is_made_once(photos, monkeypatch):
     made = []
     thumbnail = pictures.thumbnail

@@ -12,6 +12,7 @@ const NO_QUERY = { q: null, like: null, at: null, upload: null };
 // The controls, by the parameter of the address that each shows.
 const CONTROLS = { q: "text", k: "k", radius: "radius", where: "where", named: "named", order: "order", within: "duplicate-radius" };
 const WEIGHT = "weight.";
+const COMPARING = "Comparing… Thousands of files can take minutes, and leaving this view stops the work.";
 
 let about = null; // What the collection holds.
 let pending = null; // Aborts the request under way, whose answer a newer one would outdate.
@@ -125,7 +126,7 @@ async function refresh() {
   const { signal } = (pending = new AbortController());
   closeViewer();
   drawControls();
-  $("status").textContent = isOnDuplicates() ? "Comparing…" : hasQuery() ? "Searching…" : "Loading…";
+  $("status").textContent = isOnDuplicates() ? COMPARING : hasQuery() ? "Searching…" : "Loading…";
   setLoading(true);
   const shown = await answerOrError(() => request(signal));
   if (signal.aborted) return;
@@ -321,6 +322,12 @@ $("clear").addEventListener("click", () => go(NO_QUERY));
 $("leave-folder").addEventListener("click", () => go({ folder: null }));
 $("previous").addEventListener("click", () => turnTo(pageNumber() - 1));
 $("next").addEventListener("click", () => turnTo(pageNumber() + 1));
+$("viewer").addEventListener("turn", async ({ detail: by }) => {
+  if ($(by > 0 ? "next" : "previous").disabled) return;
+  await turnTo(pageNumber() + by);
+  const card = [...$("results").querySelectorAll("figure.match:has(.enlarge)")].at(by > 0 ? 0 : -1);
+  if (card) view([card]);
+});
 $("export").addEventListener("click", exportList);
 $("choose").addEventListener("click", () => $("file").click());
 $("file").addEventListener("change", () => {

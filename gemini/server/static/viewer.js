@@ -8,10 +8,12 @@ export function notice(text) {
   return Object.assign(document.createElement("p"), { className: "notice", textContent: text });
 }
 
+const linkOf = (card) => card.querySelector(".enlarge")?.dataset.file;
+
 function enlarged(card) {
   const figure = document.createElement("figure");
   const picture = Object.assign(new Image(), { alt: "", src: card.querySelector("img").src });
-  const link = card.querySelector(".enlarge")?.dataset.file;
+  const link = linkOf(card);
   if (link) {
     // The thumbnail stands in until the large picture has come.
     const large = Object.assign(new Image(), { alt: "", src: `page/picture?${link}` });
@@ -37,10 +39,14 @@ export function view(cards) {
   if (!dialog.open) dialog.showModal();
 }
 
+// Shows the picture before or after, or asks for the page that has it.
 function step(by) {
+  if (shown.length > 1) return;
   const cards = [...document.querySelectorAll("#results figure:has(.enlarge)")];
-  const next = cards[cards.indexOf(shown[0]) + by];
-  if (next && shown.length === 1) view([next]);
+  // The cards are drawn anew once copies are confirmed, so the present one is found by its file.
+  const next = cards[cards.map(linkOf).indexOf(linkOf(shown[0])) + by];
+  if (next) view([next]);
+  else dialog.dispatchEvent(new CustomEvent("turn", { detail: by }));
 }
 
 export const closeViewer = () => dialog.close();

@@ -58,6 +58,7 @@ nav:
   - Benchmarks:
       - benchmarks.md
       - benchmarks-storage.md
+      - benchmarks-text.md
       - benchmarks-cliffs.md
       - benchmarks-media.md
       - benchmarks-others.md

@@ -72,7 +72,9 @@ def test_any_history(arrivals, monkeypatch):
         use(history, index)
 
     monkeypatch.setattr(stateful.History, "use", use_in_a_new_process)
-    stateful.test_any_history_agrees_with_a_dict_and_a_scan(monkeypatch, merges_in_background=True)
+    stateful.test_any_history_agrees_with_a_dict_and_a_scan(
+        monkeypatch, database_in=None, dialect=None, merges_in_background=True
+    )
     assert arrivals.paths >= {paths.NUMPY, paths.KERNELS}
 
 

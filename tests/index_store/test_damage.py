@@ -132,8 +132,8 @@ def test_an_altered_catalog_is_named_at_open(path, model, statement):
 
 
 def test_a_newer_format_is_refused(path, model):
-    execute(path, "PRAGMA user_version = 3")
-    with pytest.raises(StoreError, match=r"format version 3, newer than 2.*upgrade"):
+    execute(path, "PRAGMA user_version = 4")
+    with pytest.raises(StoreError, match=r"format version 4, newer than 3.*upgrade"):
         Index.open(path)
 
 

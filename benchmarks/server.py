@@ -28,7 +28,11 @@ from benchmarks.support.harness import duration, options, table, warn_if_busy
 from gemini.server.listener import listen
 
 HOST, CLIENTS, CHECKED, MEMORY_STEPS = "127.0.0.1", 8, 20, 5
-FILTERS = {"plain": None, "filtered": {"year": {"$gte": stores.FROM_YEAR}}}
+# For each kind of query, the filter of the query with some number.
+FILTERS: dict[str, Callable[[int], Any]] = {
+    "plain": lambda _: None,
+    "filtered": lambda number: stores.Choice.numbered(number).as_dict(),
+}
 CHROMA_COLLECTIONS = "/api/v2/tenants/default_tenant/databases/default_database/collections"
 
 
@@ -115,10 +119,10 @@ def chroma(folder: Path) -> Iterator[Server]:
         )
 
 
-def requests_for(server: Server, queries: np.ndarray, where: Any) -> list[bytes]:
+def requests_for(server: Server, queries: np.ndarray, where: Callable[[int], Any]) -> list[bytes]:
     """The bytes to send for each query."""
     head = f"POST {server.path} HTTP/1.1\r\nHost: {HOST}\r\nContent-Type: application/json\r\n"
-    bodies = (json.dumps(server.body(vector, where)) for vector in queries.tolist())
+    bodies = (json.dumps(server.body(x, where(at))) for at, x in enumerate(queries.tolist()))
     return [f"{head}Content-Length: {len(body)}\r\n\r\n{body}".encode() for body in bodies]
 
 
@@ -164,7 +168,7 @@ def race(
     """A server's recall and, by filter, its queries per second, median and 99th percentile."""
     answers, figures = {}, {}
     for key, where in FILTERS.items():
-        bodies = (server.body(vector, where) for vector in queries[:CHECKED].tolist())
+        bodies = (server.body(x, where(at)) for at, x in enumerate(queries[:CHECKED].tolist()))
         answers[key] = {"hits": [server.hits(fetch(server.port, server.path, b)) for b in bodies]}
         requests = requests_for(server, queries, where)
         load(server.port, requests, until(seconds / 4))

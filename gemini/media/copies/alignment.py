@@ -129,7 +129,7 @@ def refine(
     for _ in range(_MOST_STEPS):
         box = alignment.shared(within)
         other_box = alignment.to_second(box)
-        if (extent(box) < extent(within) / 2).any() or (alignment.scale <= 0).any():
+        if (extent(box) < extent(within) / 2).any():
             return alignment, 0.0
         pixels = np.minimum(extent(box) * first.size, extent(other_box) * second.size)
         grid = np.minimum(pixels, side).astype(int)
@@ -141,6 +141,8 @@ def refine(
         moves, correlation = _step(own - own.mean(), other - other.mean())
         moved = alignment.to_second(box + moves * np.tile(extent(box) / grid, 2))
         scale = extent(moved) / extent(box)
+        if (scale <= 0).any():  # On a tiny grid, one step can move opposite sides past each other.
+            return alignment, 0.0
         alignment = Alignment(alignment.turn, scale, moved[:2] - scale * box[:2])
         if np.abs(moves).max() < _SETTLED_PIXELS:
             break

@@ -17,6 +17,7 @@ import numpy as np
 
 from gemini.search.fields.terms import KeywordTerm, SumTerm
 from gemini.search.ranking import Ranking
+from index_store.columns.row_set import starts_of_runs
 from index_store.rows import Array
 from index_store.snapshot import LiveSegment
 
@@ -97,12 +98,15 @@ class WeightedSumSearch:
 
     def _offer(self, found: Ranking, source: SumTerm) -> None:
         """Measure the objects that one field has given in the others, unless they are too far."""
+        if not len(found.distances):
+            return
         own = source.scaled(found.distances)
-        # These floors do not hold for an object that another field gave, but that one is settled.
+        # A floor does not hold for an object that its field gave, but that object is settled
+        # already. So each field's hits must be offered before the next field's floor rises.
         floors = zip(self._terms, self._floors(), strict=True)
         bounds = self._sum([own if term is source else floor for term, floor in floors])
-        places = np.flatnonzero(~(bounds > self._cutoff))
-        places = places[np.argsort(found.positions[places])]
+        (places,) = (~(bounds > self._cutoff)).nonzero()
+        places = places[found.positions[places].argsort()]
         self._keep_best(found.positions[places], {source: own[places]})
 
     def _offer_unmatched(self) -> None:
@@ -125,14 +129,16 @@ class WeightedSumSearch:
             for term in self._terms
         ]
         distances = self._sum(by_term)
-        near = np.flatnonzero(distances <= self._cutoff)
+        (near,) = (distances <= self._cutoff).nonzero()
+        if not len(near):
+            return
         best: Any = self._best
         distances = np.concatenate([best.distances, distances[near]])
         positions = np.concatenate([best.positions, positions[near]])
         by_field = np.concatenate([best.by_field, np.array(by_term).T[near]])
         order = np.lexsort((positions, distances))
         # An object that was measured twice got the same bits, so its two entries are neighbours.
-        order = order[np.diff(positions[order], prepend=-1) != 0][: self._k]
+        order = order[starts_of_runs(positions[order])][: self._k]
         self._best = Ranking(distances[order], positions[order], None, by_field[order])
         if len(order) == self._k:
             self._cutoff = float(distances[order[-1]])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageDraw, ImageEnhance, ImageFont, ImageOps
 
+from gemini.media.copies import alignment
 from gemini.media.descriptors.pictures import turn_picture
 from tests.media.samples import duplicate_names, picture
 
@@ -99,3 +100,14 @@ def test_a_fine_grained_picture_with_odd_sides_is_aligned_exactly(tmp_path):
     original.save(tmp_path / "a.png")
     ImageOps.expand(original, (0, 72)).save(tmp_path / "b.png")
     assert duplicate_names(tmp_path) == [["a.png", "b.png"]]
+
+
+def test_a_last_step_that_leaves_no_width_is_no_fit(monkeypatch):
+    """Small icons, such as a minus sign, give a grid so narrow that its sides can meet."""
+    monkeypatch.setattr(alignment, "_MOST_STEPS", 1)
+    monkeypatch.setattr(alignment, "_step", lambda *_: (np.array([2.0, 0, -2, 0]), 0.99))
+    tiny = Image.new("F", (4, 4))
+    guess = alignment.Alignment(0, np.ones(2), np.zeros(2))
+    fitted, correlation = alignment.refine(tiny, tiny, guess, (0, 0, 1, 1), 16)
+    assert correlation == 0
+    assert (fitted.scale > 0).all()
